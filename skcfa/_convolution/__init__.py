@@ -1,0 +1,1 @@
+"""The convolution operator, its adjoint, and the compiled kernels behind them."""

@@ -1,0 +1,50 @@
+"""A fixed matrix applied to many rows, by the tile that analysis uses.
+
+BLAS rounds a row differently as the rows around it change, and the solvers' thresholds would
+amplify that. This product gives each image the same bits in any batch, and starts no threads.
+"""
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from skcfa._convolution.simd import LANES, TILE, aligned_zeros, kernel, load, store, tile_product
+from skcfa._typing import Array
+
+
+@kernel
+def _multiply(rows: Array, panels: Array, out: Array) -> None:
+    n, width = rows.shape
+    taps = np.arange(width) * TILE
+    tile = np.zeros((TILE, LANES), rows.dtype)
+    packed = np.zeros((4, width, TILE), rows.dtype)  # A panel is fetched once for four tiles.
+    for first in range(0, n, 4 * TILE):
+        count = min(4 * TILE, n - first)
+        for r in range(count):
+            source, target = rows[first + r], packed[r // TILE]
+            for i in range(width):
+                target[i, r % TILE] = source[i]
+        for p in range(len(panels)):
+            for start in range(0, count, TILE):
+                tile_product(tile, packed, start * width, taps, panels[p], 0, width)
+                for r in range(min(TILE, count - start)):
+                    store(out, (first + start + r) * out.shape[1] + p * LANES, load(tile, r * LANES))
+
+
+class Matrix:
+    """The map ``rows ↦ rows @ matrix``, with ``matrix`` cut into panels of ``LANES`` columns."""
+
+    def __init__(self, matrix: Array, dtype: DTypeLike = np.float32) -> None:
+        self._height, self._width = matrix.shape
+        self._panels = aligned_zeros((-(-self._width // LANES), self._height, LANES), dtype)
+        for p, panel in enumerate(self._panels):
+            columns = matrix[:, p * LANES : (p + 1) * LANES]
+            panel[:, : columns.shape[1]] = columns
+        # Denormal entries carry nothing and slow some processors a hundredfold.
+        self._panels[np.abs(self._panels) < 1e-25] = 0
+
+    def __call__(self, rows: Array) -> Array:
+        """Return ``(n, columns)`` for ``n`` rows of any shape."""
+        rows = np.require(rows, self._panels.dtype, "CW").reshape(len(rows), self._height)
+        out = np.empty((len(rows), len(self._panels) * LANES), rows.dtype)
+        _multiply(rows, self._panels, out)
+        return out[:, : self._width]

@@ -1,0 +1,186 @@
+"""Learning filters from minibatches of images."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from skcfa._convolution.operator import Convolution
+from skcfa._geometry import blur
+from skcfa._parallel import Workers
+from skcfa._solvers.admm import Settings
+from skcfa._solvers.direct import choose_eta
+from skcfa._solvers.problems import Coding
+from skcfa._typing import Array, Shape
+
+_CODING_STEPS = 20
+_CG_STEPS = 4
+_MOMENTUM = 0.6
+_PIXELS_PER_UPDATE = 25_000
+_DETAIL_BLUR = 2.0
+
+
+def _dot(left: Array, right: Array) -> Array:
+    return np.asarray(np.sum(left * right, axis=(2, 3, 4), keepdims=True))
+
+
+def normalize(filters: Array) -> Array:
+    """Scale each filter to norm 1."""
+    return np.asarray(filters / np.sqrt(np.maximum(_dot(filters, filters), 1e-30)))
+
+
+def detail(images: Array) -> Array:
+    """Return what is left of the images without their smooth shading."""
+    return images - blur(images, _DETAIL_BLUR)
+
+
+def random_filters(shape: tuple[int, ...], rng: Any, *, shading: bool = False) -> Array:
+    """Return smooth random filters that fade at their edges.
+
+    With ``shading`` the first is a plain bump and the others have no mean.
+    """
+    window = np.outer(*(np.hanning(side + 4)[2:-2] for side in shape[3:]))
+    noise = rng.standard_normal(shape)
+    filters = blur(0.3 * noise + noise.mean(axis=2, keepdims=True), 0.8) * window
+    if shading:
+        filters -= window * filters.mean(axis=(3, 4), keepdims=True) / window.mean()
+        filters[:, 0] = window
+    return normalize(filters).astype(np.float32)
+
+
+def choose_alpha(images: Array) -> float:
+    """Return half the typical difference of neighbouring pixels, to two digits."""
+    steps = [np.diff(images, axis=axis) for axis in (2, 3) if images.shape[axis] > 1]
+    size = np.sqrt(np.mean([np.mean(step**2) for step in steps])) if steps else 0.0
+    return float(f"{np.clip(size / 2, 1e-3, 0.2):.2g}")
+
+
+def crop_size(shape: Shape, filter_size: tuple[int, ...]) -> tuple[int, int]:
+    """Return the size of the pieces to learn from: small images whole, large ones in crops."""
+    side = max(48, 4 * max(filter_size)) if shape[1] > 1 else max(2048, 8 * filter_size[1])
+    h, w = (length if length <= 1.5 * side else side for length in shape[1:])
+    return h, w
+
+
+def minibatch_size(size: tuple[int, int]) -> int:
+    """Return how many images of this size make a steady update."""
+    return int(np.clip(_PIXELS_PER_UPDATE // (size[0] * size[1]), 8, 64))
+
+
+def _newton_step(convolution: Convolution, codes: Array, residual: Array, free: Array) -> Array:
+    """Return the change of the filters, along their unit spheres, that best fits fixed codes."""
+    filters = convolution.filters
+    gradient = convolution.correlate(codes, residual)
+    # The multiplier of the norm constraint is the curvature that the sphere adds.
+    bend = np.maximum(_dot(gradient, filters), 0)
+    energy = np.einsum("ngijk,ngijk->gk", codes, codes)[None, :, None, None]
+    diagonal = convolution.unpack(energy)[0, :, :, None] + bend + 1e-12
+
+    def tangent(change: Array) -> Array:
+        return np.asarray(free * (change - filters * _dot(change, filters)))
+
+    step, left = np.zeros_like(filters), tangent(gradient)
+    direction = left / diagonal
+    size = np.sum(left * direction)
+    for _ in range(_CG_STEPS):
+        moved = Convolution(direction, convolution.shape).synthesize(codes)
+        curved = tangent(convolution.correlate(codes, moved)) + bend * direction
+        curvature = np.sum(direction * curved)
+        if not (size > 1e-20 and curvature > 0):
+            break
+        step += size / curvature * direction
+        left -= size / curvature * curved
+        size, previous = np.sum(left**2 / diagonal), size
+        direction = left / diagonal + size / previous * direction
+    return np.asarray(step / np.maximum(np.sqrt(_dot(step, step)), 1))
+
+
+def _worst_patch(residual: Array, size: tuple[int, ...], rng: Any) -> Array:
+    """Return a patch around one of the pixels that are explained worst."""
+    energy = np.sum(residual.astype(np.float64) ** 2, axis=1) ** 2
+    n, i, j = np.unravel_index(rng.choice(energy.size, p=(energy / energy.sum()).ravel()), energy.shape)
+    padded = np.pad(residual[n], [(0, 0), *((side // 2, side // 2) for side in size)])
+    return padded[:, i : i + size[0], j : j + size[1]]
+
+
+def _recentre(filters: Array, velocity: Array) -> None:
+    """Slide by a pixel each filter that presses on one edge and leaves the other empty.
+
+    A shifted filter codes as well as a centred one, so one that has drifted half out of its
+    window would stay there.
+    """
+    for index in np.ndindex(filters.shape[:2]):
+        for axis in (1, 2):
+            profile = np.sum(filters[index] ** 2, axis=(0, 3 - axis))
+            for shift, empty, full in ((1, profile[-1], profile[0]), (-1, profile[0], profile[-1])):
+                if empty < 0.1 * full and full > 0.5 * profile.mean():
+                    filters[index] = np.roll(filters[index], shift, axis)
+                    velocity[index] = 0
+
+
+@dataclass
+class FilterLearning:
+    """Filters in the course of being learned.
+
+    With ``shading``, the images are smooth and bright. Their shading would then take over every
+    filter, so one fixed bump stands for it and the others learn from the detail.
+    """
+
+    filters: Array
+    shading: bool = False
+    velocity: Array | None = None
+    history: list[float] = field(default_factory=list)
+    #: Whether the last minibatch held something, and yet all its codes were zero.
+    starved: bool = False
+
+    def update(
+        self, images: Array, settings: Settings, auto_eta: bool, workers: Workers, rng: Any
+    ) -> float:
+        """Code a minibatch, move the filters, and return the most that one of them moved."""
+        filters, count = self.filters, len(self.history)
+        images = detail(images) if self.shading else images
+        brief = replace(settings, max_iter=_CODING_STEPS, tol=0.0)
+        if auto_eta:
+            brief = replace(brief, eta=choose_eta(filters, settings.alpha))
+        codes, synthesis, *_ = Coding(filters, brief).over(workers, images)
+        convolution, residual = Convolution(filters, images.shape[1:]), images - synthesis
+        use = convolution.unpack(convolution.activity(codes, 5)).sum(axis=(0, 3, 4))
+        self.history.append(float(np.sum(residual**2) / 2 + settings.alpha * use.sum()) / len(images))
+        self.starved = bool(images.any() and not use.any())
+
+        free = np.ones((*filters.shape[:2], 1, 1, 1), np.float32)
+        free[:, : int(self.shading)] = 0
+        velocity = _newton_step(convolution, codes, residual, free)
+        if self.velocity is not None:
+            velocity += _MOMENTUM * self.velocity
+        # Later steps shrink, so that the filters average over more and more minibatches.
+        moved = filters + velocity / (1 + (count / 50) ** 2) ** 0.5
+        if count % 10 == 9 and count < 60:
+            _recentre(moved, velocity)
+        if count % 5 == 0 and count < 80 and residual.any():
+            depth = filters.shape[2]
+            for bank, k in np.argwhere((use <= 1e-3 * use.mean()) & (free[..., 0, 0, 0] > 0)):
+                patch = _worst_patch(residual, filters.shape[3:], rng)[bank * depth :][:depth]
+                if patch.any():
+                    moved[bank, k], velocity[bank, k] = patch, 0
+        self.filters, self.velocity = normalize(moved), velocity
+        return float(np.sqrt(_dot(self.filters - filters, self.filters - filters)).max())
+
+    def run(
+        self,
+        draw: Callable[[], Array],
+        updates: int,
+        settings: Settings,
+        auto_eta: bool,
+        workers: Workers,
+        rng: Any,
+    ) -> None:
+        """Update on minibatches from ``draw``, until the filters move less than ``tol``."""
+        with workers.bar("Learning filters", updates, "update") as bar:
+            for _ in range(updates):
+                images = draw()
+                movement = self.update(images, settings, auto_eta, workers, rng)
+                bar.update()
+                if movement < settings.tol and images.any():
+                    break

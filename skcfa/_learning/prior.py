@@ -1,0 +1,179 @@
+"""Choosing the prior's weights by trial, on images or on measurements that were held out."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from skcfa._geometry import row_dot
+from skcfa._parallel import Workers
+from skcfa._solvers.admm import Solution
+from skcfa._solvers.gaussian import Gaussian
+from skcfa._solvers.problems import Recovery
+from skcfa._solvers.split import Prior
+from skcfa._typing import Array
+from skcfa.sensing._sensor import Sensor, SomeRows, hold_out
+
+_CAP = 55.0  # dB. Past it an image is as good as exact, and should not outvote the others.
+_WORTHWHILE = 0.02  # dB.
+_CLEAN_LOSS = 0.08  # dB that noiseless data may give up so that noisy data do well.
+_TRIAL_PIXELS = 60_000
+
+# The values that each weight may take. The search walks along one ladder at a time.
+_LADDERS: dict[str, Sequence[float]] = {
+    "pull": (0, 0.01, 0.03, 0.06, 0.12, 0.25, 0.5, 1, 2),
+    "threshold": (0.001, 0.0025, 0.005, 0.01, 0.02, 0.04, 0.08, 0.16, 0.32),
+    "gaussian": (0, 0.3, 3, 10, 30, 100, 300),
+    "trust": (0, 0.5, 1),
+    "neighbours": (0.0003, 0.001, 0.003, 0.01, 0.03, 0.1, 0),
+    "freedom": (0.25, 0.5, 1, 2, 4, 8),
+    "softness": (0.01, 0.02, 0.04, 0.08),
+    "spread": (0.4, 0.6, 0.8, 1.2),
+}
+_VARIANCES = (0, *(2.0**power for power in range(-7, 7)))
+_BOUNDS = (0.25, 0.35, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0, 1.2, 1.5, 2.0, 3.0)
+
+
+def decibels(errors: Array, cap: float = _CAP) -> Array:
+    """Return each image's PSNR, given its errors in units of the peak."""
+    power = row_dot(errors, errors)[:, 0] / errors[0].size
+    return np.asarray(-10 * np.log10(np.maximum(power, 10 ** (-cap / 10))))
+
+
+def trial_size(pixels: int) -> int:
+    """Return how many images of this many pixels make a trial."""
+    return int(np.clip(_TRIAL_PIXELS // pixels, 1, 72))
+
+
+class Trial:
+    """Measurements to recover from, and a way of judging the result.
+
+    It is judged against ``truth``, or without one by how it predicts a tenth of the measurements,
+    which it was not given.
+    """
+
+    def __init__(self, data: Array, sensor: Sensor, truth: Array | None, workers: Workers) -> None:
+        self.data, self.sensor, self._truth, self._workers = data, sensor, truth, workers
+        if truth is None:
+            kept, held = hold_out(sensor)
+            self.data, self.sensor = data.take(kept, axis=1), SomeRows(sensor, kept)
+            self._held = SomeRows(sensor, held), data.take(held, axis=1)
+        self._estimates: dict[str, Array] = {}
+
+    def estimate(self, gaussian: Gaussian) -> Array:
+        """Return the first estimate that a Gaussian model gives."""
+        if gaussian.token not in self._estimates:
+            self._estimates[gaussian.token] = gaussian.estimate(self.data, self.sensor)
+        return self._estimates[gaussian.token]
+
+    def run(self, recovery: Recovery) -> Solution:
+        """Recover the images."""
+        return recovery.over(self._workers, self.data, self.sensor, self.estimate(recovery.gaussian))
+
+    def errors(self, images: Array) -> Array:
+        """Return the errors by which recovered images are judged."""
+        if self._truth is not None:
+            return np.asarray(images - self._truth)
+        sensor, data = self._held
+        return sensor.forward(images) - data
+
+    def judge(self, images: Array) -> float:
+        """Return the mean score, in dB, of recovered images."""
+        return float(decibels(self.errors(images)).mean())
+
+    def score(self, recovery: Recovery) -> float:
+        """Recover the images and judge them."""
+        return self.judge(self.run(recovery).images)
+
+
+def estimate_noise(trial: Trial, recovery: Recovery) -> float:
+    """Return the noise's standard deviation, from a trial on held-out measurements.
+
+    A good estimate misses new measurements by e² = σ² + its own error, and those that it was
+    fitted to by r = e·σ²/e². So σ² = r·e.
+    """
+    images = trial.run(recovery).images
+    seen, unseen = trial.sensor.forward(images) - trial.data, trial.errors(images)
+    sizes = np.sqrt(np.mean(seen**2, axis=1) * np.mean(unseen**2, axis=1))
+    return float(np.sqrt(sizes.mean()))
+
+
+@dataclass
+class Search:
+    """A walk over the weights that keeps whatever scores better."""
+
+    trial: Trial
+    template: Recovery
+    auto_eta: bool
+    workers: Workers
+
+    def __post_init__(self) -> None:
+        self._scores: dict[tuple[tuple[str, float], ...], float] = {}
+        self._weights: dict[str, float] = {}
+
+    def _build(self, weights: dict[str, float]) -> Recovery:
+        assert self.template.prior is not None
+        fields, settings = dict(weights), self.template.settings
+        threshold = fields.pop("threshold")
+        if self.auto_eta:
+            settings = replace(settings, eta=settings.alpha / threshold)
+        return replace(self.template, settings=settings, prior=replace(self.template.prior, **fields))
+
+    def _score(self, **changes: float) -> float:
+        weights = {**self._weights, **changes}
+        key = tuple(sorted(weights.items()))
+        if key not in self._scores:
+            self._scores[key] = self.trial.score(self._build(weights))
+            self._bar.update()
+        return self._scores[key]
+
+    def _climb(self, name: str, ladder: Sequence[float]) -> None:
+        start = list(ladder).index(self._weights[name])
+        for rungs in (ladder[start + 1 :], ladder[:start][::-1]):
+            for value in rungs:
+                gain = self._score(**{name: value}) - self._score()
+                if gain > _WORTHWHILE:
+                    self._weights[name] = value
+                elif not (name == "variance" and gain > -_WORTHWHILE):  # It starts on a plateau.
+                    break
+            if self._weights[name] != ladder[start]:
+                return
+
+    def run(self, backgrounds: Sequence[float], noisy: bool, rounds: int = 2) -> Recovery:
+        """Return the best recovery found, trying the pull towards each of ``backgrounds``."""
+        common = {"softness": 0.02, "spread": 0.6, "gaussian": 10, "variance": 0, "background": 0}
+        plain = {"pull": 0, "threshold": 0.02, "trust": 1, "neighbours": 0.003, "freedom": 2}
+        pulled = {"pull": 0.25, "threshold": 0.02, "trust": 0, "neighbours": 0.1, "freedom": 0.5}
+        starts = [{**common, **plain}, {**common, **plain, "trust": 0, "gaussian": 0.3}]
+        starts += [{**common, **pulled, "background": level} for level in backgrounds]
+        with self.workers.bar("Choosing the prior", None, "trial") as self._bar:
+            self._weights = max(starts, key=lambda start: self._score(**start))
+            ladders = {"variance": _VARIANCES, **_LADDERS} if noisy else dict(_LADDERS)
+            if not self._weights["pull"]:
+                del ladders["pull"], ladders["softness"], ladders["spread"]
+            if not self.auto_eta:
+                del ladders["threshold"]
+            for _ in range(rounds):
+                before = self._score()
+                for name, ladder in ladders.items():
+                    if self._score() < _CAP - 0.1:
+                        self._climb(name, ladder)
+                if self._score() < before + 0.15:
+                    break
+        return self._build(self._weights)
+
+
+def allow_for_noise(trial: Trial, recovery: Recovery) -> Recovery:
+    """Give a recovery tuned without noise the tightest noise bound that costs it next to nothing."""
+    assert recovery.prior is not None
+    exact = trial.run(recovery)
+    typical, floor = float(np.median(exact.pressure)), trial.judge(exact.images) - _CLEAN_LOSS
+    best, low, high = recovery, 0, len(_BOUNDS)
+    while low < high and typical > 0:
+        middle = (low + high) // 2
+        bounded = replace(recovery, prior=replace(recovery.prior, noise_bound=typical * _BOUNDS[middle]))
+        if trial.score(bounded) >= floor:
+            best, high = bounded, middle
+        else:
+            low = middle + 1
+    return best

@@ -1,0 +1,251 @@
+"""The Gaussian part of the model, and the first estimate that it gives of an image."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import fft, linalg
+
+from skcfa._cache import Cache
+from skcfa._convolution.gram import Spectrum, dense_gram
+from skcfa._convolution.matrix import Matrix
+from skcfa._convolution.operator import Convolution
+from skcfa._geometry import blur, row_dot
+from skcfa._solvers.closed_form import invert, measure_covariance
+from skcfa._typing import Array, Shape
+from skcfa.sensing._sensor import Sensor, conjugate_gradients
+
+#: The most values that an image may have for N-by-N matrices to be used.
+DENSE_LIMIT = 4096
+
+Map = Callable[[Array], Array]
+
+_MODELS = Cache(2)
+
+
+class Metric(ABC):
+    """The products that the split step needs, in a basis where they are cheap."""
+
+    convolution: Convolution
+    covariance: Map  # g·C
+    inverses: list[Map]  # (T Tᵀ · length + g·C + freedom)⁻¹, for each length of step.
+
+    def forward(self, images: Array) -> Array:
+        """Return the images' coefficients in the basis."""
+        return images.reshape(len(images), -1)
+
+    def inverse(self, coefficients: Array) -> Array:
+        """Undo ``forward``."""
+        return coefficients.reshape(-1, *self.convolution.grid)
+
+
+class Gaussian(ABC):
+    """A Gaussian model of images."""
+
+    #: Names the model in caches.
+    token = ""
+
+    @abstractmethod
+    def estimate(self, measurements: Array, sensor: Sensor) -> Array:
+        """Return the mean image given the measurements."""
+
+    @abstractmethod
+    def centre(self, estimate: Array, trust: float, background: float) -> Array:
+        """Return the mean of the full model; ``trust`` moves it towards the first estimate."""
+
+    @abstractmethod
+    def metric(
+        self, filters: Array, shape: Shape, weight: float, freedom: float, lengths: list[float]
+    ) -> Metric:
+        """Factor the split step for a Gaussian part of covariance ``weight · C``."""
+
+
+class _SpectralMetric(Metric):
+    def __init__(
+        self, filters: Array, shape: Shape, weight: float, freedom: float, lengths: list[float]
+    ) -> None:
+        self.convolution = Convolution(filters, shape, padded=True)
+        self._basis = basis = Spectrum(self.convolution)
+        # Amplitudes fall as 1/f, level off below 0.02 cycles a pixel, and are 1 near 0.1.
+        power = weight * basis.power * 0.01 / (basis.frequencies() + 0.02**2)
+        self.covariance = power.astype(np.float32).__mul__
+        self.inverses = [
+            (1 / (length * basis.gram + power + freedom)).astype(np.float32).__mul__
+            for length in lengths
+        ]
+
+    def forward(self, images: Array) -> Array:
+        return self._basis.forward(images)
+
+    def inverse(self, coefficients: Array) -> Array:
+        return self._basis.inverse(coefficients)
+
+
+class Stationary(Gaussian):
+    """A power law, the same everywhere in the image: it needs no training and suits any size."""
+
+    def estimate(self, measurements: Array, sensor: Sensor) -> Array:
+        channels, h, w = sensor.shape
+        flat = sensor.forward(np.ones((len(measurements), *sensor.shape), np.float32))
+        weighted = sensor.solve(flat)
+        level = row_dot(weighted, measurements) / (row_dot(weighted, flat) + 1e-6)
+        # A spectrum that is flat over the band that the measurements determine keeps the system
+        # well conditioned, so a few steps solve it.
+        corner = 0.17 * min(sensor.csr, 1) ** (0.5 if h > 1 else 1)
+        frequencies = (np.arange(h)[:, None] / (2 * h)) ** 2 + (np.arange(w) / (2 * w)) ** 2
+        power = ((1 + frequencies / corner**2) ** -2).astype(np.float32)
+
+        def spread(q: Array) -> Array:
+            images = sensor.adjoint(q)
+            if channels > 1:  # Channels mostly vary together.
+                images = 0.1 * images + 0.9 * images.mean(axis=1, keepdims=True)
+            coefficients = power * fft.dctn(images, axes=(2, 3), norm="ortho")
+            return np.asarray(fft.idctn(coefficients, axes=(2, 3), norm="ortho"))
+
+        q = conjugate_gradients(
+            lambda q: sensor.forward(spread(q)) + 1e-4 * q,
+            measurements - level * flat,
+            steps=25,
+            tolerance=1e-3,
+            precondition=sensor.solve,
+        )
+        return np.asarray(level[..., None, None] + spread(q))
+
+    def centre(self, estimate: Array, trust: float, background: float) -> Array:
+        return trust * blur(estimate, 2.0) + (1 - trust) * background
+
+    def metric(
+        self, filters: Array, shape: Shape, weight: float, freedom: float, lengths: list[float]
+    ) -> Metric:
+        return _SpectralMetric(filters, shape, weight, freedom, lengths)
+
+
+def _distances(shape: Shape) -> Array:
+    _, down, across = np.indices(shape, np.float32).reshape(3, -1)
+    return np.asarray(np.hypot(down[:, None] - down, across[:, None] - across))
+
+
+class _DenseMetric(Metric):
+    def __init__(self, convolution: Convolution, covariance: Map, inverses: list[Map]) -> None:
+        self.convolution, self.covariance, self.inverses = convolution, covariance, inverses
+
+
+class Learned(Gaussian):
+    """The mean and covariance of small aligned images, and perhaps a mixture for the first estimate.
+
+    ``statistics`` holds a unique ``token``, ``mean`` (an image), ``factors`` F with sample covariance FᵀF, ``jitter``
+    and ``reach`` (in pixels), and for a mixture each component's ``shares``, ``means`` and
+    ``loadings``. The components have one broad tail in common, so only their loadings differ.
+    """
+
+    def __init__(self, statistics: dict[str, Any]) -> None:
+        self.statistics, self.token = statistics, statistics["token"]
+        self._shape: Shape = statistics["mean"].shape
+        self._estimators = Cache(2)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return gaussian_of, (self.statistics,)
+
+    @cached_property
+    def covariance(self) -> Array:
+        """The sample covariance, averaged over small shifts and tapered with distance."""
+        factors, jitter = self.statistics["factors"], self.statistics["jitter"]
+        sample = (factors.T.astype(np.float64) @ factors).astype(np.float32).reshape(self._shape * 2)
+        for axis in (1, 2):
+            index = np.arange(self._shape[axis])
+            shifted = (np.clip(index + s, 0, index[-1]) for s in range(-jitter, jitter + 1))
+            sample = sum(sample.take(i, axis).take(i, axis + 3) for i in shifted) / (2 * jitter + 1)
+        distances = _distances(self._shape)
+        sample = sample.reshape(distances.shape) * np.exp(-distances / self.statistics["reach"])
+        # What a small sample never showed is not thereby impossible.
+        floor = 2e-3 * max(float(np.diag(sample).mean()), 1e-8)
+        sample += floor * np.exp(-distances / 4)
+        sample[np.diag_indices_from(sample)] += 0.05 * floor
+        return np.asarray(sample)
+
+    @cached_property
+    def _tail(self) -> Array:
+        if "loadings" not in self.statistics:
+            return self.covariance
+        return np.asarray(0.2 * self.covariance * np.exp(-_distances(self._shape) / 4))
+
+    @cached_property
+    def _unit_covariance(self) -> tuple[Array, Matrix]:
+        unit = self.covariance / np.diag(self.covariance).mean()
+        return unit, Matrix(unit)
+
+    def estimate(self, measurements: Array, sensor: Sensor) -> Array:
+        if not sensor.shared:
+            rows = (slice(i, i + 1) for i in range(len(measurements)))
+            return np.concatenate([self._posterior(sensor.take(r))(measurements[r]) for r in rows])
+        return self._estimators.get(sensor, lambda: self._posterior(sensor))(measurements)
+
+    def _posterior(self, sensor: Sensor) -> Map:
+        cross, gram = measure_covariance(sensor, self._tail)
+        root = linalg.cholesky(gram, lower=True)
+        whitener = linalg.solve_triangular(root, np.eye(len(root)), lower=True).T
+        whiten, gain = Matrix(whitener), Matrix((cross @ whitener).T)
+
+        def seen(images: Array) -> Array:
+            return whiten(sensor.forward(images.reshape(-1, *self._shape)))
+
+        mixture = _Mixture(self.statistics, seen) if "loadings" in self.statistics else None
+
+        def posterior(measurements: Array) -> Array:
+            white = whiten(measurements)
+            guess = mixture(white) if mixture else self.statistics["mean"].reshape(1, -1)
+            return np.asarray(guess + gain(white - seen(guess))).reshape(-1, *self._shape)
+
+        return posterior
+
+    def centre(self, estimate: Array, trust: float, background: float) -> Array:
+        return np.asarray(trust * estimate + (1 - trust) * self.statistics["mean"])
+
+    def metric(
+        self, filters: Array, shape: Shape, weight: float, freedom: float, lengths: list[float]
+    ) -> Metric:
+        unit, multiply = self._unit_covariance
+        gram, inverses = dense_gram(filters, shape), []
+        for length in lengths:
+            system = length * gram + weight * unit
+            system[np.diag_indices_from(system)] += freedom + 1e-4 * weight
+            inverses.append(Matrix(invert(system)).__call__)
+        return _DenseMetric(Convolution(filters, shape), lambda p: weight * multiply(p), inverses)
+
+
+def gaussian_of(statistics: dict[str, Any] | None) -> Gaussian:
+    """Return the model of some statistics, with whatever it has already factored."""
+    if statistics is None:
+        return Stationary()
+    return _MODELS.get(statistics["token"], lambda: Learned(statistics))
+
+
+class _Mixture:
+    """The posterior mean of the components' low-rank parts, by Woodbury's identity."""
+
+    def __init__(self, statistics: dict[str, Any], seen: Map) -> None:
+        means, loadings = statistics["means"], statistics["loadings"]
+        count, rank, _ = loadings.shape
+        centres = seen(means).astype(np.float64)
+        spans = seen(loadings).reshape(count, rank, -1).astype(np.float64)
+        precisions = np.eye(rank) + spans @ spans.swapaxes(1, 2)
+        roots = np.linalg.inv(np.linalg.cholesky(precisions))
+        spans = roots @ spans
+        self._project = Matrix(np.concatenate([centres[:, None], spans], axis=1).reshape(count * (rank + 1), -1).T)
+        self._offsets = np.einsum("krm,km->kr", spans, centres).astype(np.float32)
+        self._constants = np.log(statistics["shares"]) - 0.5 * (
+            np.linalg.slogdet(precisions)[1] + np.sum(centres**2, axis=1)
+        )
+        basis = np.concatenate([means[:, None], roots @ loadings], axis=1)
+        self._synthesize = Matrix(basis.reshape(count * (rank + 1), -1))
+
+    def __call__(self, white: Array) -> Array:
+        parts = self._project(white).reshape(len(white), len(self._offsets), -1).copy()
+        parts[..., 1:] -= self._offsets
+        evidence = self._constants + parts[..., 0] + 0.5 * np.sum(parts[..., 1:] ** 2, axis=2)
+        # The components are only roughly right, so their evidence is halved.
+        weights = np.exp(np.maximum((evidence - evidence.max(axis=1, keepdims=True)) / 2, -30))
+        parts[..., 0] = 1
+        return self._synthesize(parts * (weights / weights.sum(axis=1, keepdims=True))[..., None])

@@ -1,0 +1,134 @@
+"""Sensing that applies one matrix to each block of an image."""
+
+from itertools import product
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from skcfa._geometry import positive_ints
+from skcfa._inputs import as_numbers, finite_range
+from skcfa._typing import Array, Shape
+from skcfa.sensing._dense import DenseSensor
+from skcfa.sensing._sensor import Sensor
+
+
+class BlockSensing:
+    """Measure each block of an image with the same matrix.
+
+    The image is padded with zeros, at the bottom and the right, to whole blocks. Its measurements
+    are those of each block in raster order, one block after another; a colour image has those of
+    each channel, one channel after another. Any image size is allowed, and recovery treats the
+    image as a whole, so no seams show.
+
+    Parameters
+    ----------
+    matrix : array-like of shape (n_values, block_height * block_width)
+        Acts on one block's pixels in row-major order.
+    block_shape : int or (int, int)
+        A block's height and width.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skcfa.sensing import BlockSensing
+    >>> BlockSensing(np.ones((1, 4)), (2, 2))
+    BlockSensing(<1 by 4 matrix>, block_shape=(2, 2))
+    """
+
+    def __init__(self, matrix: ArrayLike, block_shape: int | tuple[int, int]) -> None:
+        sides = positive_ints(block_shape, "block_shape", (1, 2), "a side, or (height, width)")
+        self.block_shape = (sides[0], sides[-1])
+        self.matrix = np.array(as_numbers(matrix, "matrix"), np.float64)
+        size = sides[0] * sides[-1]
+        if self.matrix.ndim != 2 or self.matrix.shape[1] != size or not self.matrix.size:
+            raise ValueError(
+                f"matrix has shape {self.matrix.shape}, but block_shape={self.block_shape} needs "
+                f"(n_values, {size}). If it is transposed, pass matrix.T."
+            )
+        if finite_range(self.matrix, "matrix") == (0, 0):
+            raise ValueError("matrix is all zeros, so it measures nothing.")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.matrix, self.block_shape)
+
+    def __repr__(self) -> str:
+        rows, columns = self.matrix.shape
+        return f"BlockSensing(<{rows} by {columns} matrix>, block_shape={self.block_shape})"
+
+
+def count_blocks(sensing: BlockSensing, shape: Shape) -> tuple[int, int]:
+    """Return the number of blocks down and across."""
+    return -(-shape[1] // sensing.block_shape[0]), -(-shape[2] // sensing.block_shape[1])
+
+
+def _to_blocks(images: Array, bh: int, bw: int) -> Array:
+    """Return ``(n · channels · blocks, bh · bw)`` for images of whole blocks."""
+    blocks = images.reshape(-1, images.shape[2] // bh, bh, images.shape[3] // bw, bw)
+    return blocks.swapaxes(2, 3).reshape(-1, bh * bw)
+
+
+def measure_blocks(sensing: BlockSensing, images: Array) -> Array:
+    """Return the measurements of ``(n, channels, h, w)`` images."""
+    bh, bw = sensing.block_shape
+    padded = np.pad(images, [(0, 0), (0, 0), (0, -images.shape[2] % bh), (0, -images.shape[3] % bw)])
+    return np.asarray(_to_blocks(padded, bh, bw) @ sensing.matrix.T).reshape(len(images), -1)
+
+
+def _strips(length: int, side: int) -> list[tuple[slice, slice, int]]:
+    """Cut an axis into whole blocks and a part of one: their pixels, their blocks, their side."""
+    whole, rest = divmod(length, side)
+    strips = [
+        (slice(0, whole * side), slice(0, whole), side * (whole > 0)),
+        (slice(whole * side, length), slice(whole, whole + 1), rest),
+    ]
+    return [strip for strip in strips if strip[2]]
+
+
+class BlockSensor(Sensor):
+    """Up to four regions: whole blocks, and those cut short at the right, the bottom, or both.
+
+    A block that is cut short sees only some of the matrix's columns, and is factored apart.
+    """
+
+    def __init__(self, sensing: BlockSensing, shape: Shape) -> None:
+        (bh, bw), values = sensing.block_shape, len(sensing.matrix)
+        self.shape = shape
+        self._layout = (shape[0], *count_blocks(sensing, shape), values)
+        self.n_measurements = int(np.prod(self._layout))
+        self._regions = []
+        energy, gain = np.empty(self._layout, np.float32), None
+        for (rows, down, h), (columns, across, w) in product(
+            _strips(shape[1], bh), _strips(shape[2], bw)
+        ):
+            matrix = sensing.matrix.reshape(values, bh, bw)[:, :h, :w].reshape(values, -1)
+            sensor = DenseSensor(matrix, (1, h, w), gain)
+            self.gain = gain = float(sensor.gain)
+            energy[:, down, across] = sensor.row_energy
+            self._regions.append((sensor, np.s_[:, :, rows, columns], np.s_[:, :, down, across]))
+        self.row_energy = energy.ravel()
+
+    def forward(self, images: Array) -> Array:
+        out = np.empty((len(images), *self._layout), np.float32)
+        for sensor, pixels, blocks in self._regions:
+            values = sensor.forward(_to_blocks(images[pixels], *sensor.shape[1:]))
+            out[blocks] = values.reshape(out[blocks].shape)
+        return out.reshape(len(out), -1)
+
+    def adjoint(self, measurements: Array) -> Array:
+        values = measurements.reshape(-1, *self._layout)
+        out = np.empty((len(values), *self.shape), np.float32)
+        for sensor, pixels, blocks in self._regions:
+            part = values[blocks]
+            back = sensor.adjoint(part.reshape(-1, part.shape[-1]))
+            tiles = back.reshape(*part.shape[:-1], *sensor.shape[1:])
+            out[pixels] = tiles.swapaxes(3, 4).reshape(out[pixels].shape)
+        return out
+
+    def prepare(self, measurements: Array) -> Array:
+        values = measurements.reshape(-1, *self._layout)
+        out = np.empty(values.shape, np.float32)
+        for sensor, _, blocks in self._regions:
+            part = values[blocks]
+            out[blocks] = sensor.prepare(part.reshape(-1, part.shape[-1])).reshape(part.shape)
+        return out.reshape(len(out), -1)

@@ -1,0 +1,58 @@
+"""Sensing by a matrix small enough to hold and to factor."""
+
+import numpy as np
+from scipy import linalg
+
+from skcfa._convolution.matrix import Matrix
+from skcfa._geometry import to_planar
+from skcfa._memory import require_memory
+from skcfa._typing import Array, Shape
+from skcfa.sensing._sensor import Sensor
+
+
+def require_dense(n_measurements: int, n_pixels: int) -> None:
+    """Refuse a matrix that, with its factors, would not fit in memory."""
+    require_memory(
+        32.0 * n_measurements * (n_pixels + n_measurements),
+        f"A dense {n_measurements:,} by {n_pixels:,} sensing matrix and its factors",
+        'Use sensing="hadamard", a BlockSensing or a LinearOperator, which need no matrix.',
+    )
+
+
+def gaussian_matrix(n_measurements: int, n_pixels: int, seed: int) -> Array:
+    """Draw the paper's matrix: Gaussian, with columns of norm 1."""
+    require_dense(n_measurements, n_pixels)
+    # NumPy guarantees RandomState's stream for good, and Generator's not.
+    matrix = np.random.RandomState(seed).standard_normal((n_measurements, n_pixels))
+    return np.asarray(matrix / np.linalg.norm(matrix, axis=0))
+
+
+class DenseSensor(Sensor):
+    """A matrix over row-major pixels, rotated onto its left singular vectors."""
+
+    def __init__(self, matrix: Array, shape: Shape, gain: float | None = None) -> None:
+        require_dense(*matrix.shape)
+        self.shape, self.n_measurements = shape, len(matrix)
+        matrix = to_planar(np.asarray(matrix, np.float64), shape).reshape(len(matrix), -1)
+        gram = matrix @ matrix.T
+        energy, rotation = np.diag(gram), np.eye(len(gram))
+        # Rows that are orthogonal already have no singular vectors to speak of: leave them be.
+        if np.abs(gram - np.diag(energy)).max() > 1e-5 * energy.max():
+            energy, rotation = linalg.eigh(gram, driver="evd")
+        # The other directions, such as the difference of two repeated rows, hold only noise.
+        seen = energy > 1e-11 * energy.max()
+        self.gain = gain or float(np.sqrt(np.median(energy[seen])))
+        rotation = rotation * (seen / self.gain)
+        rows = rotation.T @ matrix
+        self.row_energy = (energy * seen / self.gain**2).astype(np.float32)
+        self._rotate = Matrix(rotation * self.gain, np.float64)
+        self._forward, self._adjoint = Matrix(rows.T), Matrix(rows)
+
+    def forward(self, images: Array) -> Array:
+        return self._forward(images)
+
+    def adjoint(self, measurements: Array) -> Array:
+        return self._adjoint(measurements).reshape(-1, *self.shape)
+
+    def prepare(self, measurements: Array) -> Array:
+        return super().prepare(self._rotate(measurements))

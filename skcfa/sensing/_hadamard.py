@@ -1,0 +1,89 @@
+"""Permuted Hadamard sensing, for any number of pixels."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.sparse.linalg import LinearOperator
+
+from skcfa._convolution.simd import kernel
+from skcfa._typing import Array
+
+
+@kernel
+def _butterflies(values: Array) -> None:
+    """Apply the orthonormal Walsh-Hadamard transform, in place, to a power of two of values."""
+    half = 1
+    while half < len(values):
+        for start in range(0, len(values), 2 * half):
+            for i in range(start, start + half):
+                values[i], values[i + half] = values[i] + values[i + half], values[i] - values[i + half]
+        half *= 2
+    values /= np.sqrt(len(values))
+
+
+def _run_edges(n_pixels: int) -> Array:
+    """Return where the runs start and end: one run per binary digit of ``n_pixels``."""
+    lengths = [1 << bit for bit in range(n_pixels.bit_length())[::-1] if n_pixels >> bit & 1]
+    return np.cumsum([0, *lengths])
+
+
+class HadamardSensing(LinearOperator):
+    """Shuffle the pixels, apply a fast Hadamard transform, and keep some coefficients.
+
+    A number of pixels that is no power of two is cut, after the shuffle, into runs that are
+    (784 = 512 + 256 + 16), each with a transform of its own. So the rows are always orthonormal.
+    This is the ``sensing_`` that ``sensing="hadamard"`` gives.
+
+    Parameters
+    ----------
+    permutation : array-like of int, shape (n_pixels,)
+        The order in which the row-major pixels enter the transform.
+    rows : array-like of int, shape (n_measurements,)
+        The coefficients that are kept, in Sylvester's order, run after run.
+    """
+
+    def __init__(self, permutation: ArrayLike, rows: ArrayLike) -> None:
+        self.permutation, self.rows = np.array(permutation, np.intp), np.array(rows, np.intp)
+        pixels = np.arange(self.permutation.size)
+        if not np.array_equal(np.sort(self.permutation), pixels):
+            raise ValueError("permutation must hold each of 0, ..., n_pixels - 1 once.")
+        if self.rows.ndim != 1 or not self.rows.size or not np.isin(self.rows, pixels).all():
+            raise ValueError("rows must be a list of indices from 0 to n_pixels - 1.")
+        if len(np.unique(self.rows)) != len(self.rows):
+            raise ValueError("rows must name each coefficient at most once.")
+        super().__init__(np.float64, (len(self.rows), len(pixels)))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.permutation, self.rows)
+
+    def _transform(self, images: Array) -> Array:
+        images = np.ascontiguousarray(images, np.result_type(images, np.float32))
+        edges = _run_edges(self.shape[1])
+        for image in images:
+            for i in range(len(edges) - 1):
+                _butterflies(image[edges[i] : edges[i + 1]])
+        return images
+
+    def _matmat(self, pixels: Array) -> Array:
+        return self._transform(pixels.T.take(self.permutation, axis=1)).take(self.rows, axis=1).T
+
+    def _rmatmat(self, measurements: Array) -> Array:
+        coefficients = np.zeros((measurements.shape[1], self.shape[1]), measurements.dtype)
+        coefficients[:, self.rows] = measurements.T
+        shuffled = self._transform(coefficients)
+        pixels = np.empty_like(shuffled)
+        pixels[:, self.permutation] = shuffled
+        return pixels.T
+
+    def _rmatvec(self, measurements: Array) -> Array:
+        return self._rmatmat(measurements.reshape(-1, 1))
+
+
+def random_hadamard(n_measurements: int, n_pixels: int, seed: int) -> HadamardSensing:
+    """Draw the shuffle and the rows."""
+    rng = np.random.RandomState(seed)
+    priority = rng.random_sample(n_pixels)
+    # Only a run's first row sees the image's mean, so the longest run's is always measured.
+    priority[0] = -1
+    return HadamardSensing(rng.permutation(n_pixels), np.sort(np.argsort(priority)[:n_measurements]))
