@@ -28,6 +28,7 @@ from skcfa._inputs import Samples, as_numbers, finite_range, read_images
 from skcfa._jobs import Job, Output
 from skcfa._learning.filters import (
     FilterLearning,
+    Teacher,
     choose_alpha,
     crop_size,
     minibatch_size,
@@ -38,13 +39,12 @@ from skcfa._memory import require_memory
 from skcfa._parallel import Workers
 from skcfa._solvers.admm import Settings, count_nonzeros
 from skcfa._solvers.direct import choose_eta
-from skcfa._solvers.problems import Coding, batch_size, code_bytes
-from skcfa._typing import Array, Shape
+from skcfa._solvers.problems import Coding, batch_size, require_room
+from skcfa._typing import Array
 
 POSITIVE = Interval(Real, 0, np.inf, closed="neither")
 COUNT = Interval(Integral, 1, None, closed="left")
 SEQUENCE = [tuple, list, np.ndarray]
-_RAGGED_SIDE = 96
 
 
 def warn_of_zero_codes() -> None:
@@ -147,17 +147,9 @@ class ConvolutionalTransformer(TransformerMixin, StoredEstimator, ABC):
         self._dtype = np.dtype(samples.dtype).name
         self._seed = int(rng.randint(2**31 - 1))
 
-    def _typical_shape(self, samples: Samples) -> tuple[int, ...]:
-        """Return the images' shape or, if they differ, a crop that nine in ten can supply."""
-        if not samples.ragged:
-            return samples.shapes[0]
-        shape = sorted(samples.shapes, key=lambda s: min(s[:2]))[len(samples) // 10]
-        longest = _RAGGED_SIDE if len(shape) > 1 else _RAGGED_SIDE**2
-        return (*(min(side, longest) for side in shape[:2]), *shape[2:])
-
     def _glimpse(self, samples: Samples, rng: Any) -> Array:
         """Return enough of the images to tell what kind they are."""
-        size = self._crop_size(samples, (1, 1))
+        size = crop_size(planar_shape(samples.typical_shape), (1, 1))
         return samples.crops(4 * minibatch_size(size), size, self.scale_, rng)
 
     def _filter_shape(self, n_filters: int, size: Any) -> tuple[int, ...]:
@@ -165,37 +157,25 @@ class ConvolutionalTransformer(TransformerMixin, StoredEstimator, ABC):
         banks = shape[0] if self._separate else 1
         return banks, int(n_filters), shape[0] // banks, *planar_size(size, shape, "filter_size")
 
-    def _crop_size(self, samples: Samples, filter_size: tuple[int, ...]) -> tuple[int, int]:
-        return crop_size(planar_shape(self._typical_shape(samples)), filter_size)
+    @property
+    def _first_filter_size(self) -> Any:
+        return self.filter_size
 
     def _choose_alpha(self, images: Array) -> None:
         self.alpha_ = choose_alpha(images) if self.alpha == "auto" else float(self.alpha)
 
     def _start_learning(self, shading: bool, rng: Any) -> FilterLearning:
-        shape = self._filter_shape(self.n_filters, self.filter_size)
+        shape = self._filter_shape(np.ravel(self.n_filters)[0], self._first_filter_size)
         shading = shading and shape[1] > 1 and shape[3] * shape[4] > 1
         return FilterLearning(random_filters(shape, rng, shading=shading), shading)
 
+    def _teacher(self, rng: Any) -> Teacher:
+        settings = self._settings(1.0 if self._auto_eta else self.eta)
+        return Teacher(settings, self._auto_eta, self.batch_size, self._workers, rng)
+
     def _learn(self, learning: FilterLearning, samples: Samples, rng: Any, once: bool) -> None:
         """Learn from ``samples``: for ``max_iter`` minibatches, or about ``once`` through them."""
-        size = self._crop_size(samples, learning.filters.shape[3:])
-        count = self.batch_size or minibatch_size(size)
-        self._require_room(learning.filters, (learning.filters.shape[2], *size), count)
-        pixels = sum(math.prod(planar_shape(s)[1:]) for s in samples.shapes) / len(samples.shapes)
-        passes = math.ceil(len(samples) * pixels / (count * size[0] * size[1]))
-        settings = self._coding(learning.filters).settings
-        if self.sparsity is not None and isinstance(self.sparsity, Integral):
-            # A crop gets its share of a whole image's non-zeros.
-            share = max(round(int(self.sparsity) * size[0] * size[1] / pixels), 1)
-            settings = Settings(**{**vars(settings), "sparsity": share})
-        learning.run(
-            lambda: samples.crops(count, size, self.scale_, rng),
-            min(passes, self.max_iter) if once else self.max_iter,
-            settings,
-            self._auto_eta,
-            self._workers,
-            rng,
-        )
+        self._teacher(rng).teach(learning, samples, self.scale_, self.max_iter, once=once)
         if learning.starved:
             warn_of_zero_codes()
 
@@ -215,13 +195,6 @@ class ConvolutionalTransformer(TransformerMixin, StoredEstimator, ABC):
     def _resumed_rng(self) -> Any:
         """Return a stream that differs from one ``partial_fit`` to the next, and is repeatable."""
         return np.random.RandomState([self._seed, self.n_iter_])
-
-    def _require_room(self, filters: Array, shape: Shape, count: int) -> None:
-        require_memory(
-            2.0 * count * code_bytes(filters, shape),
-            f"The codes of {count} image(s) of {shape[1]} by {shape[2]} pixels",
-            "Use fewer filters, smaller images, or a lower n_jobs or batch_size.",
-        )
 
     # Using the fit.
 
@@ -297,7 +270,7 @@ class ConvolutionalTransformer(TransformerMixin, StoredEstimator, ABC):
         )
         most = 1 if samples.ragged else min(batch_size(filters, largest), self.batch_size or n)
         batches, job = workers.split(n, most), self._job(output)
-        self._require_room(filters, largest, min(most * workers.count, n))
+        require_room(filters, largest, min(most * workers.count, n))
 
         def arguments(batch: slice) -> tuple[Any, ...]:
             return samples.rows(batch), shapes[batch.start % len(shapes)], own and own[batch]

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from skcfa._typing import Array
 
 _CHUNK = 2**22  # Values converted at a time.
 _MOST_COLOURS = 4
+_RAGGED_SIDE = 96
 
 
 def as_numbers(value: Any, name: str = "X") -> Array:
@@ -69,6 +70,22 @@ class Samples:
     def peak(self) -> float:
         """The greatest magnitude."""
         return max(-self.low, self.high)
+
+    @property
+    def typical_shape(self) -> tuple[int, ...]:
+        """The images' shape or, if they differ, a crop that nine in ten can supply."""
+        if not self.ragged:
+            return self.shapes[0]
+        shape = sorted(self.shapes, key=lambda s: min(s[:2]))[len(self) // 10]
+        longest = _RAGGED_SIDE if len(shape) > 1 else _RAGGED_SIDE**2
+        return (*(min(side, longest) for side in shape[:2]), *shape[2:])
+
+    def subset(self, index: Array) -> "Samples":
+        """Return some of the samples, with no copy of their values."""
+        shapes = [self.shapes[i] for i in index] if self.ragged else self.shapes
+        if sparse.issparse(self.source):
+            return replace(self, source=self.source[index])
+        return replace(self, source=[self.source[i] for i in index], shapes=shapes)
 
     def rows(self, index: slice | Array) -> Array:
         """Return a float64 copy of some samples, all of one size, as ``(n, width)``."""
@@ -180,12 +197,19 @@ def _refuse_odd_axes(n: int, shape: tuple[int, ...]) -> None:
 
 
 def read_images(
-    X: Any, image_shape: tuple[int, ...] | None, owner: str, *, resize: bool = False, hint: str = ""
+    X: Any,
+    image_shape: tuple[int, ...] | None,
+    owner: str,
+    *,
+    resize: bool = False,
+    hint: str = "",
+    sensing: Any = None,
 ) -> Samples:
     """Check a batch of images.
 
     ``image_shape`` is what flat rows mean. Images that have their own axes must match it, except
-    that with ``resize`` only their channels must. ``hint`` ends the error for a wrong width.
+    that with ``resize`` only their channels must. ``hint`` ends the error for a wrong width,
+    and a ``sensing`` matrix tells that width where ``image_shape`` does not.
     """
     source, shapes = _read(X)
     n, first = _refuse_empty(source, shapes), shapes[0]
@@ -197,6 +221,9 @@ def read_images(
     if (n, *first) == image_shape and math.prod(first) != math.prod(image_shape):
         raise ValueError(f"X is one image of shape {image_shape}, with no batch axis. Pass X[None].")
     if len(shapes) == 1 and len(first) == 1:
+        rows, columns = getattr(sensing, "shape", (0, 0))
+        if image_shape is None and first[0] == rows < columns:
+            raise ValueError(f"X has {rows} features, but sensing is for {columns} pixels. {hint}")
         image_shape = image_shape or _guess_shape(n, first[0])
         if first[0] != (size := math.prod(image_shape)):
             raise ValueError(
@@ -245,6 +272,12 @@ def read_measurements(X: Any, width: int | None, owner: str) -> Samples:
             f"input, one per measurement. {remedy}"
         )
     return _describe(source, [first], flat=True)
+
+
+def wrap_images(images: Array) -> Samples:
+    """Present our own ``(n, channels, h, w)`` images as a user's."""
+    source = np.moveaxis(images, 1, 3)
+    return _describe(source, [source.shape[1:]], flat=False)
 
 
 def read_filters(value: Any, name: str) -> Array:

@@ -5,7 +5,6 @@ from typing import Any, Literal
 
 import numpy as np
 
-from skcfa._cache import Cache
 from skcfa._convolution.operator import Convolution
 from skcfa._features import Pooling
 from skcfa._geometry import planar_shape, to_planar, to_rows
@@ -14,57 +13,17 @@ from skcfa._solvers.gaussian import Stationary
 from skcfa._solvers.problems import Coding, Recovery
 from skcfa._solvers.split import Prior
 from skcfa._typing import Array, Shape
-from skcfa.sensing._resolve import draw_sensing, make_sensor, measure
-from skcfa.sensing._sensor import Sensor, SomeRows, hold_out
+from skcfa.sensing._camera import Camera
+from skcfa.sensing._sensor import SomeRows, hold_out
 
 Output = Literal["images", "codes", "pooled", "score"]
 
-_SENSORS = Cache(3)
 _SCORE_CAP = 100.0
 
 
 def user_codes(filters: Array, shape: Shape, codes: Array) -> Array:
     """Turn the solver's codes into ``(n, n_filters, rows, columns, banks)``."""
     return np.moveaxis(Convolution(filters, shape).unpack(codes), 1, -1)
-
-
-@dataclass(frozen=True)
-class Camera:
-    """A fitted sensing. One that was drawn by ``name`` is drawn again for other sizes."""
-
-    token: str
-    sensing: Any
-    image_shape: tuple[int, ...]
-    name: str | None
-    csr: float
-    seed: int
-
-    def sensing_for(self, image_shape: tuple[int, ...]) -> Any:
-        """Return the user's sensing for images of a shape."""
-        if self.name is None or planar_shape(image_shape) == planar_shape(self.image_shape):
-            return self.sensing
-        name = self.name
-        return _SENSORS.get(
-            (name, self.csr, self.seed, image_shape),
-            lambda: draw_sensing(name, self.csr, image_shape, self.seed),
-        )
-
-    def sensor_for(self, image_shape: tuple[int, ...]) -> Sensor:
-        """Return its factored form."""
-        shape = planar_shape(image_shape)
-        return _SENSORS.get(
-            (self.token, shape), lambda: make_sensor(self.sensing_for(image_shape), shape)
-        )
-
-    def observe(
-        self, rows: Array, image_shape: tuple[int, ...], own: list[Any] | None, measured: bool
-    ) -> tuple[Array, Sensor]:
-        """Return the solver's measurements and sensor; ``own`` has a sensing for each row."""
-        shape = planar_shape(image_shape)
-        sensor = make_sensor(own, shape) if own else self.sensor_for(image_shape)
-        if not measured:
-            rows = measure(own or self.sensing_for(image_shape), rows, shape)
-        return sensor.prepare(rows), sensor
 
 
 @dataclass(frozen=True)

@@ -113,7 +113,7 @@ class ConvDictionaryLearner(ConvolutionalTransformer):
     def _fit(self, X: Any, once: bool) -> None:
         image_shape, rng = check_image_shape(self.image_shape), check_random_state(self.random_state)
         samples = read_images(X, image_shape, type(self).__name__, resize=image_shape is None)
-        self._begin_fit(X, self._typical_shape(samples), samples, rng)
+        self._begin_fit(X, samples.typical_shape, samples, rng)
         self.scale_ = samples.peak or 1.0
         self._choose_alpha(self._glimpse(samples, rng))
         learning = self._start_learning(False, rng)

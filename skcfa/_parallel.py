@@ -1,9 +1,10 @@
-"""Batches of images over joblib's threads, or over the backend that the user has configured."""
+"""Batches of images over threads, or over the joblib backend that the user has configured."""
 
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
@@ -51,14 +52,6 @@ def checkpoint() -> None:
     abandoned = getattr(_local, "abandoned", None)
     if abandoned is not None and abandoned.is_set():
         raise CancelledError
-
-
-def _in_thread(abandoned: threading.Event, function: Callable[..., Any], *arguments: Any) -> Any:
-    _local.abandoned = abandoned
-    try:
-        return function(*arguments)
-    finally:
-        _local.abandoned = None
 
 
 def _is_lost_work(error: BaseException) -> bool:
@@ -117,18 +110,28 @@ class Workers:
             return
         abandoned = threading.Event()
         threads = min(self.count, len(batches))
-        try:
-            with _one_blas_thread():
-                if threads <= 1:
-                    yield from (function(*arguments(batch)) for batch in batches)
-                    return
-                run = joblib.delayed(lambda b: _in_thread(abandoned, function, *arguments(b)))
-                pool = joblib.Parallel(
-                    threads, backend="threading", return_as="generator", batch_size=1
-                )
-                yield from pool(run(batch) for batch in batches)
-        finally:
-            abandoned.set()
+
+        def run(batch: Any) -> Any:
+            _local.abandoned = abandoned
+            checkpoint()
+            return function(*arguments(batch))
+
+        with _one_blas_thread():
+            if threads <= 1:
+                yield from (function(*arguments(batch)) for batch in batches)
+                return
+            # joblib's own threads are polled every 10 ms, which is as long as a whole batch.
+            with ThreadPoolExecutor(threads) as pool:
+                pending: deque[Future[Any]] = deque()
+                try:
+                    for batch in batches:
+                        pending.append(pool.submit(run, batch))
+                        if len(pending) > 2 * threads:
+                            yield pending.popleft().result()
+                    while pending:
+                        yield pending.popleft().result()
+                finally:
+                    abandoned.set()
 
     def _map_remotely(
         self,

@@ -66,6 +66,12 @@ class Convolution:
         rows, columns = (((side - 1) >> cell_bits) + 1 for side in self.code_shape)
         return aligned_zeros((n, self.groups, rows, columns, LANES), self.dtype)
 
+    def copy(self, codes: Array) -> Array:
+        """Return an aligned copy of some codes."""
+        out = self.zeros(len(codes))
+        out[:] = codes
+        return out
+
     def unpack(self, codes: Array) -> Array:
         """Turn the kernels' layout into ``(n, banks, n_filters, rows, columns)``."""
         banks, n_filters = self.filters.shape[:2]

@@ -1,17 +1,19 @@
 """Learning filters from minibatches of images."""
 
-from collections.abc import Callable
+import math
 from dataclasses import dataclass, field, replace
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from skcfa._convolution.operator import Convolution
-from skcfa._geometry import blur
+from skcfa._geometry import blur, planar_shape
+from skcfa._inputs import Samples
 from skcfa._parallel import Workers
 from skcfa._solvers.admm import Settings
 from skcfa._solvers.direct import choose_eta
-from skcfa._solvers.problems import Coding
+from skcfa._solvers.problems import Coding, require_room
 from skcfa._typing import Array, Shape
 
 _CODING_STEPS = 20
@@ -167,20 +169,45 @@ class FilterLearning:
         self.filters, self.velocity = normalize(moved), velocity
         return float(np.sqrt(_dot(self.filters - filters, self.filters - filters)).max())
 
-    def run(
+
+@dataclass(frozen=True)
+class Teacher:
+    """Draws minibatches and updates filters on them."""
+
+    settings: Settings
+    auto_eta: bool
+    batch_size: int | None
+    workers: Workers
+    rng: Any
+
+    def teach(
         self,
-        draw: Callable[[], Array],
+        learning: FilterLearning,
+        samples: Samples,
+        scale: float,
         updates: int,
-        settings: Settings,
-        auto_eta: bool,
-        workers: Workers,
-        rng: Any,
+        *,
+        once: bool = False,
     ) -> None:
-        """Update on minibatches from ``draw``, until the filters move less than ``tol``."""
-        with workers.bar("Learning filters", updates, "update") as bar:
+        """Update until the filters move less than ``tol``, or go about ``once`` through the data."""
+        filters, settings = learning.filters, self.settings
+        shape = planar_shape(samples.typical_shape)
+        size = crop_size(shape, filters.shape[3:])
+        count = self.batch_size or minibatch_size(size)
+        require_room(filters, (shape[0], *size), min(count, len(samples)))
+        pixels = np.mean([math.prod(planar_shape(s)[1:]) for s in samples.shapes])
+        if once:
+            updates = min(updates, math.ceil(len(samples) * pixels / (count * math.prod(size))))
+        # Data with hardly more values than the filters have can teach them little.
+        updates = min(updates, max(int(4 * len(samples) * pixels * shape[0] / filters.size), 5))
+        if isinstance(settings.sparsity, Integral):
+            # A crop gets its share of a whole image's non-zeros.
+            share = max(round(int(settings.sparsity) * math.prod(size) / pixels), 1)
+            settings = replace(settings, sparsity=share)
+        with self.workers.bar("Learning filters", updates, "update") as bar:
             for _ in range(updates):
-                images = draw()
-                movement = self.update(images, settings, auto_eta, workers, rng)
+                images = samples.crops(count, size, scale, self.rng)
+                movement = learning.update(images, settings, self.auto_eta, self.workers, self.rng)
                 bar.update()
                 if movement < settings.tol and images.any():
                     break

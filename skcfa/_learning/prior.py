@@ -1,5 +1,6 @@
 """Choosing the prior's weights by trial, on images or on measurements that were held out."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -18,6 +19,7 @@ _CAP = 55.0  # dB. Past it an image is as good as exact, and should not outvote 
 _WORTHWHILE = 0.02  # dB.
 _CLEAN_LOSS = 0.08  # dB that noiseless data may give up so that noisy data do well.
 _TRIAL_PIXELS = 60_000
+_FEWEST_PIXELS = 32  # Smaller images give no score worth following.
 
 # The values that each weight may take. The search walks along one ladder at a time.
 _LADDERS: dict[str, Sequence[float]] = {
@@ -53,12 +55,18 @@ class Trial:
     """
 
     def __init__(self, data: Array, sensor: Sensor, truth: Array | None, workers: Workers) -> None:
-        self.data, self.sensor, self._truth, self._workers = data, sensor, truth, workers
+        self.data, self.sensor, self.truth, self._workers = data, sensor, truth, workers
         if truth is None:
             kept, held = hold_out(sensor)
             self.data, self.sensor = data.take(kept, axis=1), SomeRows(sensor, kept)
             self._held = SomeRows(sensor, held), data.take(held, axis=1)
         self._estimates: dict[str, Array] = {}
+
+    @property
+    def rounds(self) -> int:
+        """How many times it is worth walking over the weights."""
+        pixels = math.prod(self.sensor.shape[1:])
+        return 0 if pixels < _FEWEST_PIXELS else 2 if pixels < 2 * _TRIAL_PIXELS else 1
 
     def estimate(self, gaussian: Gaussian) -> Array:
         """Return the first estimate that a Gaussian model gives."""
@@ -72,8 +80,8 @@ class Trial:
 
     def errors(self, images: Array) -> Array:
         """Return the errors by which recovered images are judged."""
-        if self._truth is not None:
-            return np.asarray(images - self._truth)
+        if self.truth is not None:
+            return np.asarray(images - self.truth)
         sensor, data = self._held
         return sensor.forward(images) - data
 
@@ -110,6 +118,7 @@ class Search:
     def __post_init__(self) -> None:
         self._scores: dict[tuple[tuple[str, float], ...], float] = {}
         self._weights: dict[str, float] = {}
+        self._bar = self.workers.bar(None, None, "trial")
 
     def _build(self, weights: dict[str, float]) -> Recovery:
         assert self.template.prior is not None
@@ -139,15 +148,20 @@ class Search:
             if self._weights[name] != ladder[start]:
                 return
 
-    def run(self, backgrounds: Sequence[float], noisy: bool, rounds: int = 2) -> Recovery:
-        """Return the best recovery found, trying the pull towards each of ``backgrounds``."""
+    def start(self, backgrounds: Sequence[float]) -> float:
+        """Go to the best of a few typical priors, with a pull to each background; return its score."""
         common = {"softness": 0.02, "spread": 0.6, "gaussian": 10, "variance": 0, "background": 0}
         plain = {"pull": 0, "threshold": 0.02, "trust": 1, "neighbours": 0.003, "freedom": 2}
         pulled = {"pull": 0.25, "threshold": 0.02, "trust": 0, "neighbours": 0.1, "freedom": 0.5}
         starts = [{**common, **plain}, {**common, **plain, "trust": 0, "gaussian": 0.3}]
         starts += [{**common, **pulled, "background": level} for level in backgrounds]
+        self._weights = max(starts, key=lambda start: self._score(**start))
+        return self._score()
+
+    def run(self, backgrounds: Sequence[float], noisy: bool, rounds: int) -> Recovery:
+        """Return the best recovery found."""
         with self.workers.bar("Choosing the prior", None, "trial") as self._bar:
-            self._weights = max(starts, key=lambda start: self._score(**start))
+            self.start(backgrounds)
             ladders = {"variance": _VARIANCES, **_LADDERS} if noisy else dict(_LADDERS)
             if not self._weights["pull"]:
                 del ladders["pull"], ladders["softness"], ladders["spread"]

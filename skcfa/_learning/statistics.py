@@ -1,17 +1,20 @@
 """What clean images say about their kind: a background, a covariance, a mixture."""
 
+import math
 import uuid
 import warnings
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from sklearn.cluster import KMeans
 from sklearn.exceptions import ConvergenceWarning
 
+from skcfa._geometry import planar_shape
+from skcfa._inputs import Samples
 from skcfa._learning.filters import detail
-from skcfa._typing import Array
+from skcfa._typing import Array, Shape
 
+_KEPT_VALUES = 2**22
 _RANK = 256
 _COMPONENT_RANK = 24
 _IMAGES_PER_COMPONENT = 60
@@ -40,8 +43,8 @@ def is_shaded(images: Array) -> bool:
 
 def _principal_factors(rows: Array, rank: int, rng: Any) -> Array:
     """Return F, ``(rank, N)``, such that FᵀF holds the main part of the rows' second moment."""
-    basis = rng.standard_normal((min(rank + 8, *rows.shape), rows.shape[1]))
-    for _ in range(3):
+    basis = rng.standard_normal((min(rank + 8, *rows.shape), rows.shape[1])).astype(rows.dtype)
+    for _ in range(2):
         basis = np.linalg.qr(rows.T @ (rows @ basis.T))[0].T
     projected = rows @ basis.T
     variances, directions = np.linalg.eigh(projected.T @ projected / len(rows))
@@ -65,7 +68,7 @@ def _mixture(images: Array, scores: Array, count: int, rng: Any) -> dict[str, Ar
     means, loadings = [], []
     kinds, sizes = np.unique(labels, return_counts=True)
     for kind in kinds:
-        rows = _with_shifts(images[labels == kind]).reshape(-1, images[0].size).astype(np.float64)
+        rows = _with_shifts(images[labels == kind]).reshape(-1, images[0].size)
         means.append(rows.mean(axis=0))
         loadings.append(_principal_factors(rows - means[-1], _COMPONENT_RANK, rng))
     return {
@@ -75,22 +78,39 @@ def _mixture(images: Array, scores: Array, count: int, rng: Any) -> dict[str, Ar
     }
 
 
-def candidate_statistics(images: Array, rng: Any, *, mixture: bool = True) -> Iterator[dict[str, Any]]:
-    """Yield models of the images, as ``Learned`` takes them, for held-out images to judge."""
+def kinds_of_statistics(n: int, shape: Shape, mixture: bool) -> list[dict[str, Any]]:
+    """Return the arguments of ``fit_statistics`` that are worth trying on ``n`` images."""
+    kinds: list[dict[str, Any]] = [{}, {"jitter": min(max(round(max(shape[1:]) / 32), 1), 2)}]
+    return [*kinds, {"mixture": True}] if mixture and n >= 5 * _IMAGES_PER_COMPONENT else kinds
+
+
+def fit_statistics(
+    images: Array, rng: Any, *, jitter: int = 0, mixture: bool = False
+) -> dict[str, Any]:
+    """Return a model of the images, as ``Learned`` takes it."""
     n, side = len(images), max(images.shape[2:])
-    mean = images.mean(axis=0, dtype=np.float64)
+    mean = images.mean(axis=0, dtype=np.float64).astype(np.float32)
     rows = (images - mean).reshape(n, -1)
     factors = _principal_factors(rows, min(_RANK, *rows.shape), rng)
     # The fewer the images, the less their distant correlations can be believed.
     reach = 2.5 * side * float(np.sqrt(n / rows.shape[1]))
-    plain = {"mean": mean.astype(np.float32), "factors": factors, "reach": reach, "jitter": 0}
-    models = [plain, {**plain, "jitter": min(max(round(side / 32), 1), 2)}]
-    if mixture and (count := min(n // _IMAGES_PER_COMPONENT, _MOST_COMPONENTS)) >= 4:
+    model = {"mean": mean, "factors": factors, "reach": reach, "jitter": jitter}
+    if mixture:
         leading = factors[:48].astype(np.float64)
         leading /= np.maximum(np.linalg.norm(leading, axis=1, keepdims=True), 1e-12)
-        models.append({**plain, **_mixture(images, rows @ leading.T, count, rng)})
-    for model in models:
-        yield {**model, "token": uuid.uuid4().hex}
+        count = min(n // _IMAGES_PER_COMPONENT, _MOST_COMPONENTS)
+        model |= _mixture(images, rows @ leading.T, count, rng)
+    return {**model, "token": uuid.uuid4().hex}
+
+
+def remember(
+    kept: Array | None, samples: Samples, image_shape: tuple[int, ...], scale: float, rng: Any
+) -> Array:
+    """Add a batch to the bounded sample that is kept of a stream, until it is full."""
+    shape = planar_shape(image_shape)
+    kept = np.zeros((0, *shape), np.float32) if kept is None else kept
+    room = min(max(_KEPT_VALUES // math.prod(shape), 1) - len(kept), len(samples))
+    return np.concatenate([kept, samples.crops(room, shape[1:], scale, rng)]) if room else kept
 
 
 def split_off(n: int, count: int) -> tuple[Array, Array]:

@@ -122,8 +122,7 @@ def _limit_count(
     convolution, settings = step.convolution, step.settings
     assert settings.sparsity is not None
     # The same kernel with no threshold gives, to the last bit, the values that will be cut.
-    values = convolution.zeros(len(codes))
-    values[:] = codes
+    values = convolution.copy(codes)
     convolution.shrink(values, dual, 0 * thresholds, cell_bits, step=length, synthesize=False)
     values = np.maximum(values, 0) if settings.positive else np.abs(values)
     rows, columns = (np.arange(side) >> cell_bits for side in convolution.code_shape)
@@ -141,14 +140,15 @@ def _limit_count(
 def solve(step: Step, state: State, sensor: Sensor | None = None) -> Solution:
     """Run ADMM on a batch, from the step's first state, in which ``"dual"`` is p.
 
-    Each image stops on its own, so none depends on the others.
+    The state may bring ``"weights"``, a factor on each code's threshold. Each image stops on its
+    own, so none depends on the others.
     """
     convolution, settings = step.convolution, step.settings
     n, lengths = len(state["dual"]), settings.steps()
-    cell_bits = _CELL_BITS if step.neighbours else WHOLE_MAP
+    cell_bits = 0 if "weights" in state else _CELL_BITS if step.neighbours else WHOLE_MAP
     codes = convolution.zeros(n)
     state["synthesis"] = np.zeros_like(state["dual"])
-    state["weights"] = convolution.zeros(n, cell_bits) + 1
+    state.setdefault("weights", convolution.zeros(n, cell_bits) + 1)
     active = np.arange(n)
     images = np.empty((n, *convolution.shape), convolution.dtype)
     solution = Solution(codes, images, np.zeros(n, bool), np.zeros(n))

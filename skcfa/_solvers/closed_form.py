@@ -7,8 +7,14 @@ from skcfa._convolution.gram import dense_gram
 from skcfa._convolution.matrix import Matrix
 from skcfa._convolution.operator import Convolution
 from skcfa._solvers.admm import Settings, State, Step
+from skcfa._solvers.direct import choose_eta
 from skcfa._typing import Array
 from skcfa.sensing._sensor import Sensor
+
+
+def choose_sensing_eta(filters: Array, alpha: float) -> float:
+    """Return an η for the paper's objective, which converges best below that for clean images."""
+    return choose_eta(filters, alpha) / 2
 
 
 def invert(matrix: Array) -> Array:

@@ -55,6 +55,12 @@ class Gaussian(ABC):
     def centre(self, estimate: Array, trust: float, background: float) -> Array:
         """Return the mean of the full model; ``trust`` moves it towards the first estimate."""
 
+    def base(self, estimate: Array, prior: Any) -> Array:
+        """Return the centre of the unrolled solver, whose codes must see the image's own detail."""
+        if prior.pull:
+            return np.full_like(estimate, prior.background)
+        return blur(estimate, 2.0)
+
     @abstractmethod
     def metric(
         self, filters: Array, shape: Shape, weight: float, freedom: float, lengths: list[float]

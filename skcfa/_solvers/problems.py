@@ -8,6 +8,7 @@ import numpy as np
 
 from skcfa._cache import Cache
 from skcfa._convolution.simd import LANES
+from skcfa._memory import require_memory
 from skcfa._parallel import Workers
 from skcfa._solvers.admm import Settings, Solution, solve
 from skcfa._solvers.closed_form import ClosedFormStep
@@ -34,11 +35,27 @@ def code_bytes(filters: Array, shape: Shape) -> int:
     return int(banks * -(-n_filters // LANES) * LANES * positions * filters.itemsize)
 
 
+def require_room(filters: Array, shape: Shape, count: int) -> None:
+    """Refuse to solve for ``count`` images at once if their codes would not fit in memory."""
+    require_memory(
+        2.0 * count * code_bytes(filters, shape),
+        f"The codes of {count} image(s) of {shape[1]} by {shape[2]} pixels",
+        "Use fewer filters, smaller images, or a lower n_jobs or batch_size.",
+    )
+
+
 def batch_size(filters: Array, shape: Shape) -> int:
     """Return how many images to solve at once."""
     # A dense matrix is read once per batch, so small images want at least a tile of them.
     least = 12 if math.prod(shape) <= DENSE_LIMIT else 1
     return min(max(_BATCH_BYTES // code_bytes(filters, shape), least), _MOST_IMAGES)
+
+
+def split_work(workers: Workers, n: int, filters: Array, shape: Shape) -> list[slice]:
+    """Cut images into batches, unless they are so little work that threads would slow it."""
+    if n * code_bytes(filters, shape) < _BATCH_BYTES // 8:
+        return [slice(0, n)]
+    return workers.split(n, batch_size(filters, shape))
 
 
 @dataclass(frozen=True)
@@ -48,17 +65,17 @@ class Coding:
     filters: Array
     settings: Settings
 
-    def __call__(self, images: Array) -> Solution:
+    def __call__(self, images: Array, weights: Array | None = None) -> Solution:
         shape = images.shape[1:]
         step = _FACTORS.get(
             (_fingerprint(self.filters), shape, self.settings, type(self.settings.sparsity)),
             lambda: DirectStep(self.filters, shape, self.settings),
         )
-        return solve(step, step.start(images))
+        return solve(step, step.start(images) | ({} if weights is None else {"weights": weights}))
 
     def over(self, workers: Workers, images: Array) -> Solution:
         """Solve for images that are all in memory, in parallel."""
-        batches = workers.split(len(images), batch_size(self.filters, images.shape[1:]))
+        batches = split_work(workers, len(images), self.filters, images.shape[1:])
         parts = list(workers.map(self, batches, lambda batch: (images[batch],)))
         return Solution(*map(np.concatenate, zip(*parts, strict=True)))
 
@@ -90,7 +107,10 @@ class Recovery:
         if estimate is None:
             estimate = self.gaussian.estimate(data, sensor)
         if self.network is not None:
-            return unroll(self.network, prior, data, sensor, estimate)
+            base = self.gaussian.base(estimate, prior)
+            images = unroll(self.network, prior, data, sensor, estimate, base)
+            n = len(images)
+            return Solution(np.empty((n, 0)), images, np.ones(n, bool), np.zeros(n))
         weights = (prior.gaussian, prior.freedom)
         metric = _FACTORS.get(
             (_fingerprint(filters), shape, self.gaussian.token, weights, tuple(lengths)),
@@ -104,7 +124,7 @@ class Recovery:
 
     def over(self, workers: Workers, data: Array, sensor: Sensor, estimate: Array) -> Solution:
         """Solve for measurements that are all in memory, in parallel, and drop the codes."""
-        batches = workers.split(len(data), batch_size(self.filters, sensor.shape))
+        batches = split_work(workers, len(data), self.filters, sensor.shape)
         parts = list(
             workers.map(
                 self._without_codes, batches, lambda b: (data[b], sensor.take(b), estimate[b])
