@@ -91,7 +91,9 @@ class ConvolutionalTransformer(TransformerMixin, StoredEstimator, ABC):
         check_image_shape(self.image_shape)
         if isinstance(self.eta, tuple(SEQUENCE)):
             ends = list(self.eta)
-            if len(ends) != 2 or not all(isinstance(e, Real) and 0 < float(e) < np.inf for e in ends):
+            if len(ends) != 2 or not all(
+                isinstance(e, Real) and 0 < float(e) < np.inf for e in ends
+            ):
                 raise ValueError(
                     f"eta={self.eta!r} is not valid: a schedule is two positive numbers, (first, "
                     "last), such as (0.001, 5)."
@@ -111,6 +113,13 @@ class ConvolutionalTransformer(TransformerMixin, StoredEstimator, ABC):
     def _filters(self) -> Array:
         """The filters that code an image, as the solvers take them."""
         return to_banks(self.components_, self._separate).astype(np.float32)
+
+    @property
+    def _first_layer(self) -> Array:
+        return self._filters
+
+    def _set_first_layer(self, components: Array) -> None:
+        self.components_: Any = components
 
     def _settings(self, eta: Any) -> Settings:
         first, last = (None, eta) if np.ndim(eta) == 0 else (float(eta[0]), eta[1])
@@ -178,18 +187,19 @@ class ConvolutionalTransformer(TransformerMixin, StoredEstimator, ABC):
         self._teacher(rng).teach(learning, samples, self.scale_, self.max_iter, once=once)
         if learning.starved:
             warn_of_zero_codes()
+        self._keep(learning)
 
     def _keep(self, learning: FilterLearning) -> None:
         """Store the filters, and what ``partial_fit`` needs to go on with them."""
         unit = normalize(learning.filters.astype(np.float64)).astype(self._dtype)
-        self.components_ = to_components(unit, self.image_shape_)
+        self._set_first_layer(to_components(unit, self.image_shape_))
         self.objective_history_ = np.array(learning.history)
         self.n_iter_ = len(learning.history)
         self._shading, self._velocity = learning.shading, learning.velocity
 
     def _resume(self) -> FilterLearning:
         return FilterLearning(
-            self._filters, self._shading, self._velocity, list(self.objective_history_)
+            self._first_layer, self._shading, self._velocity, list(self.objective_history_)
         )
 
     def _resumed_rng(self) -> Any:
@@ -253,14 +263,20 @@ class ConvolutionalTransformer(TransformerMixin, StoredEstimator, ABC):
     def _grid(self) -> tuple[int, int]:
         return pooling_grid(self._filters, planar_shape(self.image_shape_))
 
-    def _run(self, output: Output, X: Any, image_shape: Any = None, sensing: Any = None) -> Any:
-        """Return one kind of output for every row of X: a list if they differ in shape."""
+    def _run(
+        self, output: Output, X: Any, image_shape: Any = None, sensing: Any = None, rows: Any = None
+    ) -> Any:
+        """Return one kind of output for X, or some of its ``rows``: a list if they differ in shape."""
         check_is_fitted(self)
         self._validate_params()
         samples, shapes, own = self._prepare(X, image_shape, sensing, resize=output != "pooled")
+        if rows is not None and not samples.ragged:
+            samples, own = samples.subset(rows), own and [own[i] for i in rows]
         n, workers, filters = len(samples), self._workers, self._filters
         largest = planar_shape(max(shapes, key=math.prod))
-        if self.sparsity is not None and not count_nonzeros(self.sparsity, Convolution(filters, largest)):
+        if self.sparsity is not None and not count_nonzeros(
+            self.sparsity, Convolution(filters, largest)
+        ):
             raise ValueError(f"sparsity={self.sparsity} allows no non-zero code at all. Raise it.")
         results = [self._output_shape(output, shape) for shape in shapes]
         require_memory(
@@ -320,7 +336,11 @@ class ConvolutionalTransformer(TransformerMixin, StoredEstimator, ABC):
         axes = min(len(self.image_shape_), 2)
         sides = np.add(maps.shape[2 : 2 + axes], 1) - filters.shape[-axes:][: max(maps.ndim - 2, 0)]
         image_shape = (*(int(side) for side in sides), *self.image_shape_[2:])
-        if maps.ndim != len(fitted) + 1 or min(sides) < 1 or maps.shape[1:] != code_shape(filters, image_shape):
+        if (
+            maps.ndim != len(fitted) + 1
+            or min(sides) < 1
+            or maps.shape[1:] != code_shape(filters, image_shape)
+        ):
             raise ValueError(
                 f"codes has shape {maps.shape}, but encode gives (n, {str(fitted)[1:]}. For flat "
                 "codes, call inverse_transform."
@@ -356,7 +376,9 @@ class ConvolutionalTransformer(TransformerMixin, StoredEstimator, ABC):
             )
         rows, shape = as_numbers(X), code_shape(self._filters, self.image_shape_)
         if rows.shape[1:] != (math.prod(shape),):
-            raise ValueError(f"X has shape {rows.shape}, but transform gives (n, {math.prod(shape)}).")
+            raise ValueError(
+                f"X has shape {rows.shape}, but transform gives (n, {math.prod(shape)})."
+            )
         images = self.decode(rows.reshape(-1, *shape))
         return images.reshape(len(images), -1) if self._flat else images
 

@@ -14,12 +14,26 @@ from skcfa._dictionary import fitted_learner, is_learner, read_dictionary
 from skcfa._docs import fill_docstring
 from skcfa._estimator import all_or_nothing
 from skcfa._geometry import check_image_shape, to_components
-from skcfa._inputs import Samples, read_images, read_measurements, wrap_images
+from skcfa._inputs import (
+    Samples,
+    check_value_range,
+    count_samples,
+    read_images,
+    read_measurements,
+    wrap_images,
+)
 from skcfa._learning.clean import Simulation
 from skcfa._learning.filters import FilterLearning
 from skcfa._learning.in_situ import guess_peak, learn_in_situ, take_measurements
 from skcfa._learning.layers import Stack
-from skcfa._learning.prior import Search, Trial, allow_for_noise, estimate_noise, trial_size
+from skcfa._learning.prior import (
+    Search,
+    Trial,
+    allow_for_noise,
+    estimate_noise,
+    stop_sooner,
+    trial_size,
+)
 from skcfa._learning.statistics import find_background, is_shaded, remember
 from skcfa._parallel import Workers
 from skcfa._sensing_estimator import SensingTransformer
@@ -180,7 +194,8 @@ class CompressiveCFATransformer(SensingTransformer):
             self._learn_in_situ(trial, self._resume(), rng)
             return self
         if self.dictionary is None:
-            self._learn_clean(self._resume(), samples, rng, once=True)
+            self._learn(self._resume(), samples, rng, once=True)
+        self._learn_upper_layers(samples, self.scale_, rng, once=True)
         if self.value_range_ and isinstance(self.value_range, str):
             low, high = self.value_range_
             self.value_range_ = (min(low, samples.low), max(high, samples.high))
@@ -203,7 +218,7 @@ class CompressiveCFATransformer(SensingTransformer):
             )
         shape, given = check_image_shape(self.image_shape), self._given_sensing()
         if measured:
-            own = None if sensing is None else read_per_image(sensing, np.shape(X)[0])
+            own = None if sensing is None else read_per_image(sensing, count_samples(X))
             known = own[0] if own else given
             shape = shape or infer_image_shape(self.sensing if known is None else known)
             drawn = max(round(self.csr * math.prod(shape)), 1)
@@ -221,12 +236,10 @@ class CompressiveCFATransformer(SensingTransformer):
         self._statistics = self._network = self._kept = None
         self._emphasis: Any = 1.0
         self.noise_ = 0.0 if self.noise == "auto" else float(self.noise)
-        self.value_range_ = None
-        if isinstance(self.value_range, str):
-            if not in_situ and samples.low < samples.high and self.prior != "l1":
-                self.value_range_ = (samples.low, samples.high)
-        elif self.value_range is not None and self.prior != "l1":
-            self.value_range_ = (float(self.value_range[0]), float(self.value_range[1]))
+        bounds = self.value_range
+        if isinstance(bounds, str):
+            bounds = None if in_situ or samples.low == samples.high else (samples.low, samples.high)
+        self.value_range_ = None if self.prior == "l1" else check_value_range(bounds)
         if in_situ:
             self._fit_in_situ(samples, own, rng)
         else:
@@ -234,7 +247,7 @@ class CompressiveCFATransformer(SensingTransformer):
 
     def _use_dictionary(self, dictionary: Any) -> None:
         components, self._separate = read_dictionary(dictionary, self.image_shape_, self._separate)
-        self.components_ = components.astype(self._dtype)
+        self._set_first_layer(components.astype(self._dtype))
         self.objective_history_, self.n_iter_ = np.zeros(0), 0
         self._shading, self._velocity = False, None
 
@@ -257,15 +270,11 @@ class CompressiveCFATransformer(SensingTransformer):
             self._use_dictionary(self.dictionary)
         else:
             learning = self._start_learning(self.prior != "l1" and is_shaded(glimpse), rng)
-            self._learn_clean(learning, samples, rng, once)
+            self._learn(learning, samples, rng, once)
+        self._learn_upper_layers(samples, self.scale_, rng, once)
         self._fit_prior(samples, self.scale_, own, rng)
         if once and not own:
             self._kept = remember(None, samples, self.image_shape_, self.scale_, rng)
-
-    def _learn_clean(self, learning: FilterLearning, samples: Samples, rng: Any, once: bool) -> None:
-        self._learn(learning, samples, rng, once)
-        self._keep(learning)
-        self._learn_upper_layers(samples, self.scale_, rng, once)
 
     def _fit_prior(self, samples: Samples, scale: float, own: Any, rng: Any) -> None:
         """Choose the prior, and train the unrolled solver, on clean images in units of ``scale``."""
@@ -280,9 +289,11 @@ class CompressiveCFATransformer(SensingTransformer):
         template = self._template(self._first_layer, gaussian, Prior(**self._bounds))
         search = Search(trial, template, self._auto_eta, self._workers)
         backgrounds = [] if background is None else [background]
-        recovery = search.run(backgrounds, noise > 0, trial.rounds * (self.solver == "admm"))
-        if self.noise == "auto" and self.solver == "admm" and trial.rounds:
-            recovery = allow_for_noise(trial, recovery)
+        rounds = trial.rounds if self.solver == "admm" else 0
+        recovery = search.run(backgrounds, noise > 0, rounds)
+        if rounds:
+            recovery = allow_for_noise(trial, recovery) if self.noise == "auto" else recovery
+            recovery = stop_sooner(trial, recovery)
         recovery = self._weigh_layers(trial, recovery)
         self._keep_recovery(recovery)
         if self.solver == "unrolled":
@@ -314,7 +325,9 @@ class CompressiveCFATransformer(SensingTransformer):
             starts = [self._resume()]
         learning = self._choose_prior_in_situ(brief, starts)
         self._learn_in_situ(Trial(data, sensor, None, self._workers), learning, rng)
-        if self._prior is not None:
+        if self._prior is None:
+            self._keep_recovery(self._template(self._filters, Stationary(), None))
+        else:
             recovery = replace(self._recovery, filters=self._first_layer)
             if self.noise == "auto":
                 gain = float(np.mean(sensor.gain))
@@ -330,7 +343,12 @@ class CompressiveCFATransformer(SensingTransformer):
         levels = [level for level in {0.0, *bounds.values()} if np.isfinite(level)]
         backgrounds = sorted(level for level in levels if bounds["low"] <= level <= bounds["high"])
         searches = [
-            Search(trial, self._template(s.filters, Stationary(), Prior(**bounds)), self._auto_eta, self._workers)
+            Search(
+                trial,
+                self._template(s.filters, Stationary(), Prior(**bounds)),
+                self._auto_eta,
+                self._workers,
+            )
             for s in starts
         ]
         best = int(np.argmax([search.start(backgrounds) for search in searches]))
@@ -338,8 +356,6 @@ class CompressiveCFATransformer(SensingTransformer):
         return starts[best]
 
     def _learn_in_situ(self, trial: Trial, learning: FilterLearning, rng: Any) -> None:
-        if self.dictionary is not None:
-            return
         prior = None if self._prior is None else Prior(**self._prior)
         recovery = Recovery(learning.filters, self._settings(self.eta_), Stationary(), prior)
         teacher = replace(self._teacher(rng), workers=Workers(self.n_jobs))
@@ -347,7 +363,10 @@ class CompressiveCFATransformer(SensingTransformer):
         def learn(learning: FilterLearning, images: Array, updates: int) -> None:
             teacher.teach(learning, wrap_images(images), 1.0, updates)
 
-        self._keep(learn_in_situ(trial, recovery, learning, learn, self.max_iter, self._workers))
+        if self.dictionary is None:
+            self._keep(
+                learn_in_situ(trial, recovery, learning, learn, self.max_iter, self._workers)
+            )
         if self._is_deep:
             images = trial.run(replace(recovery, filters=self._first_layer)).images
             self._learn_upper_layers(wrap_images(images), 1.0, rng, once=False)
@@ -370,10 +389,6 @@ class CompressiveCFATransformer(SensingTransformer):
     # What a deep model extends, and what a classifier tunes.
 
     _is_deep = False
-
-    @property
-    def _first_layer(self) -> Array:
-        return self._filters
 
     def _learn_upper_layers(self, samples: Samples, scale: float, rng: Any, once: bool) -> None:
         """One layer has none."""

@@ -31,7 +31,9 @@ class _Encoding:
     def __call__(self, images: Array) -> tuple[Array, Array]:
         codes, _, converged, _ = self.coding(images)
         codes *= self.unit
-        return np.ascontiguousarray(user_codes(self.coding.filters, images.shape[1:], codes)), converged
+        return np.ascontiguousarray(
+            user_codes(self.coding.filters, images.shape[1:], codes)
+        ), converged
 
 
 @validate_params(
@@ -78,12 +80,16 @@ def conv_sparse_encode(
     array([[[0., 2., 0.]]])
     """
     components = read_filters(filters, "filters")
-    declared = np.shape(images)[1:] if not isinstance(images, list) else np.shape(images[:1] and images[0])
+    declared = (
+        np.shape(images)[1:] if not isinstance(images, list) else np.shape(images[:1] and images[0])
+    )
     fits = len(declared) == components.ndim - 1 and declared[2:] == components.shape[3:]
     samples = read_images(images, declared if fits and declared else None, "conv_sparse_encode")
     image_shape = samples.shapes[0]
     shape = planar_shape(image_shape)
-    if (len(image_shape) == 1) != (components.ndim == 2) or shape[0] != planar_shape(components.shape[1:])[0]:
+    if (len(image_shape) == 1) != (components.ndim == 2) or shape[0] != planar_shape(
+        components.shape[1:]
+    )[0]:
         raise ValueError(
             f"filters of shape {components.shape} do not suit images of shape {image_shape}: both "
             "need the same axes and channels, after the first axis."

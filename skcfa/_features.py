@@ -52,15 +52,21 @@ class Pooling:
         # Rows of much the same length, whatever their width, suit a classifier's default penalty.
         self._gain = _NORM / math.sqrt(self._roots[0].size)
         #: ``(n, columns)``.
-        self.features = (self._roots - np.sqrt(np.float32(_FLOOR))).reshape(len(images), -1) * self._gain
+        self.features = (self._roots - np.sqrt(np.float32(_FLOOR))).reshape(
+            len(images), -1
+        ) * self._gain
 
     def _pool(self, maps: Array) -> Array:
         rows = self._down @ maps.reshape(*maps.shape[:3], -1)
-        return self._convolution.unpack(self._across @ rows.reshape(*rows.shape[:3], *maps.shape[3:]))
+        return self._convolution.unpack(
+            self._across @ rows.reshape(*rows.shape[:3], *maps.shape[3:])
+        )
 
     def _spread(self, pooled: Array) -> Array:
         rows = self._across.T @ self._convolution.pack(pooled)
-        return np.asarray(self._down.T @ rows.reshape(*rows.shape[:3], -1)).reshape(self._responses.shape)
+        return np.asarray(self._down.T @ rows.reshape(*rows.shape[:3], -1)).reshape(
+            self._responses.shape
+        )
 
     def filter_gradient(self, by_feature: Array) -> Array:
         """Carry a loss's gradient in the features back to the filters, the images being fixed."""

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -219,7 +220,9 @@ def read_images(
             f"(n, n_pixels). Reshape your data; for a single image, pass X[None]. {hint}"
         )
     if (n, *first) == image_shape and math.prod(first) != math.prod(image_shape):
-        raise ValueError(f"X is one image of shape {image_shape}, with no batch axis. Pass X[None].")
+        raise ValueError(
+            f"X is one image of shape {image_shape}, with no batch axis. Pass X[None]."
+        )
     if len(shapes) == 1 and len(first) == 1:
         rows, columns = getattr(sensing, "shape", (0, 0))
         if image_shape is None and first[0] == rows < columns:
@@ -272,6 +275,24 @@ def read_measurements(X: Any, width: int | None, owner: str) -> Samples:
             f"input, one per measurement. {remedy}"
         )
     return _describe(source, [first], flat=True)
+
+
+def count_samples(X: Any) -> int:
+    """Return the number of rows of X, which must have some."""
+    return _refuse_empty(*_read(X))
+
+
+def check_value_range(value: Any) -> tuple[float, float] | None:
+    """Validate bounds on the pixels."""
+    if value is None:
+        return None
+    ends = list(value) if np.iterable(value) else []
+    if len(ends) != 2 or not all(isinstance(end, Real) for end in ends) or not ends[0] < ends[1]:
+        raise ValueError(
+            f"value_range={value!r} is not valid: give (low, high) with low < high, such as "
+            "(0, 255) or (0, np.inf)."
+        )
+    return float(ends[0]), float(ends[1])
 
 
 def wrap_images(images: Array) -> Samples:

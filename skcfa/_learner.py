@@ -106,19 +106,20 @@ class ConvDictionaryLearner(ConvolutionalTransformer):
             return self
         learning = self._resume()
         self._learn(learning, self._read(X, resize=True), self._resumed_rng(), once=True)
-        self._keep(learning)
         self.eta_ = self._coding_eta(self._filters)
         return self
 
     def _fit(self, X: Any, once: bool) -> None:
-        image_shape, rng = check_image_shape(self.image_shape), check_random_state(self.random_state)
+        image_shape, rng = (
+            check_image_shape(self.image_shape),
+            check_random_state(self.random_state),
+        )
         samples = read_images(X, image_shape, type(self).__name__, resize=image_shape is None)
         self._begin_fit(X, samples.typical_shape, samples, rng)
         self.scale_ = samples.peak or 1.0
         self._choose_alpha(self._glimpse(samples, rng))
         learning = self._start_learning(False, rng)
         self._learn(learning, samples, rng, once)
-        self._keep(learning)
         self.eta_ = self._coding_eta(self._filters)
 
     def _job(self, output: Output) -> Job:

@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skcfa._base import COUNT, SEQUENCE, ConvolutionalTransformer
 from skcfa._geometry import check_image_shape
-from skcfa._inputs import Samples, read_measurements
+from skcfa._inputs import Samples, check_value_range, count_samples, read_measurements
 from skcfa._jobs import CompressiveJob, Job, Output
 from skcfa._parallel import Workers
 from skcfa._solvers.gaussian import gaussian_of
@@ -54,15 +54,12 @@ class SensingTransformer(ConvolutionalTransformer):
                 f"sensing={self.sensing!r} is not valid: give one of {_NAMES}, a matrix, a "
                 "LinearOperator or a BlockSensing."
             )
-        if isinstance(self.value_range, tuple(SEQUENCE)):
-            ends = list(self.value_range)
-            if len(ends) != 2 or not all(isinstance(e, Real) for e in ends) or not ends[0] < ends[1]:
-                raise ValueError(
-                    f"value_range={self.value_range!r} is not valid: give (low, high) with low < "
-                    "high, such as (0, 255) or (0, np.inf)."
-                )
+        if not isinstance(self.value_range, str):
+            check_value_range(self.value_range)
         if self.solver == "unrolled" and self.prior == "l1":
-            raise ValueError('solver="unrolled" learns its own prior, so it needs prior="adaptive".')
+            raise ValueError(
+                'solver="unrolled" learns its own prior, so it needs prior="adaptive".'
+            )
 
     def _set_camera(self, own: list[Any] | None, given: Any) -> None:
         """Fix the sensing: ``own`` for each image, else the one ``given``, else a drawn one."""
@@ -105,7 +102,9 @@ class SensingTransformer(ConvolutionalTransformer):
         return None if sensing is None else read_per_image(sensing, n)
 
     def _count(self, image_shape: tuple[int, ...], own: list[Any] | None) -> int:
-        return count_measurements(own[0] if own else self._camera.sensing_for(image_shape), image_shape)
+        return count_measurements(
+            own[0] if own else self._camera.sensing_for(image_shape), image_shape
+        )
 
     def _read_input(
         self, X: Any, image_shape: Any, sensing: Any, resize: bool, measured: bool
@@ -120,8 +119,7 @@ class SensingTransformer(ConvolutionalTransformer):
         self._check_channels(shape)
         if self._fitted_on_measurements:
             self._check_names(X)
-        n = 1 if sensing is None or np.ndim(X) < 2 else np.shape(X)[0]
-        own = self._own_sensing(sensing, n)
+        own = self._own_sensing(sensing, count_samples(X))
         samples = read_measurements(X, self._count(shape, own), type(self).__name__)
         if not own:
             data, _ = self._camera.observe(samples.rows(slice(8)) / self.scale_, shape, None, True)

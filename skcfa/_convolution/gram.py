@@ -41,7 +41,9 @@ class Spectrum:
         #: The relative power of each rotated channel.
         self.power = np.ones((convolution.grid[0], 1, 1))
         if depth > 1:
-            power, rotation = linalg.eigh(np.einsum("bkcij,bkdij->cd", filters, filters, dtype=float))
+            power, rotation = linalg.eigh(
+                np.einsum("bkcij,bkdij->cd", filters, filters, dtype=float)
+            )
             filters = np.einsum("cd,bkcij->bkdij", rotation, filters)
             self._rotation = rotation.astype(convolution.dtype)
             self.power = np.maximum(power / power.mean(), 1e-2).reshape(-1, 1, 1)
@@ -53,12 +55,16 @@ class Spectrum:
 
     def frequencies(self) -> Array:
         """Return each entry's squared frequency, in cycles per pixel."""
-        return np.asarray(fft.fftfreq(self._grid[0])[:, None] ** 2 + fft.rfftfreq(self._grid[1]) ** 2)
+        return np.asarray(
+            fft.fftfreq(self._grid[0])[:, None] ** 2 + fft.rfftfreq(self._grid[1]) ** 2
+        )
 
     def forward(self, images: Array) -> Array:
         """Return the images' coefficients."""
         if self._rotation is not None:
-            images = (self._rotation.T @ images.reshape(*images.shape[:2], -1)).reshape(images.shape)
+            images = (self._rotation.T @ images.reshape(*images.shape[:2], -1)).reshape(
+                images.shape
+            )
         return np.asarray(fft.rfft2(images))
 
     def inverse(self, coefficients: Array) -> Array:

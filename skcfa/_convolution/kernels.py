@@ -241,7 +241,10 @@ def shrink_backward(
             for i in range(rows):
                 _respond(row, canvas, weights[g], layout, g, i, images.shape[2])
                 state, result = gradient[m, g, i], codes[m, g, i]
-                cells, limits = by_activity[m, g, i >> cell_bits], by_threshold[m, g, i >> cell_bits]
+                cells, limits = (
+                    by_activity[m, g, i >> cell_bits],
+                    by_threshold[m, g, i >> cell_bits],
+                )
                 for j in range(columns):
                     at, cell = j * LANES, (j >> cell_bits) * LANES
                     total, code = load(state, at) + load(row, at), load(result, at)

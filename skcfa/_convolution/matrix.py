@@ -27,7 +27,9 @@ def _multiply(rows: Array, panels: Array, out: Array) -> None:
             for start in range(0, count, TILE):
                 tile_product(tile, packed, start * width, taps, panels[p], 0, width)
                 for r in range(min(TILE, count - start)):
-                    store(out, (first + start + r) * out.shape[1] + p * LANES, load(tile, r * LANES))
+                    store(
+                        out, (first + start + r) * out.shape[1] + p * LANES, load(tile, r * LANES)
+                    )
 
 
 class Matrix:

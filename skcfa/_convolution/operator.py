@@ -34,7 +34,9 @@ class Convolution:
         self._per_bank = -(-n_filters // LANES)
         self.groups = banks * self._per_bank
         if padded:
-            sides = (fft.next_fast_len(side, real=True) for side in (h + 2 * fh - 2, w + 2 * fw - 2))
+            sides = (
+                fft.next_fast_len(side, real=True) for side in (h + 2 * fh - 2, w + 2 * fw - 2)
+            )
             self.grid = (channels, next(sides), next(sides))
             self.window = np.s_[..., fh - 1 : rows, fw - 1 : columns]
         else:

@@ -101,7 +101,9 @@ def _newton_step(convolution: Convolution, codes: Array, residual: Array, free: 
 def _worst_patch(residual: Array, size: tuple[int, ...], rng: Any) -> Array:
     """Return a patch around one of the pixels that are explained worst."""
     energy = np.sum(residual.astype(np.float64) ** 2, axis=1) ** 2
-    n, i, j = np.unravel_index(rng.choice(energy.size, p=(energy / energy.sum()).ravel()), energy.shape)
+    n, i, j = np.unravel_index(
+        rng.choice(energy.size, p=(energy / energy.sum()).ravel()), energy.shape
+    )
     padded = np.pad(residual[n], [(0, 0), *((side // 2, side // 2) for side in size)])
     return padded[:, i : i + size[0], j : j + size[1]]
 
@@ -148,7 +150,9 @@ class FilterLearning:
         codes, synthesis, *_ = Coding(filters, brief).over(workers, images)
         convolution, residual = Convolution(filters, images.shape[1:]), images - synthesis
         use = convolution.unpack(convolution.activity(codes, 5)).sum(axis=(0, 3, 4))
-        self.history.append(float(np.sum(residual**2) / 2 + settings.alpha * use.sum()) / len(images))
+        self.history.append(
+            float(np.sum(residual**2) / 2 + settings.alpha * use.sum()) / len(images)
+        )
         self.starved = bool(images.any() and not use.any())
 
         free = np.ones((*filters.shape[:2], 1, 1, 1), np.float32)

@@ -50,7 +50,9 @@ class Stack:
         for layer, filters in enumerate(self.filters[1:], 1):
             spread, below = self._spread(layer, filters), projected[-1]
             size = np.add(spread.shape[3:], below.shape[3:]) - 1
-            spectra = np.einsum("bkcij,bcdij->bkdij", fft.rfft2(spread, size), fft.rfft2(below, size))
+            spectra = np.einsum(
+                "bkcij,bcdij->bkdij", fft.rfft2(spread, size), fft.rfft2(below, size)
+            )
             projected.append(fft.irfft2(spectra, size))
         return projected
 
@@ -75,7 +77,9 @@ class Stack:
             spectra = fft.rfft2(by_projected[layer])
             by_spread = np.einsum("bkdij,bcdij->bkcij", spectra, fft.rfft2(below, size).conj())
             by_below = np.einsum("bkdij,bkcij->bcdij", spectra, fft.rfft2(spread, size).conj())
-            by_projected[layer - 1] += fft.irfft2(by_below, size)[..., : below.shape[3], : below.shape[4]]
+            by_projected[layer - 1] += fft.irfft2(by_below, size)[
+                ..., : below.shape[3], : below.shape[4]
+            ]
             # Spreading only moves entries, so spreading their numbers shows where each one went.
             numbers = self._spread(layer, np.arange(1, filters.size + 1).reshape(filters.shape))
             where = np.nonzero(numbers)

@@ -19,6 +19,7 @@ _CAP = 55.0  # dB. Past it an image is as good as exact, and should not outvote 
 _WORTHWHILE = 0.02  # dB.
 _CLEAN_LOSS = 0.08  # dB that noiseless data may give up so that noisy data do well.
 _TRIAL_PIXELS = 60_000
+_TRIAL_ITERATIONS = 40
 _FEWEST_PIXELS = 32  # Smaller images give no score worth following.
 
 # The values that each weight may take. The search walks along one ladder at a time.
@@ -33,6 +34,7 @@ _LADDERS: dict[str, Sequence[float]] = {
     "spread": (0.4, 0.6, 0.8, 1.2),
 }
 _VARIANCES = (0, *(2.0**power for power in range(-7, 7)))
+_EMPHASES = (0.125, 0.25, 0.5, 1, 2, 4)
 _BOUNDS = (0.25, 0.35, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0, 1.2, 1.5, 2.0, 3.0)
 
 
@@ -76,7 +78,9 @@ class Trial:
 
     def run(self, recovery: Recovery) -> Solution:
         """Recover the images."""
-        return recovery.over(self._workers, self.data, self.sensor, self.estimate(recovery.gaussian))
+        return recovery.over(
+            self._workers, self.data, self.sensor, self.estimate(recovery.gaussian)
+        )
 
     def errors(self, images: Array) -> Array:
         """Return the errors by which recovered images are judged."""
@@ -100,10 +104,22 @@ def estimate_noise(trial: Trial, recovery: Recovery) -> float:
     A good estimate misses new measurements by e² = σ² + its own error, and those that it was
     fitted to by r = e·σ²/e². So σ² = r·e.
     """
-    images = trial.run(recovery).images
-    seen, unseen = trial.sensor.forward(images) - trial.data, trial.errors(images)
-    sizes = np.sqrt(np.mean(seen**2, axis=1) * np.mean(unseen**2, axis=1))
-    return float(np.sqrt(sizes.mean()))
+    assert recovery.prior is not None
+    solution = trial.run(recovery)
+    unseen = np.sqrt(np.mean(trial.errors(solution.images) ** 2, axis=1))
+    return float(np.sqrt(np.mean(recovery.prior.variance * solution.pressure * unseen)))
+
+
+def _brief(recovery: Recovery) -> Recovery:
+    """Cut a recovery short. That saves time, and favours the weights that converge soon."""
+    settings = recovery.settings
+    iterations = min(settings.max_iter, _TRIAL_ITERATIONS)
+    return replace(recovery, settings=replace(settings, max_iter=iterations))
+
+
+def _with(recovery: Recovery, **weights: float) -> Recovery:
+    assert recovery.prior is not None
+    return replace(recovery, prior=replace(recovery.prior, **weights))
 
 
 @dataclass
@@ -126,13 +142,15 @@ class Search:
         threshold = fields.pop("threshold")
         if self.auto_eta:
             settings = replace(settings, eta=settings.alpha / threshold)
-        return replace(self.template, settings=settings, prior=replace(self.template.prior, **fields))
+        return replace(
+            self.template, settings=settings, prior=replace(self.template.prior, **fields)
+        )
 
     def _score(self, **changes: float) -> float:
         weights = {**self._weights, **changes}
         key = tuple(sorted(weights.items()))
         if key not in self._scores:
-            self._scores[key] = self.trial.score(self._build(weights))
+            self._scores[key] = self.trial.score(_brief(self._build(weights)))
             self._bar.update()
         return self._scores[key]
 
@@ -154,7 +172,9 @@ class Search:
         plain = {"pull": 0, "threshold": 0.02, "trust": 1, "neighbours": 0.003, "freedom": 2}
         pulled = {"pull": 0.25, "threshold": 0.02, "trust": 0, "neighbours": 0.1, "freedom": 0.5}
         starts = [{**common, **plain}, {**common, **plain, "trust": 0, "gaussian": 0.3}]
-        starts += [{**common, **pulled, "background": level} for level in backgrounds]
+        for level in backgrounds:
+            starts.append({**common, **pulled, "background": level})
+            starts.append({**starts[-1], "pull": 0.06, "trust": 1, "threshold": 0.04})
         self._weights = max(starts, key=lambda start: self._score(**start))
         return self._score()
 
@@ -179,15 +199,41 @@ class Search:
 
 def allow_for_noise(trial: Trial, recovery: Recovery) -> Recovery:
     """Give a recovery tuned without noise the tightest noise bound that costs it next to nothing."""
-    assert recovery.prior is not None
-    exact = trial.run(recovery)
+    exact = trial.run(_brief(recovery))
     typical, floor = float(np.median(exact.pressure)), trial.judge(exact.images) - _CLEAN_LOSS
     best, low, high = recovery, 0, len(_BOUNDS)
     while low < high and typical > 0:
         middle = (low + high) // 2
-        bounded = replace(recovery, prior=replace(recovery.prior, noise_bound=typical * _BOUNDS[middle]))
-        if trial.score(bounded) >= floor:
+        bounded = _with(recovery, noise_bound=typical * _BOUNDS[middle])
+        if trial.score(_brief(bounded)) >= floor:
             best, high = bounded, middle
         else:
             low = middle + 1
+    return best
+
+
+def stop_sooner(trial: Trial, recovery: Recovery) -> Recovery:
+    """Loosen the stopping rule for as long as that costs next to nothing."""
+    full = trial.score(recovery)
+    floor = full - _CLEAN_LOSS * max((full - 25) / 4, 1)  # Small errors make large decibels.
+    for slack in (16, 8, 4, 2):
+        if trial.score(looser := _with(recovery, slack=slack)) >= floor:
+            return looser
+    return recovery
+
+
+def choose_emphasis(trial: Trial, recovery: Recovery, first: int) -> Array:
+    """Return a factor for each filter: the best for those from ``first`` on, and 1 for the others.
+
+    A stronger filter needs a smaller code, so it pays a lower penalty.
+    """
+    upper = (np.arange(recovery.filters.shape[1]) >= first)[:, None, None, None]
+    best, top = np.ones(upper.shape, np.float32), -np.inf
+    for factor in _EMPHASES if trial.rounds else ():
+        emphasis = np.where(upper, np.float32(factor), np.float32(1))
+        score = trial.score(_brief(replace(recovery, filters=recovery.filters * emphasis)))
+        if score < top - _WORTHWHILE:
+            break
+        if score > top:
+            best, top = emphasis, score
     return best

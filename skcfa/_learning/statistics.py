@@ -57,7 +57,9 @@ def _with_shifts(images: Array) -> Array:
     copies = [images]
     for axis in (2, 3):
         if (side := images.shape[axis]) > 1:
-            copies += [images.take(np.clip(np.arange(side) + s, 0, side - 1), axis) for s in (-1, 1)]
+            copies += [
+                images.take(np.clip(np.arange(side) + s, 0, side - 1), axis) for s in (-1, 1)
+            ]
     return np.concatenate(copies)
 
 

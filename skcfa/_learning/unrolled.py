@@ -171,7 +171,9 @@ def train(
         for done in range(1, steps + 1):
             # Without a floor, the images that are nearly exact would own the gradient.
             floor = _EXACT + 0.5 * float(errors.mean())
-            parts = [examples.take(i) for i in rng.randint(len(examples.truth), size=(_PARTS, count))]
+            parts = [
+                examples.take(i) for i in rng.randint(len(examples.truth), size=(_PARTS, count))
+            ]
             calls = [(network, prior, sensor, part, floor) for part in parts]
             found = list(workers.map(loss_gradient, calls, tuple))
             gradient = {name: sum(part[name] for part in found) for name in network}

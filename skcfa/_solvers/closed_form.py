@@ -55,7 +55,9 @@ class ClosedFormStep(Step):
     ) -> None:
         assert sensor is not None
         noise = self.settings.eta * self._energy * state["q"]
-        state["q"] += relaxation * self._inverses[stage](state["data"] - sensor.forward(ahead) - noise)
+        state["q"] += relaxation * self._inverses[stage](
+            state["data"] - sensor.forward(ahead) - noise
+        )
         state["dual"] = sensor.adjoint(state["q"])
 
     def misfit(self, state: State, synthesis: Array, sensor: Sensor | None) -> Array:

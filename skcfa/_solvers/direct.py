@@ -14,7 +14,9 @@ def choose_eta(filters: Array, alpha: float) -> float:
 
     The codes are smaller, and so must the threshold λ/η be, the more the filters overlap.
     """
-    overlap = Spectrum(Convolution(filters, (filters.shape[0] * filters.shape[2], 1, 1), padded=True))
+    overlap = Spectrum(
+        Convolution(filters, (filters.shape[0] * filters.shape[2], 1, 1), padded=True)
+    )
     return float(max(alpha, 1e-4) ** 0.75 * 0.55 * np.sqrt(max(overlap.gram.max(), 1e-12)))
 
 

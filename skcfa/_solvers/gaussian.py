@@ -158,7 +158,9 @@ class Learned(Gaussian):
     def covariance(self) -> Array:
         """The sample covariance, averaged over small shifts and tapered with distance."""
         factors, jitter = self.statistics["factors"], self.statistics["jitter"]
-        sample = (factors.T.astype(np.float64) @ factors).astype(np.float32).reshape(self._shape * 2)
+        sample = (
+            (factors.T.astype(np.float64) @ factors).astype(np.float32).reshape(self._shape * 2)
+        )
         for axis in (1, 2):
             index = np.arange(self._shape[axis])
             shifted = (np.clip(index + s, 0, index[-1]) for s in range(-jitter, jitter + 1))
@@ -239,7 +241,9 @@ class _Mixture:
         precisions = np.eye(rank) + spans @ spans.swapaxes(1, 2)
         roots = np.linalg.inv(np.linalg.cholesky(precisions))
         spans = roots @ spans
-        self._project = Matrix(np.concatenate([centres[:, None], spans], axis=1).reshape(count * (rank + 1), -1).T)
+        self._project = Matrix(
+            np.concatenate([centres[:, None], spans], axis=1).reshape(count * (rank + 1), -1).T
+        )
         self._offsets = np.einsum("krm,km->kr", spans, centres).astype(np.float32)
         self._constants = np.log(statistics["shares"]) - 0.5 * (
             np.linalg.slogdet(precisions)[1] + np.sum(centres**2, axis=1)

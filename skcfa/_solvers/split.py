@@ -35,6 +35,7 @@ class Prior:
     # With a bound on the size of q, the misfit is paid for by its norm and not its square. Like
     # the square-root lasso's, that weight suits every level of noise, and is exact without any.
     noise_bound: float = np.inf
+    slack: float = 1.0  # A factor on ``tol``: a rough recovery need not settle as finely.
 
 
 class SplitStep(Step):
@@ -76,7 +77,9 @@ class SplitStep(Step):
         if prior.pull:
             image = np.clip(state["image"][self.convolution.window], prior.low, prior.high)
             distance = blur(np.abs(image - prior.background), prior.spread)
-            state["pull"] = prior.freedom * prior.pull * prior.softness / (distance + prior.softness)
+            state["pull"] = (
+                prior.freedom * prior.pull * prior.softness / (distance + prior.softness)
+            )
 
     def update(
         self, state: State, ahead: Array, sensor: Sensor | None, stage: int, relaxation: float
@@ -87,7 +90,9 @@ class SplitStep(Step):
         image = state["image"] - freedom * state["dual"]
         inside = image[window] + sensor.adjoint(freedom * q)
         if prior.pull:
-            inside -= np.maximum(np.minimum(inside - prior.background, state["pull"]), -state["pull"])
+            inside -= np.maximum(
+                np.minimum(inside - prior.background, state["pull"]), -state["pull"]
+            )
         image[window] = state["estimate"] = np.clip(inside, prior.low, prior.high, out=inside)
 
         moved = image - state["image"]
@@ -103,7 +108,9 @@ class SplitStep(Step):
         change = metric.inverses[stage](unexplained)
         dual_change = metric.inverse(change)
 
-        q += relaxation * sensor.solve(missed / freedom + sensor.forward(dual_change[window]), shift)
+        q += relaxation * sensor.solve(
+            missed / freedom + sensor.forward(dual_change[window]), shift
+        )
         state["coefficients"] += relaxation * change
         state["dual"] += relaxation * dual_change
         state["image"] += relaxation * moved
@@ -125,7 +132,7 @@ class SplitStep(Step):
         # Reweighting leaves no one objective, so watch the estimate: its root mean square move.
         moved = state["estimate"] - state.get("previous", np.inf)
         state["previous"] = state["estimate"]
-        return np.asarray(np.sqrt(row_dot(moved, moved)[:, 0] / moved[0].size))
+        return np.asarray(np.sqrt(row_dot(moved, moved)[:, 0] / moved[0].size) / self._prior.slack)
 
     def images(self, state: State, synthesis: Array, sensor: Sensor | None) -> Array:
         if not self._adaptive:

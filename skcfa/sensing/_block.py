@@ -71,7 +71,9 @@ def _to_blocks(images: Array, bh: int, bw: int) -> Array:
 def measure_blocks(sensing: BlockSensing, images: Array) -> Array:
     """Return the measurements of ``(n, channels, h, w)`` images."""
     bh, bw = sensing.block_shape
-    padded = np.pad(images, [(0, 0), (0, 0), (0, -images.shape[2] % bh), (0, -images.shape[3] % bw)])
+    padded = np.pad(
+        images, [(0, 0), (0, 0), (0, -images.shape[2] % bh), (0, -images.shape[3] % bw)]
+    )
     return np.asarray(_to_blocks(padded, bh, bw) @ sensing.matrix.T).reshape(len(images), -1)
 
 

@@ -17,7 +17,10 @@ def _butterflies(values: Array) -> None:
     while half < len(values):
         for start in range(0, len(values), 2 * half):
             for i in range(start, start + half):
-                values[i], values[i + half] = values[i] + values[i + half], values[i] - values[i + half]
+                values[i], values[i + half] = (
+                    values[i] + values[i + half],
+                    values[i] - values[i + half],
+                )
         half *= 2
     values /= np.sqrt(len(values))
 
@@ -86,4 +89,6 @@ def random_hadamard(n_measurements: int, n_pixels: int, seed: int) -> HadamardSe
     priority = rng.random_sample(n_pixels)
     # Only a run's first row sees the image's mean, so the longest run's is always measured.
     priority[0] = -1
-    return HadamardSensing(rng.permutation(n_pixels), np.sort(np.argsort(priority)[:n_measurements]))
+    return HadamardSensing(
+        rng.permutation(n_pixels), np.sort(np.argsort(priority)[:n_measurements])
+    )

@@ -30,7 +30,9 @@ def draw_sensing(name: str, csr: float, image_shape: Sequence[int], seed: int) -
         return gaussian_matrix(count, n_pixels, seed)
     if name == "hadamard":
         return random_hadamard(count, n_pixels, seed)
-    return MaskSensing(np.random.RandomState(seed).permutation(n_pixels).reshape(image_shape) < count)
+    return MaskSensing(
+        np.random.RandomState(seed).permutation(n_pixels).reshape(image_shape) < count
+    )
 
 
 def read_sensing(sensing: Any) -> Any:
@@ -123,7 +125,9 @@ def make_sensor(sensing: Any, shape: Shape) -> Sensor:
         return BlockSensor(sensing, shape)
     if isinstance(sensing, np.ndarray):
         return DenseSensor(sensing, shape)
-    sensor = OperatorSensor(aslinearoperator(sensing) if sparse.issparse(sensing) else sensing, shape)
+    sensor = OperatorSensor(
+        aslinearoperator(sensing) if sparse.issparse(sensing) else sensing, shape
+    )
     if sensing.shape[1] <= _SMALL_OPERATOR and (
         sensor.row_energy is None or isinstance(sensing, HadamardSensing)
     ):

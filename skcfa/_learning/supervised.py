@@ -1,0 +1,75 @@
+"""Training the filters together with a softmax on their pooled features."""
+
+import numpy as np
+from scipy.special import log_softmax
+
+from skcfa._features import Pooling
+from skcfa._learning.adam import Adam
+from skcfa._learning.deep import coding_gradient, descend
+from skcfa._learning.filters import Teacher, detail
+from skcfa._learning.layers import Stack
+from skcfa._typing import Array
+
+_BATCH = 64
+_CODED = 8  # The images of a batch that are also coded, which costs far more than classifying.
+_EPOCHS = 10
+_MOST_STEPS = 1000
+_RATE = 0.03
+
+
+def softmax_loss(
+    filters: Array, grid: tuple[int, int], weights: Array, bias: Array, images: Array, labels: Array
+) -> tuple[float, Array, Array, Array]:
+    """Return the summed cross-entropy, and its gradients in the filters, the weights and the bias."""
+    pooling = Pooling(filters, grid, images)
+    logs = log_softmax(pooling.features @ weights + bias, axis=1)
+    wanted = np.eye(len(bias), dtype=logs.dtype)[labels]
+    by_logit = np.exp(logs) - wanted
+    by_filters = pooling.filter_gradient(by_logit @ weights.T)
+    return -float(np.sum(wanted * logs)), by_filters, pooling.features.T @ by_logit, by_logit.sum(0)
+
+
+def supervise(
+    stack: Stack,
+    grid: tuple[int, int],
+    images: Array,
+    labels: Array,
+    *,
+    C: float,
+    supervision: float,
+    shading: bool,
+    teacher: Teacher,
+) -> Stack:
+    """Minimise the coding objective, relative to its first value, plus ``supervision`` times
+    the classifier's mean loss.
+
+    The images are recoveries, and count as fixed: no gradient passes through the solver.
+    """
+    n, filters, rng = len(images), stack.dictionary(), teacher.rng
+    steps = min(_EPOCHS * n // _BATCH + 1, _MOST_STEPS, max(4 * images.size // filters.size, 5))
+    columns, classes = Pooling(filters, grid, images[:1]).features.size, labels.max() + 1
+    head = {
+        "weights": np.zeros((columns, classes), np.float32),
+        "bias": np.zeros(classes, np.float32),
+    }
+    adam = Adam(dict.fromkeys(head, _RATE), steps)
+
+    def coded(filters: Array, batch: Array) -> tuple[float, Array]:
+        return coding_gradient(
+            filters, detail(images[batch]) if shading else images[batch], teacher
+        )
+
+    unit = coded(filters, rng.permutation(n)[:_BATCH])[0] or 1.0
+
+    def gradient(filters: Array) -> Array:
+        batch = rng.permutation(n)[:_BATCH]
+        halves = np.array_split(batch, min(2, len(batch)))
+        parts = teacher.workers.map(
+            softmax_loss, halves, lambda h: (filters, grid, *head.values(), images[h], labels[h])
+        )
+        _, by_filters, by_weights, by_bias = (sum(p) / len(batch) for p in zip(*parts, strict=True))
+        by_weights += head["weights"] / (C * n)
+        head.update(adam.step(head, {"weights": by_weights, "bias": by_bias}))
+        return np.asarray(coded(filters, batch[:_CODED])[1] / unit + supervision * by_filters)
+
+    return descend(stack, gradient, steps, teacher, "Training with the labels")

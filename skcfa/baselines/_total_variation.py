@@ -1,0 +1,171 @@
+"""Total variation, by a primal-dual method and by TwIST."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.utils._param_validation import validate_params
+
+from skcfa._base import POSITIVE
+from skcfa._geometry import row_dot
+from skcfa._inputs import check_value_range
+from skcfa._parallel import checkpoint
+from skcfa._solvers.gaussian import Stationary
+from skcfa._typing import Array
+from skcfa.baselines._driver import NON_NEGATIVE, RULES, project, read_camera, recover
+from skcfa.sensing._sensor import Sensor
+
+_STEP = 0.01
+_RELAXATION = 1.9
+_DENOISING_STEPS = 5
+
+
+def _gradient(images: Array) -> Array:
+    slopes = np.zeros((2, *images.shape), images.dtype)
+    np.subtract(images[:, :, 1:], images[:, :, :-1], out=slopes[0, :, :, :-1])
+    np.subtract(images[..., 1:], images[..., :-1], out=slopes[1, ..., :-1])
+    return slopes
+
+
+def _gradient_adjoint(slopes: Array) -> Array:
+    images = -slopes[0] - slopes[1]
+    images[:, :, 1:] += slopes[0, :, :, :-1]
+    images[..., 1:] += slopes[1, ..., :-1]
+    return np.asarray(images)
+
+
+def _lengths(slopes: Array) -> Array:
+    return np.asarray(np.sqrt(slopes[0] ** 2 + slopes[1] ** 2))
+
+
+@validate_params({"weight": [NON_NEGATIVE], **RULES}, prefer_skip_nested_validation=True)
+def total_variation(
+    measurements: ArrayLike,
+    sensing: Any,
+    image_shape: tuple[int, ...],
+    *,
+    value_range: tuple[float, float] | None = None,
+    weight: float = 0.0,
+    isotropic: bool = True,
+    max_iter: int = 2000,
+    tol: float = 1e-4,
+    n_jobs: int | None = None,
+) -> Array:
+    """Minimise ``½‖y - A x‖² + weight · TV(x)`` over the images within a range.
+
+    Parameters
+    ----------
+    measurements : array-like of shape (n, M)
+        One row for each image.
+    sensing : matrix, operator or BlockSensing
+        Such as an estimator's ``sensing_``.
+    image_shape : tuple of int
+        ``(h, w)``, ``(h, w, channels)`` or ``(length,)``.
+    value_range : (float, float), optional
+        Bounds on the pixels.
+    weight : float, default=0
+        For images with a peak of 1 and rows of A with norm 1. At 0, the result has the least
+        total variation of all the images that explain the measurements exactly.
+    isotropic : bool, default=True
+        Sum the gradient's Euclidean length, or else the magnitudes of its two parts.
+    max_iter : int, default=2000
+        The most iterations.
+    tol : float, default=1e-4
+        Stop when ten iterations move no image of a batch by more than this share of the peak.
+    n_jobs : int, optional
+        The number of threads; by default, all the cores that this process is allowed.
+
+    Returns
+    -------
+    images : ndarray of shape (n, *image_shape)
+        In the units that the measurements imply.
+    """
+    low, high = check_value_range(value_range) or (-np.inf, np.inf)
+
+    def method(data: Array, sensor: Sensor, scale: float) -> Array:
+        images = checked = Stationary().estimate(data, sensor)
+        slopes, excess = _gradient(0 * images), 0 * images
+        dual_step = 1 / (9 * _STEP)  # The gradient's squared norm is 8, and the range adds 1.
+        for done in range(1, max_iter + 1):
+            checkpoint()
+            moved = images - _STEP * (_gradient_adjoint(slopes) + excess)
+            new = project(moved, data, sensor, weight / _STEP)
+            ahead = 2 * new - images
+            raised = slopes + _gradient(dual_step * ahead)
+            raised /= np.maximum(_lengths(raised) if isotropic else np.abs(raised), 1)
+            slopes += _RELAXATION * (raised - slopes)
+            if value_range is not None:
+                inside = np.clip(ahead + excess / dual_step, low / scale, high / scale)
+                excess += _RELAXATION * dual_step * (ahead - inside)
+            images = images + _RELAXATION * (new - images)
+            if done % 10 == 0:
+                if row_dot(new - checked, new - checked).max() < tol**2 * new[0].size:
+                    break
+                checked = new
+        return np.asarray(np.clip(new, low / scale, high / scale))
+
+    return recover(method, measurements, read_camera(sensing, image_shape), n_jobs, max(-low, high))
+
+
+@validate_params({"weight": [POSITIVE], **RULES}, prefer_skip_nested_validation=True)
+def twist_tv(
+    measurements: ArrayLike,
+    sensing: Any,
+    image_shape: tuple[int, ...],
+    *,
+    weight: float = 0.002,
+    max_iter: int = 300,
+    n_jobs: int | None = None,
+) -> Array:
+    """Recover images by Bioucas-Dias and Figueiredo's two-step shrinkage, with total variation.
+
+    The rows of A are whitened, and the weight falls to its value over the first half of the
+    iterations. Both make it converge far sooner.
+
+    Parameters
+    ----------
+    measurements : array-like of shape (n, M)
+        One row for each image.
+    sensing : matrix, operator or BlockSensing
+        Such as an estimator's ``sensing_``.
+    image_shape : tuple of int
+        ``(h, w)``, ``(h, w, channels)`` or ``(length,)``.
+    weight : float, default=0.002
+        Of the total variation, for images with a peak of 1.
+    max_iter : int, default=300
+        The number of iterations.
+    n_jobs : int, optional
+        The number of threads; by default, all the cores that this process is allowed.
+
+    Returns
+    -------
+    images : ndarray of shape (n, *image_shape)
+        In the units that the measurements imply.
+    """
+    # The two steps' weights, for a spectrum of AᵀA that is taken to run from 0.001 to 1.
+    rate = (1 - 0.001**0.5) / (1 + 0.001**0.5)
+    first = 1 + rate**2
+    second = 2 * first / 1.001
+
+    def method(data: Array, sensor: Sensor, _: float) -> Array:
+        def objective(images: Array, level: float) -> Array:
+            missed = data - sensor.forward(images)
+            variation = _lengths(_gradient(images)).sum(axis=(1, 2, 3))
+            return np.asarray(row_dot(missed, sensor.solve(missed))[:, 0] / 2 + level * variation)
+
+        images = previous = Stationary().estimate(data, sensor)
+        slopes = _gradient(0 * images)
+        for done in range(max_iter):
+            checkpoint()
+            level = weight * max(0.05 / weight, 1) ** max(1 - 2 * done / max_iter, 0)
+            noisy = project(images, data, sensor)
+            for _step in range(_DENOISING_STEPS):
+                slopes += _gradient(noisy - level * _gradient_adjoint(slopes)) / (4.2 * level)
+                slopes /= np.maximum(_lengths(slopes), 1)
+            plain = noisy - level * _gradient_adjoint(slopes)
+            bold = (1 - first) * previous + (first - second) * images + second * plain
+            better = objective(bold, level) <= objective(images, level)
+            previous, images = images, np.where(better[:, None, None, None], bold, plain)
+        return images
+
+    return recover(method, measurements, read_camera(sensing, image_shape), n_jobs)

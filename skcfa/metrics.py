@@ -1,0 +1,81 @@
+"""The quality of recovered images."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from skcfa._inputs import as_numbers, finite_range
+
+__all__ = ["psnr"]
+
+
+def _data_range(image: Any) -> float:
+    low, high = finite_range(image, "images")
+    if image.dtype.kind == "u" and image.dtype.itemsize <= 2:
+        return float(np.iinfo(image.dtype).max)
+    if low < -1.001 or high > 1.001:
+        raise ValueError(f"The images run from {low:g} to {high:g}, not within ±1. Set data_range.")
+    return 1.0
+
+
+def psnr(
+    images: ArrayLike,
+    recovered: ArrayLike,
+    *,
+    data_range: float | None = None,
+    cap: float = 50.0,
+    average: bool = True,
+) -> Any:
+    """Return the peak signal-to-noise ratio, in dB: taken per image, capped, then averaged.
+
+    Parameters
+    ----------
+    images : array-like
+        The true images, with the batch axis first, or a list of them. Rows may be flat.
+    recovered : array-like
+        Their estimates.
+    data_range : float, optional
+        The peak. By default it is 255 for ``uint8``, 65,535 for ``uint16``, and otherwise 1, in
+        which case the images must lie within ±1.
+    cap : float, default=50
+        Keeps a few exact recoveries from hiding the other images.
+    average : bool, default=True
+        Return the mean, or else each image's ratio.
+
+    Returns
+    -------
+    psnr : float or ndarray of shape (n,)
+        Higher is better.
+
+    Examples
+    --------
+    >>> from skcfa.metrics import psnr
+    >>> round(psnr([[0.0, 1.0]], [[0.1, 0.9]]), 6)
+    20.0
+    """
+    truths, estimates = (
+        [
+            as_numbers(item, name)
+            for item in (batch if isinstance(batch, list) else as_numbers(batch, name))
+        ]
+        for batch, name in ((images, "images"), (recovered, "recovered"))
+    )
+    if len(truths) != len(estimates) or not truths:
+        raise ValueError(f"There are {len(truths)} images and {len(estimates)} recovered ones.")
+    if data_range is not None and not data_range > 0:
+        raise ValueError(f"data_range={data_range} must be positive.")
+    ratios = []
+    for truth, estimate in zip(truths, estimates, strict=True):
+        flat = min(truth.ndim, estimate.ndim) == 1 and truth.size == estimate.size
+        if not flat and truth.squeeze().shape != estimate.squeeze().shape:
+            raise ValueError(
+                f"An image has shape {truth.shape}, but its estimate {estimate.shape}."
+            )
+        errors = (truth.ravel().astype(np.float64) - estimate.ravel()) / (
+            data_range or _data_range(truth)
+        )
+        finite_range(errors, "images or recovered")
+        with np.errstate(divide="ignore"):
+            ratios.append(min(-10 * np.log10(np.mean(errors**2)), cap))
+    return float(np.mean(ratios)) if average else np.array(ratios)

@@ -1,0 +1,105 @@
+"""Pictures of filters and of images. They need matplotlib, the ``plot`` extra."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from skcfa._inputs import as_numbers, read_filters
+from skcfa._typing import Array
+
+__all__ = ["plot_filters", "plot_images"]
+
+
+def _figure(size: tuple[float, float]) -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("skcfa.plotting needs matplotlib: pip install matplotlib") from error
+    return pyplot.figure(figsize=size, layout="constrained")
+
+
+def _draw(axes: Any, image: Array, low: float, high: float) -> None:
+    """Draw a signal, a grey image or a colour one; other channels are averaged."""
+    if image.ndim == 3 and image.shape[2] not in (3, 4):
+        image = image.mean(axis=2)
+    shade = np.clip((image.astype(np.float64) - low) / (high - low or 1), 0, 1)
+    if image.ndim == 1:
+        axes.plot(shade, linewidth=1)
+        axes.set_ylim(-0.05, 1.05)
+    else:
+        axes.imshow(shade[..., :3] if image.ndim == 3 else shade, cmap="gray", vmin=0, vmax=1)
+    axes.set(xticks=[], yticks=[])
+
+
+def plot_filters(filters: Any, *, n_columns: int = 8, figure: Any = None) -> Any:
+    """Draw filters in a grid, each on its own scale, with zero as mid-grey.
+
+    Parameters
+    ----------
+    filters : array-like or fitted estimator
+        ``components_``, or one layer of a deep model's ``projected_components_``. A deep model
+        itself shows its top layer.
+    n_columns : int, default=8
+        Filters in a row.
+    figure : matplotlib Figure or SubFigure, optional
+        Where to draw; by default, a new figure.
+
+    Returns
+    -------
+    figure : matplotlib Figure
+        What was drawn on.
+    """
+    if hasattr(filters, "projected_components_"):
+        filters = filters.projected_components_[-1]
+    filters = read_filters(getattr(filters, "components_", filters), "filters")
+    columns = min(n_columns, len(filters))
+    rows = math.ceil(len(filters) / columns)
+    figure = figure or _figure((0.8 * columns, 0.8 * rows + 0.3))
+    for i, image in enumerate(filters, 1):
+        peak = np.abs(image).max()
+        _draw(figure.add_subplot(rows, columns, i), image, -peak, peak)
+    return figure
+
+
+def plot_images(
+    rows: Mapping[str, ArrayLike],
+    *,
+    n_images: int = 10,
+    value_range: tuple[float, float] | None = None,
+    figure: Any = None,
+) -> Any:
+    """Draw labelled rows of images, one above another, on a common scale.
+
+    Parameters
+    ----------
+    rows : dict of str to array-like
+        Each row's label, and its images of shape (n, h, w) or (n, h, w, channels).
+    n_images : int, default=10
+        The most images in a row.
+    value_range : (float, float), optional
+        Black and white; by default, the extremes of the first row.
+    figure : matplotlib Figure or SubFigure, optional
+        Where to draw; by default, a new figure.
+
+    Returns
+    -------
+    figure : matplotlib Figure
+        What was drawn on.
+    """
+    if not isinstance(rows, Mapping) or not rows:
+        raise ValueError('rows must label each row of images, as {"original": X, "recovered": R}.')
+    shown = [[as_numbers(image) for image in list(row)[:n_images]] for row in rows.values()]  # type: ignore[arg-type]
+    low, high = value_range or (min(i.min() for i in shown[0]), max(i.max() for i in shown[0]))
+    columns = max(map(len, shown))
+    side = min(max(shown[0][0].shape) / 60 + 0.35, 10 / columns, 4)
+    figure = figure or _figure((side * columns + 1.5, side * len(rows) + 0.3))
+    for r, (label, images) in enumerate(zip(rows, shown, strict=True)):
+        for c, image in enumerate(images):
+            axes = figure.add_subplot(len(rows), columns, r * columns + c + 1)
+            _draw(axes, image, float(low), float(high))
+            if c == 0:
+                axes.set_ylabel(label, rotation=0, ha="right", va="center")
+    return figure
