@@ -76,7 +76,7 @@ class Workers:
     @property
     def count(self) -> int:
         """The number of batches that run at once."""
-        backend, configured = get_active_backend(prefer="threads")
+        backend, configured = get_active_backend()
         if self.remote:
             return int(backend.effective_n_jobs(self.n_jobs or configured or -1))
         cores = int(joblib.cpu_count())

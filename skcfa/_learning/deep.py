@@ -20,7 +20,9 @@ from skcfa._typing import Array
 _CODING_STEPS = 30
 _UPPER_ALPHA = 0.15  # Of the norm of what an upper filter covers.
 _JOINT_RATE = 0.03
-JOINT_BATCH = 16
+_JOINT_BATCH = 16
+_UPPER_BATCH = 24
+_VOTERS = 400
 
 
 def _coding(filters: Array, teacher: Teacher) -> Coding:
@@ -92,12 +94,17 @@ def train_layers(
             math.sqrt(np.mean(inputs**2) * covered * learning.filters.shape[2]) or 1.0
         )
         settings = replace(teacher.settings, alpha=_UPPER_ALPHA, first_eta=None)
-        teacher = replace(teacher, settings=settings, auto_eta=True)
+        batch = teacher.batch_size or _UPPER_BATCH
+        teacher = replace(teacher, settings=settings, auto_eta=True, batch_size=batch)
         teacher.teach(learning, wrap_images(inputs), 1.0, updates)
 
-        codes = _coding(learning.filters, teacher).over(workers, inputs).codes
+        codes = _coding(learning.filters, teacher).over(workers, inputs[:_VOTERS]).codes
         convolution = Convolution(learning.filters, inputs.shape[1:])
-        maps.append(most_activated(convolution, codes, inputs, positions, math.prod(size)))
+        maps.append(
+            most_activated(
+                convolution, codes, inputs[:_VOTERS], positions[:_VOTERS], math.prod(size)
+            )
+        )
         filters.append(learning.filters)
     return Stack(filters, pools, maps)
 
@@ -129,7 +136,7 @@ def train_jointly(stack: Stack, images: Array, teacher: Teacher, steps: int) -> 
     """Fit all the layers at once to the images, through their projection."""
 
     def gradient(filters: Array) -> Array:
-        batch = images[teacher.rng.permutation(len(images))[:JOINT_BATCH]]
+        batch = images[teacher.rng.permutation(len(images))[:_JOINT_BATCH]]
         return coding_gradient(filters, batch, teacher)[1]
 
     return descend(stack, gradient, steps, teacher, "Training the layers jointly")

@@ -16,24 +16,24 @@ from skcfa._solvers.unrolled import CELL_BITS, Network, as_cells, by_position, c
 from skcfa._typing import Array, Shape
 from skcfa.sensing._sensor import Sensor
 
-ITERATIONS = 16
+ITERATIONS = 14
 #: The pixels in one gradient step. They are cut into ``_PARTS``, whatever the number of cores.
-PIXELS_PER_STEP = 35_000
+PIXELS_PER_STEP = 18_000
 _PARTS = 2
 _CHECKS = 25
 _PATIENCE = 8
 _EXACT = 3e-6  # A mean squared error below this is not worth working for.
 _RATES = {
-    "step": 0.01,
-    "threshold": 0.03,
-    "activity": 0.02,
-    "gate": 0.01,
-    "primal": 0.005,
-    "dual": 0.005,
-    "pull": 0.03,
-    "softness": 0.03,
+    "step": 0.024,
+    "threshold": 0.072,
+    "activity": 0.048,
+    "gate": 0.024,
+    "primal": 0.012,
+    "dual": 0.012,
+    "pull": 0.072,
+    "softness": 0.072,
 }
-_FILTER_RATE = 0.02
+_FILTER_RATE = 0.045
 
 
 class Examples(NamedTuple):

@@ -1,0 +1,104 @@
+"""What the benchmarks share: the data, timing, tuned rivals, and tables for the manual."""
+
+import argparse
+import csv
+import itertools
+import time
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+
+from skcfa import baselines
+from skcfa.metrics import psnr
+
+matplotlib.use("agg")
+ROOT = Path(__file__).resolve().parents[1]
+#: Pictures of digits, which the manual shows.
+FIGURES = ROOT / "doc" / "figures"
+#: Pictures of data that may not be redistributed, and work in progress.
+SCRATCH = ROOT / "build" / "benchmarks"
+SCRATCH.mkdir(parents=True, exist_ok=True)
+
+GRIDS = {
+    baselines.total_variation: {"isotropic": [True, False], "weight": [0, 0.001]},
+    baselines.twist_tv: {"weight": [0.0005, 0.002, 0.008]},
+    baselines.gap_dct: {"keep": [0.5, 0.8, 1.0], "slope": [0.5, 1, 2]},
+}
+
+
+class Data:
+    """The benchmark sets, as float32 from 0 to 1."""
+
+    def __init__(self, folder):
+        self.folder = Path(folder)
+
+    def raw(self, name):
+        return np.load(self.folder / f"{name}.npz")
+
+    def mnist(self):
+        stored, peak = self.raw("mnist"), np.float32(255)
+        return (
+            stored["x_train"] / peak,
+            stored["y_train"],
+            stored["x_test"] / peak,
+            stored["y_test"],
+        )
+
+    def hundred_digits(self):
+        """The first ten test digits of each class, classes interleaved."""
+        _, _, images, labels = self.mnist()
+        return images[np.stack([np.flatnonzero(labels == k)[:10] for k in range(10)], 1).ravel()]
+
+    def faces(self):
+        return np.split(self.raw("olivetti")["images"] / np.float32(255), 2)
+
+    def photographs(self, name):
+        return [image / np.float32(255) for image in self.raw(name).values()]
+
+
+def arguments(description, parts=None):
+    """Return the data and, if the script has several parts, those to run."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("data", help="the folder of .npz files")
+    if parts:
+        parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
+    parsed = parser.parse_args()
+    return (Data(parsed.data), parsed.only) if parts else Data(parsed.data)
+
+
+def timed(function, *args, **kwargs):
+    """Return the seconds that a call takes, and its result."""
+    start = time.perf_counter()
+    result = function(*args, **kwargs)
+    return time.perf_counter() - start, result
+
+
+def fastest(function, repeats=3):
+    return min(timed(function)[0] for _ in range(repeats))
+
+
+def tuned(method, cfa, training, grid=None, **fixed):
+    """Return ``method``'s best settings for some training images of the size that ``cfa`` saw."""
+    grid = grid or GRIDS[method]
+    problem = cfa.measure(training), cfa.sensing_, training[0].shape
+    options = [dict(zip(grid, v, strict=True)) | fixed for v in itertools.product(*grid.values())]
+    return max(options, key=lambda option: psnr(training, method(*problem, **option)))
+
+
+class Table:
+    """Rows that are printed as they come, and saved where the manual reads them."""
+
+    def __init__(self, name):
+        self.path, self.rows = ROOT / "benchmarks" / "results" / f"{name}.csv", []
+
+    def add(self, row):
+        self.rows.append(
+            {k: f"{v:.2f}" if isinstance(v, float | np.floating) else v for k, v in row.items()}
+        )
+        print(self.path.stem, self.rows[-1], flush=True)
+        with self.path.open("w", newline="", encoding="utf-8") as file:
+            columns = dict.fromkeys(name for row in self.rows for name in row)
+            writer = csv.DictWriter(file, columns, lineterminator="\n")
+            writer.writeheader()
+            writer.writerows(self.rows)

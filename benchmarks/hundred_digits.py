@@ -1,0 +1,48 @@
+"""The paper's first experiment: PSNR against csr on 100 digits, ten of each class."""
+
+from unittest import mock
+
+from common import FIGURES, Table, arguments, tuned
+from matplotlib import pyplot
+
+from skcfa import CompressiveCFATransformer, baselines
+from skcfa.metrics import psnr
+from skcfa.plotting import plot_images
+
+data = arguments(__doc__)
+training, test, table = data.mnist()[0][:5000], data.hundred_digits(), Table("hundred_digits")
+for csr in (0.05, 0.1, 0.2, 0.3, 0.4):
+
+    def model(csr=csr, **options):
+        return CompressiveCFATransformer(csr=csr, random_state=0, **options)
+
+    cfa, in_situ = model().fit(training), model(learn_from="measurements", value_range=(0, 1))
+    problem = cfa.measure(test), cfa.sensing_, (28, 28)
+
+    def rival(method, cfa=cfa, problem=problem, **fixed):
+        return method(*problem, **tuned(method, cfa, training[:30], **fixed))
+
+    with mock.patch("skcfa._learning.in_situ._wins", return_value=False):
+        unlearned = in_situ.fit(test).reconstruct(test)
+    images = {
+        "pre-learned": cfa.reconstruct(test),
+        "in situ": in_situ.fit(test).reconstruct(test),
+        "in situ, first filters": unlearned,
+        "l1": model(prior="l1").fit(training).reconstruct(test),
+        "l1 in situ": model(prior="l1", learn_from="measurements").fit(test).reconstruct(test),
+        "TV with range": rival(baselines.total_variation, value_range=(0, 1)),
+        "linear": baselines.linear_estimate(*problem, training_images=training),
+        "TwIST": rival(baselines.twist_tv),
+        "GAP": rival(baselines.gap_dct),
+    }
+    table.add({"csr": csr, **{name: psnr(test, found) for name, found in images.items()}})
+    del images["in situ, first filters"]
+    if csr == 0.1:
+        plot_images({"original": test, **images}).savefig(FIGURES / "hundred_digits.png", dpi=70)
+
+figure, axes = pyplot.subplots(figsize=(7, 4.2), layout="constrained")
+for name in images:
+    axes.plot(*([float(row[key]) for row in table.rows] for key in ("csr", name)), "o-", label=name)
+axes.set(xlabel="csr", ylabel="PSNR, dB (capped at 50)")
+figure.legend(loc="outside right upper")
+figure.savefig(FIGURES / "psnr_against_csr.png", dpi=90)

@@ -1,0 +1,83 @@
+"""The paper's table on all of MNIST, and the usual Pipeline. A second run resumes the first.
+
+Finished steps are kept in build/benchmarks/mnist: delete it to start afresh.
+"""
+
+import joblib
+import numpy as np
+from common import SCRATCH, Table, arguments
+from rbf import FastSVC, check_against_svc
+from sklearn.linear_model import LogisticRegression
+from sklearn.svm import LinearSVC
+
+from skcfa import CompressiveCFATransformer, ConvDictionaryLearner
+from skcfa.metrics import psnr
+
+# From the table in Yuan, Pu and Carin's paper: csr 0.1 to 0.9, then uncompressed.
+PAPER = {
+    "PSNR": [15.65, 19.73, 21.55, 22.51, 23.53, 24.02, 24.22, 24.63, 24.84, ""],
+    "softmax": [75.88, 90.88, 92.89, 93.78, 94.47, 94.46, 94.35, 94.38, 94.39, 93.84],
+    "linear SVM": [70.30, 88.57, 91.64, 93.45, 93.79, 93.76, 93.12, 93.52, 93.56, 92.13],
+    "RBF SVM": [77.62, 92.38, 94.93, 95.29, 96.37, 96.77, 96.84, 96.82, 96.79, 96.32],
+}
+training, labels, test, answers = arguments(__doc__).mnist()
+(SCRATCH / "mnist").mkdir(exist_ok=True)
+
+
+def kept(name, compute, *args):
+    path = SCRATCH / "mnist" / f"{name}.joblib"
+    if not path.exists():
+        joblib.dump(compute(*args), path.with_suffix(".part"))
+        path.with_suffix(".part").rename(path)
+    return joblib.load(path)
+
+
+def train(features):
+    check_against_svc(features[:2000], labels[:2000])
+    models = {
+        "softmax": LogisticRegression(max_iter=1000),
+        "linear SVM": LinearSVC(dual=True, tol=0.05, random_state=0),
+        "RBF SVM": FastSVC(),
+    }
+    return {name: model.fit(features, labels) for name, model in models.items()}
+
+
+def accuracies(models, features):
+    return {name: 100 * np.mean(m.predict(features) == answers) for name, m in models.items()}
+
+
+def compressive(csr):
+    cfa = CompressiveCFATransformer(csr=csr, dictionary=learner, random_state=0)
+    return kept(f"cfa_{csr}", cfa.fit, training)
+
+
+def paper_row(csr):
+    if csr is None:
+        return {"PSNR": "", **accuracies(clean, learner.transform(test))}
+    cfa = compressive(csr)
+    return {"PSNR": psnr(test, cfa.reconstruct(test)), **accuracies(clean, cfa.transform(test))}
+
+
+def pipeline_row(csr, method):
+    features = getattr(compressive(csr), method)
+    return accuracies(train(features(training)), features(test))
+
+
+# The filters do not depend on csr, so they are learned once.
+learner = kept("learner", ConvDictionaryLearner(random_state=0).fit, training)
+clean = kept("clean", lambda: train(learner.transform(training)))
+
+table = Table("mnist_pipeline")
+for csr in (0.1, 0.3):
+    for name, method in (("our features", "transform"), ("raw measurements", "measure")):
+        row = kept(f"{method}_{csr}", pipeline_row, csr, method)
+        table.add({"csr": str(csr), "trained on": name, **row})
+row = kept("paper_None", paper_row, None)
+table.add({"csr": "uncompressed", "trained on": "our features", **{k: row[k] for k in clean}})
+
+table = Table("mnist_paper")
+for i, csr in enumerate([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, None]):
+    row = {"csr": str(csr or "uncompressed")}
+    for name, value in kept(f"paper_{csr}", paper_row, csr).items():
+        row[name] = value and f"{value:.2f} ({PAPER[name][i]:.2f})"
+    table.add(row)

@@ -1,0 +1,166 @@
+"""Speed as ratios taken in one run: the kernel, cores, sizes, a grid search, Dask, and memory."""
+
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+
+import joblib
+import numpy as np
+from common import SCRATCH, Table, arguments, fastest, timed, tuned
+from distributed import Client, LocalCluster
+from sklearn.model_selection import GridSearchCV
+from threadpoolctl import threadpool_limits
+
+from skcfa import CompressiveCFATransformer, ConvDictionaryLearner, baselines, conv_sparse_encode
+from skcfa._convolution import kernels
+from skcfa._convolution.operator import Convolution
+from skcfa.metrics import psnr
+
+
+def report(what, figure):
+    table.add({"measured": what, "result": figure})
+
+
+def python(script, **environment):
+    command = [sys.executable, "-c", script]
+    return subprocess.check_output(command, text=True, env=os.environ | environment).strip()
+
+
+def kernel_rate():
+    square = np.ones((1536, 1536), np.float32)
+    with threadpool_limits(1):
+        peak = 1536**3 / fastest(lambda: square @ square, 10)
+    for name, count, size, n, side in (("digits", 16, 7, 48, 28), ("photographs", 32, 8, 1, 256)):
+        convolution = Convolution(np.ones((1, count, 1, size, size), np.float32), (1, side, side))
+        images = np.ones((n, 1, side, side), np.float32)
+        call = images, convolution._weights, convolution._layout, convolution.zeros(n)
+        # Only products with real pixels count, and none with the zeros around them.
+        rate = images.size * count * size**2 / fastest(lambda c=call: kernels.analyze(*c), 50)
+        report(f"analysis kernel ÷ BLAS sgemm, one core, {name}", f"{rate / peak:.0%}")
+
+
+def cores_and_sizes():
+    def code(images, n_jobs=None):
+        options = {"max_iter": 30, "tol": 0, "n_jobs": n_jobs}
+        return fastest(lambda: conv_sparse_encode(images, cfa.components_, **options))
+
+    def transform(n, n_jobs=None):
+        return fastest(lambda: cfa.set_params(n_jobs=n_jobs).transform(test[:n]), 2)
+
+    report("two cores against one, coding", f"{code(test[:960], 1) / code(test[:960], 2):.2f}×")
+    report("two cores against one, transform", f"{transform(960, 1) / transform(960, 2):.2f}×")
+    report("time for 10 times the digits", f"{transform(4800) / transform(480):.1f}×")
+    large = np.tile(data.photographs("set11")[0][:256, :256], (4, 4))[None]
+    ratio = code(large[:, :810, :810]) / code(large[:, :256, :256])
+    report("time for 10 times the pixels (256² to 810²)", f"{ratio:.1f}×")
+
+
+def against_tv():
+    images = test[:480]
+    for csr in (0.1, 0.3):
+        model = CompressiveCFATransformer(csr=csr, random_state=0).fit(training[:5000])
+        settings = tuned(baselines.total_variation, model, training[:30], value_range=(0, 1))
+        problem = model.measure(images), model.sensing_, (28, 28)
+
+        def tv(iterations, problem=problem, settings=settings):
+            return baselines.total_variation(*problem, **settings, max_iter=iterations, tol=0)
+
+        final = psnr(images, tv(2000))
+        needed = next(n for n in range(20, 2001, 20) if abs(psnr(images, tv(n)) - final) < 0.05)
+        ours = fastest(lambda model=model: model.transform(images))
+        ratio = fastest(lambda n=needed, tv=tv: tv(n)) / ours
+        what = f"transform against TV run to within 0.05 dB of its limit, csr {csr}"
+        report(what, f"{ratio:.2f}× as fast ({1000 * ours / len(images):.1f} ms a digit)")
+
+
+def grid_search():
+    def search(n_jobs):
+        model = CompressiveCFATransformer(max_iter=30, random_state=0)
+        grid = GridSearchCV(model, {"csr": [0.2, 0.3]}, cv=2, n_jobs=n_jobs, refit=False)
+        return timed(grid.fit, training[:600])[0]
+
+    search(2)
+    report("GridSearchCV, n_jobs=2 against 1", f"{search(1) / search(2):.2f}×")
+
+
+def cluster():
+    local = fastest(lambda: cfa.transform(test[:4800]), 1)
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with (
+        LocalCluster(n_workers=2, **options) as workers,
+        Client(workers),
+        joblib.parallel_config(backend="dask"),
+    ):
+        cfa.transform(test[:960])
+        before = time.process_time()
+        remote, _ = timed(cfa.transform, test[:4800])
+        serial = (time.process_time() - before) / 4800
+    report("time on two Dask processes ÷ two threads", f"{remote / local:.2f}×")
+    report("CPU time of the Dask client and scheduler", f"{1000 * serial:.3f} ms a digit")
+    report("so the most that one client can feed", f"{2 * local / 4800 / serial:.0f} cores")
+
+
+def start_and_stop():
+    script = """
+import time, skcfa, skcfa.datasets
+X, times = skcfa.datasets.load_mnist_sample().images[:30], []
+for _ in range(2):
+    start = time.perf_counter()
+    skcfa.CompressiveCFATransformer(max_iter=10, random_state=0).fit_transform(X)
+    times.append(time.perf_counter() - start)
+print(f"{times[0] - times[1]:.1f} s")
+"""
+    with tempfile.TemporaryDirectory() as folder:
+        report("compiling, once", python(script, NUMBA_CACHE_DIR=folder))
+        report("loading the compiled kernels", python(script, NUMBA_CACHE_DIR=folder))
+    threading.Timer(2, os.kill, (os.getpid(), signal.SIGINT)).start()
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    start = time.perf_counter()
+    try:
+        cfa.transform(training)
+    except KeyboardInterrupt:
+        report("from Ctrl-C to the prompt", f"{time.perf_counter() - start - 2:.2f} s")
+
+
+def memory():
+    frame = np.tile(np.uint8(255 * data.photographs("set11")[0][:256, :256]), (2, 3))[:480, :720]
+    np.save(SCRATCH / "frames.npy", [np.roll(frame, 7 * i, axis=1) for i in range(100)])
+    np.save(SCRATCH / "digits.npy", np.uint8(255 * np.concatenate([training, test])))
+    calls = {
+        "learner's fit on 100 frames of 720×480, 32 filters": (
+            "frames",
+            "ConvDictionaryLearner(32).fit(X)",
+        ),
+        "compressive fit on them, Hadamard": (
+            "frames",
+            "CompressiveCFATransformer(32, sensing='hadamard').fit(X)",
+        ),
+        "transform of 70,000 digits": ("digits", "CompressiveCFATransformer().fit(X).transform(X)"),
+    }
+    for what, (name, call) in calls.items():
+        script = f"""
+import pathlib, numpy, skcfa
+X = numpy.load({str(SCRATCH / f"{name}.npy")!r}, mmap_mode="r")
+skcfa.{call}
+print(pathlib.Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+"""
+        report(f"peak memory, {what}", f"{int(python(script)) / 2**20:.2f} GiB")
+
+
+if __name__ == "__main__":
+    PARTS = {
+        "speed": [kernel_rate, cores_and_sizes, against_tv, grid_search, start_and_stop],
+        "cluster": [cluster],
+        "memory": [memory],
+    }
+    data, parts = arguments(__doc__, PARTS)
+    training, _, test, _ = data.mnist()
+    cfa = CompressiveCFATransformer(random_state=0).fit(training[:5000])
+    for part in parts:
+        table = Table(f"scaling_{part}")
+        for benchmark in PARTS[part]:
+            benchmark()

@@ -1,0 +1,36 @@
+"""Set11 with the published block matrices, and 32 filters of 8 by 8 trained on T91 alone."""
+
+from common import SCRATCH, Table, arguments, timed, tuned
+
+from skcfa import CompressiveCFATransformer, baselines
+from skcfa.metrics import psnr
+from skcfa.plotting import plot_images
+from skcfa.sensing import BlockSensing
+
+STEPS = 4000
+
+data = arguments(__doc__)
+training, test, table = data.photographs("t91"), data.photographs("set11"), Table("set11")
+tuning = [image[:132, :132] for image in training if min(image.shape) >= 132][::8]
+for csr in (10, 25):
+    sensing = BlockSensing(data.raw("block_matrices")[f"csr_{csr}"], (33, 33))
+
+    def model(sensing=sensing, **options):
+        return CompressiveCFATransformer(32, 8, sensing=sensing, random_state=0, **options)
+
+    admm, unrolled = model().fit(training), model(solver="unrolled", unrolled_steps=STEPS)
+    seconds, _ = timed(unrolled.fit, training)
+    settings = tuned(baselines.total_variation, admm, tuning, value_range=(0, 1))
+    in_situ = model(learn_from="measurements", value_range=(0, 1))
+    images = {
+        "whole-image TV": [
+            baselines.total_variation(admm.measure([x]), sensing, x.shape, **settings)[0]
+            for x in test
+        ],
+        "ADMM in situ": [in_situ.fit([x]).reconstruct([x])[0] for x in test],
+        "ADMM pre-learned": admm.reconstruct(test),
+        "unrolled": unrolled.reconstruct(test),
+    }
+    scores = {name: psnr(test, found) for name, found in images.items()}
+    table.add({"csr": csr / 100, **scores, "unrolled fit, minutes": f"{seconds / 60:.1f}"})
+    plot_images({"original": test, **images}, n_images=4).savefig(SCRATCH / f"set11_{csr}.png")

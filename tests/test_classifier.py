@@ -1,0 +1,91 @@
+"""The joint classifier."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.linear_model import LogisticRegression
+from sklearn.pipeline import make_pipeline
+
+from skcfa import CFAClassifier, CompressiveCFATransformer, DeepCFATransformer
+from skcfa._learning.deep import coding_gradient
+from skcfa._learning.filters import Teacher
+from skcfa._learning.supervised import softmax_loss
+from skcfa._parallel import Workers
+from skcfa._solvers.admm import Settings
+from skcfa.metrics import psnr
+
+
+def quick(**options):
+    return CompressiveCFATransformer(8, 5, csr=0.4, max_iter=15, random_state=0, **options)
+
+
+@pytest.mark.parametrize("which", range(3), ids=["filters", "weights", "bias"])
+def test_softmax_gradients_match_finite_differences(which):
+    rng = np.random.RandomState(0)
+    values = [rng.randn(2, 3, 1, 3, 4), rng.randn(2 * 2 * 3 * 6, 4), rng.randn(4)]
+    images, labels = rng.randn(5, 2, 9, 11), rng.randint(4, size=5)
+    change = 1e-7 * rng.randn(*values[which].shape)
+
+    def run(sign):
+        filters, *head = (v + sign * change if i == which else v for i, v in enumerate(values))
+        return softmax_loss(filters, (2, 3), *head, images, labels)
+
+    expected = (run(1)[0] - run(-1)[0]) / 2
+    assert np.vdot(run(0)[1 + which], change) == pytest.approx(expected, rel=1e-4)
+
+
+def test_coding_gradient_matches_finite_differences(monkeypatch):
+    monkeypatch.setattr("skcfa._learning.deep._CODING_STEPS", 3000)
+    rng = np.random.RandomState(0)
+    filters, images = rng.randn(1, 2, 1, 3, 3) / 3, rng.randn(2, 1, 6, 6)
+    teacher = Teacher(Settings(alpha=0.5, eta=1.0), False, None, Workers(1), rng)
+    change = 1e-5 * rng.randn(*filters.shape)
+    above, below = (coding_gradient(filters + s * change, images, teacher)[0] for s in (1, -1))
+    found = np.vdot(coding_gradient(filters, images, teacher)[1], change)
+    assert found == pytest.approx((above - below) / 2, rel=1e-3)
+
+
+def test_without_supervision_it_is_the_pipeline(small, labels):
+    joint = CFAClassifier(quick(), C=3, supervision=0).fit(small[:100], labels[:100])
+    apart = make_pipeline(quick(), LogisticRegression(C=3)).fit(small[:100], labels[:100])
+    assert_allclose(joint.predict_proba(small[-20:]), apart.predict_proba(small[-20:]), atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "transformer",
+    [quick(), DeepCFATransformer((4, 4), (5, 2), pool_size=2, max_iter=15, random_state=0)],
+    ids=["one layer", "deep"],
+)
+def test_supervision_fits_the_filters_to_the_labels(transformer, small, labels):
+    def loss(supervision):
+        classifier = CFAClassifier(transformer, supervision=supervision)
+        chances = classifier.fit(small[:250], labels[:250]).predict_proba(small[-200:])
+        return -np.log(chances[np.arange(200), labels[-200:]]).mean()
+
+    assert loss(5) < 0.99 * loss(0)
+
+
+@pytest.mark.parametrize("names", [["even", "odd"], [True, False], [-7, 0, 12]], ids=str)
+def test_labels_of_any_type_come_back(names, small, labels):
+    keep = np.flatnonzero(labels[:300] < len(names))
+    y = np.array(names)[labels[keep]]
+    predicted = CFAClassifier(quick()).fit(small[keep], list(y)).predict(small[keep])
+    assert predicted.dtype == y.dtype
+    assert np.mean(predicted == y) > 0.9
+
+
+def test_fitted_classifier_serves_a_camera(small, labels):
+    classifier = CFAClassifier(quick()).fit(small[:100], labels[:100])
+    expected, measurements = (
+        classifier.predict(small[-9:]),
+        classifier.transformer_.measure(small[-9:]),
+    )
+    classifier.set_params(transformer__input="measurements")
+    assert_array_equal(classifier.predict(measurements), expected)
+    assert psnr(small[-9:], classifier.reconstruct(measurements)) > 22
+
+
+def test_classifier_learns_from_measurements_alone(fitted, small, labels):
+    cfa = quick(sensing=fitted.sensing_, input="measurements", value_range=(0, 1))
+    classifier = CFAClassifier(cfa).fit(fitted.measure(small[:200]), labels[:200])
+    assert classifier.score(fitted.measure(small[-100:]), labels[-100:]) > 0.7

@@ -1,0 +1,78 @@
+"""The compiled kernels, against SciPy."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from reference import soft, synthesis_matrix, synthesize
+
+from skcfa._convolution.gram import Spectrum, dense_gram
+from skcfa._convolution.matrix import Matrix
+from skcfa._convolution.operator import WHOLE_MAP, Convolution
+
+
+@st.composite
+def problems(draw, padded=st.booleans()):
+    banks, depth = draw(st.sampled_from([(1, 1), (1, 3), (2, 1), (2, 2)]))
+    count, fh, fw, h, w = (draw(st.integers(1, most)) for most in (35, 5, 11, 9, 27))
+    rng = np.random.RandomState(draw(st.integers(0, 99)))
+    filters = rng.standard_normal((banks, count, depth, fh, fw))
+    convolution = Convolution(filters, (banks * depth, h, w), padded=draw(padded))
+    maps = rng.standard_normal((2, banks, count, *convolution.code_shape))
+    maps *= rng.rand(*maps.shape) < draw(st.sampled_from([0.05, 1]))
+    return convolution, maps, rng.standard_normal((2, *convolution.grid))
+
+
+@given(problems())
+def test_synthesis_is_scipys_valid_convolution(problem):
+    convolution, maps, _ = problem
+    images = convolution.synthesize(convolution.pack(maps))[convolution.window]
+    banks, _, depth = convolution.filters.shape[:3]
+    for bank, channel in np.ndindex(banks, depth):
+        expected = synthesize(maps[1, bank], convolution.filters[bank, :, channel])
+        assert_allclose(images[1, bank * depth + channel], expected, atol=1e-10)
+
+
+@given(problems())
+def test_analysis_and_correlation_are_the_adjoints_of_synthesis(problem):
+    convolution, maps, images = problem
+    codes = convolution.pack(maps)
+    product = pytest.approx(np.vdot(convolution.synthesize(codes), images), abs=1e-8)
+    assert np.vdot(maps, convolution.unpack(convolution.analyze(images))) == product
+    assert np.vdot(convolution.filters, convolution.correlate(codes, images)) == product
+
+
+@given(problems(), st.booleans())
+def test_fused_step_is_analysis_then_threshold_then_synthesis(problem, positive):
+    convolution, maps, images = problem
+    codes = convolution.pack(maps)
+    expected = soft(codes + 0.3 * convolution.analyze(images), 0.5)
+    expected = np.maximum(expected, 0) if positive else expected
+    thresholds = convolution.zeros(1, WHOLE_MAP) + 0.5
+    out = convolution.shrink(codes, images, thresholds, WHOLE_MAP, step=0.3, positive=positive)
+    assert_allclose(codes, expected, atol=1e-10)
+    assert_allclose(out, convolution.synthesize(expected), atol=1e-9)
+
+
+@given(problems(padded=st.just(True)))
+def test_spectrum_bounds_the_gram_matrix(problem):
+    convolution, _, images = problem
+    basis = Spectrum(convolution)
+    bound = np.vdot(images, basis.inverse(basis.gram * basis.forward(images)))
+    assert np.sum(convolution.analyze(images) ** 2) <= bound * (1 + 1e-9)
+
+
+def test_dense_gram_is_t_times_its_transpose():
+    filters = np.random.RandomState(0).standard_normal((3, 2, 4))
+    T = synthesis_matrix(filters, (5, 3))
+    assert_allclose(dense_gram(filters[None, :, None], (1, 5, 3)), T @ T.T, atol=1e-12)
+
+
+@given(st.integers(1, 60), st.integers(1, 40), st.integers(1, 40))
+def test_matrix_product_is_right_and_ignores_the_batch(n, height, width):
+    rng = np.random.RandomState(0)
+    rows, matrix = rng.rand(n, height), rng.rand(height, width)
+    product = Matrix(matrix)
+    assert_allclose(product(rows), rows @ matrix, rtol=1e-5)
+    assert_array_equal(product(rows)[-1:], product(rows[-1:]))

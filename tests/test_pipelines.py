@@ -1,0 +1,76 @@
+"""The estimators among scikit-learn's other tools."""
+
+import numpy as np
+import pytest
+import sklearn
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
+from sklearn.frozen import FrozenEstimator
+from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import GridSearchCV, cross_val_score
+from sklearn.pipeline import Pipeline
+from sklearn.svm import SVC
+
+from skcfa import CompressiveCFATransformer, ConvDictionaryLearner
+
+GRID = {"csr": [0.1, 0.5], "eta": [0.3, 30.0], "sparsity": [0.002, 0.05]}
+
+
+def quick(**options):
+    return CompressiveCFATransformer(8, 5, max_iter=10, random_state=0, **options)
+
+
+@pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("classifier", [SVC(), LogisticRegression()], ids=repr)
+def test_pipeline_classifies_digits_with_no_scaler(classifier, digits, labels):
+    cfa = CompressiveCFATransformer(max_iter=20, random_state=0)
+    pipe = Pipeline([("cfa", cfa), ("classifier", classifier)]).fit(digits[:500], labels[:500])
+    predicted = pipe.predict(digits[-200:])
+    assert np.mean(predicted == labels[-200:]) > 0.9
+    measurements = cfa.measure(digits[-200:])
+    assert_array_equal(pipe.set_params(cfa__input="measurements").predict(measurements), predicted)
+
+
+def test_grid_search_without_labels_is_changed_by_each_parameter(small):
+    search = GridSearchCV(quick(), GRID, cv=2, n_jobs=2, error_score="raise").fit(small[:30])
+    scores = search.cv_results_["mean_test_score"].reshape(2, 2, 2)
+    for axis in range(3):
+        assert np.abs(np.diff(scores, axis=axis)).max() > 0.1
+    assert search.best_params_["csr"] == 0.5
+
+
+def test_grid_search_with_labels_is_changed_by_each_parameter(small, labels):
+    pipe = Pipeline([("cfa", quick()), ("classifier", LogisticRegression())])
+    grid = {f"cfa__{name}": values for name, values in GRID.items()}
+    search = GridSearchCV(pipe, grid, scoring="neg_log_loss", cv=2, n_jobs=2, error_score="raise")
+    scores = search.fit(small[:60], labels[:60]).cv_results_["mean_test_score"].reshape(2, 2, 2)
+    for axis in range(3):
+        assert np.abs(np.diff(scores, axis=axis)).max() > 1e-3
+    assert search.best_params_["cfa__csr"] == 0.5
+
+
+@pytest.mark.parametrize("wrap", [lambda x: x, FrozenEstimator, lambda x: x.components_])
+def test_dictionary_survives_clone_and_grid_search(wrap, small):
+    learner = ConvDictionaryLearner(4, 3, max_iter=5).fit(small[100:120])
+    cfa = clone(quick(dictionary=wrap(learner), prior="l1"))
+    search = GridSearchCV(cfa, {"csr": [0.2, 0.4]}, cv=2, error_score="raise").fit(small[:10])
+    assert_array_equal(search.best_estimator_.components_, learner.components_)
+
+
+def test_fit_transform_equals_fit_then_transform(small):
+    assert_allclose(
+        quick().fit_transform(small[:30]), quick().fit(small[:30]).transform(small[:30]), atol=1e-6
+    )
+
+
+def test_a_matrix_per_image_is_routed_as_metadata(small, labels):
+    matrices = np.random.RandomState(0).standard_normal((60, 120, 196))
+    measurements = np.einsum("nmp,np->nm", matrices, small[:60].reshape(60, -1))
+    with sklearn.config_context(enable_metadata_routing=True):
+        cfa = quick(input="measurements", prior="l1")
+        cfa.set_fit_request(sensing=True).set_transform_request(sensing=True)
+        pipe = Pipeline([("cfa", cfa), ("classifier", SVC())])
+        scores = cross_val_score(
+            pipe, measurements, labels[:60], cv=2, params={"sensing": matrices}, error_score="raise"
+        )
+    assert scores.mean() > 0.35
