@@ -40,7 +40,7 @@ from skcfa._parallel import Workers
 from skcfa._solvers.admm import Settings, count_nonzeros
 from skcfa._solvers.direct import choose_eta
 from skcfa._solvers.problems import Coding, batch_size, require_room
-from skcfa._typing import Array
+from skcfa._typing import Array, Shape
 
 POSITIVE = Interval(Real, 0, np.inf, closed="neither")
 COUNT = Interval(Integral, 1, None, closed="left")
@@ -176,7 +176,13 @@ class ConvolutionalTransformer(TransformerMixin, StoredEstimator, ABC):
     def _start_learning(self, shading: bool, rng: Any) -> FilterLearning:
         shape = self._filter_shape(np.ravel(self.n_filters)[0], self._first_filter_size)
         shading = shading and shape[1] > 1 and shape[3] * shape[4] > 1
-        return FilterLearning(random_filters(shape, rng, shading=shading), shading)
+        filters = random_filters(shape, rng, shading=shading)
+        self._check_sparsity(filters, planar_shape(self.image_shape_))
+        return FilterLearning(filters, shading)
+
+    def _check_sparsity(self, filters: Array, shape: Shape) -> None:
+        if self.sparsity and not count_nonzeros(self.sparsity, Convolution(filters, shape)):
+            raise ValueError(f"sparsity={self.sparsity} allows no non-zero code at all. Raise it.")
 
     def _teacher(self, rng: Any) -> Teacher:
         settings = self._settings(1.0 if self._auto_eta else self.eta)
@@ -274,10 +280,7 @@ class ConvolutionalTransformer(TransformerMixin, StoredEstimator, ABC):
             samples, own = samples.subset(rows), own and [own[i] for i in rows]
         n, workers, filters = len(samples), self._workers, self._filters
         largest = planar_shape(max(shapes, key=math.prod))
-        if self.sparsity is not None and not count_nonzeros(
-            self.sparsity, Convolution(filters, largest)
-        ):
-            raise ValueError(f"sparsity={self.sparsity} allows no non-zero code at all. Raise it.")
+        self._check_sparsity(filters, largest)
         results = [self._output_shape(output, shape) for shape in shapes]
         require_memory(
             np.mean([math.prod(r) for r in results]) * n * np.dtype(samples.dtype).itemsize,

@@ -316,9 +316,10 @@ class CompressiveCFATransformer(SensingTransformer):
         data = data * (unit / self.scale_)
         few = slice(trial_size(math.prod(sensor.shape[1:])))
         brief = Trial(data[few], sensor.take(few), None, self._workers)
-        self._choose_alpha(2 * brief.estimate(Stationary()))
+        estimate = brief.estimate(Stationary())
+        self._choose_alpha(2 * estimate)  # It is smoother than the images are.
         if self.dictionary is None:
-            kinds = (False,) if self.prior == "l1" else (False, True)
+            kinds = (False, True) if self.prior != "l1" and is_shaded(estimate) else (False,)
             starts = [self._start_learning(shading, rng) for shading in kinds]
         else:
             self._use_dictionary(self.dictionary)

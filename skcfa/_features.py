@@ -1,17 +1,26 @@
-"""Pooled features: each filter's response, split by sign, averaged locally, and square-rooted."""
+"""Pooled features.
+
+The filters respond to the image's detail, and compete: at each position all responses shrink by a
+little more than their root mean square. What is left is split by sign, averaged locally, and
+square-rooted. This is as selective as sparse codes are, but far steadier under small errors.
+"""
 
 import math
 
 import numpy as np
 
 from skcfa._convolution.operator import Convolution
+from skcfa._geometry import blur
 from skcfa._typing import Array, Shape
 
 _MOST_COLUMNS = 3200
 _LEAST_STRIDE = 4
 _WIDTH = 0.55  # Of the Gaussian window, in strides.
-_FLOOR = 1e-3  # Keeps the root's slope finite.
-_NORM = 8.0
+_FLOOR = 1e-4  # Keeps the root's slope finite.
+_NORM = 100.0
+_SHADING_BLUR = 1.5
+_SHADING_KEPT = 0.1
+_RIVALRY = 1.45
 
 
 def pooling_grid(filters: Array, shape: Shape) -> tuple[int, int]:
@@ -44,11 +53,17 @@ class Pooling:
     """The features of some images, and their gradient in the filters."""
 
     def __init__(self, filters: Array, grid: tuple[int, int], images: Array) -> None:
-        self._convolution, self._images = Convolution(filters, images.shape[1:]), images
+        self._convolution = Convolution(filters, images.shape[1:])
+        self._images = images - (1 - _SHADING_KEPT) * blur(images, _SHADING_BLUR)
         self._down, self._across = map(_windows, grid, images.shape[2:], filters.shape[3:])
-        self._responses = self._convolution.analyze(images)
-        both, above = self._pool(self._responses), self._pool(np.maximum(self._responses, 0))
-        self._roots = np.sqrt(np.stack([above, np.maximum(above - both, 0)], axis=1) + _FLOOR)
+        self._responses = responses = self._convolution.analyze(self._images)
+        # The 4 keeps a filter that has few rivals from silencing itself.
+        self._share = _RIVALRY**2 / (filters.shape[0] * filters.shape[1] + 4)
+        self._limits = np.sqrt(self._share * np.einsum("ngijk,ngijk->nij", responses, responses)[:, None, :, :, None] + 1e-20)
+        self._above = np.maximum(responses - self._limits, 0)
+        self._below = np.minimum(responses + self._limits, 0)
+        means = np.stack([self._pool(self._above), -self._pool(self._below)], axis=1)
+        self._roots = np.sqrt(means + _FLOOR)
         # Rows of much the same length, whatever their width, suit a classifier's default penalty.
         self._gain = _NORM / math.sqrt(self._roots[0].size)
         #: ``(n, columns)``.
@@ -71,6 +86,8 @@ class Pooling:
     def filter_gradient(self, by_feature: Array) -> Array:
         """Carry a loss's gradient in the features back to the filters, the images being fixed."""
         by_mean = by_feature.reshape(self._roots.shape) * self._gain / (2 * self._roots)
-        above, below = self._spread(by_mean[:, 0]), self._spread(by_mean[:, 1])
-        by_response = above * (self._responses > 0) - below * (self._responses < 0)
+        above = self._spread(by_mean[:, 0]) * (self._above > 0)
+        below = self._spread(by_mean[:, 1]) * (self._below < 0)
+        by_limit = -(above + below).sum(axis=(1, 4), keepdims=True)
+        by_response = above - below + (self._share * by_limit / self._limits) * self._responses
         return self._convolution.correlate(by_response, self._images)

@@ -86,7 +86,7 @@ def test_planted_filters_are_recovered_from_measurements(prior):
     cfa = CompressiveCFATransformer(
         4, 6, csr=0.6, learn_from="measurements", prior=prior, alpha=0.15, random_state=0
     )
-    assert matches(planted, cfa.fit(images).components_).min() > 0.93
+    assert matches(planted, cfa.set_params(max_iter=200).fit(images).components_).min() > 0.93
 
 
 @pytest.mark.parametrize("csr", [0.1, 0.4])

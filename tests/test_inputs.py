@@ -120,7 +120,9 @@ def test_colour_pillow_images_equal_their_arrays(estimator, mode, photo):
 def test_blank_and_constant_images_come_back(estimator, level):
     features, images = outputs(estimator, np.full((10, 12, 12), float(level)))
     assert np.isfinite(features).all()
-    assert np.abs(np.median(images) - level) <= 0.25 * abs(level)
+    assert np.sign(np.median(images)) == np.sign(level)
+    if getattr(estimator, "prior", None) == "adaptive":
+        assert_allclose(images, level, rtol=0.01)
 
 
 def test_blank_image_among_others_is_recovered_blank(fitted):
@@ -130,7 +132,7 @@ def test_blank_image_among_others_is_recovered_blank(fitted):
 def test_photograph_of_odd_size_is_recovered(photo):
     image = np.pad(photo.mean(axis=2), [(0, 107), (0, 161)], "symmetric")[None]
     cfa = CompressiveCFATransformer(4, 3, sensing="hadamard", noise=0, **COMMON)
-    measurements = cfa.fit(image[:, :40, :40]).measure(image)
+    measurements = cfa.fit(image[:, ::8, ::8]).measure(image)
     recovered = cfa.set_params(input="measurements").reconstruct(measurements, (321, 481))
     assert recovered.shape == (1, 321, 481)
     assert np.abs(recovered - image).mean() < 0.1

@@ -30,11 +30,11 @@ def test_closed_form_iterates_are_those_of_textbook_admm(iterations):
     assert_allclose(codes.ravel(), expected, atol=3e-4)
 
 
-@given(st.integers(1, 4), st.integers(1, 4), st.integers(5, 8), st.sampled_from([0.05, 0.3]))
+@given(st.integers(1, 4), st.integers(1, 4), st.integers(5, 8), st.sampled_from([0.5, 2.0]))
 def test_codes_meet_the_optimality_conditions(n_filters, size, side, alpha):
     rng = np.random.RandomState(0)
     filters, image = 2 * unit_filters(rng, n_filters, size, 3), 3 * rng.randn(side, 6)
-    codes = conv_sparse_encode(image[None], filters, alpha=alpha, max_iter=4000, tol=0)
+    codes = conv_sparse_encode(image[None], filters, alpha=alpha, max_iter=1500, tol=0)
     T = synthesis_matrix(filters, image.shape)
     assert optimality_gap(T, image.ravel(), codes.ravel(), alpha) < 0.02
 

@@ -11,7 +11,8 @@ def _autocorrelation(filters: Array) -> Array:
     """Return ``(banks, depth, depth, 2fh - 1, 2fw - 1)``, with lag zero in the middle."""
     lags = (2 * filters.shape[3] - 1, 2 * filters.shape[4] - 1)
     spectra = fft.rfft2(filters.astype(np.float64), lags)
-    cross = np.einsum("bkcij,bkdij->bcdij", spectra, spectra.conj())
+    spectra = np.ascontiguousarray(spectra.transpose(0, 3, 4, 2, 1))
+    cross = (spectra @ spectra.conj().swapaxes(3, 4)).transpose(0, 3, 4, 1, 2)
     return np.asarray(fft.fftshift(fft.irfft2(cross, lags), axes=(3, 4)))
 
 
@@ -42,11 +43,11 @@ class Spectrum:
         self.power = np.ones((convolution.grid[0], 1, 1))
         if depth > 1:
             power, rotation = linalg.eigh(
-                np.einsum("bkcij,bkdij->cd", filters, filters, dtype=float)
+                np.tensordot(filters, filters, [(0, 1, 3, 4)] * 2).astype(float)
             )
-            filters = np.einsum("cd,bkcij->bkdij", rotation, filters)
+            filters = np.moveaxis(np.moveaxis(filters, 2, -1) @ rotation, -1, 2)
             self._rotation = rotation.astype(convolution.dtype)
-            self.power = np.maximum(power / power.mean(), 1e-2).reshape(-1, 1, 1)
+            self.power = np.resize(np.maximum(power / power.mean(), 1e-2), self.power.shape)
         weights = np.sqrt(self.power[:depth])
         rows = _autocorrelation(filters).reshape(-1, depth, *np.multiply(filters.shape[3:], 2) - 1)
         self.gram = np.sqrt(self.power) * [
@@ -59,17 +60,17 @@ class Spectrum:
             fft.fftfreq(self._grid[0])[:, None] ** 2 + fft.rfftfreq(self._grid[1]) ** 2
         )
 
+    def _rotate(self, images: Array, back: bool) -> Array:
+        if self._rotation is None:
+            return images
+        banks = images.reshape(-1, len(self._rotation), self._grid[0] * self._grid[1])
+        rotation = self._rotation if back else self._rotation.T
+        return np.asarray(rotation @ banks).reshape(images.shape)
+
     def forward(self, images: Array) -> Array:
         """Return the images' coefficients."""
-        if self._rotation is not None:
-            images = (self._rotation.T @ images.reshape(*images.shape[:2], -1)).reshape(
-                images.shape
-            )
-        return np.asarray(fft.rfft2(images))
+        return np.asarray(fft.rfft2(self._rotate(images, back=False)))
 
     def inverse(self, coefficients: Array) -> Array:
         """Undo ``forward``."""
-        images: Array = fft.irfft2(coefficients, self._grid)
-        if self._rotation is not None:
-            images = (self._rotation @ images.reshape(*images.shape[:2], -1)).reshape(images.shape)
-        return images
+        return self._rotate(fft.irfft2(coefficients, self._grid), back=True)

@@ -70,7 +70,9 @@ def learn_in_situ(
     with workers.bar("Learning in situ", updates, "update") as bar:
         for done in range(0, updates, _UPDATES_PER_ROUND):
             count = min(_UPDATES_PER_ROUND, updates - done)
-            learn(learning, images, count)
+            # What the filters failed to explain is what they have to learn.
+            fitted = images if recovery.prior else trial.sensor.project(images, trial.data)
+            learn(learning, fitted, count)
             bar.update(count)
             candidate = trial.run(replace(recovery, filters=learning.filters)).images
             if _wins(trial.errors(candidate), errors):

@@ -59,8 +59,3 @@ def recover(
     batches = workers.split(len(samples), max(_BATCH_VALUES // math.prod(shape), 1))
     out = np.empty((len(samples), *shape), samples.dtype)
     return workers.gather(solve, batches, lambda batch: (samples.rows(batch),), out=out)
-
-
-def project(images: Array, data: Array, sensor: Sensor, shift: float = 0.0) -> Array:
-    """Return the nearest images that explain the measurements, or with a ``shift``, nearly do."""
-    return np.asarray(images + sensor.adjoint(sensor.solve(data - sensor.forward(images), shift)))

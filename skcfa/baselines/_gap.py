@@ -10,7 +10,7 @@ from sklearn.utils._param_validation import Interval, validate_params
 
 from skcfa._parallel import checkpoint
 from skcfa._typing import Array
-from skcfa.baselines._driver import NON_NEGATIVE, RULES, project, read_camera, recover
+from skcfa.baselines._driver import NON_NEGATIVE, RULES, read_camera, recover
 from skcfa.sensing._sensor import Sensor
 
 
@@ -60,7 +60,7 @@ def gap_dct(
         _channels, h, w = sensor.shape
         frequencies = np.hypot(np.arange(h)[:, None] / h, np.arange(w) / w)
         weights = ((frequencies + 1 / max(h, w)) ** slope).astype(np.float32)
-        images = project(np.zeros((len(data), *sensor.shape), np.float32), data, sensor)
+        images = sensor.project(np.zeros((len(data), *sensor.shape), np.float32), data)
         dropped = max(images[0].size - round(keep * data.shape[1]) - 1, 0)
         for _step in range(max_iter):
             checkpoint()
@@ -68,7 +68,7 @@ def gap_dct(
             ratios = (np.abs(coefficients) / weights).reshape(len(data), -1)
             limits = np.partition(ratios, dropped, axis=1)[:, dropped, None, None, None] * weights
             coefficients -= np.clip(coefficients, -limits, limits)
-            images = project(fft.idctn(coefficients, axes=(2, 3), norm="ortho"), data, sensor)
+            images = sensor.project(fft.idctn(coefficients, axes=(2, 3), norm="ortho"), data)
         return images
 
     return recover(method, measurements, read_camera(sensing, image_shape), n_jobs)

@@ -12,7 +12,7 @@ from skcfa._inputs import check_value_range
 from skcfa._parallel import checkpoint
 from skcfa._solvers.gaussian import Stationary
 from skcfa._typing import Array
-from skcfa.baselines._driver import NON_NEGATIVE, RULES, project, read_camera, recover
+from skcfa.baselines._driver import NON_NEGATIVE, RULES, read_camera, recover
 from skcfa.sensing._sensor import Sensor
 
 _STEP = 0.01
@@ -89,7 +89,7 @@ def total_variation(
         for done in range(1, max_iter + 1):
             checkpoint()
             moved = images - _STEP * (_gradient_adjoint(slopes) + excess)
-            new = project(moved, data, sensor, weight / _STEP)
+            new = sensor.project(moved, data, weight / _STEP)
             ahead = 2 * new - images
             raised = slopes + _gradient(dual_step * ahead)
             raised /= np.maximum(_lengths(raised) if isotropic else np.abs(raised), 1)
@@ -158,7 +158,7 @@ def twist_tv(
         for done in range(max_iter):
             checkpoint()
             level = weight * max(0.05 / weight, 1) ** max(1 - 2 * done / max_iter, 0)
-            noisy = project(images, data, sensor)
+            noisy = sensor.project(images, data)
             for _step in range(_DENOISING_STEPS):
                 slopes += _gradient(noisy - level * _gradient_adjoint(slopes)) / (4.2 * level)
                 slopes /= np.maximum(_lengths(slopes), 1)

@@ -74,6 +74,10 @@ class Sensor(ABC):
             lambda q: self.forward(self.adjoint(q)) + shift * q, right, _CG_STEPS, _CG_TOLERANCE
         )
 
+    def project(self, images: Array, data: Array, shift: float = 0.0) -> Array:
+        """Return the nearest images that explain ``data`` or, with a ``shift``, nearly do."""
+        return np.asarray(images + self.adjoint(self.solve(data - self.forward(images), shift)))
+
     def take(self, index: slice | Array) -> "Sensor":
         """Return the sensor for some of the images: this one, unless each has its own."""
         return self
