@@ -15,7 +15,7 @@ from distributed import Client, LocalCluster
 from sklearn.model_selection import GridSearchCV
 from threadpoolctl import threadpool_limits
 
-from skcfa import CompressiveCFATransformer, ConvDictionaryLearner, baselines, conv_sparse_encode
+from skcfa import CompressiveCFATransformer, baselines, conv_sparse_encode
 from skcfa._convolution import kernels
 from skcfa._convolution.operator import Convolution
 from skcfa.metrics import psnr

@@ -76,6 +76,8 @@ class ConvolutionalTransformer(TransformerMixin, StoredEstimator, ABC):
         "n_jobs": [None, COUNT, Interval(Integral, None, -1, closed="right")],
         "verbose": ["verbose"],
     }
+    _width_hint = "Check image_shape."
+    scale_: float
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -89,7 +91,7 @@ class ConvolutionalTransformer(TransformerMixin, StoredEstimator, ABC):
     def _validate_params(self) -> None:
         super()._validate_params()
         check_image_shape(self.image_shape)
-        if isinstance(self.eta, tuple(SEQUENCE)):
+        if isinstance(self.eta, tuple | list | np.ndarray):
             ends = list(self.eta)
             if len(ends) != 2 or not all(
                 isinstance(e, Real) and 0 < float(e) < np.inf for e in ends
@@ -224,8 +226,6 @@ class ConvolutionalTransformer(TransformerMixin, StoredEstimator, ABC):
         self._check_units(samples.peak / self.scale_)
         return samples
 
-    _width_hint = "Check image_shape."
-
     def _check_names(self, X: Any) -> None:
         if hasattr(self, "feature_names_in_") or hasattr(X, "columns"):
             validate_data(self, X, reset=False, skip_check_array=True, ensure_2d=False)
@@ -234,8 +234,8 @@ class ConvolutionalTransformer(TransformerMixin, StoredEstimator, ABC):
         same_axes = (len(image_shape) == 1) == (len(self.image_shape_) == 1)
         if not same_axes or planar_shape(image_shape)[0] != planar_shape(self.image_shape_)[0]:
             raise ValueError(
-                f"Images of shape {image_shape} differ in their axes or channels from those of fit, "
-                f"{self.image_shape_}. Only the height and the width may change."
+                f"Images of shape {image_shape} differ in their axes or channels from those of "
+                f"fit, {self.image_shape_}. Only the height and the width may change."
             )
 
     def _check_units(self, ratio: float) -> None:
@@ -272,7 +272,7 @@ class ConvolutionalTransformer(TransformerMixin, StoredEstimator, ABC):
     def _run(
         self, output: Output, X: Any, image_shape: Any = None, sensing: Any = None, rows: Any = None
     ) -> Any:
-        """Return one kind of output for X, or some of its ``rows``: a list if they differ in shape."""
+        """Return one kind of output for X, or some of its ``rows``: a list if shapes differ."""
         check_is_fitted(self)
         self._validate_params()
         samples, shapes, own = self._prepare(X, image_shape, sensing, resize=output != "pooled")
@@ -285,7 +285,7 @@ class ConvolutionalTransformer(TransformerMixin, StoredEstimator, ABC):
         require_memory(
             np.mean([math.prod(r) for r in results]) * n * np.dtype(samples.dtype).itemsize,
             f"The {output} output for {n:,} images",
-            'Pass a part of X at a time, or use features="pooled", which is far smaller than codes.',
+            'Pass a part of X at a time, or use features="pooled", which is far smaller.',
         )
         most = 1 if samples.ragged else min(batch_size(filters, largest), self.batch_size or n)
         batches, job = workers.split(n, most), self._job(output)
@@ -321,7 +321,7 @@ class ConvolutionalTransformer(TransformerMixin, StoredEstimator, ABC):
         return np.asarray(out.reshape(len(out), -1))
 
     def decode(self, codes: ArrayLike) -> Array:
-        """Return the images that some codes stand for: the sum of each map convolved with its filter.
+        """Return the images that codes stand for: the sum of each map convolved with its filter.
 
         Parameters
         ----------

@@ -2,7 +2,7 @@
 
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 _Value = TypeVar("_Value")
@@ -14,9 +14,9 @@ class Cache:
     def __init__(self, size: int) -> None:
         self._size = size
         self._lock = threading.RLock()
-        self._values: OrderedDict[Hashable, Any] = OrderedDict()
+        self._values: OrderedDict[object, Any] = OrderedDict()
 
-    def get(self, key: Hashable, build: Callable[[], _Value]) -> _Value:
+    def get(self, key: object, build: Callable[[], _Value]) -> _Value:
         """Return the value for ``key``, calling ``build`` if there is none."""
         with self._lock:
             if key not in self._values:

@@ -115,7 +115,7 @@ class CFAClassifier(ClassifierMixin, StoredEstimator):
             cfa.set_params(random_state=self.random_state)
         if self.supervision and cfa.features != "pooled":
             raise ValueError(
-                'The labels reach the filters through features="pooled". Set that, or supervision=0.'
+                'Labels reach the filters through features="pooled". Set that, or supervision=0.'
             )
         self._input = cfa.input
         cfa.fit(X, sensing=sensing)
@@ -127,7 +127,7 @@ class CFAClassifier(ClassifierMixin, StoredEstimator):
         self.transformer_ = cfa.set_params(input=self._input)
         self.coef_, self.intercept_ = head.coef_, head.intercept_
         for name in ("n_features_in_", "feature_names_in_"):
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
             if hasattr(cfa, name):
                 setattr(self, name, getattr(cfa, name))
         return self
@@ -169,9 +169,10 @@ class CFAClassifier(ClassifierMixin, StoredEstimator):
 
     def _fitted_transformer(self) -> CompressiveCFATransformer:
         check_is_fitted(self)
-        if self.transformer is None or self.transformer.input == self._input:
-            return self.transformer_  # type: ignore[no-any-return]
-        return copy.copy(self.transformer_).set_params(input=self.transformer.input)  # type: ignore[no-any-return]
+        cfa: CompressiveCFATransformer = self.transformer_
+        if self.transformer is not None and self.transformer.input != self._input:
+            cfa = copy.copy(cfa).set_params(input=self.transformer.input)
+        return cfa
 
     def _logits(self, X: Any, sensing: Any) -> Array:
         logits = self._fitted_transformer()._transform(X, sensing) @ self.coef_.T + self.intercept_

@@ -212,9 +212,10 @@ class CompressiveCFATransformer(SensingTransformer):
         in_situ = source == "measurements"
         measured = in_situ and self.input == "measurements"
         if self.solver == "unrolled" and (in_situ or sensing is not None):
+            held = "only measurements" if in_situ else "a matrix per image"
             raise ValueError(
                 'solver="unrolled" is trained on clean images for one shared sensing, and this fit '
-                f'has {"only measurements" if in_situ else "a matrix per image"}. Use solver="admm".'
+                f'has {held}. Use solver="admm".'
             )
         shape, given = check_image_shape(self.image_shape), self._given_sensing()
         if measured:
@@ -234,7 +235,7 @@ class CompressiveCFATransformer(SensingTransformer):
         self.learn_from_, self._fitted_on_measurements = source, measured
         self._flat &= not measured
         self._statistics = self._network = self._kept = None
-        self._emphasis: Any = 1.0
+        self._emphasis = 1.0
         self.noise_ = 0.0 if self.noise == "auto" else float(self.noise)
         bounds = self.value_range
         if isinstance(bounds, str):
@@ -277,7 +278,7 @@ class CompressiveCFATransformer(SensingTransformer):
             self._kept = remember(None, samples, self.image_shape_, self.scale_, rng)
 
     def _fit_prior(self, samples: Samples, scale: float, own: Any, rng: Any) -> None:
-        """Choose the prior, and train the unrolled solver, on clean images in units of ``scale``."""
+        """Choose the prior, and train the unrolled solver, on clean images of peak ``scale``."""
         self._n_chosen_on = len(samples)
         if self.prior == "l1":
             self._keep_recovery(self._template(self._filters, Stationary(), None))
@@ -285,7 +286,7 @@ class CompressiveCFATransformer(SensingTransformer):
         noise = self.noise_ * scale / self.scale_
         simulation = Simulation(samples, scale, self._camera, own, noise, self._workers, rng)
         trial, gaussian = simulation.trial, simulation.choose_gaussian()
-        background = find_background(trial.truth)
+        background = find_background(simulation.truth)
         template = self._template(self._first_layer, gaussian, Prior(**self._bounds))
         search = Search(trial, template, self._auto_eta, self._workers)
         backgrounds = [] if background is None else [background]

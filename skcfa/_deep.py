@@ -130,8 +130,8 @@ class DeepCFATransformer(CompressiveCFATransformer):
         sizes = list(value) if np.iterable(value) else [value] * count
         if len(sizes) != count:
             raise ValueError(
-                f"{name}={value!r} has {len(sizes)} entries, but n_filters={self.n_filters!r} needs "
-                f"{count}. A tuple goes over the layers; one int serves them all."
+                f"{name}={value!r} has {len(sizes)} entries, but n_filters={self.n_filters!r} "
+                f"needs {count}. A tuple goes over the layers; one int serves them all."
             )
         return [
             positive_ints(size, name, (1, 2), "an int or (height, width) a layer") for size in sizes

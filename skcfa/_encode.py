@@ -3,6 +3,7 @@
 import math
 import warnings
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +12,7 @@ from sklearn.utils._param_validation import validate_params
 
 from skcfa._base import POSITIVE, ConvolutionalTransformer, warn_of_zero_codes
 from skcfa._geometry import code_shape, planar_shape, to_banks
-from skcfa._inputs import read_filters, read_images
+from skcfa._inputs import Samples, read_filters, read_images
 from skcfa._jobs import user_codes
 from skcfa._memory import require_memory
 from skcfa._parallel import Workers
@@ -31,9 +32,25 @@ class _Encoding:
     def __call__(self, images: Array) -> tuple[Array, Array]:
         codes, _, converged, _ = self.coding(images)
         codes *= self.unit
-        return np.ascontiguousarray(
-            user_codes(self.coding.filters, images.shape[1:], codes)
-        ), converged
+        maps = user_codes(self.coding.filters, images.shape[1:], codes)
+        return np.ascontiguousarray(maps), converged
+
+
+def _read_like(images: Any, filter_shape: tuple[int, ...]) -> Samples:
+    """Read images that have a filter's axes. Where they match, the filter settles what they are."""
+
+    def kind(shape: tuple[int, ...]) -> tuple[bool, int]:
+        return len(shape) == 1, planar_shape(shape)[0]
+
+    given = np.shape(images[0]) if isinstance(images, list) and images else np.shape(images)[1:]
+    alike = len(given) == len(filter_shape) and given[2:] == filter_shape[2:]
+    samples = read_images(images, given if alike else None, "conv_sparse_encode")
+    if kind(samples.shapes[0]) != kind(filter_shape):
+        raise ValueError(
+            f"filters of shape {filter_shape} do not suit images of shape {samples.shapes[0]}: "
+            "both need the same axes and channels."
+        )
+    return samples
 
 
 @validate_params(
@@ -56,8 +73,9 @@ def conv_sparse_encode(
     images : array-like of shape (n, h, w), (n, h, w, channels) or (n, length)
         The images or signals. The work is done in float64 if they are float64 or wide integers,
         and otherwise in float32, which is twice as fast.
-    filters : array-like of shape (n_filters, fh, fw), (n_filters, fh, fw, channels) or (n_filters, f)
-        Used as they are, in ``scipy.signal.convolve2d(code, filter, "valid")``.
+    filters : array-like of shape (n_filters, fh, fw) or (n_filters, fh, fw, channels)
+        Used as they are, in ``scipy.signal.convolve2d(code, filter, "valid")``. Those of signals
+        are ``(n_filters, f)``.
     alpha : float, default=0.1
         The ℓ1 penalty, in the units of the images.
     max_iter : int, default=1000
@@ -80,20 +98,9 @@ def conv_sparse_encode(
     array([[[0., 2., 0.]]])
     """
     components = read_filters(filters, "filters")
-    declared = (
-        np.shape(images)[1:] if not isinstance(images, list) else np.shape(images[:1] and images[0])
-    )
-    fits = len(declared) == components.ndim - 1 and declared[2:] == components.shape[3:]
-    samples = read_images(images, declared if fits and declared else None, "conv_sparse_encode")
+    samples = _read_like(images, components.shape[1:])
     image_shape = samples.shapes[0]
     shape = planar_shape(image_shape)
-    if (len(image_shape) == 1) != (components.ndim == 2) or shape[0] != planar_shape(
-        components.shape[1:]
-    )[0]:
-        raise ValueError(
-            f"filters of shape {components.shape} do not suit images of shape {image_shape}: both "
-            "need the same axes and channels, after the first axis."
-        )
     # Solve for a peak of 1 and filters of typical norm 1, where the rule for eta holds.
     scale, norm = samples.peak or 1.0, math.sqrt(np.sum(components**2) / len(components))
     banks = (to_banks(components, separate=False) / norm).astype(samples.dtype)

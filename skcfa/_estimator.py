@@ -28,11 +28,11 @@ def all_or_nothing(method: _Method) -> _Method:
 
 
 class StoredEstimator(BaseEstimator):
-    """An estimator whose pickle holds parameters, plain data, public classes and a format number."""
+    """An estimator whose pickle holds plain data, public classes and a format number."""
 
     def _store_parameters(self, arguments: dict[str, Any]) -> None:
         """Set each argument of ``__init__``, given its ``locals()``, as an attribute."""
-        vars(self).update({k: v for k, v in arguments.items() if k not in ("self", "__class__")})
+        self.__dict__.update({k: v for k, v in arguments.items() if k not in ("self", "__class__")})
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_format": FORMAT}

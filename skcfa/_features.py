@@ -59,7 +59,10 @@ class Pooling:
         self._responses = responses = self._convolution.analyze(self._images)
         # The 4 keeps a filter that has few rivals from silencing itself.
         self._share = _RIVALRY**2 / (filters.shape[0] * filters.shape[1] + 4)
-        self._limits = np.sqrt(self._share * np.einsum("ngijk,ngijk->nij", responses, responses)[:, None, :, :, None] + 1e-20)
+        self._limits = np.sqrt(
+            self._share * np.einsum("ngijk,ngijk->nij", responses, responses)[:, None, :, :, None]
+            + 1e-20
+        )
         self._above = np.maximum(responses - self._limits, 0)
         self._below = np.minimum(responses + self._limits, 0)
         means = np.stack([self._pool(self._above), -self._pool(self._below)], axis=1)

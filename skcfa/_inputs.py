@@ -91,7 +91,7 @@ class Samples:
     def rows(self, index: slice | Array) -> Array:
         """Return a float64 copy of some samples, all of one size, as ``(n, width)``."""
         if isinstance(self.source, list):
-            part = [self.source[i] for i in np.arange(len(self))[index]]
+            part: Any = [self.source[i] for i in np.arange(len(self))[index]]
         else:
             part = self.source[index]
         array = np.array(part.toarray() if sparse.issparse(part) else part, np.float64, order="C")
@@ -132,7 +132,7 @@ def _read(X: Any) -> tuple[Any, list[tuple[int, ...]]]:
         return matrix if matrix.has_canonical_format else matrix.copy(), [matrix.shape[1:]]
     if hasattr(X, "getbands"):
         raise ValueError("X is one Pillow image, but a batch is expected. Pass [X].")
-    if isinstance(X, np.ndarray | Sequence) and getattr(X, "dtype", object) == object:
+    if isinstance(X, np.ndarray | Sequence) and np.dtype(getattr(X, "dtype", object)).hasobject:
         first = next(iter(X), 0) if getattr(X, "ndim", 1) == 1 else 0
         if hasattr(first, "getbands") or np.ndim(first) > 0:
             items = [as_numbers(item) for item in X]

@@ -44,6 +44,14 @@ class SensingTransformer(ConvolutionalTransformer):
     }
     _width_hint = 'If X holds measurements rather than images, set input="measurements".'
 
+    # What ``fit`` leaves for the methods here. All of it is plain data, since it is pickled.
+    value_range_: tuple[float, float] | None
+    _prior: dict[str, float] | None  # The fields of a ``Prior``.
+    _statistics: dict[str, Any] | None  # Those of a ``Learned`` Gaussian.
+    _network: dict[str, Array] | None  # The unrolled solver's weights.
+    _emphasis: Any  # A factor on each filter.
+    _kept: Array | None  # The images that ``partial_fit`` remembers.
+
     def _validate_params(self) -> None:
         super()._validate_params()
         if not 0 < self.csr <= 1:

@@ -13,12 +13,12 @@ from skcfa._convolution.operator import WHOLE_MAP, Convolution
 
 
 @st.composite
-def problems(draw, padded=st.booleans()):
+def problems(draw, padded=(False, True)):
     banks, depth = draw(st.sampled_from([(1, 1), (1, 3), (2, 1), (2, 2)]))
     count, fh, fw, h, w = (draw(st.integers(1, most)) for most in (35, 5, 11, 9, 27))
     rng = np.random.RandomState(draw(st.integers(0, 99)))
     filters = rng.standard_normal((banks, count, depth, fh, fw))
-    convolution = Convolution(filters, (banks * depth, h, w), padded=draw(padded))
+    convolution = Convolution(filters, (banks * depth, h, w), padded=draw(st.sampled_from(padded)))
     maps = rng.standard_normal((2, banks, count, *convolution.code_shape))
     maps *= rng.rand(*maps.shape) < draw(st.sampled_from([0.05, 1]))
     return convolution, maps, rng.standard_normal((2, *convolution.grid))
@@ -55,7 +55,7 @@ def test_fused_step_is_analysis_then_threshold_then_synthesis(problem, positive)
     assert_allclose(out, convolution.synthesize(expected), atol=1e-9)
 
 
-@given(problems(padded=st.just(True)))
+@given(problems(padded=[True]))
 def test_spectrum_bounds_the_gram_matrix(problem):
     convolution, _, images = problem
     basis = Spectrum(convolution)

@@ -37,7 +37,7 @@ def test_backward_pass_matches_finite_differences(prior):
     shape = (2, 9, 11)
     sensor, truth = ExactSensor(shape, 60, rng), rng.rand(2, *shape)
     start = truth + 0.2 * rng.standard_normal(truth.shape)
-    examples = Examples(truth, sensor.forward(truth), start, 0.5 * start)
+    examples = Examples(truth, sensor.forward(truth), start)
     filters = random_filters((1, 18, 2, 3, 4), rng).astype(np.float64)
     network = {
         name: values[:4] + 0.03 * rng.standard_normal(values[:4].shape)

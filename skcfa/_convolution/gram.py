@@ -43,7 +43,7 @@ class Spectrum:
         self.power = np.ones((convolution.grid[0], 1, 1))
         if depth > 1:
             power, rotation = linalg.eigh(
-                np.tensordot(filters, filters, [(0, 1, 3, 4)] * 2).astype(float)
+                np.tensordot(filters, filters, ((0, 1, 3, 4), (0, 1, 3, 4))).astype(float)
             )
             filters = np.moveaxis(np.moveaxis(filters, 2, -1) @ rotation, -1, 2)
             self._rotation = rotation.astype(convolution.dtype)

@@ -153,7 +153,7 @@ def synthesize(codes: Array, stamps: Array, layout: Layout, out: Array) -> None:
 
 @kernel
 def correlate(codes: Array, images: Array, layout: Layout, out: Array) -> None:
-    """Add to ``out``, laid out as the stamps are, the gradient of ⟨images, T codes⟩ in the filters."""
+    """Add the gradient of ⟨images, T codes⟩ in the filters to ``out``, laid out as stamps."""
     n, groups, rows, columns, _ = codes.shape
     canvas, _, found = _scratch(codes, layout)
     spans = layout.spans
@@ -186,7 +186,7 @@ def shrink(
     positive: bool,
     out: Array,
 ) -> None:
-    """Take ``new = soft(codes + step · Tᵀ images)``, relax ``codes`` to it, and set ``out = T new``.
+    """Take ``new = soft(codes + step · Tᵀ images)``, relax ``codes`` to it; set ``out = T new``.
 
     Analysis, threshold and synthesis go a row at a time, while it is in the first-level cache.
     ``thresholds`` is laid out like the codes, with one entry per square cell of ``2 ** cell_bits``

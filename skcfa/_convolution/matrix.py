@@ -46,7 +46,7 @@ class Matrix:
 
     def __call__(self, rows: Array) -> Array:
         """Return ``(n, columns)`` for ``n`` rows of any shape."""
-        rows = np.require(rows, self._panels.dtype, "CW").reshape(len(rows), self._height)
+        rows = np.require(rows, self._panels.dtype, ["C", "W"]).reshape(len(rows), self._height)
         out = np.empty((len(rows), len(self._panels) * LANES), rows.dtype)
         _multiply(rows, self._panels, out)
         return out[:, : self._width]

@@ -122,7 +122,7 @@ class Convolution:
         synthesis: "Convolution | None" = None,
         synthesize: bool = True,
     ) -> Array:
-        """Move ``codes``, in place, to ``soft(codes + step · Tᵀ images)``; return that, synthesised.
+        """Move ``codes``, in place, to ``soft(codes + step · Tᵀ images)``; return its synthesis.
 
         ``synthesis`` has other filters of the same shape to synthesise with. Without
         ``synthesize`` only the codes move, and the result is empty.
@@ -134,7 +134,7 @@ class Convolution:
             self._weights,
             (synthesis or self)._stamps,
             self._layout,
-            np.require(thresholds, self.dtype, "CW"),
+            np.require(thresholds, self.dtype, ["C", "W"]),
             cell_bits,
             float(step),
             float(relaxation),
@@ -161,7 +161,7 @@ class Convolution:
         return out
 
     def _ready(self, images: Array) -> Array:
-        return np.require(images, self.dtype, "CW").reshape(len(images), *self.grid)
+        return np.require(images, self.dtype, ["C", "W"]).reshape(len(images), *self.grid)
 
 
 def blur_cells(cells: Array) -> Array:

@@ -81,7 +81,7 @@ class Simulation:
         else:
             truth = samples.crops(count, self._shape[1:], self.scale, self.rng)
         own = self.own and [self.own[i] for i in chosen]
-        self.trial = Trial(*self._observe(truth, own), truth, self.workers)
+        self.truth, self.trial = truth, Trial(*self._observe(truth, own), truth, self.workers)
         self._kind: dict[str, Any] | None = None
 
     def _observe(self, truth: Array, own: list[Any] | None = None) -> tuple[Array, Sensor]:
@@ -112,14 +112,13 @@ class Simulation:
             return chosen.statistics
         return self._statistics(self._used, self._kind)
 
-    def _examples(self, truth: Array, gaussian: Gaussian, recovery: Recovery) -> Examples:
+    def _examples(self, truth: Array, gaussian: Gaussian) -> Examples:
         data, sensor = self._observe(truth)
         batches = self.workers.split(len(truth), max(PIXELS_PER_STEP // truth[0].size, 1))
         start = self.workers.gather(_start, batches, lambda b: (gaussian, data[b], sensor))
-        assert recovery.prior is not None
-        return Examples(truth, data, start, gaussian.base(start, recovery.prior))
+        return Examples(truth, data, start)
 
-    def _aligned_examples(self, recovery: Recovery, count: int) -> list[Examples]:
+    def _aligned_examples(self, count: int) -> list[Examples]:
         """Start each fold from the others' statistics: an image's own would flatter its start."""
         assert self._kind is not None
         parts = []
@@ -129,7 +128,7 @@ class Simulation:
             offsets = sorted(np.ndindex(5, 5), key=lambda o: np.hypot(o[0] - 2, o[1] - 2))
             copies = offsets[: int(np.clip(count // len(self._rest), 1, len(offsets)))]
             truth = np.concatenate([_shift(images, np.subtract(o, 2)) for o in copies])
-            parts.append(self._examples(truth, model, recovery))
+            parts.append(self._examples(truth, model))
         return parts
 
     def train_network(self, recovery: Recovery, steps: int) -> Network:
@@ -139,7 +138,7 @@ class Simulation:
         count = max(min(_EXAMPLE_VALUES, steps * PIXELS_PER_STEP) // size, 4)
         if self._kind is not None:
             held = samples.images(self._held, self.scale)
-            parts = self._aligned_examples(recovery, count)
+            parts = self._aligned_examples(count)
         else:
             rest, apart = split_off(len(samples), max(len(samples) // 12, 1))
             few = trial_size(size // self._shape[0])
@@ -147,13 +146,13 @@ class Simulation:
             source = samples.subset(rest) if len(rest) else samples
             rounds = min(-(-count // few), 8 * -(-len(source) // few) if self._whole else count)
             crops = (source.crops(few, self._shape[1:], self.scale, rng) for _ in range(rounds))
-            parts = [self._examples(_turn(c, rng), recovery.gaussian, recovery) for c in crops]
+            parts = [self._examples(_turn(c, rng), recovery.gaussian) for c in crops]
         return train(
             first_network(recovery.filters, self._shape, recovery.prior),
             recovery.prior,
             self.trial.sensor,
             Examples(*map(np.concatenate, zip(*parts, strict=True))),
-            self._examples(held, recovery.gaussian, recovery),
+            self._examples(held, recovery.gaussian),
             steps,
             self.workers,
             rng,

@@ -72,7 +72,7 @@ def train_layers(
     teacher: Teacher,
     updates: int,
 ) -> Stack:
-    """Learn the layers above ``first``; ``upper`` holds each one's filters so far, or their shape."""
+    """Learn the layers above ``first``; ``upper`` holds each one's filters, or their shape."""
     filters, maps, inputs, workers = [first], [], images, teacher.workers
     teacher = replace(teacher, settings=replace(teacher.settings, sparsity=None, positive=True))
     for start, size in zip(upper, pools, strict=True):

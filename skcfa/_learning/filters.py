@@ -193,7 +193,7 @@ class Teacher:
         *,
         once: bool = False,
     ) -> None:
-        """Update until the filters move less than ``tol``, or go about ``once`` through the data."""
+        """Update until the filters move less than ``tol``, or about ``once`` through the data."""
         filters, settings = learning.filters, self.settings
         shape = planar_shape(samples.typical_shape)
         size = crop_size(shape, filters.shape[3:])

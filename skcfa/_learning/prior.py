@@ -11,7 +11,6 @@ from skcfa._parallel import Workers
 from skcfa._solvers.admm import Solution
 from skcfa._solvers.gaussian import Gaussian
 from skcfa._solvers.problems import Recovery
-from skcfa._solvers.split import Prior
 from skcfa._typing import Array
 from skcfa.sensing._sensor import Sensor, SomeRows, hold_out
 
@@ -167,7 +166,7 @@ class Search:
                 return
 
     def start(self, backgrounds: Sequence[float]) -> float:
-        """Go to the best of a few typical priors, with a pull to each background; return its score."""
+        """Go to the best of a few typical priors, some for each background; return its score."""
         common = {"softness": 0.02, "spread": 0.6, "gaussian": 10, "variance": 0, "background": 0}
         plain = {"pull": 0, "threshold": 0.02, "trust": 1, "neighbours": 0.003, "freedom": 2}
         pulled = {"pull": 0.25, "threshold": 0.02, "trust": 0, "neighbours": 0.1, "freedom": 0.5}
@@ -198,7 +197,7 @@ class Search:
 
 
 def allow_for_noise(trial: Trial, recovery: Recovery) -> Recovery:
-    """Give a recovery tuned without noise the tightest noise bound that costs it next to nothing."""
+    """Give a recovery tuned without noise the tightest noise bound that costs it little."""
     exact = trial.run(_brief(recovery))
     typical, floor = float(np.median(exact.pressure)), trial.judge(exact.images) - _CLEAN_LOSS
     best, low, high = recovery, 0, len(_BOUNDS)

@@ -20,7 +20,7 @@ _RATE = 0.03
 def softmax_loss(
     filters: Array, grid: tuple[int, int], weights: Array, bias: Array, images: Array, labels: Array
 ) -> tuple[float, Array, Array, Array]:
-    """Return the summed cross-entropy, and its gradients in the filters, the weights and the bias."""
+    """Return the summed cross-entropy, and its gradients in the filters, weights and bias."""
     pooling = Pooling(filters, grid, images)
     logs = log_softmax(pooling.features @ weights + bias, axis=1)
     wanted = np.eye(len(bias), dtype=logs.dtype)[labels]
@@ -67,7 +67,8 @@ def supervise(
         parts = teacher.workers.map(
             softmax_loss, halves, lambda h: (filters, grid, *head.values(), images[h], labels[h])
         )
-        _, by_filters, by_weights, by_bias = (sum(p) / len(batch) for p in zip(*parts, strict=True))
+        totals = (np.sum(terms, axis=0) for terms in zip(*parts, strict=True))
+        _, by_filters, by_weights, by_bias = (total / len(batch) for total in totals)
         by_weights += head["weights"] / (C * n)
         head.update(adam.step(head, {"weights": by_weights, "bias": by_bias}))
         return np.asarray(coded(filters, batch[:_CODED])[1] / unit + supervision * by_filters)

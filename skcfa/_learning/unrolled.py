@@ -37,12 +37,11 @@ _FILTER_RATE = 0.045
 
 
 class Examples(NamedTuple):
-    """Clean images, their measurements, and the first estimates and centres that those give."""
+    """Clean images, their measurements, and the first estimates that those give."""
 
     truth: Array
     data: Array
     start: Array
-    centre: Array
 
     def take(self, index: slice | Array) -> "Examples":
         """Return some of them."""
@@ -118,7 +117,7 @@ def _backward(
 
         by_log, saturated = by_position(by_limits) * saved["thresholds"], saved["saturated"]
         gradient["threshold"][t] = by_log.sum(axis=(0, 1))
-        gradient["gate"][t] = np.tensordot(saturated, by_log, [(0, 1), (0, 1)])
+        gradient["gate"][t] = np.tensordot(saturated, by_log, ((0, 1), (0, 1)))
         by_saturated = (by_log @ layer["gate"].T) * (1 - saturated)
         gradient["activity"][t] = -np.sum(by_saturated * saturated, axis=(0, 1))
         by_activity = by_saturated * (1 - saturated) * np.exp(-layer["activity"])
@@ -128,8 +127,8 @@ def _backward(
 
 def squared_errors(network: Network, prior: Prior, sensor: Sensor, examples: Examples) -> Array:
     """Return each example's mean squared error."""
-    errors = unroll(network, prior, examples.data, sensor, *examples[2:]) - examples.truth
-    return row_dot(errors, errors)[:, 0] / errors[0].size
+    errors = unroll(network, prior, examples.data, sensor, examples.start) - examples.truth
+    return np.asarray(row_dot(errors, errors)[:, 0] / errors[0].size)
 
 
 def loss_gradient(
@@ -137,7 +136,7 @@ def loss_gradient(
 ) -> Network:
     """Return the gradient of the sum, over the examples, of ``log(mean squared error + floor)``."""
     tape: list[dict[str, Any]] = []
-    images = unroll(network, prior, examples.data, sensor, *examples[2:], tape)
+    images = unroll(network, prior, examples.data, sensor, examples.start, tape)
     errors = images - examples.truth
     weights = 2 / (row_dot(errors, errors) + floor * errors[0].size)
     by_image = errors * weights[..., None, None] * ((images > prior.low) & (images < prior.high))
@@ -176,7 +175,7 @@ def train(
             ]
             calls = [(network, prior, sensor, part, floor) for part in parts]
             found = list(workers.map(loss_gradient, calls, tuple))
-            gradient = {name: sum(part[name] for part in found) for name in network}
+            gradient = {name: np.sum([part[name] for part in found], axis=0) for name in network}
             size = math.sqrt(sum(float(np.vdot(g, g)) for g in gradient.values()))
             if 0 < size < np.inf:
                 # One wild batch must not undo the rest.

@@ -55,12 +55,6 @@ class Gaussian(ABC):
     def centre(self, estimate: Array, trust: float, background: float) -> Array:
         """Return the mean of the full model; ``trust`` moves it towards the first estimate."""
 
-    def base(self, estimate: Array, prior: Any) -> Array:
-        """Return the centre of the unrolled solver, whose codes must see the image's own detail."""
-        if prior.pull:
-            return np.full_like(estimate, prior.background)
-        return blur(estimate, 2.0)
-
     @abstractmethod
     def metric(
         self, filters: Array, shape: Shape, weight: float, freedom: float, lengths: list[float]
@@ -139,11 +133,12 @@ class _DenseMetric(Metric):
 
 
 class Learned(Gaussian):
-    """The mean and covariance of small aligned images, and perhaps a mixture for the first estimate.
+    """The mean and covariance of small aligned images, with perhaps a mixture to start from.
 
-    ``statistics`` holds a unique ``token``, ``mean`` (an image), ``factors`` F with sample covariance FᵀF, ``jitter``
-    and ``reach`` (in pixels), and for a mixture each component's ``shares``, ``means`` and
-    ``loadings``. The components have one broad tail in common, so only their loadings differ.
+    ``statistics`` holds a unique ``token``, ``mean`` (an image), ``factors`` F with sample
+    covariance FᵀF, ``jitter`` and ``reach`` (in pixels), and for a mixture each component's
+    ``shares``, ``means`` and ``loadings``. The components have one broad tail in common, so only
+    their loadings differ.
     """
 
     def __init__(self, statistics: dict[str, Any]) -> None:
@@ -215,11 +210,12 @@ class Learned(Gaussian):
         self, filters: Array, shape: Shape, weight: float, freedom: float, lengths: list[float]
     ) -> Metric:
         unit, multiply = self._unit_covariance
-        gram, inverses = dense_gram(filters, shape), []
+        gram = dense_gram(filters, shape)
+        inverses: list[Map] = []
         for length in lengths:
             system = length * gram + weight * unit
             system[np.diag_indices_from(system)] += freedom + 1e-4 * weight
-            inverses.append(Matrix(invert(system)).__call__)
+            inverses.append(Matrix(invert(system)))
         return _DenseMetric(Convolution(filters, shape), lambda p: weight * multiply(p), inverses)
 
 

@@ -107,8 +107,7 @@ class Recovery:
         if estimate is None:
             estimate = self.gaussian.estimate(data, sensor)
         if self.network is not None:
-            base = self.gaussian.base(estimate, prior)
-            images = unroll(self.network, prior, data, sensor, estimate, base)
+            images = unroll(self.network, prior, data, sensor, estimate)
             n = len(images)
             return Solution(np.empty((n, 0)), images, np.ones(n, bool), np.zeros(n))
         weights = (prior.gaussian, prior.freedom)

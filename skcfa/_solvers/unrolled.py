@@ -47,6 +47,11 @@ def _mix(weights: Array, images: list[Array]) -> Array:
     return np.asarray(total)
 
 
+def choose_centre(start: Array, prior: Prior) -> Array:
+    """Return what the codes are added to. It is smooth, so that they see the image's own detail."""
+    return np.full_like(start, prior.background) if prior.pull else blur(start, 2.0)
+
+
 def correct(missed: Array, prior: Prior, sensor: Sensor) -> Array:
     """Return the least change of the images that explains what was missed."""
     return sensor.adjoint(sensor.solve(missed, prior.variance / prior.freedom))
@@ -58,10 +63,10 @@ def unroll(
     data: Array,
     sensor: Sensor,
     start: Array,
-    centre: Array,
     tape: list[dict[str, Any]] | None = None,
 ) -> Array:
     """Return the images; a ``tape`` gets what the backward pass needs of each iteration."""
+    centre = choose_centre(start, prior)
     image, dual = start, start - centre
     synthesis = moved = correction = np.zeros_like(start)
     codes = None

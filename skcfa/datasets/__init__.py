@@ -8,7 +8,7 @@ from sklearn.utils import Bunch
 
 __all__ = ["load_mnist_sample"]
 
-_DESCRIPTION = """2,000 handwritten digits: the first 200 of each class in the training set of MNIST.
+_DESCRIPTION = """2,000 handwritten digits: the first 200 of each class in MNIST's training set.
 
 MNIST is the work of Y. LeCun, C. Cortes and C. Burges, who made it from NIST's data.
 Every run of ten holds one digit of each class, so any slice is balanced."""

@@ -55,7 +55,7 @@ class Camera:
     def observe(
         self, rows: Array, image_shape: tuple[int, ...], own: list[Any] | None, measured: bool
     ) -> tuple[Array, Sensor]:
-        """Return the solver's measurements and sensor, for images or for the user's measurements."""
+        """Return the solver's measurements and sensor, for images or for real measurements."""
         shape = planar_shape(image_shape)
         if own:
             sensor = make_sensor(own, shape)
