@@ -56,7 +56,8 @@ unrolled_steps : int, default=1000
 tol : float, default=1e-3
     Learning stops when no filter moves by more than this. An image is done when ten iterations
     change its objective by less than this share or, with the adaptive prior, its pixels by
-    less than this share of ``scale_``.
+    less than this share of ``scale_``. That prior may also stop sooner, where ``fit`` finds
+    that it costs next to nothing. With 0, all ``max_iter`` iterations run.
 batch_size : int, optional
     The images in an update of the filters, and the most that are solved together. By default
     it follows their size.

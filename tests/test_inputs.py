@@ -1,6 +1,7 @@
 """Arrays as people hold them: the same result as clean floats, or an error that says why."""
 
 import copy
+import functools
 import subprocess
 import sys
 
@@ -68,11 +69,17 @@ def whole(small):
     return images
 
 
+@pytest.fixture(scope="module")
+def clean(whole):
+    """Each estimator's outputs for clean floats, computed once."""
+    return functools.cache(lambda estimator: outputs(estimator, whole))
+
+
 @each_estimator
 @pytest.mark.parametrize("form", FORMS)
-def test_every_form_gives_the_result_of_clean_floats(estimator, form, whole, tmp_path):
+def test_every_form_gives_the_result_of_clean_floats(estimator, form, whole, clean, tmp_path):
     features, images = outputs(estimator, FORMS[form](whole, tmp_path))
-    expected = outputs(estimator, whole)
+    expected = clean(estimator)
     assert_allclose(features, expected[0], atol=2e-3)
     assert_allclose(images.reshape(whole.shape), expected[1], atol=0.3)
 
@@ -84,9 +91,9 @@ def test_booleans_are_zeros_and_ones(estimator, whole):
 
 
 @given(st.sampled_from(list(ESTIMATORS.values())), st.sampled_from([1e-12, 1e-3, 257, 1e12]))
-def test_results_follow_the_units(whole, estimator, unit):
+def test_results_follow_the_units(whole, clean, estimator, unit):
     features, images = outputs(estimator, whole * unit)
-    expected = outputs(estimator, whole)
+    expected = clean(estimator)
     assert_allclose(features, expected[0], atol=2e-3)
     assert_allclose(images / unit, expected[1], atol=0.3)
 

@@ -12,7 +12,7 @@ from skcfa._typing import Array
 
 
 @kernel
-def _multiply(rows: Array, panels: Array, out: Array) -> None:
+def _multiply(rows: Array, panels: Array, bands: Array, out: Array) -> None:
     n, width = rows.shape
     taps = np.arange(width) * TILE
     tile = np.zeros((TILE, LANES), rows.dtype)
@@ -24,8 +24,9 @@ def _multiply(rows: Array, panels: Array, out: Array) -> None:
             for i in range(width):
                 target[i, r % TILE] = source[i]
         for p in range(len(panels)):
+            top, bottom = bands[p]
             for start in range(0, count, TILE):
-                tile_product(tile, packed, start * width, taps, panels[p], 0, width)
+                tile_product(tile, packed, start * width, taps, panels[p], top, bottom)
                 for r in range(min(TILE, count - start)):
                     store(
                         out, (first + start + r) * out.shape[1] + p * LANES, load(tile, r * LANES)
@@ -43,10 +44,13 @@ class Matrix:
             panel[:, : columns.shape[1]] = columns
         # Denormal entries carry nothing and slow some processors a hundredfold.
         self._panels[np.abs(self._panels) < 1e-25] = 0
+        # The zeros above and below a panel's band are skipped.
+        used = self._panels.any(axis=2)
+        self._bands = np.stack([used.argmax(1), self._height - used[:, ::-1].argmax(1)], axis=1)
 
     def __call__(self, rows: Array) -> Array:
         """Return ``(n, columns)`` for ``n`` rows of any shape."""
         rows = np.require(rows, self._panels.dtype, ["C", "W"]).reshape(len(rows), self._height)
         out = np.empty((len(rows), len(self._panels) * LANES), rows.dtype)
-        _multiply(rows, self._panels, out)
+        _multiply(rows, self._panels, self._bands, out)
         return out[:, : self._width]

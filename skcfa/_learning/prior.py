@@ -33,6 +33,8 @@ _LADDERS: dict[str, Sequence[float]] = {
     "spread": (0.4, 0.6, 0.8, 1.2),
 }
 _VARIANCES = (0, *(2.0**power for power in range(-7, 7)))
+_BLENDS = (0, 0.15, 0.3, 0.5, 0.7)
+_HORIZONS = (20, 30, 50)
 _EMPHASES = (0.125, 0.25, 0.5, 1, 2, 4)
 _BOUNDS = (0.25, 0.35, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0, 1.2, 1.5, 2.0, 3.0)
 
@@ -45,7 +47,7 @@ def decibels(errors: Array, cap: float = _CAP) -> Array:
 
 def trial_size(pixels: int) -> int:
     """Return how many images of this many pixels make a trial."""
-    return int(np.clip(_TRIAL_PIXELS // pixels, 1, 72))
+    return int(np.clip(_TRIAL_PIXELS // pixels, 1, 48))
 
 
 class Trial:
@@ -131,7 +133,8 @@ class Search:
     workers: Workers
 
     def __post_init__(self) -> None:
-        self._scores: dict[tuple[tuple[str, float], ...], float] = {}
+        # The score of each set of weights that was tried, and the blend that gave it.
+        self._tried: dict[tuple[tuple[str, float], ...], tuple[float, float]] = {}
         self._weights: dict[str, float] = {}
         self._bar = self.workers.bar(None, None, "trial")
 
@@ -145,13 +148,18 @@ class Search:
             self.template, settings=settings, prior=replace(self.template.prior, **fields)
         )
 
-    def _score(self, **changes: float) -> float:
-        weights = {**self._weights, **changes}
-        key = tuple(sorted(weights.items()))
-        if key not in self._scores:
-            self._scores[key] = self.trial.score(_brief(self._build(weights)))
+    def _try(self, weights: dict[str, float]) -> tuple[float, float]:
+        key, trial = tuple(sorted(weights.items())), self.trial
+        if key not in self._tried:
+            images = trial.run(_brief(self._build(weights))).images
+            change = trial.estimate(self.template.gaussian) - images
+            blends = [0.0] if weights["variance"] else _BLENDS
+            self._tried[key] = max((trial.judge(images + b * change), b) for b in blends)
             self._bar.update()
-        return self._scores[key]
+        return self._tried[key]
+
+    def _score(self, **changes: float) -> float:
+        return self._try({**self._weights, **changes})[0]
 
     def _climb(self, name: str, ladder: Sequence[float]) -> None:
         start = list(ladder).index(self._weights[name])
@@ -171,6 +179,7 @@ class Search:
         plain = {"pull": 0, "threshold": 0.02, "trust": 1, "neighbours": 0.003, "freedom": 2}
         pulled = {"pull": 0.25, "threshold": 0.02, "trust": 0, "neighbours": 0.1, "freedom": 0.5}
         starts = [{**common, **plain}, {**common, **plain, "trust": 0, "gaussian": 0.3}]
+        starts.append({**starts[0], "trust": 0, "threshold": 0.005})
         for level in backgrounds:
             starts.append({**common, **pulled, "background": level})
             starts.append({**starts[-1], "pull": 0.06, "trust": 1, "threshold": 0.04})
@@ -193,7 +202,7 @@ class Search:
                         self._climb(name, ladder)
                 if self._score() < before + 0.15:
                     break
-        return self._build(self._weights)
+        return _with(self._build(self._weights), blend=self._try(self._weights)[1])
 
 
 def allow_for_noise(trial: Trial, recovery: Recovery) -> Recovery:
@@ -212,10 +221,20 @@ def allow_for_noise(trial: Trial, recovery: Recovery) -> Recovery:
 
 
 def stop_sooner(trial: Trial, recovery: Recovery) -> Recovery:
-    """Loosen the stopping rule for as long as that costs next to nothing."""
-    full = trial.score(recovery)
-    floor = full - _CLEAN_LOSS * max((full - 25) / 4, 1)  # Small errors make large decibels.
-    for slack in (16, 8, 4, 2):
+    """Return the recovery that stops soonest, of those that are about as good as the best.
+
+    From few measurements, the last iterations can even do harm: they sharpen a wrong guess.
+    """
+    most = recovery.settings.max_iter
+    scores: dict[float, float] = {}
+    for horizon in (*(h for h in _HORIZONS if h < most), math.inf):
+        scores[horizon] = trial.score(_with(recovery, horizon=horizon))
+        best = max(scores.values())
+        if scores[horizon] < best:
+            break
+    floor = best - _CLEAN_LOSS * max((best - 25) / 4, 1)  # Small errors make large decibels.
+    recovery = _with(recovery, horizon=min(h for h in scores if scores[h] >= floor))
+    for slack in (16, 4):
         if trial.score(looser := _with(recovery, slack=slack)) >= floor:
             return looser
     return recovery

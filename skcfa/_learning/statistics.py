@@ -82,14 +82,20 @@ def _mixture(images: Array, scores: Array, count: int, rng: Any) -> dict[str, Ar
 
 def kinds_of_statistics(n: int, shape: Shape, mixture: bool) -> list[dict[str, Any]]:
     """Return the arguments of ``fit_statistics`` that are worth trying on ``n`` images."""
-    kinds: list[dict[str, Any]] = [{}, {"jitter": min(max(round(max(shape[1:]) / 32), 1), 2)}]
-    return [*kinds, {"mixture": True}] if mixture and n >= 5 * _IMAGES_PER_COMPONENT else kinds
+    jitter = min(max(round(max(shape[1:]) / 32), 1), 2)
+    many = mixture and n >= 5 * _IMAGES_PER_COMPONENT
+    return [
+        {},
+        {"jitter": jitter},
+        {"mixture": True} if many else {"jitter": jitter, "mirror": True},
+    ]
 
 
 def fit_statistics(
-    images: Array, rng: Any, *, jitter: int = 0, mixture: bool = False
+    images: Array, rng: Any, *, jitter: int = 0, mirror: bool = False, mixture: bool = False
 ) -> dict[str, Any]:
-    """Return a model of the images, as ``Learned`` takes it."""
+    """Return a model of the images, as ``Learned`` takes it; ``mirror`` adds their reflections."""
+    images = np.concatenate([images, images[..., ::-1]]) if mirror else images
     n, side = len(images), max(images.shape[2:])
     mean = images.mean(axis=0, dtype=np.float64).astype(np.float32)
     rows = (images - mean).reshape(n, -1)

@@ -29,8 +29,11 @@ class Metric(ABC):
     """The products that the split step needs, in a basis where they are cheap."""
 
     convolution: Convolution
-    covariance: Map  # g·C
-    inverses: list[Map]  # (T Tᵀ · length + g·C + freedom)⁻¹, for each length of step.
+    inverses: list[Map]  # K = (T Tᵀ · length + g·C + freedom)⁻¹, for each length of step.
+
+    @abstractmethod
+    def change(self, unexplained: Array, dual: Array, stage: int) -> Array:
+        """Return ``K (unexplained - g·C dual)``."""
 
     def forward(self, images: Array) -> Array:
         """Return the images' coefficients in the basis."""
@@ -70,11 +73,14 @@ class _SpectralMetric(Metric):
         self._basis = basis = Spectrum(self.convolution)
         # Amplitudes fall as 1/f, level off below 0.02 cycles a pixel, and are 1 near 0.1.
         power = weight * basis.power * 0.01 / (basis.frequencies() + 0.02**2)
-        self.covariance = power.astype(np.float32).__mul__
+        self._power = power.astype(np.float32)
         self.inverses = [
             (1 / (length * basis.gram + power + freedom)).astype(np.float32).__mul__
             for length in lengths
         ]
+
+    def change(self, unexplained: Array, dual: Array, stage: int) -> Array:
+        return self.inverses[stage](unexplained - self._power * dual)
 
     def forward(self, images: Array) -> Array:
         return self._basis.forward(images)
@@ -128,8 +134,22 @@ def _distances(shape: Shape) -> Array:
 
 
 class _DenseMetric(Metric):
-    def __init__(self, convolution: Convolution, covariance: Map, inverses: list[Map]) -> None:
-        self.convolution, self.covariance, self.inverses = convolution, covariance, inverses
+    def __init__(
+        self, filters: Array, shape: Shape, covariance: Array, freedom: float, lengths: list[float]
+    ) -> None:
+        self.convolution = Convolution(filters, shape)
+        gram = dense_gram(filters, shape)
+        self._gram, self._freedom, self._lengths = Matrix(gram), freedom, lengths
+        self.inverses = []
+        for length in lengths:
+            system = length * gram + covariance
+            system[np.diag_indices_from(system)] += freedom
+            self.inverses.append(Matrix(invert(system)))
+
+    def change(self, unexplained: Array, dual: Array, stage: int) -> Array:
+        # g·C is K⁻¹ less the other two terms, and T Tᵀ is banded where C is full.
+        others = self._lengths[stage] * self._gram(dual) + self._freedom * dual
+        return np.asarray(self.inverses[stage](unexplained + others) - dual)
 
 
 class Learned(Gaussian):
@@ -174,11 +194,6 @@ class Learned(Gaussian):
             return self.covariance
         return np.asarray(0.2 * self.covariance * np.exp(-_distances(self._shape) / 4))
 
-    @cached_property
-    def _unit_covariance(self) -> tuple[Array, Matrix]:
-        unit = self.covariance / np.diag(self.covariance).mean()
-        return unit, Matrix(unit)
-
     def estimate(self, measurements: Array, sensor: Sensor) -> Array:
         if not sensor.shared:
             rows = (slice(i, i + 1) for i in range(len(measurements)))
@@ -209,14 +224,8 @@ class Learned(Gaussian):
     def metric(
         self, filters: Array, shape: Shape, weight: float, freedom: float, lengths: list[float]
     ) -> Metric:
-        unit, multiply = self._unit_covariance
-        gram = dense_gram(filters, shape)
-        inverses: list[Map] = []
-        for length in lengths:
-            system = length * gram + weight * unit
-            system[np.diag_indices_from(system)] += freedom + 1e-4 * weight
-            inverses.append(Matrix(invert(system)))
-        return _DenseMetric(Convolution(filters, shape), lambda p: weight * multiply(p), inverses)
+        covariance = self.covariance * (weight / np.diag(self.covariance).mean())
+        return _DenseMetric(filters, shape, covariance, freedom + 1e-4 * weight, lengths)
 
 
 def gaussian_of(statistics: dict[str, Any] | None) -> Gaussian:

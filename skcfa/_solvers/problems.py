@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -115,6 +115,8 @@ class Recovery:
             (_fingerprint(filters), shape, self.gaussian.token, weights, tuple(lengths)),
             lambda: self.gaussian.metric(filters, shape, *weights, lengths),
         )
+        if settings.tol > 0 and len(lengths) == 1:
+            settings = replace(settings, max_iter=int(min(settings.max_iter, prior.horizon)))
         step = SplitStep(metric, self.gaussian, self.prior, settings)
         return solve(step, step.start(data, sensor, estimate), sensor)
 

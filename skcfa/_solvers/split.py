@@ -35,7 +35,11 @@ class Prior:
     # With a bound on the size of q, the misfit is paid for by its norm and not its square. Like
     # the square-root lasso's, that weight suits every level of noise, and is exact without any.
     noise_bound: float = np.inf
+    horizon: float = np.inf  # Iterations past which the images gain nothing, or get worse.
     slack: float = 1.0  # A factor on ``tol``: a rough recovery need not settle as finely.
+    # The first estimate's share in the result. The solver finds the likeliest image, and the mean
+    # image, which has the least squared error, lies between the two.
+    blend: float = 0.0
 
 
 class SplitStep(Step):
@@ -65,6 +69,7 @@ class SplitStep(Step):
         return {
             "data": data,
             "image": image,
+            "first": estimate,
             "centre": centre,
             "coefficients": coefficients,
             "dual": metric.inverse(coefficients).copy(),
@@ -102,10 +107,7 @@ class SplitStep(Step):
         image -= state["centre"]
         image -= ahead
         image[window] += sensor.adjoint(sensor.solve(missed, shift))
-        unexplained = metric.forward(image)
-        if prior.gaussian:
-            unexplained -= metric.covariance(state["coefficients"])
-        change = metric.inverses[stage](unexplained)
+        change = metric.change(metric.forward(image), state["coefficients"], stage)
         dual_change = metric.inverse(change)
 
         q += relaxation * sensor.solve(
@@ -138,7 +140,10 @@ class SplitStep(Step):
         if not self._adaptive:
             return super().images(state, synthesis, sensor)
         assert sensor is not None
-        prior, estimate = self._prior, state["estimate"]
+        prior = self._prior
+        # The first estimate takes the measurements as exact, so noise lowers its share.
+        blend = prior.blend * prior.freedom / (prior.freedom + state["variance"][..., None, None])
+        estimate = state["estimate"] + blend * (state["first"] - state["estimate"])
         missed = state["data"] - sensor.forward(estimate) - state["variance"] * state["q"]
         correction = sensor.adjoint(sensor.solve(missed, state["variance"] / prior.freedom))
         return np.asarray(np.clip(estimate + correction, prior.low, prior.high))

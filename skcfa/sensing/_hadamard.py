@@ -6,23 +6,33 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
-from skcfa._convolution.simd import kernel
+from skcfa._convolution.simd import SPAN, item, kernel, load_span, store
 from skcfa._typing import Array
 
 
 @kernel
 def _butterflies(values: Array) -> None:
     """Apply the orthonormal Walsh-Hadamard transform, in place, to a power of two of values."""
-    half = 1
-    while half < len(values):
-        for start in range(0, len(values), 2 * half):
-            for i in range(start, start + half):
-                values[i], values[i + half] = (
-                    values[i] + values[i + half],
-                    values[i] - values[i + half],
-                )
+    size, half = len(values), 1
+    if size >= 4:  # Two levels at once, while the pairs are too close for vectors.
+        for i in range(0, size, 4):
+            a, b = item(values, i) + item(values, i + 1), item(values, i) - item(values, i + 1)
+            c, d = item(values, i + 2), item(values, i + 3)
+            values[i], values[i + 1] = a + (c + d), b + (c - d)
+            values[i + 2], values[i + 3] = a - (c + d), b - (c - d)
+        half = 4
+    while half < size:
+        for start in range(0, size, 2 * half):
+            for i in range(start, start + half, SPAN if half >= SPAN else 1):
+                if half >= SPAN:
+                    left, right = load_span(values, i), load_span(values, i + half)
+                    store(values, i, left + right)
+                    store(values, i + half, left - right)
+                else:
+                    a, b = item(values, i), item(values, i + half)
+                    values[i], values[i + half] = a + b, a - b
         half *= 2
-    values /= np.sqrt(len(values))
+    values *= values.dtype.type(size**-0.5)
 
 
 def _run_edges(n_pixels: int) -> Array:
