@@ -38,7 +38,7 @@ def predicted(image, values, matrix):
     return 10 * np.log10(np.sum(values**2) / np.sum(errors**2))
 
 
-stored, table, shown = arguments(__doc__).raw("single_pixel_camera"), Table("camera"), {}
+stored, table, shown = arguments(__doc__)[0].raw("single_pixel_camera"), Table("camera"), {}
 matrix = stored["matrix"]
 for scene in ("cameraman", "house"):
     values = stored[scene].reshape(64, 109)

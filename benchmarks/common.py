@@ -57,14 +57,20 @@ class Data:
         return [image / np.float32(255) for image in self.raw(name).values()]
 
 
-def arguments(description, parts=None):
-    """Return the data and, if the script has several parts, those to run."""
-    parser = argparse.ArgumentParser(description=description)
+def arguments(description, **defaults):
+    """Return the data and the options. The defaults are the full benchmark; less is quicker."""
+    parser = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.ArgumentDefaultsHelpFormatter
+    )
     parser.add_argument("data", help="the folder of .npz files")
-    if parts:
-        parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
-    parsed = parser.parse_args()
-    return (Data(parsed.data), parsed.only) if parts else Data(parsed.data)
+    for name, default in defaults.items():
+        several = isinstance(default, list)
+        kind = type(default[0] if several else default)
+        parser.add_argument(
+            f"--{name}", nargs="+" if several else None, type=kind, default=default, help=" "
+        )
+    options = parser.parse_args()
+    return Data(options.data), options
 
 
 def timed(function, *args, **kwargs):

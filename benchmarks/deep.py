@@ -7,7 +7,7 @@ from skcfa import CompressiveCFATransformer, DeepCFATransformer
 from skcfa.metrics import psnr
 from skcfa.plotting import plot_filters, plot_images
 
-data = arguments(__doc__)
+data, _ = arguments(__doc__)
 training, test = data.mnist()[0][:5000], data.hundred_digits()
 
 deep = DeepCFATransformer(prior="l1", random_state=0).fit(training)
@@ -19,7 +19,7 @@ figure.savefig(FIGURES / "deep_filters.png", dpi=80)
 
 # With prior="l1" the filters do not depend on csr or layer, so they are learned only once.
 table, shown = Table("deep_l1"), {"original": test}
-for csr in (0.02, 0.04, 0.06, 0.08, 0.1, 0.15):
+for csr in (0.02, 0.04, 0.06, 0.1, 0.15):
     row = {"csr": csr}
     for layer, filters in enumerate(deep.projected_components_, 1):
         cfa = CompressiveCFATransformer(csr=csr, prior="l1", dictionary=filters, random_state=0)

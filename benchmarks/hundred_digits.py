@@ -9,9 +9,9 @@ from skcfa import CompressiveCFATransformer, baselines
 from skcfa.metrics import psnr
 from skcfa.plotting import plot_images
 
-data = arguments(__doc__)
+data, _ = arguments(__doc__)
 training, test, table = data.mnist()[0][:5000], data.hundred_digits(), Table("hundred_digits")
-for csr in (0.05, 0.1, 0.2, 0.3, 0.4):
+for csr in (0.05, 0.1, 0.2, 0.3):
 
     def model(csr=csr, **options):
         return CompressiveCFATransformer(csr=csr, random_state=0, **options)
@@ -28,7 +28,7 @@ for csr in (0.05, 0.1, 0.2, 0.3, 0.4):
         "pre-learned": cfa.reconstruct(test),
         "in situ": in_situ.fit(test).reconstruct(test),
         "in situ, first filters": unlearned,
-        "l1": model(prior="l1").fit(training).reconstruct(test),
+        "l1": model(prior="l1", dictionary=cfa).fit(training).reconstruct(test),
         "l1 in situ": model(prior="l1", learn_from="measurements").fit(test).reconstruct(test),
         "TV with range": rival(baselines.total_variation, value_range=(0, 1)),
         "linear": baselines.linear_estimate(*problem, training_images=training),

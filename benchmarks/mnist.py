@@ -20,12 +20,16 @@ PAPER = {
     "linear SVM": [70.30, 88.57, 91.64, 93.45, 93.79, 93.76, 93.12, 93.52, 93.56, 92.13],
     "RBF SVM": [77.62, 92.38, 94.93, 95.29, 96.37, 96.77, 96.84, 96.82, 96.79, 96.32],
 }
-training, labels, test, answers = arguments(__doc__).mnist()
-(SCRATCH / "mnist").mkdir(exist_ok=True)
+# The paper's table is taken on the first ``table`` test digits, and the pipelines on all of them.
+data, options = arguments(__doc__, training=60_000, table=10_000)
+training, labels, test, answers = data.mnist()
+training, labels = training[: options.training], labels[: options.training]
+folder = SCRATCH / "mnist" / f"{options.training}_{options.table}"
+folder.mkdir(parents=True, exist_ok=True)
 
 
 def kept(name, compute, *args):
-    path = SCRATCH / "mnist" / f"{name}.joblib"
+    path = folder / f"{name}.joblib"
     if not path.exists():
         joblib.dump(compute(*args), path.with_suffix(".part"))
         path.with_suffix(".part").rename(path)
@@ -43,7 +47,8 @@ def train(features):
 
 
 def accuracies(models, features):
-    return {name: 100 * np.mean(m.predict(features) == answers) for name, m in models.items()}
+    wanted = answers[: len(features)]
+    return {name: 100 * np.mean(m.predict(features) == wanted) for name, m in models.items()}
 
 
 def compressive(csr):
@@ -52,10 +57,11 @@ def compressive(csr):
 
 
 def paper_row(csr):
+    some = test[: options.table]
     if csr is None:
-        return {"PSNR": "", **accuracies(clean, learner.transform(test))}
+        return {"PSNR": "", **accuracies(clean, learner.transform(some))}
     cfa = compressive(csr)
-    return {"PSNR": psnr(test, cfa.reconstruct(test)), **accuracies(clean, cfa.transform(test))}
+    return {"PSNR": psnr(some, cfa.reconstruct(some)), **accuracies(clean, cfa.transform(some))}
 
 
 def pipeline_row(csr, method):
@@ -72,8 +78,8 @@ for csr in (0.1, 0.3):
     for name, method in (("our features", "transform"), ("raw measurements", "measure")):
         row = kept(f"{method}_{csr}", pipeline_row, csr, method)
         table.add({"csr": str(csr), "trained on": name, **row})
-row = kept("paper_None", paper_row, None)
-table.add({"csr": "uncompressed", "trained on": "our features", **{k: row[k] for k in clean}})
+row = kept("uncompressed", lambda: accuracies(clean, learner.transform(test)))
+table.add({"csr": "uncompressed", "trained on": "our features", **row})
 
 table = Table("mnist_paper")
 for i, csr in enumerate([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, None]):

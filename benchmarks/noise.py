@@ -6,7 +6,7 @@ from common import Table, arguments
 from skcfa import CompressiveCFATransformer
 from skcfa.metrics import psnr
 
-data, table = arguments(__doc__), Table("noise")
+(data, _), table = arguments(__doc__), Table("noise")
 crops = np.array([image[64:192, 64:192] for image in data.photographs("set11")[:4]])
 SETS = {
     "digits": (data.mnist()[0][:2000], data.hundred_digits(), "gaussian"),
@@ -17,7 +17,7 @@ for name, (training, test, sensing) in SETS.items():
     automatic, shape = CompressiveCFATransformer(**common).fit(training), test.shape[1:]
     clean = automatic.measure(test)
     for snr in (20, 30, 40):
-        # The spread about the mean: a Hadamard matrix's one flat row would swamp a plain power.
+        # The signal's size is a median: a Hadamard matrix's one flat row would swamp a mean.
         sigma = float(1.4826 * np.median(np.abs(clean))) * 10 ** (-snr / 20)
         noisy = clean + sigma * np.random.RandomState(snr).standard_normal(clean.shape)
         told = CompressiveCFATransformer(noise=sigma, dictionary=automatic, **common).fit(training)

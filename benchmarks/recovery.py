@@ -1,7 +1,11 @@
-"""Both solvers against total variation and the linear estimate: digits, faces, photographs."""
+"""Both solvers against total variation and the linear estimate: digits, faces, photographs.
+
+``--steps 0`` leaves out the unrolled solver.
+"""
 
 import numpy as np
 from common import SCRATCH, Table, arguments, timed, tuned
+from sklearn.base import clone
 
 from skcfa import CompressiveCFATransformer, baselines
 from skcfa.metrics import psnr
@@ -22,17 +26,15 @@ def photographs(data):
     return data.photographs("t91"), test, {"sensing": "hadamard"}
 
 
-def run(name, training, test, options):
+def run(name, training, test, options, ratios, steps):
     table, shape = Table(f"recovery_{name}"), test.shape[1:]
     aligned = isinstance(training, np.ndarray)
     tuning = training[:: len(training) // 20] if aligned else None
     if not aligned:
         tuning = np.array([image[:256, :256] for image in training if min(image.shape) >= 256][:2])
-    for csr in (0.05, 0.1, 0.2, 0.3):
+    for csr in ratios:
         cfa = CompressiveCFATransformer(csr=csr, random_state=0, **options)
         seconds, _ = timed(cfa.fit, training)
-        unrolled = CompressiveCFATransformer(csr=csr, solver="unrolled", random_state=0, **options)
-        training_seconds, _ = timed(unrolled.fit, training)
         # The rivals need the matrix for the test images' size; the same seed draws the same one.
         camera = CompressiveCFATransformer(
             csr=csr, prior="l1", dictionary=cfa, random_state=0, **options
@@ -46,16 +48,19 @@ def run(name, training, test, options):
             "TV with range": baselines.total_variation(*problem, **settings),
             "linear": linear,
             "ADMM": cfa.reconstruct(test),
-            "unrolled": unrolled.reconstruct(test),
         }
+        times = {"ADMM fit, s": round(seconds)}
+        if steps:
+            unrolled = clone(cfa).set_params(solver="unrolled", unrolled_steps=steps)
+            times["unrolled fit, s"] = round(timed(unrolled.fit, training)[0])
+            images["unrolled"] = unrolled.reconstruct(test)
         scores = {method: psnr(test, recovered) for method, recovered in images.items()}
-        times = {"ADMM fit, s": round(seconds), "unrolled fit, s": round(training_seconds)}
         table.add({"csr": csr, **scores, **times})
         plot_images({"original": test, **images}, n_images=6).savefig(SCRATCH / f"{name}_{csr}.png")
 
 
 if __name__ == "__main__":
     SETS = {"digits": digits, "faces": faces, "photographs": photographs}
-    data, names = arguments(__doc__, SETS)
-    for name in names:
-        run(name, *SETS[name](data))
+    data, chosen = arguments(__doc__, only=list(SETS), csr=[0.05, 0.1, 0.2, 0.3], steps=1000)
+    for name in chosen.only:
+        run(name, *SETS[name](data), chosen.csr, chosen.steps)

@@ -157,10 +157,10 @@ if __name__ == "__main__":
         "cluster": [cluster],
         "memory": [memory],
     }
-    data, parts = arguments(__doc__, PARTS)
+    data, options = arguments(__doc__, only=list(PARTS))
     training, _, test, _ = data.mnist()
     cfa = CompressiveCFATransformer(random_state=0).fit(training[:5000])
-    for part in parts:
+    for part in options.only:
         table = Table(f"scaling_{part}")
         for benchmark in PARTS[part]:
             benchmark()

@@ -1,15 +1,20 @@
 """Set11 with the published block matrices, and 32 filters of 8 by 8 trained on T91 alone."""
 
 from common import SCRATCH, Table, arguments, timed, tuned
+from joblib import Parallel, delayed
 
 from skcfa import CompressiveCFATransformer, baselines
 from skcfa.metrics import psnr
 from skcfa.plotting import plot_images
 from skcfa.sensing import BlockSensing
 
-STEPS = 4000
 
-data = arguments(__doc__)
+def each(function, images):
+    """One image keeps only one core busy."""
+    return Parallel(-1, prefer="threads")(delayed(function)(image) for image in images)
+
+
+data, options = arguments(__doc__, steps=1000)
 training, test, table = data.photographs("t91"), data.photographs("set11"), Table("set11")
 tuning = [image[:132, :132] for image in training if min(image.shape) >= 132][::8]
 for csr in (10, 25):
@@ -18,16 +23,19 @@ for csr in (10, 25):
     def model(sensing=sensing, **options):
         return CompressiveCFATransformer(32, 8, sensing=sensing, random_state=0, **options)
 
-    admm, unrolled = model().fit(training), model(solver="unrolled", unrolled_steps=STEPS)
+    admm, unrolled = model().fit(training), model(solver="unrolled", unrolled_steps=options.steps)
     seconds, _ = timed(unrolled.fit, training)
     settings = tuned(baselines.total_variation, admm, tuning, value_range=(0, 1))
-    in_situ = model(learn_from="measurements", value_range=(0, 1))
+
+    def tv(x, admm=admm, settings=settings):
+        return baselines.total_variation(admm.measure([x]), admm.sensing_, x.shape, **settings)[0]
+
+    def in_situ(x, model=model):
+        return model(learn_from="measurements", value_range=(0, 1)).fit([x]).reconstruct([x])[0]
+
     images = {
-        "whole-image TV": [
-            baselines.total_variation(admm.measure([x]), sensing, x.shape, **settings)[0]
-            for x in test
-        ],
-        "ADMM in situ": [in_situ.fit([x]).reconstruct([x])[0] for x in test],
+        "whole-image TV": each(tv, test),
+        "ADMM in situ": each(in_situ, test),
         "ADMM pre-learned": admm.reconstruct(test),
         "unrolled": unrolled.reconstruct(test),
     }

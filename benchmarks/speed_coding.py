@@ -91,7 +91,7 @@ def ours(images, filters, goal):
     return np.inf
 
 
-data, table = arguments(__doc__), Table("speed_coding")
+(data, options), table = arguments(__doc__, patience=40), Table("speed_coding")
 for name, (training, images, count, size) in cases(data).items():
     learner = ConvDictionaryLearner(count, size, alpha=ALPHA, random_state=0)
     filters = learner.fit(training).components_
@@ -100,9 +100,9 @@ for name, (training, images, count, size) in cases(data).items():
     part = images[: max(len(images) // 8, 1), :96, :96]
     for method in ("ConvBPDNMaskDcpl", "AddMaskSim", "ConvBPDN"):
         list(trace(method, part, filters, 1, 0.3))
-        rho = tune(method, part, filters, 0.3 if name == "digits" else 1.2)
+        rho = tune(method, part, filters, 4 * seconds * part.size / images.size)
         list(trace(method, images, filters, rho, 0.3))  # FFTW plans once for each shape.
-        history, limit = [], 40 * seconds
+        history, limit = [], options.patience * seconds
         for point in trace(method, images, filters, rho, limit):
             history.append(point)
             if method != "ConvBPDN" and point[1] <= goal:
@@ -112,5 +112,6 @@ for name, (training, images, count, size) in cases(data).items():
         # The circular problem has an optimum of its own. Its own best so far can only flatter it.
         target = GAP * least if method == "ConvBPDN" else goal
         reached = [elapsed for elapsed, value in history if value <= target]
-        row[method] = f"{reached[0] / seconds:.1f}× (ρ {rho})" if reached else f"over 40× (ρ {rho})"
+        ratio = f"{reached[0] / seconds:.1f}" if reached else f"over {options.patience}"
+        row[method] = f"{ratio}× (ρ {rho})"
     table.add({"case": name, "ours, s": f"{seconds:.3f}", **row})

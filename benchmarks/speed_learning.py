@@ -1,7 +1,7 @@
 """Learning filters against SPORCO: the time to reach the same objective on held-out images.
 
 The goal is within 1% of the held-out objective of our default fit. Each of SPORCO's learners is
-tuned over its step and the number of training images, for up to 25 times our time to get there.
+tuned over its step and the number of training images, for up to ``patience`` times our time.
 Every set of filters is judged by the same coder, off the clock.
 """
 
@@ -16,7 +16,6 @@ from sporco.dictlrn import cbpdndl, cbpdndlmd, onlinecdl
 
 from skcfa import ConvDictionaryLearner, conv_sparse_encode
 
-PATIENCE = 25
 sporco.fft.pyfftw_threads = os.cpu_count()
 warnings.simplefilter("ignore", RuntimeWarning)
 
@@ -71,7 +70,7 @@ def run(start, judge, goal, limit, checks):
     return np.inf, least
 
 
-data, table = arguments(__doc__), Table("speed_learning")
+(data, options), table = arguments(__doc__, patience=25), Table("speed_learning")
 for name, (training, test, count, size) in cases(data).items():
     held = test[: max(len(test) // 3, 1), 200:360, 200:360] if name == "photograph" else test[::3]
 
@@ -89,7 +88,7 @@ for name, (training, test, count, size) in cases(data).items():
     for rival, starts in rivals(first, training):
         # A short run of every setting picks the one that gets the long run.
         start = min(starts, key=lambda s: run(s, judge, 0, 1.5 * ours, 1)[1])
-        seconds, least = run(start, judge, 1.01 * best, PATIENCE * ours, 12)
-        ratio = f"{seconds / ours:.1f}×" if np.isfinite(seconds) else f"over {PATIENCE}×"
+        seconds, least = run(start, judge, 1.01 * best, options.patience * ours, 12)
+        ratio = f"{seconds / ours:.1f}×" if np.isfinite(seconds) else f"over {options.patience}×"
         row = {"case": name, "ours, s": ours, "SPORCO": rival, "slower by": ratio}
         table.add({**row, "its objective ÷ ours": f"{least / best:.3f}"})

@@ -1,4 +1,4 @@
-"""What the labels add when they reach the filters: 5,000 training and 2,000 test digits."""
+"""What the labels add when they reach the filters, judged on 2,000 test digits."""
 
 import numpy as np
 from common import Table, arguments
@@ -6,15 +6,16 @@ from common import Table, arguments
 from skcfa import CFAClassifier, CompressiveCFATransformer
 from skcfa.metrics import psnr
 
-training, labels, test, answers = arguments(__doc__).mnist()
-training, labels, test, answers = training[:5000], labels[:5000], test[:2000], answers[:2000]
+data, options = arguments(__doc__, training=5000)
+counts = (options.training, options.training, 2000, 2000)
+training, labels, test, answers = (x[:n] for x, n in zip(data.mnist(), counts, strict=True))
 table = Table("supervision")
 for csr in (0.05, 0.1):
-    for name, options in (("0", {"supervision": 0}), ("default", {})):
+    for name, weight in (("0", {"supervision": 0}), ("default", {})):
         accuracy, quality = [], []
         for seed in range(3):
             cfa = CompressiveCFATransformer(csr=csr, random_state=seed)
-            classifier = CFAClassifier(cfa, **options).fit(training, labels)
+            classifier = CFAClassifier(cfa, **weight).fit(training, labels)
             accuracy.append(100 * classifier.score(test, answers))
             quality.append(psnr(test[:500], classifier.reconstruct(test[:500])))
         seeds = ", ".join(f"{value:.2f}" for value in accuracy)

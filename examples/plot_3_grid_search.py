@@ -2,8 +2,8 @@
 A pipeline and a grid search
 ============================
 
-How many measurements, and how many non-zero codes, does classification need? The filters are learned
-once, and the paper's objective, ``prior="l1"``, leaves no prior to choose, so each fit is quick.
+How many measurements, and how many non-zero codes, does classification need? The filters are
+learned once, and the paper's objective, ``prior="l1"``, has no prior to choose, so fits are quick.
 """
 
 import numpy as np

@@ -47,7 +47,9 @@ def test_coding_gradient_matches_finite_differences(monkeypatch):
 
 def test_without_supervision_it_is_the_pipeline(small, labels):
     joint = CFAClassifier(quick(), C=3, supervision=0).fit(small[:100], labels[:100])
-    apart = make_pipeline(quick(), LogisticRegression(C=3)).fit(small[:100], labels[:100])
+    apart = make_pipeline(quick(), LogisticRegression(C=3, max_iter=1000)).fit(
+        small[:100], labels[:100]
+    )
     assert_allclose(joint.predict_proba(small[-20:]), apart.predict_proba(small[-20:]), atol=1e-4)
 
 

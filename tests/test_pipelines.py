@@ -40,7 +40,7 @@ def test_grid_search_without_labels_is_changed_by_each_parameter(small):
 
 
 def test_grid_search_with_labels_is_changed_by_each_parameter(small, labels):
-    pipe = Pipeline([("cfa", quick()), ("classifier", LogisticRegression())])
+    pipe = Pipeline([("cfa", quick()), ("classifier", LogisticRegression(max_iter=1000))])
     grid = {f"cfa__{name}": values for name, values in GRID.items()}
     search = GridSearchCV(pipe, grid, scoring="neg_log_loss", cv=2, n_jobs=2, error_score="raise")
     scores = search.fit(small[:60], labels[:60]).cv_results_["mean_test_score"].reshape(2, 2, 2)

@@ -21,6 +21,7 @@ from skcfa.sensing._sensor import Sensor
 _MOST_PIXELS = 200_000
 _UPDATES_PER_ROUND = 15
 _CONFIDENCE = 1.5  # Standard errors by which new filters must win.
+_EXACT = 5e-6  # A mean squared error: 53 dB.
 
 
 def take_measurements(
@@ -47,6 +48,8 @@ def guess_peak(data: Array, sensor: Sensor) -> float:
 
 def _wins(new: Array, old: Array) -> bool:
     """Tell whether one set of held-out errors is smaller than another by more than chance."""
+    if np.mean(new**2) < _EXACT:  # The images are then as good as clean ones to learn from.
+        return True
     size = np.mean(old**2 + new**2, axis=1, keepdims=True) + 1e-6
     gains = (old**2 - new**2) / size
     return bool(gains.mean() > _CONFIDENCE * gains.std() / math.sqrt(gains.size))
