@@ -31,7 +31,7 @@ for csr in (0.05, 0.1, 0.2, 0.3):
         "l1": model(prior="l1", dictionary=cfa).fit(training).reconstruct(test),
         "l1 in situ": model(prior="l1", learn_from="measurements").fit(test).reconstruct(test),
         "TV with range": rival(baselines.total_variation, value_range=(0, 1)),
-        "linear": baselines.linear_estimate(*problem, training_images=training),
+        "linear": baselines.linear_estimate(*problem, training_images=training).clip(0, 1),
         "TwIST": rival(baselines.twist_tv),
         "GAP": rival(baselines.gap_dct),
     }

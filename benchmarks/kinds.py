@@ -66,7 +66,9 @@ for name, images in KINDS.items():
     settings = tuned(baselines.total_variation, cfa, training[:3], value_range=cfa.value_range_)
     found = {
         "TV with range": baselines.total_variation(*problem, **settings),
-        "linear": baselines.linear_estimate(*problem, training_images=training),
+        "linear": baselines.linear_estimate(*problem, training_images=training).clip(
+            *cfa.value_range_
+        ),
         "ADMM": cfa.reconstruct(test),
     }
     table.add({"data": name, **{method: psnr(test, x) for method, x in found.items()}})

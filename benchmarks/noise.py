@@ -6,13 +6,14 @@ from common import Table, arguments
 from skcfa import CompressiveCFATransformer
 from skcfa.metrics import psnr
 
-(data, _), table = arguments(__doc__), Table("noise")
+(data, options), table = arguments(__doc__, only=["digits", "photographs"]), Table("noise")
 crops = np.array([image[64:192, 64:192] for image in data.photographs("set11")[:4]])
 SETS = {
     "digits": (data.mnist()[0][:2000], data.hundred_digits(), "gaussian"),
     "photographs": (data.photographs("t91"), crops, "hadamard"),
 }
-for name, (training, test, sensing) in SETS.items():
+for name in options.only:
+    training, test, sensing = SETS[name]
     common = {"csr": 0.25, "sensing": sensing, "value_range": (0, 1), "random_state": 0}
     automatic, shape = CompressiveCFATransformer(**common).fit(training), test.shape[1:]
     clean = automatic.measure(test)

@@ -46,7 +46,7 @@ def run(name, training, test, options, ratios, steps):
         linear = baselines.linear_estimate(*problem, training_images=training if aligned else None)
         images = {
             "TV with range": baselines.total_variation(*problem, **settings),
-            "linear": linear,
+            "linear": linear.clip(0, 1),
             "ADMM": cfa.reconstruct(test),
         }
         times = {"ADMM fit, s": round(seconds)}

@@ -14,9 +14,9 @@ def each(function, images):
     return Parallel(-1, prefer="threads")(delayed(function)(image) for image in images)
 
 
-data, options = arguments(__doc__, steps=1000)
+data, options = arguments(__doc__, steps=1000, in_situ=11)
 training, test, table = data.photographs("t91"), data.photographs("set11"), Table("set11")
-tuning = [image[:132, :132] for image in training if min(image.shape) >= 132][::8]
+tuning = [image[:132, :132] for image in training if min(image.shape) >= 132][::20]
 for csr in (10, 25):
     sensing = BlockSensing(data.raw("block_matrices")[f"csr_{csr}"], (33, 33))
 
@@ -35,10 +35,13 @@ for csr in (10, 25):
 
     images = {
         "whole-image TV": each(tv, test),
-        "ADMM in situ": each(in_situ, test),
         "ADMM pre-learned": admm.reconstruct(test),
         "unrolled": unrolled.reconstruct(test),
     }
     scores = {name: psnr(test, found) for name, found in images.items()}
+    some = test[: options.in_situ]
+    images["in situ"], rival = each(in_situ, some), images["whole-image TV"][: len(some)]
+    beside = f"{psnr(some, images['in situ']):.2f} (TV {psnr(some, rival):.2f})"
+    scores[f"ADMM in situ, first {len(some)}"] = beside
     table.add({"csr": csr / 100, **scores, "unrolled fit, minutes": f"{seconds / 60:.1f}"})
-    plot_images({"original": test, **images}, n_images=4).savefig(SCRATCH / f"set11_{csr}.png")
+    plot_images({"original": test, **images}, n_images=2).savefig(SCRATCH / f"set11_{csr}.png")

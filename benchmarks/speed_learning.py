@@ -16,6 +16,7 @@ from sporco.dictlrn import cbpdndl, cbpdndlmd, onlinecdl
 
 from skcfa import ConvDictionaryLearner, conv_sparse_encode
 
+NAMES = ["digits", "faces", "photograph"]
 sporco.fft.pyfftw_threads = os.cpu_count()
 warnings.simplefilter("ignore", RuntimeWarning)
 
@@ -70,8 +71,9 @@ def run(start, judge, goal, limit, checks):
     return np.inf, least
 
 
-(data, options), table = arguments(__doc__, patience=25), Table("speed_learning")
-for name, (training, test, count, size) in cases(data).items():
+(data, options), table = arguments(__doc__, patience=25, only=NAMES), Table("speed_learning")
+for name in options.only:
+    training, test, count, size = cases(data)[name]
     held = test[: max(len(test) // 3, 1), 200:360, 200:360] if name == "photograph" else test[::3]
 
     def judge(filters, held=held):

@@ -1,4 +1,4 @@
-"""What the labels add when they reach the filters, judged on 2,000 test digits."""
+"""What the labels add when they reach the filters."""
 
 import numpy as np
 from common import Table, arguments
@@ -6,8 +6,8 @@ from common import Table, arguments
 from skcfa import CFAClassifier, CompressiveCFATransformer
 from skcfa.metrics import psnr
 
-data, options = arguments(__doc__, training=5000)
-counts = (options.training, options.training, 2000, 2000)
+data, options = arguments(__doc__, training=5000, test=2000)
+counts = (options.training, options.training, options.test, options.test)
 training, labels, test, answers = (x[:n] for x, n in zip(data.mnist(), counts, strict=True))
 table = Table("supervision")
 for csr in (0.05, 0.1):
@@ -17,7 +17,7 @@ for csr in (0.05, 0.1):
             cfa = CompressiveCFATransformer(csr=csr, random_state=seed)
             classifier = CFAClassifier(cfa, **weight).fit(training, labels)
             accuracy.append(100 * classifier.score(test, answers))
-            quality.append(psnr(test[:500], classifier.reconstruct(test[:500])))
+            quality.append(psnr(test[:200], classifier.reconstruct(test[:200])))
         seeds = ", ".join(f"{value:.2f}" for value in accuracy)
         means = {"accuracy, %": np.mean(accuracy), "each seed": seeds, "PSNR": np.mean(quality)}
         table.add({"csr": csr, "supervision": name, **means})
