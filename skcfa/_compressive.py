@@ -38,7 +38,7 @@ from skcfa._learning.statistics import find_background, is_shaded, remember
 from skcfa._parallel import Workers
 from skcfa._sensing_estimator import SensingTransformer
 from skcfa._solvers.closed_form import choose_sensing_eta
-from skcfa._solvers.gaussian import Gaussian, Stationary
+from skcfa._solvers.gaussian import Gaussian, Sharpened, Stationary
 from skcfa._solvers.problems import Recovery
 from skcfa._solvers.split import Prior
 from skcfa._typing import Array
@@ -347,7 +347,7 @@ class CompressiveCFATransformer(SensingTransformer):
         searches = [
             Search(
                 trial,
-                self._template(s.filters, Stationary(), Prior(**bounds)),
+                self._template(s.filters, Sharpened(), Prior(**bounds)),
                 self._auto_eta,
                 self._workers,
             )
@@ -359,7 +359,7 @@ class CompressiveCFATransformer(SensingTransformer):
 
     def _learn_in_situ(self, trial: Trial, learning: FilterLearning, rng: Any) -> None:
         prior = None if self._prior is None else Prior(**self._prior)
-        recovery = Recovery(learning.filters, self._settings(self.eta_), Stationary(), prior)
+        recovery = Recovery(learning.filters, self._settings(self.eta_), Sharpened(), prior)
         teacher = replace(self._teacher(rng), workers=Workers(self.n_jobs))
 
         def learn(learning: FilterLearning, images: Array, updates: int) -> None:

@@ -1,6 +1,6 @@
 """What a worker does with a batch of a fitted estimator's input."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -9,9 +9,8 @@ from skcfa._convolution.operator import Convolution
 from skcfa._features import Pooling
 from skcfa._geometry import planar_shape, to_planar, to_rows
 from skcfa._learning.prior import decibels
-from skcfa._solvers.gaussian import Stationary
+from skcfa._solvers.gaussian import Sharpened
 from skcfa._solvers.problems import Coding, Recovery
-from skcfa._solvers.split import Prior
 from skcfa._typing import Array, Shape
 from skcfa.sensing._camera import Camera
 from skcfa.sensing._sensor import SomeRows, hold_out
@@ -65,8 +64,9 @@ class CompressiveJob(Job):
         if not old.gaussian.token or shape == planar_shape(self.camera.image_shape):
             return old
         assert old.prior is not None
-        prior = Prior(**{**vars(old.prior), "gaussian": 10.0, "trust": float(not old.prior.pull)})
-        return Recovery(old.filters, old.settings, Stationary(), prior)
+        trust = float(not old.prior.pull)
+        prior = replace(old.prior, gaussian=10.0, trust=trust, blend=0.0, horizon=np.inf)
+        return Recovery(old.filters, old.settings, Sharpened(), prior)
 
     def __call__(self, rows: Array, image_shape: tuple[int, ...], own: list[Any] | None) -> Array:
         rows = rows / self.scale

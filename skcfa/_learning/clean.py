@@ -17,7 +17,7 @@ from skcfa._learning.statistics import (
 )
 from skcfa._learning.unrolled import PIXELS_PER_STEP, Examples, first_network, train
 from skcfa._parallel import Workers
-from skcfa._solvers.gaussian import DENSE_LIMIT, Gaussian, Learned, Stationary
+from skcfa._solvers.gaussian import DENSE_LIMIT, Gaussian, Learned, Sharpened, Stationary
 from skcfa._solvers.problems import Recovery
 from skcfa._solvers.unrolled import Network
 from skcfa._typing import Array
@@ -102,7 +102,7 @@ class Simulation:
                 scores = [self.trial.judge(self.trial.estimate(one)) for one in (model, best)]
                 if scores[0] > scores[1]:
                     best, self._kind = model, kind
-        return best
+        return Sharpened() if self._kind is None else best
 
     def final_statistics(self, chosen: Gaussian) -> dict[str, Any] | None:
         """Return the chosen model's statistics, now of the held-out images too if they count."""

@@ -63,7 +63,7 @@ class Trial:
             kept, held = hold_out(sensor)
             self.data, self.sensor = data.take(kept, axis=1), SomeRows(sensor, kept)
             self._held = SomeRows(sensor, held), data.take(held, axis=1)
-        self._estimates: dict[str, Array] = {}
+        self._estimates: dict[tuple[type, str], Array] = {}
 
     @property
     def rounds(self) -> int:
@@ -73,9 +73,9 @@ class Trial:
 
     def estimate(self, gaussian: Gaussian) -> Array:
         """Return the first estimate that a Gaussian model gives."""
-        if gaussian.token not in self._estimates:
-            self._estimates[gaussian.token] = gaussian.estimate(self.data, self.sensor)
-        return self._estimates[gaussian.token]
+        if (key := (type(gaussian), gaussian.token)) not in self._estimates:
+            self._estimates[key] = gaussian.estimate(self.data, self.sensor)
+        return self._estimates[key]
 
     def run(self, recovery: Recovery) -> Solution:
         """Recover the images."""
@@ -153,8 +153,7 @@ class Search:
         if key not in self._tried:
             images = trial.run(_brief(self._build(weights))).images
             change = trial.estimate(self.template.gaussian) - images
-            blends = [0.0] if weights["variance"] else _BLENDS
-            self._tried[key] = max((trial.judge(images + b * change), b) for b in blends)
+            self._tried[key] = max((trial.judge(images + b * change), b) for b in _BLENDS)
             self._bar.update()
         return self._tried[key]
 

@@ -14,6 +14,7 @@ from skcfa._convolution.matrix import Matrix
 from skcfa._convolution.operator import Convolution
 from skcfa._geometry import blur, row_dot
 from skcfa._solvers.closed_form import invert, measure_covariance
+from skcfa._solvers.total_variation import minimize_variation
 from skcfa._typing import Array, Shape
 from skcfa.sensing._sensor import Sensor, conjugate_gradients
 
@@ -23,6 +24,7 @@ DENSE_LIMIT = 4096
 Map = Callable[[Array], Array]
 
 _MODELS = Cache(2)
+_SHARPENING_STEPS = 30
 
 
 class Metric(ABC):
@@ -128,6 +130,17 @@ class Stationary(Gaussian):
         return _SpectralMetric(filters, shape, weight, freedom, lengths)
 
 
+class Sharpened(Stationary):
+    """The same, with the edges of its first estimate restored by a little total variation.
+
+    The errors of that estimate are unlike the filters' own, so a blend of the two beats either.
+    """
+
+    def estimate(self, measurements: Array, sensor: Sensor) -> Array:
+        smooth = super().estimate(measurements, sensor)
+        return minimize_variation(smooth, measurements, sensor, _SHARPENING_STEPS)
+
+
 def _distances(shape: Shape) -> Array:
     _, down, across = np.indices(shape, np.float32).reshape(3, -1)
     return np.asarray(np.hypot(down[:, None] - down, across[:, None] - across))
@@ -231,7 +244,7 @@ class Learned(Gaussian):
 def gaussian_of(statistics: dict[str, Any] | None) -> Gaussian:
     """Return the model of some statistics, with whatever it has already factored."""
     if statistics is None:
-        return Stationary()
+        return Sharpened()
     return _MODELS.get(statistics["token"], lambda: Learned(statistics))
 
 

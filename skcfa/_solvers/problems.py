@@ -13,7 +13,7 @@ from skcfa._parallel import Workers
 from skcfa._solvers.admm import Settings, Solution, solve
 from skcfa._solvers.closed_form import ClosedFormStep
 from skcfa._solvers.direct import DirectStep
-from skcfa._solvers.gaussian import DENSE_LIMIT, Gaussian
+from skcfa._solvers.gaussian import DENSE_LIMIT, Gaussian, Stationary
 from skcfa._solvers.split import Prior, SplitStep
 from skcfa._solvers.unrolled import Network, unroll
 from skcfa._typing import Array, Shape
@@ -105,7 +105,7 @@ class Recovery:
 
         prior, lengths = self.prior or Prior(), settings.steps()
         if estimate is None:
-            estimate = self.gaussian.estimate(data, sensor)
+            estimate = (self.gaussian if self.prior else Stationary()).estimate(data, sensor)
         if self.network is not None:
             images = unroll(self.network, prior, data, sensor, estimate)
             n = len(images)

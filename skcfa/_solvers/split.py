@@ -141,8 +141,9 @@ class SplitStep(Step):
             return super().images(state, synthesis, sensor)
         assert sensor is not None
         prior = self._prior
-        # The first estimate takes the measurements as exact, so noise lowers its share.
-        blend = prior.blend * prior.freedom / (prior.freedom + state["variance"][..., None, None])
+        # The first estimate takes the measurements as exact, so unforeseen noise lowers its share.
+        excess = np.maximum(state["variance"] - prior.variance, 0)[..., None, None]
+        blend = prior.blend * prior.freedom / (prior.freedom + excess)
         estimate = state["estimate"] + blend * (state["first"] - state["estimate"])
         missed = state["data"] - sensor.forward(estimate) - state["variance"] * state["q"]
         correction = sensor.adjoint(sensor.solve(missed, state["variance"] / prior.freedom))

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from skcfa._inputs import read_images
 from skcfa._learning.clean import Simulation
 from skcfa._parallel import Workers
-from skcfa._solvers.gaussian import gaussian_of
+from skcfa._solvers.gaussian import Stationary, gaussian_of
 from skcfa._typing import Array
 from skcfa.baselines._driver import read_camera, recover
 from skcfa.sensing._sensor import Sensor
@@ -54,6 +54,6 @@ def linear_estimate(
         statistics = simulation.final_statistics(simulation.choose_gaussian(mixture=False))
 
     def method(data: Array, sensor: Sensor, _: float) -> Array:
-        return gaussian_of(statistics).estimate(data, sensor)
+        return (gaussian_of(statistics) if statistics else Stationary()).estimate(data, sensor)
 
     return recover(method, measurements, camera, n_jobs, scale)

@@ -11,31 +11,12 @@ from skcfa._geometry import row_dot
 from skcfa._inputs import check_value_range
 from skcfa._parallel import checkpoint
 from skcfa._solvers.gaussian import Stationary
+from skcfa._solvers.total_variation import gradient, gradient_adjoint, lengths, minimize_variation
 from skcfa._typing import Array
 from skcfa.baselines._driver import NON_NEGATIVE, RULES, read_camera, recover
 from skcfa.sensing._sensor import Sensor
 
-_STEP = 0.01
-_RELAXATION = 1.9
 _DENOISING_STEPS = 5
-
-
-def _gradient(images: Array) -> Array:
-    slopes = np.zeros((2, *images.shape), images.dtype)
-    np.subtract(images[:, :, 1:], images[:, :, :-1], out=slopes[0, :, :, :-1])
-    np.subtract(images[..., 1:], images[..., :-1], out=slopes[1, ..., :-1])
-    return slopes
-
-
-def _gradient_adjoint(slopes: Array) -> Array:
-    images = -slopes[0] - slopes[1]
-    images[:, :, 1:] += slopes[0, :, :, :-1]
-    images[..., 1:] += slopes[1, ..., :-1]
-    return np.asarray(images)
-
-
-def _lengths(slopes: Array) -> Array:
-    return np.asarray(np.sqrt(slopes[0] ** 2 + slopes[1] ** 2))
 
 
 @validate_params({"weight": [NON_NEGATIVE], **RULES}, prefer_skip_nested_validation=True)
@@ -83,26 +64,16 @@ def total_variation(
     low, high = check_value_range(value_range) or (-np.inf, np.inf)
 
     def method(data: Array, sensor: Sensor, scale: float) -> Array:
-        images = checked = Stationary().estimate(data, sensor)
-        slopes, excess = _gradient(0 * images), 0 * images
-        dual_step = 1 / (9 * _STEP)  # The gradient's squared norm is 8, and the range adds 1.
-        for done in range(1, max_iter + 1):
-            checkpoint()
-            moved = images - _STEP * (_gradient_adjoint(slopes) + excess)
-            new = sensor.project(moved, data, weight / _STEP)
-            ahead = 2 * new - images
-            raised = slopes + _gradient(dual_step * ahead)
-            raised /= np.maximum(_lengths(raised) if isotropic else np.abs(raised), 1)
-            slopes += _RELAXATION * (raised - slopes)
-            if value_range is not None:
-                inside = np.clip(ahead + excess / dual_step, low / scale, high / scale)
-                excess += _RELAXATION * dual_step * (ahead - inside)
-            images = images + _RELAXATION * (new - images)
-            if done % 10 == 0:
-                if row_dot(new - checked, new - checked).max() < tol**2 * new[0].size:
-                    break
-                checked = new
-        return np.asarray(np.clip(new, low / scale, high / scale))
+        return minimize_variation(
+            Stationary().estimate(data, sensor),
+            data,
+            sensor,
+            max_iter,
+            tol=tol,
+            weight=weight,
+            bounds=None if value_range is None else (low / scale, high / scale),
+            isotropic=isotropic,
+        )
 
     return recover(method, measurements, read_camera(sensing, image_shape), n_jobs, max(-low, high))
 
@@ -150,19 +121,19 @@ def twist_tv(
     def method(data: Array, sensor: Sensor, _: float) -> Array:
         def objective(images: Array, level: float) -> Array:
             missed = data - sensor.forward(images)
-            variation = _lengths(_gradient(images)).sum(axis=(1, 2, 3))
+            variation = lengths(gradient(images)).sum(axis=(1, 2, 3))
             return np.asarray(row_dot(missed, sensor.solve(missed))[:, 0] / 2 + level * variation)
 
         images = previous = Stationary().estimate(data, sensor)
-        slopes = _gradient(0 * images)
+        slopes = gradient(0 * images)
         for done in range(max_iter):
             checkpoint()
             level = weight * max(0.05 / weight, 1) ** max(1 - 2 * done / max_iter, 0)
             noisy = sensor.project(images, data)
             for _step in range(_DENOISING_STEPS):
-                slopes += _gradient(noisy - level * _gradient_adjoint(slopes)) / (4.2 * level)
-                slopes /= np.maximum(_lengths(slopes), 1)
-            plain = noisy - level * _gradient_adjoint(slopes)
+                slopes += gradient(noisy - level * gradient_adjoint(slopes)) / (4.2 * level)
+                slopes /= np.maximum(lengths(slopes), 1)
+            plain = noisy - level * gradient_adjoint(slopes)
             bold = (1 - first) * previous + (first - second) * images + second * plain
             better = objective(bold, level) <= objective(images, level)
             previous, images = images, np.where(better[:, None, None, None], bold, plain)
