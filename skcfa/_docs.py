@@ -77,7 +77,7 @@ eta_ : float or (float, float)
     The ADMM penalty in use.
 n_iter_ : int
     The number of updates of the filters.
-objective_history_ : ndarray of shape (n_iter_,)
+objective_history_ : ndarray of shape (n_iter,)
     The objective per image, in units of ``scale_``, on each update's minibatch.
 n_features_in_ : int
     The number of values in a row of the X of ``fit``.""",

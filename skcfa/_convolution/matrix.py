@@ -45,7 +45,7 @@ class Matrix:
         # Denormal entries carry nothing and slow some processors a hundredfold.
         self._panels[np.abs(self._panels) < 1e-25] = 0
         # The zeros above and below a panel's band are skipped.
-        used = self._panels.any(axis=2)
+        used = np.asarray(self._panels.any(axis=2))
         self._bands = np.stack([used.argmax(1), self._height - used[:, ::-1].argmax(1)], axis=1)
 
     def __call__(self, rows: Array) -> Array:

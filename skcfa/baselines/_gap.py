@@ -52,7 +52,7 @@ def gap_dct(
 
     Returns
     -------
-    images : ndarray of shape (n, *image_shape)
+    images : ndarray of shape (n, h, w) or (n, h, w, channels)
         In the units that the measurements imply.
     """
 

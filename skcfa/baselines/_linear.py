@@ -43,7 +43,7 @@ def linear_estimate(
 
     Returns
     -------
-    images : ndarray of shape (n, *image_shape)
+    images : ndarray of shape (n, h, w) or (n, h, w, channels)
         In the units that the measurements imply; not clipped to any range.
     """
     camera, scale, statistics = read_camera(sensing, image_shape), None, None

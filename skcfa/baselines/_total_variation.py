@@ -58,7 +58,7 @@ def total_variation(
 
     Returns
     -------
-    images : ndarray of shape (n, *image_shape)
+    images : ndarray of shape (n, h, w) or (n, h, w, channels)
         In the units that the measurements imply.
     """
     low, high = check_value_range(value_range) or (-np.inf, np.inf)
@@ -110,7 +110,7 @@ def twist_tv(
 
     Returns
     -------
-    images : ndarray of shape (n, *image_shape)
+    images : ndarray of shape (n, h, w) or (n, h, w, channels)
         In the units that the measurements imply.
     """
     # The two steps' weights, for a spectrum of AᵀA that is taken to run from 0.001 to 1.
