@@ -8,10 +8,12 @@ import tempfile
 import threading
 import time
 
+import dask
 import joblib
 import numpy as np
 from common import SCRATCH, Table, arguments, fastest, timed, tuned
 from distributed import Client, LocalCluster
+from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
 from threadpoolctl import threadpool_limits
 
@@ -28,6 +30,12 @@ def report(what, figure):
 def python(script, **environment):
     command = [sys.executable, "-c", script]
     return subprocess.check_output(command, text=True, env=os.environ | environment).strip()
+
+
+def busy(function, *args):
+    """Return the seconds that a call takes, and the CPU seconds that this process uses in them."""
+    before = time.process_time()
+    return timed(function, *args)[0], time.process_time() - before
 
 
 def kernel_rate():
@@ -49,7 +57,7 @@ def cores_and_sizes():
         return fastest(lambda: conv_sparse_encode(images, cfa.components_, **options))
 
     def transform(n, n_jobs=None):
-        return fastest(lambda: cfa.set_params(n_jobs=n_jobs).transform(test[:n]), 2)
+        return fastest(lambda: cfa.set_params(n_jobs=n_jobs).transform(test[:n]))
 
     report("two cores against one, coding", f"{code(test[:960], 1) / code(test[:960], 2):.2f}×")
     report("two cores against one, transform", f"{transform(960, 1) / transform(960, 2):.2f}×")
@@ -60,7 +68,7 @@ def cores_and_sizes():
 
 
 def against_tv():
-    images = test[:480]
+    images, rivals = test[:480], Table("speed_transform")
     for csr in (0.1, 0.3):
         model = CompressiveCFATransformer(csr=csr, random_state=0).fit(training[:5000])
         settings = tuned(baselines.total_variation, model, training[:30], value_range=(0, 1))
@@ -71,10 +79,22 @@ def against_tv():
 
         final = psnr(images, tv(2000))
         needed = next(n for n in range(20, 2001, 20) if abs(psnr(images, tv(n)) - final) < 0.05)
-        ours = fastest(lambda model=model: model.transform(images))
-        ratio = fastest(lambda n=needed, tv=tv: tv(n)) / ours
-        what = f"transform against TV run to within 0.05 dB of its limit, csr {csr}"
-        report(what, f"{ratio:.2f}× as fast ({1000 * ours / len(images):.1f} ms a digit)")
+        least = fastest(lambda n=needed, tv=tv: tv(n))
+        own = fastest(lambda p=problem, s=settings: baselines.total_variation(*p, **s))
+        unrolled = clone(model).set_params(solver="unrolled", unrolled_steps=100)
+        for solver in (model, unrolled.fit(training[:5000])):
+            ours = fastest(lambda solver=solver: solver.transform(images))
+            gain = psnr(images, solver.reconstruct(images)) - final
+            rivals.add(
+                {
+                    "csr": csr,
+                    "solver": solver.solver,
+                    "ms a digit": 1000 * ours / len(images),
+                    "dB above TV": f"{gain:.1f}",
+                    "TV to its own stop": f"{own / ours:.1f}×",
+                    "TV stopped by the truth": f"{least / ours:.1f}×",
+                }
+            )
 
 
 def grid_search():
@@ -88,20 +108,27 @@ def grid_search():
 
 
 def cluster():
-    local = fastest(lambda: cfa.transform(test[:4800]), 1)
+    images = test[:9600]
+    local = fastest(lambda: cfa.transform(images), 1)
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
-    with (
-        LocalCluster(n_workers=2, **options) as workers,
-        Client(workers),
-        joblib.parallel_config(backend="dask"),
-    ):
-        cfa.transform(test[:960])
-        before = time.process_time()
-        remote, _ = timed(cfa.transform, test[:4800])
-        serial = (time.process_time() - before) / 4800
-    report("time on two Dask processes ÷ two threads", f"{remote / local:.2f}×")
-    report("CPU time of the Dask client and scheduler", f"{1000 * serial:.3f} ms a digit")
-    report("so the most that one client can feed", f"{2 * local / 4800 / serial:.0f} cores")
+    untrimmed = {"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}
+    # Dask leaves its setting in this process's environment, so the run without it comes first.
+    for name, settings in (("without memory trimming", untrimmed), ("as Dask starts them", {})):
+        with (
+            dask.config.set(settings),
+            LocalCluster(n_workers=2, **options) as workers,
+            Client(workers),
+            joblib.parallel_config(backend="dask"),
+        ):
+            cfa.transform(images[:960])
+            idle = busy(time.sleep, 5)[1] / 5
+            remote, used = busy(cfa.transform, images)
+        report(f"time on two Dask workers ÷ two threads, {name}", f"{remote / local:.2f}×")
+        if settings:
+            serial = used - idle * remote
+    what = "CPU time of the client and scheduler, beyond idling"
+    report(what, f"{1000 * serial / len(images):.3f} ms a digit")
+    report("so the most that one client can feed", f"{2 * local / serial:.0f} cores")
 
 
 def start_and_stop():

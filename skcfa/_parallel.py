@@ -19,6 +19,7 @@ from tqdm.auto import tqdm
 from skcfa._typing import Array
 
 _RETRIES = 3
+_MOST_BATCHES_PER_TASK = 8
 _local = threading.local()
 _blas_lock = threading.Lock()
 _blas_users = 0
@@ -139,12 +140,15 @@ class Workers:
         batches: Sequence[Any],
         arguments: Callable[[Any], tuple[Any, ...]],
     ) -> Iterator[Any]:
-        done = 0
+        done, count = 0, max(self.count, 2)
+        # A task costs the scheduler milliseconds, so long calls put several batches in each.
+        per_task = int(np.clip(len(batches) // (6 * count), 1, _MOST_BATCHES_PER_TASK))
         for attempt in range(_RETRIES + 1):
-            # Passed as an argument, the function and its arrays go to each Dask worker once.
-            calls = (joblib.delayed(_call)(function, _Parcel(arguments(b))) for b in batches[done:])
+            shared = _Shared(function)
+            calls = (joblib.delayed(_call)(shared, _Parcel(arguments(b))) for b in batches[done:])
+            parallel = joblib.Parallel(count, batch_size=per_task, return_as="generator")
             try:
-                for result in joblib.Parallel(max(self.count, 2), return_as="generator")(calls):
+                for result in parallel(calls):
                     done += 1
                     yield result
             except BaseException as error:
@@ -175,12 +179,22 @@ class Workers:
 
 
 @dataclass
+class _Shared:
+    """A function and its arrays. joblib sends a large argument to each Dask worker only once."""
+
+    function: Callable[..., Any]
+
+    def __sizeof__(self) -> int:
+        return 2**20  # Dask cannot see the arrays inside an object, and would call it small.
+
+
+@dataclass
 class _Parcel:
     """A batch's arguments. Wrapped, they travel inside their task, so Dask can run it again."""
 
     arguments: tuple[Any, ...]
 
 
-def _call(function: Callable[..., Any], parcel: _Parcel) -> Any:
+def _call(shared: _Shared, parcel: _Parcel) -> Any:
     with _one_blas_thread():
-        return function(*parcel.arguments)
+        return shared.function(*parcel.arguments)

@@ -17,6 +17,7 @@ from threadpoolctl import threadpool_info
 
 from skcfa import CompressiveCFATransformer, ConvDictionaryLearner
 from skcfa._learning.filters import FilterLearning
+from skcfa._jobs import CompressiveJob
 from skcfa._parallel import Workers, checkpoint
 
 
@@ -123,7 +124,24 @@ def test_dask_workers_give_the_local_results(client, fitted, small):
 
 
 @pytest.mark.xdist_group("dask")
-def test_result_survives_a_worker_lost_midway(client, fitted, small):
+def test_the_model_is_sent_once_and_not_with_each_batch(client, fitted, small, monkeypatch):
+    sent = []
+
+    def counted(job):
+        sent.append(job)
+        return vars(job)
+
+    # Workers import the real class, so only what leaves this process is counted.
+    monkeypatch.setattr(CompressiveJob, "__getstate__", counted, raising=False)
+    with joblib.parallel_config(backend="dask"):
+        fitted.transform(small[:1000])
+    assert 1 <= len(sent) <= 2
+
+
+@pytest.mark.xdist_group("dask")
+@pytest.mark.parametrize("lost", [1, 2])
+def test_result_survives_workers_lost_midway(client, fitted, small, lost):
+    client.wait_for_workers(2)
     pids = client.run(os.getpid)
 
     class LoseAWorker(SchedulerPlugin):
@@ -133,7 +151,8 @@ def test_result_survives_a_worker_lost_midway(client, fitted, small):
             self.finished += (start, finish) == ("processing", "memory")
             if self.finished == 3:
                 self.finished += 1
-                os.kill(next(iter(pids.values())), 9)
+                for pid in list(pids.values())[:lost]:
+                    os.kill(pid, 9)
 
     client.register_plugin(LoseAWorker())
     with joblib.parallel_config(backend="dask"):
