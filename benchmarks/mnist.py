@@ -11,6 +11,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.svm import LinearSVC
 
 from skcfa import CompressiveCFATransformer, ConvDictionaryLearner
+from skcfa._features import Pooling
 from skcfa.metrics import psnr
 
 # From the table in Yuan, Pu and Carin's paper: csr 0.1 to 0.9, then uncompressed.
@@ -61,7 +62,12 @@ def paper_row(csr):
     if csr is None:
         return {"PSNR": "", **accuracies(clean, learner.transform(some))}
     cfa = compressive(csr)
-    return {"PSNR": psnr(some, cfa.reconstruct(some)), **accuracies(clean, cfa.transform(some))}
+    # These are the features that ``transform`` gives, without recovering every digit twice.
+    images = cfa.reconstruct(some)
+    parts = np.array_split(images[:, None] / np.float32(cfa.scale_), len(some) // 100)
+    features = np.concatenate([Pooling(cfa._filters, cfa._grid, part).features for part in parts])
+    assert np.allclose(features[:50], cfa.transform(some[:50]), atol=1e-3)
+    return {"PSNR": psnr(some, images), **accuracies(clean, features)}
 
 
 def pipeline_row(csr, method):

@@ -38,7 +38,7 @@ class CFAClassifier(ClassifierMixin, StoredEstimator):
         after ``fit``, with ``set_params(transformer__input="measurements")``.
     C : float, default=1.0
         The inverse of the penalty on the softmax's weights, as in ``LogisticRegression``.
-    supervision : float, default=1.0
+    supervision : float, default=10.0
         The weight of the mean cross-entropy, against a coding objective that starts at 1. At 0
         the filters never see the labels; above it, a given ``dictionary`` is only their start.
     random_state : int, RandomState or None, default=None
@@ -80,7 +80,7 @@ class CFAClassifier(ClassifierMixin, StoredEstimator):
         transformer: CompressiveCFATransformer | None = None,
         *,
         C: float = 1.0,
-        supervision: float = 1.0,
+        supervision: float = 10.0,
         random_state: Any = None,
     ) -> None:
         self._store_parameters(locals())
