@@ -18,7 +18,7 @@ def _figure(size: tuple[float, float]) -> Any:
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError("skcfa.plotting needs matplotlib: pip install matplotlib") from error
-    return pyplot.figure(figsize=size, layout="constrained")
+    return pyplot.figure(figsize=size, layout="compressed")
 
 
 def _draw(axes: Any, image: Array, low: float, high: float) -> None:
