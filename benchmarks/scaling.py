@@ -97,6 +97,11 @@ def against_tv():
             )
 
 
+def default_fit():
+    seconds, _ = timed(CompressiveCFATransformer(random_state=1).fit, training[:5000])
+    report("a default fit on 5,000 digits", f"{seconds:.1f} s")
+
+
 def grid_search():
     def search(n_jobs):
         model = CompressiveCFATransformer(max_iter=30, random_state=0)
@@ -180,7 +185,14 @@ print(pathlib.Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0
 
 if __name__ == "__main__":
     PARTS = {
-        "speed": [kernel_rate, cores_and_sizes, against_tv, grid_search, start_and_stop],
+        "speed": [
+            kernel_rate,
+            cores_and_sizes,
+            against_tv,
+            default_fit,
+            grid_search,
+            start_and_stop,
+        ],
         "cluster": [cluster],
         "memory": [memory],
     }
