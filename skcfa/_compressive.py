@@ -26,11 +26,10 @@ from skcfa._learning.clean import Simulation
 from skcfa._learning.filters import FilterLearning
 from skcfa._learning.in_situ import guess_peak, learn_in_situ, take_measurements
 from skcfa._learning.layers import Stack
+from skcfa._learning.noise import allow_for_noise, assume_noise, estimate_noise
 from skcfa._learning.prior import (
     Search,
     Trial,
-    allow_for_noise,
-    estimate_noise,
     stop_sooner,
     trial_size,
 )
@@ -332,8 +331,9 @@ class CompressiveCFATransformer(SensingTransformer):
         else:
             recovery = replace(self._recovery, filters=self._first_layer)
             if self.noise == "auto":
-                gain = float(np.mean(sensor.gain))
-                self.noise_ = estimate_noise(brief, recovery) * gain * self.scale_
+                self.noise_ = estimate_noise(brief, recovery) * self.scale_
+            elif self.noise:
+                recovery = assume_noise(brief, recovery, self.noise_ / self.scale_)
             self._keep_recovery(self._weigh_layers(brief, recovery))
 
     def _choose_prior_in_situ(self, trial: Trial, starts: list[FilterLearning]) -> FilterLearning:

@@ -154,6 +154,28 @@ def test_noise_is_estimated_from_the_measurements(fitted, small):
     assert cfa.fit(clean).noise_ < 0.02
 
 
+def test_noise_below_the_models_error_is_bounded_and_not_called_zero(photo):
+    scene = photo[None, 40:104, 60:124, 0]
+    options = {**QUICK, "sensing": "hadamard", "value_range": (0, 1), "max_iter": 20}
+    clean = CompressiveCFATransformer(**options, prior="l1").fit(scene).measure(scene)
+    noisy = clean + 0.002 * np.random.RandomState(0).standard_normal(clean.shape)
+    cfa = CompressiveCFATransformer(**options, input="measurements", image_shape=(64, 64))
+    assert 0.001 < cfa.fit(noisy).noise_ < scene.std() / 2
+
+
+def test_a_given_noise_level_sets_how_closely_in_situ_fits_the_measurements(fitted, small):
+    clean = fitted.measure(small[:40]).astype(float)
+    noisy = clean + 0.05 * np.random.RandomState(0).standard_normal(clean.shape)
+    cfa = CompressiveCFATransformer(
+        **QUICK, sensing=fitted.sensing_, input="measurements", value_range=(0, 1)
+    )
+    levels = (0.01, 0.05, 0.25)
+    images = [cfa.set_params(noise=level).fit(noisy).reconstruct(noisy) for level in levels]
+    misfits = [np.std(fitted.measure(recovered) - noisy) for recovered in images]
+    assert 1.2 * misfits[0] < misfits[1] < misfits[2] / 1.2
+    assert np.argmax([psnr(small[:40], recovered) for recovered in images]) == 1
+
+
 def test_automatic_noise_does_about_as_well_as_being_told(fitted, small):
     clean = fitted.measure(small[-60:]).astype(float)
     noisy = clean + 0.04 * np.random.RandomState(0).standard_normal(clean.shape)

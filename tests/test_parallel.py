@@ -16,8 +16,8 @@ from sklearn.model_selection import GridSearchCV
 from threadpoolctl import threadpool_info
 
 from skcfa import CompressiveCFATransformer, ConvDictionaryLearner
-from skcfa._learning.filters import FilterLearning
 from skcfa._jobs import CompressiveJob
+from skcfa._learning.filters import FilterLearning
 from skcfa._parallel import Workers, checkpoint
 
 

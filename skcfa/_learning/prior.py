@@ -15,8 +15,8 @@ from skcfa._typing import Array
 from skcfa.sensing._sensor import Sensor, SomeRows, hold_out
 
 _CAP = 55.0  # dB. Past it an image is as good as exact, and should not outvote the others.
-_WORTHWHILE = 0.02  # dB.
-_CLEAN_LOSS = 0.08  # dB that noiseless data may give up so that noisy data do well.
+WORTHWHILE = 0.02  # dB.
+CLEAN_LOSS = 0.08  # dB that noiseless data may give up so that noisy data do well.
 _TRIAL_PIXELS = 60_000
 _TRIAL_ITERATIONS = 40
 _FEWEST_PIXELS = 32  # Smaller images give no score worth following.
@@ -32,11 +32,10 @@ _LADDERS: dict[str, Sequence[float]] = {
     "softness": (0.01, 0.02, 0.04, 0.08),
     "spread": (0.4, 0.6, 0.8, 1.2),
 }
-_VARIANCES = (0, *(2.0**power for power in range(-7, 7)))
+VARIANCES = (0, *(2.0**power for power in range(-7, 7)))
 _BLENDS = (0, 0.15, 0.3, 0.5, 0.7)
 _HORIZONS = (20, 30, 50)
 _EMPHASES = (0.125, 0.25, 0.5, 1, 2, 4)
-_BOUNDS = (0.25, 0.35, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0, 1.2, 1.5, 2.0, 3.0)
 
 
 def decibels(errors: Array, cap: float = _CAP) -> Array:
@@ -99,26 +98,15 @@ class Trial:
         return self.judge(self.run(recovery).images)
 
 
-def estimate_noise(trial: Trial, recovery: Recovery) -> float:
-    """Return the noise's standard deviation, from a trial on held-out measurements.
-
-    A good estimate misses new measurements by e² = σ² + its own error, and those that it was
-    fitted to by r = e·σ²/e². So σ² = r·e.
-    """
-    assert recovery.prior is not None
-    solution = trial.run(recovery)
-    unseen = np.sqrt(np.mean(trial.errors(solution.images) ** 2, axis=1))
-    return float(np.sqrt(np.mean(recovery.prior.variance * solution.pressure * unseen)))
-
-
-def _brief(recovery: Recovery) -> Recovery:
+def brief(recovery: Recovery) -> Recovery:
     """Cut a recovery short. That saves time, and favours the weights that converge soon."""
     settings = recovery.settings
     iterations = min(settings.max_iter, _TRIAL_ITERATIONS)
     return replace(recovery, settings=replace(settings, max_iter=iterations))
 
 
-def _with(recovery: Recovery, **weights: float) -> Recovery:
+def with_weights(recovery: Recovery, **weights: float) -> Recovery:
+    """Return the recovery with some of its prior's weights changed."""
     assert recovery.prior is not None
     return replace(recovery, prior=replace(recovery.prior, **weights))
 
@@ -151,7 +139,7 @@ class Search:
     def _try(self, weights: dict[str, float]) -> tuple[float, float]:
         key, trial = tuple(sorted(weights.items())), self.trial
         if key not in self._tried:
-            images = trial.run(_brief(self._build(weights))).images
+            images = trial.run(brief(self._build(weights))).images
             change = trial.estimate(self.template.gaussian) - images
             self._tried[key] = max((trial.judge(images + b * change), b) for b in _BLENDS)
             self._bar.update()
@@ -165,9 +153,9 @@ class Search:
         for rungs in (ladder[start + 1 :], ladder[:start][::-1]):
             for value in rungs:
                 gain = self._score(**{name: value}) - self._score()
-                if gain > _WORTHWHILE:
+                if gain > WORTHWHILE:
                     self._weights[name] = value
-                elif not (name == "variance" and gain > -_WORTHWHILE):  # It starts on a plateau.
+                elif not (name == "variance" and gain > -WORTHWHILE):  # It starts on a plateau.
                     break
             if self._weights[name] != ladder[start]:
                 return
@@ -189,7 +177,7 @@ class Search:
         """Return the best recovery found."""
         with self.workers.bar("Choosing the prior", None, "trial") as self._bar:
             self.start(backgrounds)
-            ladders = {"variance": _VARIANCES, **_LADDERS} if noisy else dict(_LADDERS)
+            ladders = {"variance": VARIANCES, **_LADDERS} if noisy else dict(_LADDERS)
             if not self._weights["pull"]:
                 del ladders["pull"], ladders["softness"], ladders["spread"]
             if not self.auto_eta:
@@ -201,22 +189,7 @@ class Search:
                         self._climb(name, ladder)
                 if self._score() < before + 0.15:
                     break
-        return _with(self._build(self._weights), blend=self._try(self._weights)[1])
-
-
-def allow_for_noise(trial: Trial, recovery: Recovery) -> Recovery:
-    """Give a recovery tuned without noise the tightest noise bound that costs it little."""
-    exact = trial.run(_brief(recovery))
-    typical, floor = float(np.median(exact.pressure)), trial.judge(exact.images) - _CLEAN_LOSS
-    best, low, high = recovery, 0, len(_BOUNDS)
-    while low < high and typical > 0:
-        middle = (low + high) // 2
-        bounded = _with(recovery, noise_bound=typical * _BOUNDS[middle])
-        if trial.score(_brief(bounded)) >= floor:
-            best, high = bounded, middle
-        else:
-            low = middle + 1
-    return best
+        return with_weights(self._build(self._weights), blend=self._try(self._weights)[1])
 
 
 def stop_sooner(trial: Trial, recovery: Recovery) -> Recovery:
@@ -227,14 +200,14 @@ def stop_sooner(trial: Trial, recovery: Recovery) -> Recovery:
     most = recovery.settings.max_iter
     scores: dict[float, float] = {}
     for horizon in (*(h for h in _HORIZONS if h < most), math.inf):
-        scores[horizon] = trial.score(_with(recovery, horizon=horizon))
+        scores[horizon] = trial.score(with_weights(recovery, horizon=horizon))
         best = max(scores.values())
         if scores[horizon] < best:
             break
-    floor = best - _CLEAN_LOSS * max((best - 25) / 4, 1)  # Small errors make large decibels.
-    recovery = _with(recovery, horizon=min(h for h in scores if scores[h] >= floor))
+    floor = best - CLEAN_LOSS * max((best - 25) / 4, 1)  # Small errors make large decibels.
+    recovery = with_weights(recovery, horizon=min(h for h in scores if scores[h] >= floor))
     for slack in (16, 4):
-        if trial.score(looser := _with(recovery, slack=slack)) >= floor:
+        if trial.score(looser := with_weights(recovery, slack=slack)) >= floor:
             return looser
     return recovery
 
@@ -248,8 +221,8 @@ def choose_emphasis(trial: Trial, recovery: Recovery, first: int) -> Array:
     best, top = np.ones(upper.shape, np.float32), -np.inf
     for factor in _EMPHASES if trial.rounds else ():
         emphasis = np.where(upper, np.float32(factor), np.float32(1))
-        score = trial.score(_brief(replace(recovery, filters=recovery.filters * emphasis)))
-        if score < top - _WORTHWHILE:
+        score = trial.score(brief(replace(recovery, filters=recovery.filters * emphasis)))
+        if score < top - WORTHWHILE:
             break
         if score > top:
             best, top = emphasis, score
