@@ -1,6 +1,8 @@
 """Conversions between the user's layouts, channels last, and ours, channels first."""
 
+import math
 from collections.abc import Sequence
+from itertools import product
 from numbers import Integral
 from typing import Any
 
@@ -92,3 +94,16 @@ def row_dot(left: Array, right: Array) -> Array:
     """Return each image's inner product, as ``(n, 1)``."""
     product: Array = (left * right).reshape(len(left), -1).sum(axis=1, keepdims=True)
     return product
+
+
+def shifted_copies(images: Array, count: int) -> Array:
+    """Return ``count`` copies of planar images, each moved a little more, to two pixels."""
+    rows, columns = (np.arange(side) for side in images.shape[2:])
+    reaches = (range(-2, 3) if side > 1 else [0] for side in images.shape[2:])
+    offsets = sorted(product(*reaches), key=lambda offset: math.hypot(*offset))[: max(count, 1)]
+    return np.concatenate(
+        [
+            images.take(rows + down, 2, mode="clip").take(columns + across, 3, mode="clip")
+            for down, across in offsets
+        ]
+    )

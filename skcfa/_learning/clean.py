@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from skcfa._geometry import planar_shape, to_rows
+from skcfa._geometry import planar_shape, shifted_copies, to_rows
 from skcfa._inputs import Samples
 from skcfa._learning.prior import Trial, trial_size
 from skcfa._learning.statistics import (
@@ -27,13 +27,7 @@ from skcfa.sensing._sensor import Sensor
 _STATISTICS_VALUES = 2**24
 _EXAMPLE_VALUES = 2**24
 _FOLDS = 4
-
-
-def _shift(images: Array, offsets: Any) -> Array:
-    for axis, offset in zip((2, 3), offsets, strict=True):
-        side = images.shape[axis]
-        images = images.take(np.clip(np.arange(side) + offset, 0, side - 1), axis)
-    return images
+_EXEMPLAR_MARGIN = 0.1  # dB, to be worth the time that they add to each image.
 
 
 def _turn(images: Array, rng: Any) -> Array:
@@ -93,16 +87,26 @@ class Simulation:
     def _statistics(self, rows: Array, kind: dict[str, Any]) -> dict[str, Any]:
         return fit_statistics(self.samples.images(rows, self.scale), self.rng, **kind)
 
-    def choose_gaussian(self, mixture: bool = True) -> Gaussian:
+    def choose_gaussian(self, linear: bool = False) -> Gaussian:
         """Return the model whose first estimate is best, having seen none of the trial's images."""
         best: Gaussian = Stationary()
+
+        def consider(kind: dict[str, Any], margin: float = 0.0) -> Gaussian:
+            model = Learned(self._statistics(self._rest, kind))
+            new, old = (self.trial.judge(self.trial.estimate(one)) for one in (model, best))
+            if new <= old + margin:
+                return best
+            self._kind = kind
+            return model
+
         if self._aligned:
-            for kind in kinds_of_statistics(len(self._rest), self._shape, mixture):
-                model = Learned(self._statistics(self._rest, kind))
-                scores = [self.trial.judge(self.trial.estimate(one)) for one in (model, best)]
-                if scores[0] > scores[1]:
-                    best, self._kind = model, kind
-        return Sharpened() if self._kind is None else best
+            for kind in kinds_of_statistics(len(self._rest), self._shape, not linear):
+                best = consider(kind)
+        if self._kind is None:
+            return Sharpened()
+        if linear or self.own or "mixture" in self._kind:
+            return best
+        return consider({**self._kind, "exemplars": True}, _EXEMPLAR_MARGIN)
 
     def final_statistics(self, chosen: Gaussian) -> dict[str, Any] | None:
         """Return the chosen model's statistics, now of the held-out images too if they count."""
@@ -125,10 +129,7 @@ class Simulation:
         for fold in np.array_split(self._rest, _FOLDS):
             model = Learned(self._statistics(np.setdiff1d(self._used, fold), self._kind))
             images = self.samples.images(fold, self.scale)
-            offsets = sorted(np.ndindex(5, 5), key=lambda o: np.hypot(o[0] - 2, o[1] - 2))
-            copies = offsets[: int(np.clip(count // len(self._rest), 1, len(offsets)))]
-            truth = np.concatenate([_shift(images, np.subtract(o, 2)) for o in copies])
-            parts.append(self._examples(truth, model))
+            parts.append(self._examples(shifted_copies(images, count // len(self._rest)), model))
         return parts
 
     def train_network(self, recovery: Recovery, steps: int) -> Network:

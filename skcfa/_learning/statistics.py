@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.cluster import KMeans
 from sklearn.exceptions import ConvergenceWarning
 
-from skcfa._geometry import planar_shape
+from skcfa._geometry import planar_shape, shifted_copies
 from skcfa._inputs import Samples
 from skcfa._learning.filters import detail
 from skcfa._typing import Array, Shape
@@ -52,17 +52,6 @@ def _principal_factors(rows: Array, rank: int, rng: Any) -> Array:
     return np.pad(factors, [(0, rank - len(factors)), (0, 0)]).astype(np.float32)
 
 
-def _with_shifts(images: Array) -> Array:
-    """Return the images, and their copies moved by a pixel in each direction."""
-    copies = [images]
-    for axis in (2, 3):
-        if (side := images.shape[axis]) > 1:
-            copies += [
-                images.take(np.clip(np.arange(side) + s, 0, side - 1), axis) for s in (-1, 1)
-            ]
-    return np.concatenate(copies)
-
-
 def _mixture(images: Array, scores: Array, count: int, rng: Any) -> dict[str, Array]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # Duplicates only mean fewer clusters.
@@ -70,7 +59,7 @@ def _mixture(images: Array, scores: Array, count: int, rng: Any) -> dict[str, Ar
     means, loadings = [], []
     kinds, sizes = np.unique(labels, return_counts=True)
     for kind in kinds:
-        rows = _with_shifts(images[labels == kind]).reshape(-1, images[0].size)
+        rows = shifted_copies(images[labels == kind], 5).reshape(-1, images[0].size)
         means.append(rows.mean(axis=0))
         loadings.append(_principal_factors(rows - means[-1], _COMPONENT_RANK, rng))
     return {
@@ -92,7 +81,13 @@ def kinds_of_statistics(n: int, shape: Shape, mixture: bool) -> list[dict[str, A
 
 
 def fit_statistics(
-    images: Array, rng: Any, *, jitter: int = 0, mirror: bool = False, mixture: bool = False
+    images: Array,
+    rng: Any,
+    *,
+    jitter: int = 0,
+    mirror: bool = False,
+    mixture: bool = False,
+    exemplars: bool = False,
 ) -> dict[str, Any]:
     """Return a model of the images, as ``Learned`` takes it; ``mirror`` adds their reflections."""
     images = np.concatenate([images, images[..., ::-1]]) if mirror else images
@@ -108,6 +103,8 @@ def fit_statistics(
         leading /= np.maximum(np.linalg.norm(leading, axis=1, keepdims=True), 1e-12)
         count = min(n // _IMAGES_PER_COMPONENT, _MOST_COMPONENTS)
         model |= _mixture(images, rows @ leading.T, count, rng)
+    if exemplars:
+        model["exemplars"] = images[:: -(-images.size // _KEPT_VALUES)].astype(np.float32)
     return {**model, "token": uuid.uuid4().hex}
 
 

@@ -14,6 +14,7 @@ from skcfa._convolution.matrix import Matrix
 from skcfa._convolution.operator import Convolution
 from skcfa._geometry import blur, row_dot
 from skcfa._solvers.closed_form import invert, measure_covariance
+from skcfa._solvers.exemplars import Exemplars
 from skcfa._solvers.total_variation import minimize_variation
 from skcfa._typing import Array, Shape
 from skcfa.sensing._sensor import Sensor, conjugate_gradients
@@ -171,7 +172,7 @@ class Learned(Gaussian):
     ``statistics`` holds a unique ``token``, ``mean`` (an image), ``factors`` F with sample
     covariance FᵀF, ``jitter`` and ``reach`` (in pixels), and for a mixture each component's
     ``shares``, ``means`` and ``loadings``. The components have one broad tail in common, so only
-    their loadings differ.
+    their loadings differ. In place of a mixture it may hold ``exemplars``, some training images.
     """
 
     def __init__(self, statistics: dict[str, Any]) -> None:
@@ -210,10 +211,12 @@ class Learned(Gaussian):
     def estimate(self, measurements: Array, sensor: Sensor) -> Array:
         if not sensor.shared:
             rows = (slice(i, i + 1) for i in range(len(measurements)))
+            # Measuring every exemplar afresh for each image would cost more than it gains.
             return np.concatenate([self._posterior(sensor.take(r))(measurements[r]) for r in rows])
-        return self._estimators.get(sensor, lambda: self._posterior(sensor))(measurements)
+        examples = self.statistics.get("exemplars")
+        return self._estimators.get(sensor, lambda: self._posterior(sensor, examples))(measurements)
 
-    def _posterior(self, sensor: Sensor) -> Map:
+    def _posterior(self, sensor: Sensor, examples: Array | None = None) -> Map:
         cross, gram = measure_covariance(sensor, self._tail)
         root = linalg.cholesky(gram, lower=True)
         whitener = linalg.solve_triangular(root, np.eye(len(root)), lower=True).T
@@ -224,10 +227,20 @@ class Learned(Gaussian):
 
         mixture = _Mixture(self.statistics, seen) if "loadings" in self.statistics else None
 
+        def complete(guess: Array, white: Array) -> Array:
+            return np.asarray(guess.reshape(len(guess), -1) + gain(white - seen(guess))).reshape(
+                -1, *self._shape
+            )
+
+        mean = self.statistics["mean"][None]
+        exemplars = (
+            None if examples is None else Exemplars(examples, lambda x: complete(mean, seen(x)))
+        )
+
         def posterior(measurements: Array) -> Array:
             white = whiten(measurements)
-            guess = mixture(white) if mixture else self.statistics["mean"].reshape(1, -1)
-            return np.asarray(guess + gain(white - seen(guess))).reshape(-1, *self._shape)
+            images = complete(mixture(white) if mixture else mean, white)
+            return complete(images + exemplars(images), white) if exemplars else images
 
         return posterior
 

@@ -51,7 +51,7 @@ def linear_estimate(
         samples = read_images(training_images, camera.image_shape, "linear_estimate")
         scale, rng = samples.peak or 1.0, np.random.RandomState(0)
         simulation = Simulation(samples, scale, camera, None, 0.0, Workers(n_jobs), rng)
-        statistics = simulation.final_statistics(simulation.choose_gaussian(mixture=False))
+        statistics = simulation.final_statistics(simulation.choose_gaussian(linear=True))
 
     def method(data: Array, sensor: Sensor, _: float) -> Array:
         return (gaussian_of(statistics) if statistics else Stationary()).estimate(data, sensor)
