@@ -166,7 +166,9 @@ class Search:
         plain = {"pull": 0, "threshold": 0.02, "trust": 1, "neighbours": 0.003, "freedom": 2}
         pulled = {"pull": 0.25, "threshold": 0.02, "trust": 0, "neighbours": 0.1, "freedom": 0.5}
         starts = [{**common, **plain}, {**common, **plain, "trust": 0, "gaussian": 0.3}]
+        # The best threshold depends on the trust, and the walk moves only one weight at a time.
         starts.append({**starts[0], "trust": 0, "threshold": 0.005})
+        starts.append({**starts[0], "trust": 1, "threshold": 0.01})
         for level in backgrounds:
             starts.append({**common, **pulled, "background": level})
             starts.append({**starts[-1], "pull": 0.06, "trust": 1, "threshold": 0.04})
