@@ -39,9 +39,11 @@ def kept(name, compute, *args):
 
 def train(features):
     check_against_svc(features[:2000], labels[:2000])
+    # The dual solver is far quicker on our many columns, and fails to converge on the raw few.
+    solver = {"dual": True, "tol": 0.05} if features.shape[1] > 784 else {"dual": False}
     models = {
         "softmax": LogisticRegression(max_iter=1000),
-        "linear SVM": LinearSVC(dual=True, tol=0.05, random_state=0),
+        "linear SVM": LinearSVC(**solver, random_state=0),
         "RBF SVM": FastSVC(),
     }
     return {name: model.fit(features, labels) for name, model in models.items()}
