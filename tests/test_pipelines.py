@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LogisticRegression
-from sklearn.model_selection import GridSearchCV, cross_val_score
+from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import Pipeline
 from sklearn.svm import SVC
 
@@ -70,7 +70,9 @@ def test_a_matrix_per_image_is_routed_as_metadata(small, labels):
         cfa = quick(input="measurements", prior="l1")
         cfa.set_fit_request(sensing=True).set_transform_request(sensing=True)
         pipe = Pipeline([("cfa", cfa), ("classifier", SVC())])
-        scores = cross_val_score(
-            pipe, measurements, labels[:60], cv=2, params={"sensing": matrices}, error_score="raise"
+        pipe = clone(pipe).fit(measurements[:40], labels[:40], sensing=matrices[:40])
+        own, swapped = (
+            pipe.score(measurements[40:], labels[40:60], sensing=matrices[rows])
+            for rows in (slice(40, 60), slice(20))
         )
-    assert scores.mean() > 0.35
+    assert own > 0.35 > swapped
