@@ -1,6 +1,7 @@
 """Finding the level of noise in measurements, and fitting a prior to a level that is known."""
 
 from bisect import bisect
+from functools import cache, partial
 
 import numpy as np
 
@@ -39,10 +40,10 @@ def estimate_noise(trial: Trial, recovery: Recovery) -> float:
 
 def assume_noise(trial: Trial, recovery: Recovery, level: float) -> Recovery:
     """Return the recovery that allows for noise of the standard deviation ``level``."""
-    rungs = VARIANCES[1:]
-    above = bisect(rungs, level, hi=len(rungs) - 1, key=lambda v: _implied(trial, recovery, v))
+    rungs, level_of = VARIANCES[1:], cache(partial(_implied, trial, recovery))
+    above = bisect(rungs, level, hi=len(rungs) - 1, key=level_of)
     # Between rungs, and below the lowest, the level goes about as the root of the weight.
-    implied = max(_implied(trial, recovery, rungs[above]), level)
+    implied = max(level_of(rungs[above]), level)
     return with_weights(recovery, variance=rungs[above] * (level / implied) ** 2)
 
 
@@ -50,12 +51,6 @@ def allow_for_noise(trial: Trial, recovery: Recovery) -> Recovery:
     """Give a recovery tuned without noise the tightest noise bound that costs it little."""
     exact = trial.run(brief(recovery))
     typical, floor = float(np.median(exact.pressure)), trial.judge(exact.images) - CLEAN_LOSS
-    best, low, high = recovery, 0, len(_BOUNDS)
-    while low < high and typical > 0:
-        middle = (low + high) // 2
-        bounded = with_weights(recovery, noise_bound=typical * _BOUNDS[middle])
-        if trial.score(brief(bounded)) >= floor:
-            best, high = bounded, middle
-        else:
-            low = middle + 1
-    return best
+    bounded = [with_weights(recovery, noise_bound=typical * b) for b in _BOUNDS if typical > 0]
+    tightest = bisect(bounded, False, key=lambda one: trial.score(brief(one)) >= floor)
+    return bounded[tightest] if tightest < len(bounded) else recovery
