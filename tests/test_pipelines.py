@@ -7,9 +7,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LogisticRegression
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import Pipeline
 from sklearn.svm import SVC
+from sklearn.utils.fixes import parse_version
 
 from skcfa import CompressiveCFATransformer, ConvDictionaryLearner
 
@@ -70,6 +71,10 @@ def test_a_matrix_per_image_is_routed_as_metadata(small, labels):
         cfa = quick(input="measurements", prior="l1")
         cfa.set_fit_request(sensing=True).set_transform_request(sensing=True)
         pipe = Pipeline([("cfa", cfa), ("classifier", SVC())])
+        # Older releases do not route metadata from cross-validation to a Pipeline's score.
+        if parse_version(sklearn.__version__) >= parse_version("1.9"):
+            routed = {"params": {"sensing": matrices}, "error_score": "raise"}
+            assert cross_val_score(pipe, measurements, labels[:60], cv=2, **routed).mean() > 0.35
         pipe = clone(pipe).fit(measurements[:40], labels[:40], sensing=matrices[:40])
         own, swapped = (
             pipe.score(measurements[40:], labels[40:60], sensing=matrices[rows])
