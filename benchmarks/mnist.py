@@ -11,7 +11,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.svm import LinearSVC
 
 from skcfa import CompressiveCFATransformer, ConvDictionaryLearner
-from skcfa._features import Pooling
+from skcfa._model.features import Pooling
 from skcfa.metrics import psnr
 
 # From the table in Yuan, Pu and Carin's paper: csr 0.1 to 0.9, then uncompressed.

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skcfa._inputs import as_numbers, finite_range
+from skcfa._runtime.inputs import as_numbers, finite_range
 
 __all__ = ["psnr"]
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skcfa._inputs import as_numbers, read_filters
-from skcfa._typing import Array
+from skcfa._runtime.inputs import as_numbers, read_filters
+from skcfa._runtime.types import Array
 
 __all__ = ["plot_filters", "plot_images"]
 

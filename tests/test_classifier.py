@@ -8,10 +8,11 @@ from sklearn.pipeline import make_pipeline
 
 from skcfa import CFAClassifier, CompressiveCFATransformer, DeepCFATransformer
 from skcfa._learning.deep import coding_gradient
-from skcfa._learning.filters import Teacher
+from skcfa._learning.filters import Trainer
 from skcfa._learning.supervised import softmax_loss
-from skcfa._parallel import Workers
-from skcfa._solvers.admm import Settings
+from skcfa._model.coding import Coding
+from skcfa._priors.sparse_codes import SparseCodes
+from skcfa._runtime.workers import Workers
 from skcfa.metrics import psnr
 
 
@@ -38,16 +39,18 @@ def test_coding_gradient_matches_finite_differences(monkeypatch):
     monkeypatch.setattr("skcfa._learning.deep._CODING_STEPS", 3000)
     rng = np.random.RandomState(0)
     filters, images = rng.randn(1, 2, 1, 3, 3) / 3, rng.randn(2, 1, 6, 6)
-    teacher = Teacher(Settings(alpha=0.5, eta=1.0), False, None, Workers(1), rng)
+    trainer = Trainer(Coding(SparseCodes(0.5), eta=1.0), None, Workers(1), rng)
     change = 1e-5 * rng.randn(*filters.shape)
-    above, below = (coding_gradient(filters + s * change, images, teacher)[0] for s in (1, -1))
-    found = np.vdot(coding_gradient(filters, images, teacher)[1], change)
+    above, below = (coding_gradient(filters + s * change, images, trainer)[0] for s in (1, -1))
+    found = np.vdot(coding_gradient(filters, images, trainer)[1], change)
     assert found == pytest.approx((above - below) / 2, rel=1e-3)
 
 
+@pytest.mark.filterwarnings("error::FutureWarning")
 def test_without_supervision_it_is_the_pipeline(small, labels):
     joint = CFAClassifier(quick(), C=3, supervision=0).fit(small[:100], labels[:100])
-    apart = make_pipeline(quick(), LogisticRegression(C=3, max_iter=1000)).fit(
+    penalty = {"alpha": 1 / 3} if "alpha" in LogisticRegression().get_params() else {"C": 3}
+    apart = make_pipeline(quick(), LogisticRegression(**penalty, max_iter=1000)).fit(
         small[:100], labels[:100]
     )
     assert_allclose(joint.predict_proba(small[-20:]), apart.predict_proba(small[-20:]), atol=1e-4)

@@ -76,3 +76,12 @@ def test_matrix_product_is_right_and_ignores_the_batch(n, height, width):
     product = Matrix(matrix)
     assert_allclose(product(rows), rows @ matrix, rtol=1e-5)
     assert_array_equal(product(rows)[-1:], product(rows[-1:]))
+
+
+def test_offsets_are_64_bit_where_numpy_defaults_to_32(monkeypatch):
+    arange = np.arange
+    monkeypatch.setattr(np, "arange", lambda *a, dtype=np.int32: arange(*a, dtype=dtype))
+    layout = Convolution(np.ones((2, 3, 1, 2, 2), np.float32), (2, 4, 4))._layout
+    assert {part.dtype for part in (layout.taps, layout.spans, layout.origins)} == {
+        np.dtype(np.intp)
+    }

@@ -12,19 +12,19 @@ from skcfa import DeepCFATransformer
 from skcfa._convolution.operator import Convolution
 from skcfa._learning.deep import most_activated
 from skcfa._learning.filters import random_filters
-from skcfa._learning.layers import Stack
-from skcfa._learning.pooling import block_codes, pool, unpool
-from skcfa._solvers.admm import Settings
-from skcfa._solvers.problems import Coding
+from skcfa._learning.pooling import block_codes, pool
+from skcfa._model.coding import Coding
+from skcfa._model.stack import Stack, unpool
+from skcfa._priors.sparse_codes import SparseCodes
 
 QUICK = {"n_filters": (6, 8), "filter_size": (5, 3), "pool_size": 2, "max_iter": 15}
 FILTERS = random_filters((1, 6, 1, 5, 4), np.random.RandomState(0))
-CODING = Coding(FILTERS, Settings(alpha=0.1, eta=1.0, max_iter=40))
+CODING = Coding(SparseCodes(0.1), eta=1.0, max_iter=40)
 
 
 @given(st.integers(1, 5), st.integers(1, 5), st.booleans())
 def test_blocks_hold_one_code_at_most_so_pooling_loses_nothing(small, ph, pw, greedy):
-    codes = block_codes(CODING, small[:2, None], (ph, pw), greedy)
+    codes = block_codes(CODING, FILTERS, small[:2, None], (ph, pw), greedy)
     rows, columns = codes.shape[3:]
     counts = [
         np.count_nonzero(codes[..., i : i + ph, j : j + pw], axis=(3, 4))
@@ -37,7 +37,7 @@ def test_blocks_hold_one_code_at_most_so_pooling_loses_nothing(small, ph, pw, gr
 
 def test_greedy_search_lowers_the_objective_of_max_unpooling(small):
     def objective(greedy):
-        codes = block_codes(CODING, small[:10, None], (4, 4), greedy)[:, 0]
+        codes = block_codes(CODING, FILTERS, small[:10, None], (4, 4), greedy)[:, 0]
         images = np.array([synthesize(code, FILTERS[0, :, 0]) for code in codes])
         return np.sum((images - small[:10]) ** 2, axis=(1, 2)) / 2 + 0.1 * codes.sum(axis=(1, 2, 3))
 
@@ -48,7 +48,7 @@ def test_greedy_search_lowers_the_objective_of_max_unpooling(small):
 def random_stack(rng, used=(0, 1, 2)):
     filters = [rng.randn(1, 3, 2, 3, 4), rng.randn(1, 4, 3, 2, 3), rng.randn(1, 2, 4, 3, 2)]
     maps = [rng.randint(6, size=filters[1].shape), rng.randint(4, size=filters[2].shape)]
-    return Stack(filters, [(2, 3), (2, 2)], maps, used)
+    return Stack(filters, [(2, 3), (2, 2)], maps, used, deep=True)
 
 
 def draw(stack, layer, k, top, left, gain, canvas):
@@ -82,7 +82,7 @@ def test_gradient_through_the_projection_matches_finite_differences(used):
 
     def loss(sign):
         moved = [f + sign * change for f, change in zip(stack.filters, changes, strict=True)]
-        return np.vdot(Stack(moved, stack.pools, stack.maps, used).dictionary(), probe)
+        return np.vdot(Stack(moved, stack.pools, stack.maps, used, deep=True).dictionary(), probe)
 
     found = sum(map(np.vdot, stack.gradient(probe), changes))
     assert found == pytest.approx((loss(1) - loss(-1)) / 2, rel=2e-3)

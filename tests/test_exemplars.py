@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from skcfa import CompressiveCFATransformer, baselines
-from skcfa._solvers.exemplars import Exemplars
+from skcfa._priors.exemplars import Exemplars
 from skcfa.metrics import psnr
 
 
@@ -17,7 +17,7 @@ def test_a_training_image_gets_its_own_error_back(channels, h, w):
 
 def test_few_aligned_images_are_recovered_with_exemplars_whatever_the_batch(small):
     cfa = CompressiveCFATransformer(8, 5, csr=0.1, max_iter=30, random_state=0).fit(small[:250])
-    assert "exemplars" in cfa._statistics
+    assert cfa._model.recovery.gaussian.exemplars is not None
     test = small[-100:]
     images = cfa.reconstruct(test)
     linear = baselines.linear_estimate(

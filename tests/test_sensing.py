@@ -12,10 +12,11 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from skcfa import CompressiveCFATransformer
-from skcfa._geometry import planar_shape, to_planar
+from skcfa._runtime.geometry import planar_shape, to_planar
 from skcfa.metrics import psnr
 from skcfa.sensing import BlockSensing, HadamardSensing, MaskSensing
-from skcfa.sensing._resolve import draw_sensing, make_sensor, measure, read_sensing
+from skcfa.sensing._dispatch import make_sensor, measure
+from skcfa.sensing._resolve import draw_sensing, read_sensing
 
 KINDS = {
     "gaussian": lambda shape, rng: draw_sensing("gaussian", 0.3, shape, 0),
@@ -46,6 +47,15 @@ def test_hadamard_of_a_power_of_two_is_sylvesters_matrix_shuffled():
     order, rows = np.random.RandomState(0).permutation(16), [0, 3, 9]
     expected = (linalg.hadamard(16) / 4)[rows] @ np.eye(16)[order]
     assert_allclose(HadamardSensing(order, rows) @ np.eye(16), expected)
+
+
+@pytest.mark.parametrize("dtype", [np.complex64, np.complex128, np.longdouble, np.int8])
+def test_hadamard_multiplies_any_kind_of_number(dtype):
+    sensing, x = draw_sensing("hadamard", 0.5, (12,), 0), np.arange(12).astype(dtype)
+    x = x * (1 + 2j) if np.iscomplexobj(x) else x
+    A = sensing @ np.eye(12)
+    assert_allclose(sensing @ x, A @ x, atol=1e-4)
+    assert_allclose(sensing.H @ x[:6], A.T @ x[:6], atol=1e-4)
 
 
 @given(st.integers(1, 200))

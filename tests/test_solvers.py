@@ -10,9 +10,10 @@ from sklearn.exceptions import ConvergenceWarning
 
 from skcfa import CompressiveCFATransformer, conv_sparse_encode
 from skcfa._convolution.operator import Convolution
-from skcfa._solvers import problems
-from skcfa._solvers.admm import Settings
-from skcfa._solvers.gaussian import Stationary
+from skcfa._model import lasso
+from skcfa._priors.sparse_codes import SparseCodes
+from skcfa._solvers.admm import Settings, solve
+from skcfa._solvers.closed_form import ClosedFormStep
 from skcfa.sensing._dense import DenseSensor, gaussian_matrix
 
 
@@ -21,9 +22,11 @@ def test_closed_form_iterates_are_those_of_textbook_admm(iterations):
     rng = np.random.RandomState(0)
     filters, A, x = unit_filters(rng, 3, 3, 2), gaussian_matrix(20, 42, 0), rng.randn(42)
     sensor, banks = DenseSensor(A, (1, 6, 7)), filters[None, :, None].astype(np.float32)
-    settings = Settings(alpha=0.1, eta=0.7, max_iter=iterations, relaxation=1.0)
-    recovery = problems.Recovery(banks, settings, Stationary(), None)
-    solution = recovery(sensor.prepare((A @ x)[None]), sensor)
+    settings = Settings(eta=0.7, max_iter=iterations, relaxation=1.0)
+    step = ClosedFormStep(banks, sensor, settings)
+    solution = solve(
+        step, SparseCodes(0.1), step.start(sensor.prepare((A @ x)[None]), sensor), sensor
+    )
     expected = textbook_admm(A @ synthesis_matrix(filters, (6, 7)), A @ x, 0.1, 0.7, iterations)
     codes = Convolution(banks, sensor.shape).unpack(solution.codes)
     assert expected.any()
@@ -42,7 +45,7 @@ def test_codes_meet_the_optimality_conditions(n_filters, size, side, alpha):
 @pytest.mark.parametrize("dense_limit", [4096, 0], ids=["closed form", "FFT"])
 @pytest.mark.parametrize("eta", ["auto", (0.001, 1)])
 def test_both_routes_solve_the_papers_objective(dense_limit, eta, monkeypatch):
-    monkeypatch.setattr(problems, "DENSE_LIMIT", dense_limit)
+    monkeypatch.setattr(lasso, "DENSE_LIMIT", dense_limit)
     rng = np.random.RandomState(0)
     filters, images = unit_filters(rng, 3, 3, 3), rng.rand(1, 7, 7)
     images /= images.max()

@@ -5,8 +5,8 @@ import pytest
 
 from skcfa import CompressiveCFATransformer
 from skcfa._learning.filters import random_filters
-from skcfa._learning.unrolled import Examples, first_network, loss_gradient, squared_errors
-from skcfa._solvers.split import Prior
+from skcfa._learning.unrolled import Examples, first_iterations, loss_gradient, squared_errors
+from skcfa._solvers.unrolled import Constants
 from skcfa.sensing._sensor import Sensor
 
 
@@ -29,7 +29,11 @@ class ExactSensor(Sensor):
 
 @pytest.mark.parametrize(
     "prior",
-    [Prior(), Prior(low=0, high=1, pull=1, variance=0.3), Prior(pull=1, background=0.4)],
+    [
+        Constants(),
+        Constants(low=0, high=1, has_background=True, shift=0.3),
+        Constants(has_background=True, level=0.4),
+    ],
     ids=["plain", "dark and noisy", "grey background"],
 )
 def test_backward_pass_matches_finite_differences(prior):
@@ -41,7 +45,7 @@ def test_backward_pass_matches_finite_differences(prior):
     filters = random_filters((1, 18, 2, 3, 4), rng).astype(np.float64)
     network = {
         name: values[:4] + 0.03 * rng.standard_normal(values[:4].shape)
-        for name, values in first_network(filters, shape, prior).items()
+        for name, values in first_iterations(filters, shape, 0.03).items()
     }
     gradient = loss_gradient(network, prior, sensor, examples, 0.01)
 
@@ -53,7 +57,7 @@ def test_backward_pass_matches_finite_differences(prior):
         change = 1e-7 * rng.standard_normal(network[name].shape)
         expected = (loss(name, change) - loss(name, -change)) / 2
         assert np.vdot(gradient[name], change) == pytest.approx(expected, rel=1e-4), name
-        assert expected != 0 or (name in ("pull", "softness") and not prior.pull)
+        assert expected != 0 or (name in ("background", "softness") and not prior.has_background)
 
 
 def test_training_improves_recovery_of_new_images(digits):

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import fft, linalg
 
 from skcfa._convolution.operator import Convolution
-from skcfa._typing import Array, Shape
+from skcfa._runtime.types import Array, Shape
 
 
 def _autocorrelation(filters: Array) -> Array:

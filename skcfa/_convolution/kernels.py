@@ -5,7 +5,7 @@ image is copied onto a zero *canvas*, on which the code at ``(i, j)`` covers the
 is ``(i, j)``. No result depends on the other images of a batch, not even in its last bit.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from skcfa._convolution.simd import (
     LANES,
     SPAN,
     TILE,
+    Vector,
     item,
     kernel,
     load,
@@ -25,7 +26,7 @@ from skcfa._convolution.simd import (
     tile_product,
     where_positive,
 )
-from skcfa._typing import Array
+from skcfa._runtime.types import Array
 
 # Over-relaxation shrinks a dead code geometrically; cut it off before it turns denormal and slow.
 _NEGLIGIBLE = 1e-20
@@ -93,8 +94,8 @@ def _find(codes: Array, start: int, columns: int, found: Array) -> int:
 
 
 @kernel
-def _stamp(
-    codes: Array, start: int, found: Array, stamps: Array, spans: Array, canvas: Array, corner: int
+def _add_atoms(
+    codes: Array, start: int, found: Array, atoms: Array, spans: Array, canvas: Array, corner: int
 ) -> None:
     """Add a scaled filter to the canvas for each non-zero found."""
     for entry in found:
@@ -102,7 +103,7 @@ def _stamp(
         source, target = (entry % LANES) * len(spans) * SPAN, corner + entry // LANES
         for s in range(len(spans)):
             at = target + item(spans, s)
-            store(canvas, at, load_span(canvas, at) + load_span(stamps, source + s * SPAN) * value)
+            store(canvas, at, load_span(canvas, at) + load_span(atoms, source + s * SPAN) * value)
 
 
 @kernel
@@ -117,7 +118,7 @@ def _scratch(codes: Array, layout: Layout) -> tuple[Array, Array, Array]:
 
 
 @kernel
-def _magnitude(vector: Any) -> Any:
+def _magnitude(vector: Vector) -> Vector:
     return maximum(vector, 0 - vector)
 
 
@@ -137,7 +138,7 @@ def analyze(images: Array, weights: Array, layout: Layout, out: Array) -> None:
 
 
 @kernel
-def synthesize(codes: Array, stamps: Array, layout: Layout, out: Array) -> None:
+def synthesize(codes: Array, atoms: Array, layout: Layout, out: Array) -> None:
     """Set ``out = T codes``, visiting only the non-zeros."""
     n, groups, rows, columns, _ = codes.shape
     canvas, _, found = _scratch(codes, layout)
@@ -147,13 +148,13 @@ def synthesize(codes: Array, stamps: Array, layout: Layout, out: Array) -> None:
                 start = ((m * groups + g) * rows + i) * columns * LANES
                 count = _find(codes, start, columns, found)
                 corner = layout.origins[g] + i * canvas.shape[2]
-                _stamp(codes, start, found[:count], stamps[g], layout.spans, canvas, corner)
+                _add_atoms(codes, start, found[:count], atoms[g], layout.spans, canvas, corner)
         _cut(canvas, out[m], layout)
 
 
 @kernel
 def correlate(codes: Array, images: Array, layout: Layout, out: Array) -> None:
-    """Add the gradient of ⟨images, T codes⟩ in the filters to ``out``, laid out as stamps."""
+    """Add the gradient of ⟨images, T codes⟩ in the filters to ``out``, laid out as atoms."""
     n, groups, rows, columns, _ = codes.shape
     canvas, _, found = _scratch(codes, layout)
     spans = layout.spans
@@ -177,7 +178,7 @@ def shrink(
     codes: Array,
     images: Array,
     weights: Array,
-    stamps: Array,
+    atoms: Array,
     layout: Layout,
     thresholds: Array,
     cell_bits: int,
@@ -211,7 +212,7 @@ def shrink(
                     store(state, j * LANES, new + (new - kept) * (relaxation - 1))
                 count = _find(row, 0, columns, found) if len(out) else 0
                 corner = layout.origins[g] + i * canvas.shape[2]
-                _stamp(row, 0, found[:count], stamps[g], layout.spans, synthesis, corner)
+                _add_atoms(row, 0, found[:count], atoms[g], layout.spans, synthesis, corner)
         if len(out):
             _cut(synthesis, out[m], layout)
 

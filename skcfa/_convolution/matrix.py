@@ -6,9 +6,13 @@ amplify that. This product gives each image the same bits in any batch, and star
 
 import numpy as np
 from numpy.typing import DTypeLike
+from scipy import linalg
 
 from skcfa._convolution.simd import LANES, TILE, aligned_zeros, kernel, load, store, tile_product
-from skcfa._typing import Array
+from skcfa._runtime.types import Array
+
+#: The most values that an image may have for N-by-N matrices to be used.
+DENSE_LIMIT = 4096
 
 
 @kernel
@@ -54,3 +58,10 @@ class Matrix:
         out = np.empty((len(rows), len(self._panels) * LANES), rows.dtype)
         _multiply(rows, self._panels, self._bands, out)
         return out[:, : self._width]
+
+
+def invert(matrix: Array) -> Array:
+    """Invert a positive definite matrix."""
+    factor, _ = linalg.cho_factor(matrix.T, lower=True, check_finite=False)
+    lower = np.tril(linalg.lapack.dpotri(factor, lower=True, overwrite_c=True)[0])
+    return np.asarray(lower + np.tril(lower, -1).T)

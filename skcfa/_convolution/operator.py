@@ -5,7 +5,7 @@ from scipy import fft
 
 from skcfa._convolution import kernels
 from skcfa._convolution.simd import LANES, SPAN, TILE, aligned_zeros
-from skcfa._typing import Array, Shape
+from skcfa._runtime.types import Array, Shape
 
 #: Cells this large hold a whole code map.
 WHOLE_MAP = 40
@@ -42,10 +42,12 @@ class Convolution:
         else:
             self.grid, self.window = shape, np.s_[..., :, :]
 
-        # The last tile of a row, and the last span of a stamp, run a little past the codes.
+        # The last tile of a row, and the last span of an atom, run a little past the codes.
         height = max(rows + fh - 1, self.grid[1])
         pitch = max(columns + fw + max(TILE, SPAN), self.grid[2])
-        starts = (np.arange(fh)[:, None] + np.arange(depth) * height).reshape(-1, 1) * pitch
+        starts = (np.arange(fh, dtype=np.intp)[:, None] + np.arange(depth) * height).reshape(
+            -1, 1
+        ) * pitch
         self._layout = kernels.Layout(
             canvas=(channels, height, pitch),
             top=0 if padded else fh - 1,
@@ -53,15 +55,19 @@ class Convolution:
             filter_rows=fh,
             taps=(starts + np.arange(fw)).ravel(),
             spans=(starts + np.arange(0, fw, SPAN)).ravel(),
-            origins=np.arange(self.groups) // self._per_bank * depth * height * pitch,
+            origins=np.arange(self.groups, dtype=np.intp)
+            // self._per_bank
+            * depth
+            * height
+            * pitch,
         )
-        stamps = aligned_zeros(
+        atoms = aligned_zeros(
             (banks, self._per_bank * LANES, fh, depth, -(-fw // SPAN) * SPAN), self.dtype
         )
-        stamps[:, :n_filters, ..., :fw] = filters.swapaxes(2, 3)
-        self._stamps = stamps.reshape(self.groups, LANES, -1)
+        atoms[:, :n_filters, ..., :fw] = filters.swapaxes(2, 3)
+        self._atoms = atoms.reshape(self.groups, LANES, -1)
         self._weights = aligned_zeros((self.groups, fh * depth * fw, LANES), self.dtype)
-        self._weights[:] = stamps[..., :fw].reshape(self.groups, LANES, -1).swapaxes(1, 2)
+        self._weights[:] = atoms[..., :fw].reshape(self.groups, LANES, -1).swapaxes(1, 2)
 
     def zeros(self, n: int, cell_bits: int = 0) -> Array:
         """Return zero codes for ``n`` images, or one zero per cell of ``2 ** cell_bits`` a side."""
@@ -92,7 +98,7 @@ class Convolution:
     def synthesize(self, codes: Array) -> Array:
         """Return ``T codes``."""
         out = np.empty((len(codes), *self.grid), self.dtype)
-        kernels.synthesize(codes, self._stamps, self._layout, out)
+        kernels.synthesize(codes, self._atoms, self._layout, out)
         return out
 
     def analyze(self, images: Array) -> Array:
@@ -104,10 +110,10 @@ class Convolution:
     def correlate(self, codes: Array, images: Array) -> Array:
         """Return the gradient of ``⟨images, T codes⟩`` in the filters."""
         banks, n_filters, depth, fh, fw = self.filters.shape
-        out = aligned_zeros(self._stamps.shape, self.dtype)
+        out = aligned_zeros(self._atoms.shape, self.dtype)
         kernels.correlate(codes, self._ready(images), self._layout, out)
-        stamps = out.reshape(banks, self._per_bank * LANES, fh, depth, -1)
-        return stamps[:, :n_filters, ..., :fw].swapaxes(2, 3)
+        atoms = out.reshape(banks, self._per_bank * LANES, fh, depth, -1)
+        return atoms[:, :n_filters, ..., :fw].swapaxes(2, 3)
 
     def shrink(
         self,
@@ -132,7 +138,7 @@ class Convolution:
             codes,
             self._ready(images),
             self._weights,
-            (synthesis or self)._stamps,
+            (synthesis or self)._atoms,
             self._layout,
             np.require(thresholds, self.dtype, ["C", "W"]),
             cell_bits,

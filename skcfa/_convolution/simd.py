@@ -3,87 +3,126 @@
 LLVM's vectoriser will not hold a tile of sums in registers across a loop, and that is what a
 fast matrix product needs. These intrinsics emit portable LLVM vectors, which become AVX-512,
 AVX2 or NEON. They address C-contiguous arrays by flat offset and check no bounds.
-
-Numba's cache does not notice edits to this file: delete ``__pycache__`` after making one.
 """
 
+import hashlib
+import inspect
+import math
 import operator
-from collections.abc import Callable
-from typing import Any
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any, cast
 
 import numba
 import numpy as np
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.datamodel import DataModelManager
+from numba.core.typing import Signature
 from numba.extending import intrinsic, models, overload, register_model
 from numpy.typing import DTypeLike
 
-from skcfa._typing import Array
+from skcfa._runtime.types import Array
 
 #: Filters, or matrix columns, that are worked on side by side.
 LANES = 16
 #: Pixels of a filter's row that synthesis adds at once.
 SPAN = 8
-#: Vectors of sums kept in registers: as many as fit, and enough to hide the latency of an FMA.
-TILE = 12 if binding.get_host_cpu_features().get("avx512f", False) else 6
 
+
+def _has_avx512() -> bool:
+    """Tell whether the processor that Numba compiles for, which need not be this one, has it."""
+    if numba.config.CPU_FEATURES is not None:
+        return "+avx512f" in numba.config.CPU_FEATURES
+    return bool(binding.get_host_cpu_features().get("avx512f", False))
+
+
+#: Vectors of sums kept in registers: as many as fit, and enough to hide the latency of an FMA.
+TILE = 12 if _has_avx512() else 6
+
+_Typed = tuple[Signature, Callable[..., ir.Value]]  # A signature, and what emits its code.
 _INT32 = ir.IntType(32)
+_EDITION = hashlib.sha256(f"{TILE}{inspect.getsource(sys.modules[__name__])}".encode()).hexdigest()
+
+
+def _refuse_to_interpret(*_: object) -> None:
+    raise RuntimeError(
+        "skcfa's kernels are written in SIMD instructions, and cannot run with "
+        "NUMBA_DISABLE_JIT set. Unset that environment variable."
+    )
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile ``function`` at its first call, without the GIL, and cache it where possible."""
+    if numba.config.DISABLE_JIT:
+        return _refuse_to_interpret
+    # Numba's cache watches only a function's own file, and names its entries after the function.
+    # Code that was built from another edition of this file would overrun today's arrays.
+    function.__qualname__ += f"_{_EDITION[:10]}"
     try:
         return numba.njit(function, nogil=True, cache=True, error_model="numpy")
     except RuntimeError:  # Neither the package nor the user's cache directory is writable.
         return numba.njit(function, nogil=True, error_model="numpy")
 
 
-def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike, *, clear: bool = True) -> Array:
     """Return zeros that start on a cache line, so that no vector straddles two lines."""
-    n_bytes = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    raw = np.zeros(n_bytes + 64, np.uint8)
+    n_bytes = math.prod(map(int, shape)) * np.dtype(dtype).itemsize
+    raw = (np.zeros if clear else np.empty)(n_bytes + 64, np.uint8)
     start = -raw.ctypes.data % 64
     return raw[start : start + n_bytes].view(dtype).reshape(shape)
 
 
-class _Vector(types.Type):
-    def __init__(self, dtype: Any, lanes: int) -> None:
+class Vector(types.Type):
+    """Numbers that one instruction works on."""
+
+    def __init__(self, dtype: types.Type, lanes: int) -> None:
         self.dtype, self.lanes = dtype, lanes
         super().__init__(name=f"Vector({dtype}, {lanes})")
 
 
-@register_model(_Vector)
+@register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, vector: _Vector) -> None:
+    def __init__(self, manager: DataModelManager, vector: Vector) -> None:
         element = manager.lookup(vector.dtype).get_value_type()
         super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
 
 
-def _data(context: Any, builder: Any, array_type: Any, array: Any) -> Any:
+def _data(
+    context: BaseContext, builder: ir.IRBuilder, array_type: types.Array, array: ir.Value
+) -> ir.Value:
     return context.make_array(array_type)(context, builder, array).data
 
 
-def _address(builder: Any, data: Any, offset: Any, vector_type: Any) -> Any:
+def _address(
+    builder: ir.IRBuilder, data: ir.Value, offset: ir.Value, vector_type: ir.VectorType
+) -> ir.Value:
     return builder.bitcast(builder.gep(data, [offset]), vector_type.as_pointer())
 
 
-def _splat(builder: Any, value: Any, lanes: int) -> Any:
+def _splat(builder: ir.IRBuilder, value: ir.Value, lanes: int) -> ir.Value:
     empty = ir.Constant(ir.VectorType(value.type, lanes), ir.Undefined)
     first = builder.insert_element(empty, value, _INT32(0))
     return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT32, lanes), None))
 
 
-def _loader(lanes: int) -> Any:
-    def load(_: Any, array: Any, offset: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _loader(lanes: int) -> Callable[[Array, int], Vector]:
+    def load(_: object, array: types.Type, offset: types.Type) -> _Typed:
+        def emit(
+            context: BaseContext,
+            builder: ir.IRBuilder,
+            signature: Signature,
+            args: Sequence[ir.Value],
+        ) -> ir.Value:
             data = _data(context, builder, array, args[0])
             vector_type = context.get_value_type(signature.return_type)
             return builder.load(_address(builder, data, args[1], vector_type), align=1)
 
-        return _Vector(array.dtype, lanes)(array, types.intp), emit
+        return Vector(array.dtype, lanes)(array, types.intp), emit
 
-    return intrinsic(load)
+    return cast(Callable[[Array, int], Vector], intrinsic(load))
 
 
 load = _loader(LANES)
@@ -91,10 +130,12 @@ load_span = _loader(SPAN)
 
 
 @intrinsic
-def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
+def store(_: object, array: types.Type, offset: types.Type, vector: types.Type) -> _Typed:
     """Write ``vector`` into ``array`` at a flat offset."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         data = _data(context, builder, array, args[0])
         builder.store(args[2], _address(builder, data, args[1], args[2].type), align=1)
         return context.get_dummy_value()
@@ -103,22 +144,29 @@ def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def item(_: Any, array: Any, offset: Any) -> Any:
+def item(_: object, array: types.Type, offset: types.Type) -> _Typed:
     """Read one number at a flat offset."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         return builder.load(builder.gep(_data(context, builder, array, args[0]), [args[1]]))
 
     return array.dtype(array, types.intp), emit
 
 
-def _elementwise(operation: Callable[..., Any]) -> Any:
+def _elementwise(operation: Callable[..., ir.Value]) -> Callable[..., Vector]:
     """Make an intrinsic of two operands, of which one may be a scalar."""
 
-    def apply(_: Any, left: Any, right: Any) -> Any:
-        vector = left if isinstance(left, _Vector) else right
+    def apply(_: object, left: types.Type, right: types.Type) -> _Typed:
+        vector = left if isinstance(left, Vector) else right
 
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def emit(
+            context: BaseContext,
+            builder: ir.IRBuilder,
+            signature: Signature,
+            args: Sequence[ir.Value],
+        ) -> ir.Value:
             operands = [
                 value
                 if kind == vector
@@ -129,15 +177,15 @@ def _elementwise(operation: Callable[..., Any]) -> Any:
 
         return vector(left, right), emit
 
-    return intrinsic(apply)
+    return cast(Callable[..., Vector], intrinsic(apply))
 
 
-def _overload(symbol: Any, instruction: str) -> None:
+def _overload(symbol: object, instruction: str) -> None:
     apply = _elementwise(lambda b, x, y: getattr(b, instruction)(x, y, flags=["contract"]))
 
     @overload(symbol)
     def implement(left, right):  # type: ignore[no-untyped-def]  # Numba compares the signatures.
-        if isinstance(left, _Vector) or isinstance(right, _Vector):
+        if isinstance(left, Vector) or isinstance(right, Vector):
             return lambda left, right: apply(left, right)
         return None
 
@@ -155,10 +203,12 @@ where_positive = _elementwise(
 
 
 @intrinsic
-def nonzero_lanes(_: Any, vector: Any) -> Any:
+def nonzero_lanes(_: object, vector: types.Type) -> _Typed:
     """Return an integer with a bit set for each lane that is not zero."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         flags = builder.fcmp_unordered("!=", args[0], args[0].type(None))
         return builder.zext(builder.bitcast(flags, ir.IntType(vector.lanes)), ir.IntType(64))
 
@@ -166,39 +216,64 @@ def nonzero_lanes(_: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def lowest_bit(_: Any, bits: Any) -> Any:
+def lowest_bit(_: object, bits: types.Type) -> _Typed:
     """Return the index of the lowest bit that is set."""
     return types.int64(types.int64), lambda _, builder, __, args: builder.cttz(
         args[0], cgutils.true_bit
     )
 
 
+def _sum_products(
+    builder: ir.IRBuilder,
+    sums: list[ir.Value],
+    first: ir.Value,
+    last: ir.Value,
+    operands: Callable[[ir.Value], tuple[list[ir.Value], ir.Value]],
+) -> None:
+    """Emit ``sums[r] += numbers[r] · vector`` for each step's ``operands``, all in registers."""
+    with cgutils.for_range(builder, last, start=first) as loop:
+        numbers, row = operands(loop.index)
+        vector = builder.load(row, align=1)
+        for number, total in zip(numbers, sums, strict=True):
+            factor = _splat(builder, builder.load(number), LANES)
+            term = builder.fmul(factor, vector, flags=["contract"])
+            builder.store(builder.fadd(builder.load(total), term, flags=["contract"]), total)
+
+
 @intrinsic
 def tile_product(
-    _: Any, out: Any, source: Any, start: Any, taps: Any, weights: Any, first: Any, last: Any
-) -> Any:
+    _: object,
+    out: types.Type,
+    source: types.Type,
+    start: types.Type,
+    taps: types.Type,
+    weights: types.Type,
+    first: types.Type,
+    last: types.Type,
+) -> _Typed:
     """Set ``out[r] = Σ source[start + taps[t] + r] · weights[t]`` over ``first ≤ t < last``.
 
     ``out`` is ``(TILE, LANES)`` and ``weights`` is ``(n_taps, LANES)``. With ``taps`` the offsets
     of a patch's pixels, this multiplies ``TILE`` patches by ``LANES`` filters, and copies none.
     """
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         out_data, source_data, tap_data, weight_data = (
             _data(context, builder, signature.args[i], args[i]) for i in (0, 1, 3, 4)
         )
         index = args[2].type
         vector_type = ir.VectorType(context.get_value_type(out.dtype), LANES)
-        sums = [cgutils.alloca_once_value(builder, vector_type(None)) for _ in range(TILE)]
-        with cgutils.for_range(builder, args[6], start=args[5]) as loop:
-            row = _address(builder, weight_data, builder.mul(loop.index, index(LANES)), vector_type)
-            weight = builder.load(row, align=1)
-            tap = builder.load(builder.gep(tap_data, [loop.index]))
+
+        def operands(t: ir.Value) -> tuple[list[ir.Value], ir.Value]:
+            tap = builder.load(builder.gep(tap_data, [t]))
             pixels = builder.gep(source_data, [builder.add(args[2], tap)])
-            for r, total in enumerate(sums):
-                pixel = _splat(builder, builder.load(builder.gep(pixels, [index(r)])), LANES)
-                term = builder.fmul(pixel, weight, flags=["contract"])
-                builder.store(builder.fadd(builder.load(total), term, flags=["contract"]), total)
+            row = _address(builder, weight_data, builder.mul(t, index(LANES)), vector_type)
+            return [builder.gep(pixels, [index(r)]) for r in range(TILE)], row
+
+        sums = [cgutils.alloca_once_value(builder, vector_type(None)) for _ in range(TILE)]
+        _sum_products(builder, sums, args[5], args[6], operands)
         for r, total in enumerate(sums):
             target = _address(builder, out_data, index(r * LANES), vector_type)
             builder.store(builder.load(total), target, align=1)

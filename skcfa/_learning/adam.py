@@ -2,24 +2,27 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Generic, TypeVar
 
 import numpy as np
 
-from skcfa._typing import Array
+from skcfa._runtime.types import Array
 
+_Name = TypeVar("_Name")
 _WARM_UP = 20
 
 
-class Adam:
+class Adam(Generic[_Name]):
     """Moves named arrays; ``rates`` gives the typical step of each one's entries."""
 
-    def __init__(self, rates: Mapping[Any, float], steps: int) -> None:
+    def __init__(self, rates: Mapping[_Name, float], steps: int) -> None:
         self._rates, self._steps, self._done = rates, steps, 0
-        self._means: dict[Any, Any] = dict.fromkeys(rates, 0.0)
-        self._squares: dict[Any, Any] = dict.fromkeys(rates, 0.0)
+        self._means: dict[_Name, Array | float] = dict.fromkeys(rates, 0.0)
+        self._squares: dict[_Name, Array | float] = dict.fromkeys(rates, 0.0)
 
-    def step(self, values: Mapping[Any, Array], gradients: Mapping[Any, Array]) -> dict[Any, Array]:
+    def step(
+        self, values: Mapping[_Name, Array], gradients: Mapping[_Name, Array]
+    ) -> dict[_Name, Array]:
         """Return the values, moved against their gradients."""
         fall = (1 + math.cos(math.pi * self._done / self._steps)) / 2
         self._done += 1

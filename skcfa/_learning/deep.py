@@ -8,14 +8,13 @@ from functools import partial
 import numpy as np
 
 from skcfa._convolution.operator import Convolution
-from skcfa._inputs import wrap_images
 from skcfa._learning.adam import Adam
-from skcfa._learning.filters import FilterLearning, Teacher, normalize
-from skcfa._learning.layers import Stack
+from skcfa._learning.filters import FilterLearning, Trainer
 from skcfa._learning.pooling import block_codes, pool
-from skcfa._solvers.direct import choose_eta
-from skcfa._solvers.problems import Coding, split_work
-from skcfa._typing import Array
+from skcfa._model.coding import Coding, split_work
+from skcfa._model.stack import Stack, normalize
+from skcfa._runtime.inputs import wrap_images
+from skcfa._runtime.types import Array
 
 _CODING_STEPS = 30
 _UPPER_ALPHA = 0.15  # Of the norm of what an upper filter covers.
@@ -25,19 +24,18 @@ _UPPER_BATCH = 24
 _VOTERS = 400
 
 
-def _coding(filters: Array, teacher: Teacher) -> Coding:
-    settings = replace(teacher.settings, max_iter=_CODING_STEPS, tol=0.0)
-    if teacher.auto_eta:
-        settings = replace(settings, eta=choose_eta(filters, settings.alpha))
-    return Coding(filters, settings)
+def _brief(trainer: Trainer) -> Coding:
+    return replace(trainer.coding, max_iter=_CODING_STEPS, tol=0.0)
 
 
-def _pooled_codes(coding: Coding, size: tuple[int, int], greedy: bool, images: Array) -> Array:
-    values, positions = pool(block_codes(coding, images, size, greedy), size)
+def _pooled_codes(
+    coding: Coding, filters: Array, size: tuple[int, int], greedy: bool, images: Array
+) -> Array:
+    values, positions = pool(block_codes(coding, filters, images, size, greedy), size)
     return np.stack([values, positions.astype(values.dtype)], axis=1)
 
 
-def _patches(inputs: Array, shape: tuple[int, ...], teacher: Teacher) -> Array:
+def _patches(inputs: Array, shape: tuple[int, ...], trainer: Trainer) -> Array:
     """Return pieces of the inputs as first filters: random ones would match too little."""
     banks, n_filters, depth, fh, fw = shape
     padded = np.pad(
@@ -48,10 +46,10 @@ def _patches(inputs: Array, shape: tuple[int, ...], teacher: Teacher) -> Array:
             *((0, max(f - s, 0)) for f, s in zip(shape[3:], inputs.shape[2:], strict=True)),
         ],
     )
-    pieces = wrap_images(padded).crops(4 * n_filters, (fh, fw), 1.0, teacher.rng)
+    pieces = wrap_images(padded).crops(4 * n_filters, (fh, fw), trainer.rng)
     fullest = np.argsort(-np.sum(pieces**2, axis=(1, 2, 3)))[:n_filters]
     pieces = pieces[np.resize(fullest, n_filters)].reshape(n_filters, banks, depth, fh, fw)
-    noise = teacher.rng.random_sample(shape).astype(np.float32)
+    noise = trainer.rng.random_sample(shape).astype(np.float32)
     return normalize(normalize(pieces.swapaxes(0, 1)) + 0.1 * normalize(noise))
 
 
@@ -69,15 +67,15 @@ def train_layers(
     pools: list[tuple[int, int]],
     images: Array,
     greedy: bool,
-    teacher: Teacher,
+    trainer: Trainer,
     updates: int,
 ) -> Stack:
     """Learn the layers above ``first``; ``upper`` holds each one's filters, or their shape."""
-    filters, maps, inputs, workers = [first], [], images, teacher.workers
-    teacher = replace(teacher, settings=replace(teacher.settings, sparsity=None, positive=True))
+    filters, maps, inputs, workers = [first], [], images, trainer.workers
+    trainer = replace(trainer, coding=trainer.coding.with_penalty(sparsity=None, positive=True))
     for start, size in zip(upper, pools, strict=True):
         pooled = workers.gather(
-            partial(_pooled_codes, _coding(filters[-1], teacher), size, greedy),
+            partial(_pooled_codes, _brief(trainer), filters[-1], size, greedy),
             split_work(workers, len(inputs), filters[-1], inputs.shape[1:]),
             lambda batch, inputs=inputs: (inputs[batch],),  # type: ignore[misc]
             label="Pooling",
@@ -86,19 +84,19 @@ def train_layers(
             pooled.reshape(len(pooled), 2, -1, *pooled.shape[-2:]), 1, 0
         )
         learning = FilterLearning(
-            _patches(inputs, start, teacher) if isinstance(start, tuple) else start
+            _patches(inputs, start, trainer) if isinstance(start, tuple) else start
         )
         # In these units a filter covers codes of norm 1, on average.
         covered = np.minimum(learning.filters.shape[3:], inputs.shape[2:]).prod()
         inputs = inputs / (
             math.sqrt(np.mean(inputs**2) * covered * learning.filters.shape[2]) or 1.0
         )
-        settings = replace(teacher.settings, alpha=_UPPER_ALPHA, first_eta=None)
-        batch = teacher.batch_size or _UPPER_BATCH
-        teacher = replace(teacher, settings=settings, auto_eta=True, batch_size=batch)
-        teacher.teach(learning, wrap_images(inputs), 1.0, updates)
+        coding = replace(trainer.coding.with_penalty(alpha=_UPPER_ALPHA), eta=None)
+        batch = trainer.batch_size or _UPPER_BATCH
+        trainer = replace(trainer, coding=coding, batch_size=batch)
+        trainer.train(learning, wrap_images(inputs), updates)
 
-        codes = _coding(learning.filters, teacher).over(workers, inputs[:_VOTERS]).codes
+        codes = _brief(trainer).over(workers, learning.filters, inputs[:_VOTERS]).codes
         convolution = Convolution(learning.filters, inputs.shape[1:])
         maps.append(
             most_activated(
@@ -106,37 +104,39 @@ def train_layers(
             )
         )
         filters.append(learning.filters)
-    return Stack(filters, pools, maps)
+    return Stack(filters, pools, maps, deep=True)
 
 
-def coding_gradient(filters: Array, images: Array, teacher: Teacher) -> tuple[float, Array]:
+def coding_gradient(filters: Array, images: Array, trainer: Trainer) -> tuple[float, Array]:
     """Return the coding objective per image, and its gradient in the filters."""
-    codes, synthesis, *_ = _coding(filters, teacher).over(teacher.workers, images)
-    objective = np.sum((synthesis - images) ** 2) / 2 + teacher.settings.alpha * np.abs(codes).sum()
+    codes, synthesis, *_ = _brief(trainer).over(trainer.workers, filters, images)
+    objective = (
+        np.sum((synthesis - images) ** 2) / 2 + trainer.coding.penalty.alpha * np.abs(codes).sum()
+    )
     gradient = Convolution(filters, images.shape[1:]).correlate(codes, synthesis - images)
     return float(objective) / len(images), gradient / len(images)
 
 
 def descend(
-    stack: Stack, gradient: Callable[[Array], Array], steps: int, teacher: Teacher, label: str
+    stack: Stack, gradient: Callable[[Array], Array], steps: int, trainer: Trainer, label: str
 ) -> Stack:
     """Move every layer's filters, given the ``gradient`` of a loss in the stack's dictionary."""
     rates = {i: _JOINT_RATE / math.sqrt(f[0, 0].size) for i, f in enumerate(stack.filters)}
     adam = Adam(rates, steps)
-    with teacher.workers.bar(label, steps, "step") as bar:
+    with trainer.workers.bar(label, steps, "step") as advance:
         for _ in range(steps):
             gradients = stack.gradient(gradient(stack.dictionary()))
             moved = adam.step(dict(enumerate(stack.filters)), dict(enumerate(gradients)))
             stack = stack.with_filters(list(moved.values()))
-            bar.update()
+            advance(1)
     return stack
 
 
-def train_jointly(stack: Stack, images: Array, teacher: Teacher, steps: int) -> Stack:
+def train_jointly(stack: Stack, images: Array, trainer: Trainer, steps: int) -> Stack:
     """Fit all the layers at once to the images, through their projection."""
 
     def gradient(filters: Array) -> Array:
-        batch = images[teacher.rng.permutation(len(images))[:_JOINT_BATCH]]
-        return coding_gradient(filters, batch, teacher)[1]
+        batch = images[trainer.rng.permutation(len(images))[:_JOINT_BATCH]]
+        return coding_gradient(filters, batch, trainer)[1]
 
-    return descend(stack, gradient, steps, teacher, "Training the layers jointly")
+    return descend(stack, gradient, steps, trainer, "Training the layers jointly")

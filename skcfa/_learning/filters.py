@@ -3,18 +3,17 @@
 import math
 from dataclasses import dataclass, field, replace
 from numbers import Integral
-from typing import Any
 
 import numpy as np
+from numpy.random import RandomState
 
 from skcfa._convolution.operator import Convolution
-from skcfa._geometry import blur, planar_shape
-from skcfa._inputs import Samples
-from skcfa._parallel import Workers
-from skcfa._solvers.admm import Settings
-from skcfa._solvers.direct import choose_eta
-from skcfa._solvers.problems import Coding, require_room
-from skcfa._typing import Array, Shape
+from skcfa._model.coding import Coding, require_room
+from skcfa._model.stack import filter_dot, normalize
+from skcfa._runtime.geometry import blur, planar_shape
+from skcfa._runtime.inputs import Samples
+from skcfa._runtime.types import Array, Shape
+from skcfa._runtime.workers import Workers
 
 _CODING_STEPS = 20
 _CG_STEPS = 4
@@ -23,21 +22,12 @@ _PIXELS_PER_UPDATE = 25_000
 _DETAIL_BLUR = 2.0
 
 
-def _dot(left: Array, right: Array) -> Array:
-    return np.asarray(np.sum(left * right, axis=(2, 3, 4), keepdims=True))
-
-
-def normalize(filters: Array) -> Array:
-    """Scale each filter to norm 1."""
-    return np.asarray(filters / np.sqrt(np.maximum(_dot(filters, filters), 1e-30)))
-
-
 def detail(images: Array) -> Array:
     """Return what is left of the images without their smooth shading."""
     return images - blur(images, _DETAIL_BLUR)
 
 
-def random_filters(shape: tuple[int, ...], rng: Any, *, shading: bool = False) -> Array:
+def random_filters(shape: tuple[int, ...], rng: RandomState, *, shading: bool = False) -> Array:
     """Return smooth random filters that fade at their edges.
 
     With ``shading`` the first is a plain bump and the others have no mean.
@@ -65,6 +55,12 @@ def crop_size(shape: Shape, filter_size: tuple[int, ...]) -> tuple[int, int]:
     return h, w
 
 
+def preview(samples: Samples, rng: RandomState) -> Array:
+    """Return enough of the images to tell what kind they are."""
+    size = crop_size(planar_shape(samples.typical_shape), (1, 1))
+    return samples.crops(4 * minibatch_size(size), size, rng)
+
+
 def minibatch_size(size: tuple[int, int]) -> int:
     """Return how many images of this size make a steady update."""
     return int(np.clip(_PIXELS_PER_UPDATE // (size[0] * size[1]), 8, 64))
@@ -75,12 +71,12 @@ def _newton_step(convolution: Convolution, codes: Array, residual: Array, free: 
     filters = convolution.filters
     gradient = convolution.correlate(codes, residual)
     # The multiplier of the norm constraint is the curvature that the sphere adds.
-    bend = np.maximum(_dot(gradient, filters), 0)
+    bend = np.maximum(filter_dot(gradient, filters), 0)
     energy = np.einsum("ngijk,ngijk->gk", codes, codes)[None, :, None, None]
     diagonal = convolution.unpack(energy)[0, :, :, None] + bend + 1e-12
 
     def tangent(change: Array) -> Array:
-        return np.asarray(free * (change - filters * _dot(change, filters)))
+        return np.asarray(free * (change - filters * filter_dot(change, filters)))
 
     step, left = np.zeros_like(filters), tangent(gradient)
     direction = left / diagonal
@@ -95,10 +91,10 @@ def _newton_step(convolution: Convolution, codes: Array, residual: Array, free: 
         left -= size / curvature * curved
         size, previous = np.sum(left**2 / diagonal), size
         direction = left / diagonal + size / previous * direction
-    return np.asarray(step / np.maximum(np.sqrt(_dot(step, step)), 1))
+    return np.asarray(step / np.maximum(np.sqrt(filter_dot(step, step)), 1))
 
 
-def _worst_patch(residual: Array, size: tuple[int, ...], rng: Any) -> Array:
+def _worst_patch(residual: Array, size: tuple[int, ...], rng: RandomState) -> Array:
     """Return a patch around one of the pixels that are explained worst."""
     energy = np.sum(residual.astype(np.float64) ** 2, axis=1) ** 2
     n, i, j = np.unravel_index(
@@ -138,20 +134,16 @@ class FilterLearning:
     #: Whether the last minibatch held something, and yet all its codes were zero.
     starved: bool = False
 
-    def update(
-        self, images: Array, settings: Settings, auto_eta: bool, workers: Workers, rng: Any
-    ) -> float:
+    def update(self, images: Array, coding: Coding, workers: Workers, rng: RandomState) -> float:
         """Code a minibatch, move the filters, and return the most that one of them moved."""
         filters, count = self.filters, len(self.history)
         images = detail(images) if self.shading else images
-        brief = replace(settings, max_iter=_CODING_STEPS, tol=0.0)
-        if auto_eta:
-            brief = replace(brief, eta=choose_eta(filters, settings.alpha))
-        codes, synthesis, *_ = Coding(filters, brief).over(workers, images)
+        brief = replace(coding, max_iter=_CODING_STEPS, tol=0.0)
+        codes, synthesis, *_ = brief.over(workers, filters, images)
         convolution, residual = Convolution(filters, images.shape[1:]), images - synthesis
         use = convolution.unpack(convolution.activity(codes, 5)).sum(axis=(0, 3, 4))
         self.history.append(
-            float(np.sum(residual**2) / 2 + settings.alpha * use.sum()) / len(images)
+            float(np.sum(residual**2) / 2 + coding.penalty.alpha * use.sum()) / len(images)
         )
         self.starved = bool(images.any() and not use.any())
 
@@ -171,30 +163,28 @@ class FilterLearning:
                 if patch.any():
                     moved[bank, k], velocity[bank, k] = patch, 0
         self.filters, self.velocity = normalize(moved), velocity
-        return float(np.sqrt(_dot(self.filters - filters, self.filters - filters)).max())
+        return float(np.sqrt(filter_dot(self.filters - filters, self.filters - filters)).max())
 
 
 @dataclass(frozen=True)
-class Teacher:
+class Trainer:
     """Draws minibatches and updates filters on them."""
 
-    settings: Settings
-    auto_eta: bool
+    coding: Coding
     batch_size: int | None
     workers: Workers
-    rng: Any
+    rng: RandomState
 
-    def teach(
+    def train(
         self,
         learning: FilterLearning,
         samples: Samples,
-        scale: float,
         updates: int,
         *,
         once: bool = False,
     ) -> None:
         """Update until the filters move less than ``tol``, or about ``once`` through the data."""
-        filters, settings = learning.filters, self.settings
+        filters, coding = learning.filters, self.coding
         shape = planar_shape(samples.typical_shape)
         size = crop_size(shape, filters.shape[3:])
         count = self.batch_size or minibatch_size(size)
@@ -204,14 +194,14 @@ class Teacher:
             updates = min(updates, math.ceil(len(samples) * pixels / (count * math.prod(size))))
         # Data with hardly more values than the filters have can teach them little.
         updates = min(updates, max(int(4 * len(samples) * pixels * shape[0] / filters.size), 5))
-        if isinstance(settings.sparsity, Integral):
+        if isinstance(sparsity := coding.penalty.sparsity, Integral):
             # A crop gets its share of a whole image's non-zeros.
-            share = max(round(int(settings.sparsity) * math.prod(size) / pixels), 1)
-            settings = replace(settings, sparsity=share)
-        with self.workers.bar("Learning filters", updates, "update") as bar:
+            share = max(round(int(sparsity) * math.prod(size) / pixels), 1)
+            coding = coding.with_penalty(sparsity=share)
+        with self.workers.bar("Learning filters", updates, "update") as advance:
             for _ in range(updates):
-                images = samples.crops(count, size, scale, self.rng)
-                movement = learning.update(images, settings, self.auto_eta, self.workers, self.rng)
-                bar.update()
-                if movement < settings.tol and images.any():
+                images = samples.crops(count, size, self.rng)
+                movement = learning.update(images, coding, self.workers, self.rng)
+                advance(1)
+                if movement < coding.tol and images.any():
                     break

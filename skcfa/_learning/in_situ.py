@@ -4,17 +4,17 @@ import copy
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from numpy.random import RandomState
 
-from skcfa._inputs import Samples
 from skcfa._learning.filters import FilterLearning
-from skcfa._learning.prior import Trial
-from skcfa._parallel import Workers
-from skcfa._solvers.gaussian import Stationary
-from skcfa._solvers.problems import Recovery
-from skcfa._typing import Array
+from skcfa._learning.trial import Trial
+from skcfa._model.adaptive import AdaptiveRecovery
+from skcfa._model.batches import Dataset
+from skcfa._model.lasso import LassoRecovery
+from skcfa._priors.stationary import Stationary
+from skcfa._runtime.types import Array
 from skcfa.sensing._camera import Camera
 from skcfa.sensing._sensor import Sensor
 
@@ -25,18 +25,18 @@ _EXACT = 5e-6  # A mean squared error: 53 dB.
 
 
 def take_measurements(
-    samples: Samples, camera: Camera, own: list[Any] | None, measured: bool, rng: Any
+    dataset: Dataset, camera: Camera, rng: RandomState
 ) -> tuple[Array, Sensor, float]:
     """Return the measurements of as many images as learning needs, their sensor, and their unit."""
-    shape = camera.image_shape
+    samples, shape = dataset.samples, camera.image_shape
     usable = np.arange(len(samples))
     if samples.ragged:  # One sensor serves one size.
         usable = np.flatnonzero([other == shape for other in samples.shapes])
     chosen = rng.permutation(usable)[: int(np.clip(_MOST_PIXELS // math.prod(shape[:2]), 1, 256))]
-    own, rows = own and [own[i] for i in chosen], samples.rows(chosen)
-    rows = rows if measured else camera.measure(rows, shape, own)
+    rows, _, sensing, measured = dataset.subset(chosen).batch(slice(0, None))
+    rows = rows if measured else camera.measure(rows, shape, sensing)
     unit = float(np.abs(rows).max()) or 1.0
-    data, sensor = camera.observe(rows / unit, shape, own, measured=True)
+    data, sensor = camera.observe(rows / unit, shape, sensing)
     size = float(np.sqrt(np.mean(data.astype(np.float64) ** 2))) or 1.0
     return data / np.float32(size), sensor, unit * size
 
@@ -57,26 +57,25 @@ def _wins(new: Array, old: Array) -> bool:
 
 def learn_in_situ(
     trial: Trial,
-    recovery: Recovery,
+    recovery: AdaptiveRecovery | LassoRecovery,
     learning: FilterLearning,
     learn: Callable[[FilterLearning, Array, int], None],
     updates: int,
-    workers: Workers,
 ) -> FilterLearning:
     """Alternate recovery with ``learn`` on the recovered images, and return the best filters.
 
     Filters fitted to their own reconstructions can get worse each round. So new ones replace the
     old only if they predict the held-out measurements better, and two failures end the learning.
     """
-    images = trial.run(recovery).images
+    images, lasso = trial.run(recovery).images, isinstance(recovery, LassoRecovery)
     best, errors, failures = copy.deepcopy(learning), trial.errors(images), 0
-    with workers.bar("Learning in situ", updates, "update") as bar:
+    with trial.workers.bar("Learning in situ", updates, "update") as advance:
         for done in range(0, updates, _UPDATES_PER_ROUND):
             count = min(_UPDATES_PER_ROUND, updates - done)
             # What the filters failed to explain is what they have to learn.
-            fitted = images if recovery.prior else trial.sensor.project(images, trial.data)
+            fitted = trial.sensor.project(images, trial.data) if lasso else images
             learn(learning, fitted, count)
-            bar.update(count)
+            advance(count)
             candidate = trial.run(replace(recovery, filters=learning.filters)).images
             if _wins(trial.errors(candidate), errors):
                 best, images, failures = copy.deepcopy(learning), candidate, 0

@@ -1,13 +1,12 @@
 """Codes with at most one non-zero per block, which pooling therefore carries upwards whole."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from skcfa._convolution.operator import Convolution
 from skcfa._convolution.simd import kernel
-from skcfa._solvers.problems import Coding
-from skcfa._typing import Array
+from skcfa._model.coding import Coding
+from skcfa._model.stack import unpool
+from skcfa._runtime.types import Array
 
 _FORBIDDEN = 1e6  # A weight on the threshold that no code can pass.
 _SWEEPS = 2
@@ -24,14 +23,6 @@ def pool(codes: Array, size: tuple[int, int]) -> tuple[Array, Array]:
     blocks = blocks.reshape(*blocks.shape[:-2], -1)
     positions = np.abs(blocks).argmax(axis=-1)
     return np.take_along_axis(blocks, positions[..., None], -1)[..., 0], positions
-
-
-def unpool(values: Array, positions: Array, size: tuple[int, int]) -> Array:
-    """Undo ``pool``, up to its padding."""
-    *lead, rows, columns = values.shape
-    blocks = values[..., None] * (positions[..., None] == np.arange(size[0] * size[1]))
-    blocks = blocks.reshape(*values.shape, *size).swapaxes(-3, -2)
-    return np.asarray(blocks.reshape(*lead, rows * size[0], columns * size[1]))
 
 
 @kernel
@@ -72,23 +63,25 @@ def _search(codes: Array, residual: Array, filters: Array, ph: int, pw: int, alp
                     _overlap(residual, filters[k], top + at[0], left + at[1], -value)
 
 
-def block_codes(coding: Coding, images: Array, size: tuple[int, int], greedy: bool) -> Array:
+def block_codes(
+    coding: Coding, filters: Array, images: Array, size: tuple[int, int], greedy: bool
+) -> Array:
     """Return non-negative ``(n, banks, n_filters, rows, columns)`` codes, at most one per block.
 
     Free codes give each block its position, and the values are then solved for again. ``greedy``
     goes on to search every position of every block.
     """
-    coding = replace(coding, settings=replace(coding.settings, positive=True))
-    convolution = Convolution(coding.filters, images.shape[1:])
-    values, positions = pool(convolution.unpack(coding(images).codes), size)
+    coding = coding.with_penalty(positive=True)
+    convolution = Convolution(filters, images.shape[1:])
+    values, positions = pool(convolution.unpack(coding(filters, images).codes), size)
     rows, columns = convolution.code_shape
     allowed = unpool(values > 0, positions, size)[..., :rows, :columns]
-    solution = coding(images, convolution.pack(np.where(allowed, 0, _FORBIDDEN)) + 1)
+    solution = coding(filters, images, convolution.pack(np.where(allowed, 0, _FORBIDDEN)) + 1)
     codes = convolution.unpack(solution.codes) * allowed
     if greedy:
-        banks, _, depth = coding.filters.shape[:3]
-        codes, filters = np.ascontiguousarray(codes), np.ascontiguousarray(coding.filters)
+        banks, _, depth = filters.shape[:3]
+        codes, filters = np.ascontiguousarray(codes), np.ascontiguousarray(filters)
         residual = (images - solution.images).reshape(len(images), banks, depth, *images.shape[2:])
         for m, bank, _ in np.ndindex(len(images), banks, _SWEEPS):
-            _search(codes[m, bank], residual[m, bank], filters[bank], *size, coding.settings.alpha)
+            _search(codes[m, bank], residual[m, bank], filters[bank], *size, coding.penalty.alpha)
     return np.asarray(codes)

@@ -1,18 +1,20 @@
 """What clean images say about their kind: a background, a covariance, a mixture."""
 
 import math
-import uuid
 import warnings
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+from numpy.random import RandomState
 from sklearn.cluster import KMeans
 from sklearn.exceptions import ConvergenceWarning
 
-from skcfa._geometry import planar_shape, shifted_copies
-from skcfa._inputs import Samples
 from skcfa._learning.filters import detail
-from skcfa._typing import Array, Shape
+from skcfa._priors.empirical import EmpiricalGaussian
+from skcfa._priors.mixture import Mixture
+from skcfa._runtime.geometry import planar_shape, shifted_copies
+from skcfa._runtime.inputs import Samples
+from skcfa._runtime.types import Array, Shape
 
 _KEPT_VALUES = 2**22
 _RANK = 256
@@ -41,7 +43,7 @@ def is_shaded(images: Array) -> bool:
     )
 
 
-def _principal_factors(rows: Array, rank: int, rng: Any) -> Array:
+def _principal_factors(rows: Array, rank: int, rng: RandomState) -> Array:
     """Return F, ``(rank, N)``, such that FᵀF holds the main part of the rows' second moment."""
     basis = rng.standard_normal((min(rank + 8, *rows.shape), rows.shape[1])).astype(rows.dtype)
     for _ in range(2):
@@ -52,7 +54,7 @@ def _principal_factors(rows: Array, rank: int, rng: Any) -> Array:
     return np.pad(factors, [(0, rank - len(factors)), (0, 0)]).astype(np.float32)
 
 
-def _mixture(images: Array, scores: Array, count: int, rng: Any) -> dict[str, Array]:
+def _mixture(images: Array, scores: Array, count: int, rng: RandomState) -> Mixture:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # Duplicates only mean fewer clusters.
         labels = KMeans(count, n_init=1, max_iter=20, random_state=rng).fit_predict(scores)
@@ -62,60 +64,53 @@ def _mixture(images: Array, scores: Array, count: int, rng: Any) -> dict[str, Ar
         rows = shifted_copies(images[labels == kind], 5).reshape(-1, images[0].size)
         means.append(rows.mean(axis=0))
         loadings.append(_principal_factors(rows - means[-1], _COMPONENT_RANK, rng))
-    return {
-        "shares": sizes / len(images),
-        "means": np.array(means, np.float32),
-        "loadings": np.array(loadings),
-    }
+    return Mixture(sizes / len(images), np.array(means, np.float32), np.array(loadings))
 
 
-def kinds_of_statistics(n: int, shape: Shape, mixture: bool) -> list[dict[str, Any]]:
-    """Return the arguments of ``fit_statistics`` that are worth trying on ``n`` images."""
+class Kind(NamedTuple):
+    """A kind of Gaussian model; ``mirror`` adds the images' reflections to the sample."""
+
+    jitter: int = 0
+    mirror: bool = False
+    mixture: bool = False
+    exemplars: bool = False
+
+
+def kinds_of_statistics(n: int, shape: Shape, mixture: bool) -> list[Kind]:
+    """Return the kinds that are worth trying on ``n`` images."""
     jitter = min(max(round(max(shape[1:]) / 32), 1), 2)
     many = mixture and n >= 5 * _IMAGES_PER_COMPONENT
-    return [
-        {},
-        {"jitter": jitter},
-        {"mixture": True} if many else {"jitter": jitter, "mirror": True},
-    ]
+    return [Kind(), Kind(jitter), Kind(mixture=True) if many else Kind(jitter, mirror=True)]
 
 
-def fit_statistics(
-    images: Array,
-    rng: Any,
-    *,
-    jitter: int = 0,
-    mirror: bool = False,
-    mixture: bool = False,
-    exemplars: bool = False,
-) -> dict[str, Any]:
-    """Return a model of the images, as ``Learned`` takes it; ``mirror`` adds their reflections."""
-    images = np.concatenate([images, images[..., ::-1]]) if mirror else images
+def fit_statistics(images: Array, kind: Kind, rng: RandomState) -> EmpiricalGaussian:
+    """Return a model of aligned images."""
+    images = np.concatenate([images, images[..., ::-1]]) if kind.mirror else images
     n, side = len(images), max(images.shape[2:])
     mean = images.mean(axis=0, dtype=np.float64).astype(np.float32)
     rows = (images - mean).reshape(n, -1)
     factors = _principal_factors(rows, min(_RANK, *rows.shape), rng)
     # The fewer the images, the less their distant correlations can be believed.
-    reach = 2.5 * side * float(np.sqrt(n / rows.shape[1]))
-    model = {"mean": mean, "factors": factors, "reach": reach, "jitter": jitter}
-    if mixture:
+    taper = 2.5 * side * float(np.sqrt(n / rows.shape[1]))
+    mixture = exemplars = None
+    if kind.mixture:
         leading = factors[:48].astype(np.float64)
         leading /= np.maximum(np.linalg.norm(leading, axis=1, keepdims=True), 1e-12)
         count = min(n // _IMAGES_PER_COMPONENT, _MOST_COMPONENTS)
-        model |= _mixture(images, rows @ leading.T, count, rng)
-    if exemplars:
-        model["exemplars"] = images[:: -(-images.size // _KEPT_VALUES)].astype(np.float32)
-    return {**model, "token": uuid.uuid4().hex}
+        mixture = _mixture(images, rows @ leading.T, count, rng)
+    if kind.exemplars:
+        exemplars = images[:: -(-images.size // _KEPT_VALUES)].astype(np.float32)
+    return EmpiricalGaussian(mean, factors, taper, kind.jitter, mixture, exemplars)
 
 
 def remember(
-    kept: Array | None, samples: Samples, image_shape: tuple[int, ...], scale: float, rng: Any
+    kept: Array | None, samples: Samples, image_shape: tuple[int, ...], rng: RandomState
 ) -> Array:
     """Add a batch to the bounded sample that is kept of a stream, until it is full."""
     shape = planar_shape(image_shape)
     kept = np.zeros((0, *shape), np.float32) if kept is None else kept
     room = min(max(_KEPT_VALUES // math.prod(shape), 1) - len(kept), len(samples))
-    return np.concatenate([kept, samples.crops(room, shape[1:], scale, rng)]) if room else kept
+    return np.concatenate([kept, samples.crops(room, shape[1:], rng)]) if room else kept
 
 
 def split_off(n: int, count: int) -> tuple[Array, Array]:

@@ -1,20 +1,38 @@
 """Training the filters together with a softmax on their pooled features."""
 
+import math
+from dataclasses import dataclass, replace
+
 import numpy as np
 from scipy.special import log_softmax
 
-from skcfa._features import Pooling
 from skcfa._learning.adam import Adam
 from skcfa._learning.deep import coding_gradient, descend
-from skcfa._learning.filters import Teacher, detail
-from skcfa._learning.layers import Stack
-from skcfa._typing import Array
+from skcfa._learning.filters import Trainer, detail
+from skcfa._learning.options import Options
+from skcfa._model.batches import Dataset, run
+from skcfa._model.compressive import CompressiveModel
+from skcfa._model.features import Pooling
+from skcfa._model.model import Model
+from skcfa._model.stack import Stack
+from skcfa._runtime.geometry import planar_shape, to_planar
+from skcfa._runtime.types import Array
 
 _BATCH = 64
 _CODED = 8  # The images of a batch that are also coded, which costs far more than classifying.
 _EPOCHS = 10
 _MOST_STEPS = 1000
 _RATE = 0.03
+_SUPERVISED_VALUES = 2**24
+
+
+@dataclass(frozen=True)
+class Labels:
+    """Each image's class, counted from 0, and the weight of the classifier's loss."""
+
+    classes: Array
+    C: float
+    supervision: float
 
 
 def softmax_loss(
@@ -29,23 +47,21 @@ def softmax_loss(
     return -float(np.sum(wanted * logs)), by_filters, pooling.features.T @ by_logit, by_logit.sum(0)
 
 
-def supervise(
-    stack: Stack,
-    grid: tuple[int, int],
+def _descend(
+    model: Model,
     images: Array,
     labels: Array,
-    *,
     C: float,
     supervision: float,
-    shading: bool,
-    teacher: Teacher,
+    trainer: Trainer,
 ) -> Stack:
     """Minimise the coding objective, relative to its first value, plus ``supervision`` times
     the classifier's mean loss.
 
     The images are recoveries, and count as fixed: no gradient passes through the solver.
     """
-    n, filters, rng = len(images), stack.dictionary(), teacher.rng
+    stack, grid, shading = model.stack.astype(np.float32), model.grid, model.progress.shading
+    n, filters, rng = len(images), stack.dictionary(), trainer.rng
     steps = min(_EPOCHS * n // _BATCH + 1, _MOST_STEPS, max(4 * images.size // filters.size, 5))
     columns, classes = Pooling(filters, grid, images[:1]).features.size, labels.max() + 1
     head = {
@@ -56,7 +72,7 @@ def supervise(
 
     def coded(filters: Array, batch: Array) -> tuple[float, Array]:
         return coding_gradient(
-            filters, detail(images[batch]) if shading else images[batch], teacher
+            filters, detail(images[batch]) if shading else images[batch], trainer
         )
 
     unit = coded(filters, rng.permutation(n)[:_BATCH])[0] or 1.0
@@ -64,7 +80,7 @@ def supervise(
     def gradient(filters: Array) -> Array:
         batch = rng.permutation(n)[:_BATCH]
         halves = np.array_split(batch, min(2, len(batch)))
-        parts = teacher.workers.map(
+        parts = trainer.workers.map(
             softmax_loss, halves, lambda h: (filters, grid, *head.values(), images[h], labels[h])
         )
         totals = (np.sum(terms, axis=0) for terms in zip(*parts, strict=True))
@@ -73,4 +89,22 @@ def supervise(
         head.update(adam.step(head, {"weights": by_weights, "bias": by_bias}))
         return np.asarray(coded(filters, batch[:_CODED])[1] / unit + supervision * by_filters)
 
-    return descend(stack, gradient, steps, teacher, "Training with the labels")
+    return descend(stack, gradient, steps, trainer, "Training with the labels")
+
+
+def supervise(
+    model: CompressiveModel, dataset: Dataset, options: Options, labels: Labels
+) -> CompressiveModel:
+    """Return the model with its filters trained on the labels too."""
+    if not labels.supervision:
+        return model
+    if dataset.samples.ragged:
+        raise ValueError("Supervision needs images of one size. Resize them, or set supervision=0.")
+    rng, shape = model.resumed_rng(), planar_shape(model.layout.image_shape)
+    most = max(_SUPERVISED_VALUES // math.prod(shape), 2)
+    chosen = np.sort(rng.permutation(len(labels.classes))[:most])
+    recovered = run(model, "images", dataset.subset(chosen), options.workers, options.batch_size)
+    images = model.units.normalize(to_planar(np.asarray(recovered), shape))
+    images, trainer = np.ascontiguousarray(images, np.float32), options.trainer(model.coding, rng)
+    stack = _descend(model, images, labels.classes[chosen], labels.C, labels.supervision, trainer)
+    return replace(model, stack=stack.astype(model.layout.dtype))

@@ -13,15 +13,18 @@ primal-dual method, which has the same fixed points. The codes are the only larg
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from skcfa._convolution.operator import WHOLE_MAP, Convolution, blur_cells
-from skcfa._geometry import row_dot
-from skcfa._parallel import checkpoint
-from skcfa._typing import Array
+from skcfa._convolution.operator import Convolution
+from skcfa._priors.protocols import CodePrior
+from skcfa._runtime.geometry import row_dot
+from skcfa._runtime.types import Array
+from skcfa._runtime.workers import checkpoint
 from skcfa.sensing._sensor import Sensor
 
 State = dict[str, Array]  # Every entry has one row per image.
@@ -34,22 +37,13 @@ _CELL_BITS = 2
 
 @dataclass(frozen=True)
 class Settings:
-    """The penalty on the codes, and how long to iterate."""
+    """The ADMM penalty, and how long to iterate."""
 
-    alpha: float
     eta: float
     first_eta: float | None = None  # Where a schedule starts.
-    sparsity: float | None = None
-    alpha_is_floor: bool = False  # Whether the threshold that sparsity sets may not go below λ/η.
-    positive: bool = False
     max_iter: int = 100
     tol: float = 0.0
     relaxation: float = 1.8
-
-    @property
-    def threshold(self) -> float:
-        """λ / η."""
-        return self.alpha / self.eta
 
     def steps(self) -> list[float]:
         """Return last η / current η for each run of ten iterations; the last value then holds."""
@@ -65,8 +59,19 @@ class Solution(NamedTuple):
     codes: Array
     images: Array
     converged: Array
-    #: The size of the dual variable of the measurements, where there is one.
-    pressure: Array
+    #: The root mean square of the measurements' dual variable, where there is one.
+    dual_norm: Array
+
+    @classmethod
+    def of(cls, images: Array) -> "Solution":
+        """Return the solution of a solver that has neither codes nor a dual."""
+        n = len(images)
+        return cls(np.empty((n, 0)), images, np.ones(n, bool), np.zeros(n))
+
+    @classmethod
+    def join(cls, parts: Iterable["Solution"]) -> "Solution":
+        """Return the solutions of several batches as one."""
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 class Step(ABC):
@@ -74,8 +79,6 @@ class Step(ABC):
 
     convolution: Convolution
     settings: Settings
-    #: Thresholds halve where the neighbouring codes have this mean size; 0 leaves them alone.
-    neighbours = 0.0
 
     @abstractmethod
     def update(
@@ -94,12 +97,12 @@ class Step(ABC):
         """Return the estimate."""
         return synthesis[self.convolution.window]
 
-    def change(self, state: State, codes: Array, synthesis: Array, sensor: Sensor | None) -> Array:
+    def change(
+        self, state: State, penalty: Callable[[], Array], synthesis: Array, sensor: Sensor | None
+    ) -> Array:
         """Return the objective's relative movement since the last call, to compare with ``tol``."""
         misfit = self.misfit(state, synthesis, sensor).astype(np.float64)
-        sizes = self.convolution.activity(codes, _CELL_BITS).reshape(len(codes), -1)
-        penalty = sizes.sum(axis=1, dtype=np.float64)
-        objective = row_dot(misfit, misfit)[:, 0] / 2 + self.settings.alpha * penalty
+        objective = row_dot(misfit, misfit)[:, 0] / 2 + penalty()
         # The objective does not fall steadily, so it could pass its old value by chance.
         moved = misfit - state.get("misfit", np.inf)
         change = np.maximum(row_dot(moved, moved)[:, 0], abs(objective - state.get("objective", 0)))
@@ -107,45 +110,20 @@ class Step(ABC):
         return np.asarray(change / np.maximum(objective, 1e-30))
 
 
-def count_nonzeros(sparsity: float, convolution: Convolution) -> int:
-    """Return the most non-zeros that ``sparsity``, a count or a share, allows."""
-    if isinstance(sparsity, int | np.integer):
-        return int(sparsity)
-    entries = np.prod(convolution.filters.shape[:2]) * np.prod(convolution.code_shape)
-    return int(sparsity * entries + 1e-9)
+def _penalty(prior: CodePrior, convolution: Convolution, codes: Array) -> Array:
+    sizes = convolution.activity(codes, _CELL_BITS).reshape(len(codes), -1)
+    return np.asarray(prior.alpha * sizes.sum(axis=1, dtype=np.float64))
 
 
-def _limit_count(
-    step: Step, codes: Array, dual: Array, thresholds: Array, cell_bits: int, length: float
-) -> Array:
-    """Scale each image's thresholds so that ``sparsity`` codes pass them: the paper's rule."""
-    convolution, settings = step.convolution, step.settings
-    assert settings.sparsity is not None
-    # The same kernel with no threshold gives, to the last bit, the values that will be cut.
-    values = convolution.copy(codes)
-    convolution.shrink(values, dual, 0 * thresholds, cell_bits, step=length, synthesize=False)
-    values = np.maximum(values, 0) if settings.positive else np.abs(values)
-    rows, columns = (np.arange(side) >> cell_bits for side in convolution.code_shape)
-    values /= thresholds[:, :, rows][:, :, :, columns] if cell_bits != WHOLE_MAP else thresholds
-    ratios = values.reshape(len(codes), -1)
-    dropped = ratios.shape[1] - count_nonzeros(settings.sparsity, convolution) - 1
-    factor = np.zeros(len(codes), ratios.dtype)
-    if dropped >= 0:
-        ratios.partition(dropped, axis=1)
-        factor = ratios[:, dropped] * (1 + 4 * np.finfo(ratios.dtype).eps)
-    factor = np.maximum(factor, float(settings.alpha_is_floor))
-    return np.asarray(thresholds * factor.reshape(-1, 1, 1, 1, 1))
-
-
-def solve(step: Step, state: State, sensor: Sensor | None = None) -> Solution:
+def solve(step: Step, prior: CodePrior, state: State, sensor: Sensor | None = None) -> Solution:
     """Run ADMM on a batch, from the step's first state, in which ``"dual"`` is p.
 
     The state may bring ``"weights"``, a factor on each code's threshold. Each image stops on its
     own, so none depends on the others.
     """
     convolution, settings = step.convolution, step.settings
-    n, lengths = len(state["dual"]), settings.steps()
-    cell_bits = 0 if "weights" in state else _CELL_BITS if step.neighbours else WHOLE_MAP
+    n, steps = len(state["dual"]), settings.steps()
+    cell_bits = 0 if "weights" in state else prior.cell_bits
     codes = convolution.zeros(n)
     state["synthesis"] = np.zeros_like(state["dual"])
     state.setdefault("weights", convolution.zeros(n, cell_bits) + 1)
@@ -156,17 +134,13 @@ def solve(step: Step, state: State, sensor: Sensor | None = None) -> Solution:
         checkpoint()
         last = done == settings.max_iter
         check = last or (done % _CHECK_EVERY == 0 and settings.tol > 0)
-        stage = len(lengths) - 1 if last else min((done - 1) // _CHECK_EVERY, len(lengths) - 1)
+        stage = len(steps) - 1 if last else min((done - 1) // _CHECK_EVERY, len(steps) - 1)
         if done % _REFRESH_EVERY == 1:
             step.refresh(state)
-            if step.neighbours and done > 1:
-                nearby = blur_cells(convolution.activity(codes, cell_bits)) / 4**cell_bits
-                state["weights"] = 1 / (1 + nearby / step.neighbours)
-        thresholds = state["weights"] * max(settings.threshold * lengths[stage], 1e-12)
-        if settings.sparsity is not None:
-            thresholds = _limit_count(
-                step, codes, state["dual"], thresholds, cell_bits, lengths[stage]
-            )
+            if done > 1:
+                state["weights"] = prior.reweight(convolution, codes, state["weights"])
+        thresholds = state["weights"] * max(prior.alpha / settings.eta * steps[stage], 1e-12)
+        thresholds = prior.constrain(convolution, codes, state["dual"], thresholds, steps[stage])
         # Without relaxation the stored codes are exactly the sparse ones, as a result must be.
         relaxation = 1.0 if check or done == 1 else settings.relaxation
         synthesis = convolution.shrink(
@@ -174,17 +148,18 @@ def solve(step: Step, state: State, sensor: Sensor | None = None) -> Solution:
             state["dual"],
             thresholds,
             cell_bits,
-            step=lengths[stage],
+            step=steps[stage],
             relaxation=relaxation,
-            positive=settings.positive,
+            positive=prior.positive,
         )
         moved = synthesis - state["synthesis"]
         step.update(state, synthesis + moved, sensor, stage, relaxation)
         state["synthesis"] += relaxation * moved
         if not check:
             continue
-        settled = step.change(state, codes, synthesis, sensor) < settings.tol
-        settled &= stage == len(lengths) - 1
+        penalty = partial(_penalty, prior, convolution, codes)
+        settled = step.change(state, penalty, synthesis, sensor) < settings.tol
+        settled &= stage == len(steps) - 1
         finished = settled | last
         if finished.any():
             rows = active[finished]
@@ -192,8 +167,8 @@ def solve(step: Step, state: State, sensor: Sensor | None = None) -> Solution:
                 solution.codes[rows] = codes[finished]
             solution.images[rows] = step.images(state, synthesis, sensor)[finished]
             solution.converged[rows] = settled[finished]
-            if "pressure" in state:
-                solution.pressure[rows] = state["pressure"][finished, 0]
+            if "dual_norm" in state:
+                solution.dual_norm[rows] = state["dual_norm"][finished, 0]
             if finished.all():
                 break
             going = np.flatnonzero(~finished)

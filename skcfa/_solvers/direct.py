@@ -4,8 +4,8 @@ import numpy as np
 
 from skcfa._convolution.gram import Spectrum
 from skcfa._convolution.operator import Convolution
+from skcfa._runtime.types import Array, Shape
 from skcfa._solvers.admm import Settings, State, Step
-from skcfa._typing import Array, Shape
 from skcfa.sensing._sensor import Sensor
 
 
@@ -27,8 +27,8 @@ class DirectStep(Step):
         self.convolution, self.settings = Convolution(filters, shape, padded=True), settings
         self._basis = Spectrum(self.convolution)
         self._inverses = [
-            (1 / (length * self._basis.gram + settings.eta)).astype(filters.dtype)
-            for length in settings.steps()
+            (1 / (step * self._basis.gram + settings.eta)).astype(filters.dtype)
+            for step in settings.steps()
         ]
         self._margin = np.ones(self.convolution.grid, filters.dtype)
         self._margin[self.convolution.window] = 0
@@ -48,11 +48,11 @@ class DirectStep(Step):
         self, state: State, ahead: Array, sensor: Sensor | None, stage: int, relaxation: float
     ) -> None:
         # Inside the image ηp is the residual; in the margin it is the step of the free pixels.
-        pull = self.settings.eta * state["dual"]
-        unexplained = state["target"] - ahead - pull
-        pull *= self._margin
-        unexplained -= pull
-        state["target"] -= relaxation * pull
+        residual = self.settings.eta * state["dual"]
+        unexplained = state["target"] - ahead - residual
+        residual *= self._margin
+        unexplained -= residual
+        state["target"] -= relaxation * residual
         state["dual"] += relaxation * self._precondition(unexplained, stage)
 
     def misfit(self, state: State, synthesis: Array, sensor: Sensor | None) -> Array:

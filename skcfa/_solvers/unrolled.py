@@ -10,34 +10,46 @@ With z the codes, s their synthesis, x the estimate and u the image that drives 
 ``_learning.unrolled`` holds the backward pass, which mirrors ``unroll`` line by line.
 """
 
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from skcfa._convolution.operator import Convolution, blur_cells
-from skcfa._geometry import blur
-from skcfa._parallel import checkpoint
-from skcfa._solvers.split import Prior
-from skcfa._typing import Array
+from skcfa._runtime.geometry import blur
+from skcfa._runtime.types import Array
+from skcfa._runtime.workers import checkpoint
 from skcfa.sensing._sensor import Sensor
 
 #: Plain arrays, with one entry per iteration: filters for ``analysis`` and ``synthesis``; the logs
-#: of the ``step``, ``threshold``, ``activity`` scale, ``pull`` and ``softness``; the ``gate`` from
-#: activity to thresholds; and the weights of the ``primal`` and ``dual`` mixes.
-Network: TypeAlias = dict[str, Array]
+#: of the ``step``, ``threshold``, ``activity`` scale, ``background`` weight and ``softness``; the
+#: ``gate`` from activity to thresholds; and the weights of the ``primal`` and ``dual`` mixes.
+Iterations: TypeAlias = dict[str, Array]
 
 CELL_BITS = 2
 
 
-def by_position(cells: Array) -> Array:
+class Constants(NamedTuple):
+    """What training leaves alone: the range, the background, and the ridge that noise needs."""
+
+    low: float = -np.inf
+    high: float = np.inf
+    has_background: bool = False
+    level: float = 0.0
+    blur: float = 0.6
+    shift: float = 0.0
+
+
+def by_position(convolution: Convolution, cells: Array) -> Array:
     """Turn cells into ``(n, positions, filters)``."""
-    return np.moveaxis(cells, 1, 3).reshape(len(cells), cells.shape[2] * cells.shape[3], -1)
+    return (
+        convolution.unpack(cells).reshape(len(cells), -1, cells[0, 0, ..., 0].size).swapaxes(1, 2)
+    )
 
 
-def as_cells(rows: Array, shape: tuple[int, ...]) -> Array:
+def as_cells(convolution: Convolution, rows: Array, shape: tuple[int, ...]) -> Array:
     """Undo ``by_position``."""
-    n, groups, down, across, lanes = shape
-    return np.ascontiguousarray(np.moveaxis(rows.reshape(n, down, across, groups, lanes), 3, 1))
+    layout = (len(rows), *convolution.filters.shape[:2], *shape[2:4])
+    return convolution.pack(rows.swapaxes(1, 2).reshape(layout))
 
 
 def _mix(weights: Array, images: list[Array]) -> Array:
@@ -47,32 +59,32 @@ def _mix(weights: Array, images: list[Array]) -> Array:
     return np.asarray(total)
 
 
-def choose_centre(start: Array, prior: Prior) -> Array:
+def choose_mean(start: Array, fixed: Constants) -> Array:
     """Return what the codes are added to. It is smooth, so that they see the image's own detail."""
-    return np.full_like(start, prior.background) if prior.pull else blur(start, 2.0)
+    return np.full_like(start, fixed.level) if fixed.has_background else blur(start, 2.0)
 
 
-def correct(missed: Array, prior: Prior, sensor: Sensor) -> Array:
+def correct(missed: Array, fixed: Constants, sensor: Sensor) -> Array:
     """Return the least change of the images that explains what was missed."""
-    return sensor.adjoint(sensor.solve(missed, prior.variance / prior.freedom))
+    return sensor.adjoint(sensor.solve(missed, fixed.shift))
 
 
 def unroll(
-    network: Network,
-    prior: Prior,
+    iterations: Iterations,
+    fixed: Constants,
     data: Array,
     sensor: Sensor,
     start: Array,
     tape: list[dict[str, Any]] | None = None,
 ) -> Array:
     """Return the images; a ``tape`` gets what the backward pass needs of each iteration."""
-    centre = choose_centre(start, prior)
-    image, dual = start, start - centre
+    mean = choose_mean(start, fixed)
+    image, dual = start, start - mean
     synthesis = moved = correction = np.zeros_like(start)
     codes = None
-    for t in range(len(network["step"])):
+    for t in range(len(iterations["step"])):
         checkpoint()
-        layer = {name: values[t] for name, values in network.items()}
+        layer = {name: values[t] for name, values in iterations.items()}
         analysis = Convolution(layer["analysis"] * np.exp(layer["step"]), sensor.shape)
         synthesizer = Convolution(layer["synthesis"], sensor.shape)
         if codes is None:
@@ -81,26 +93,26 @@ def unroll(
             codes = analysis.copy(codes)
 
         cells = blur_cells(analysis.activity(codes, CELL_BITS))
-        activity = by_position(cells) * np.exp(-layer["activity"])
+        activity = by_position(analysis, cells) * np.exp(-layer["activity"])
         saturated = activity / (1 + activity)
         thresholds = np.exp(layer["threshold"] + saturated @ layer["gate"])
-        limits = as_cells(thresholds, cells.shape)
+        limits = as_cells(analysis, thresholds, cells.shape)
         new = analysis.shrink(codes, dual, limits, CELL_BITS, synthesis=synthesizer)
 
         change = new - synthesis
-        primal = [change, image - centre - synthesis, moved, start - image, correction, dual]
+        primal = [change, image - mean - synthesis, moved, start - image, correction, dual]
         free = image + _mix(layer["primal"], primal)
-        pull = nearness = None
-        if prior.pull:
-            distance = blur(np.abs(image - prior.background), prior.spread)
+        limit = nearness = None
+        if fixed.has_background:
+            distance = blur(np.abs(image - fixed.level), fixed.blur)
             nearness = 1 / (1 + distance * np.exp(-layer["softness"]))
-            pull = np.exp(layer["pull"]) * nearness
-            free -= np.maximum(np.minimum(free - prior.background, pull), -pull)
-        bounded = np.clip(free, prior.low, prior.high)
-        correction = correct(data - sensor.forward(bounded), prior, sensor)
+            limit = np.exp(layer["background"]) * nearness
+            free -= np.maximum(np.minimum(free - fixed.level, limit), -limit)
+        bounded = np.clip(free, fixed.low, fixed.high)
+        correction = correct(data - sensor.forward(bounded), fixed, sensor)
         previous, image = image, bounded + correction
         moved, synthesis = image - previous, new
-        drivers = [image - centre - synthesis, dual, change, moved]
+        drivers = [image - mean - synthesis, dual, change, moved]
         if tape is not None:
             tape.append(
                 {
@@ -111,11 +123,11 @@ def unroll(
                     "thresholds": thresholds,
                     "previous": previous,
                     "primal": primal,
-                    "pull": pull,
+                    "limit": limit,
                     "nearness": nearness,
                     "free": free,
                     "drivers": drivers,
                 }
             )
         dual = _mix(layer["dual"], drivers)
-    return np.asarray(np.clip(image, prior.low, prior.high))
+    return np.asarray(np.clip(image, fixed.low, fixed.high))

@@ -1,16 +1,17 @@
 """Generalised alternating projection with the discrete cosine transform."""
 
 from numbers import Real
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft
 from sklearn.utils._param_validation import Interval, validate_params
 
-from skcfa._parallel import checkpoint
-from skcfa._typing import Array
-from skcfa.baselines._driver import NON_NEGATIVE, RULES, read_camera, recover
+from skcfa._estimators.parameters import NON_NEGATIVE
+from skcfa._runtime.types import Array
+from skcfa._runtime.workers import checkpoint
+from skcfa.baselines._driver import RULES, read_camera, run_baseline
+from skcfa.sensing._dispatch import Sensing
 from skcfa.sensing._sensor import Sensor
 
 
@@ -20,7 +21,7 @@ from skcfa.sensing._sensor import Sensor
 )
 def gap_dct(
     measurements: ArrayLike,
-    sensing: Any,
+    sensing: Sensing,
     image_shape: tuple[int, ...],
     *,
     keep: float = 0.7,
@@ -71,4 +72,4 @@ def gap_dct(
             images = sensor.project(fft.idctn(coefficients, axes=(2, 3), norm="ortho"), data)
         return images
 
-    return recover(method, measurements, read_camera(sensing, image_shape), n_jobs)
+    return run_baseline(method, measurements, read_camera(sensing, image_shape), n_jobs)

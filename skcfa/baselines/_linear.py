@@ -1,22 +1,25 @@
 """The best linear estimate."""
 
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skcfa._inputs import read_images
 from skcfa._learning.clean import Simulation
-from skcfa._parallel import Workers
-from skcfa._solvers.gaussian import Stationary, gaussian_of
-from skcfa._typing import Array
-from skcfa.baselines._driver import read_camera, recover
+from skcfa._priors.protocols import GaussianPrior
+from skcfa._priors.stationary import Stationary
+from skcfa._runtime.inputs import read_images
+from skcfa._runtime.types import Array
+from skcfa._runtime.units import Units
+from skcfa._runtime.workers import Workers
+from skcfa.baselines._driver import read_camera, run_baseline
+from skcfa.sensing._dispatch import Sensing
 from skcfa.sensing._sensor import Sensor
 
 
 def linear_estimate(
     measurements: ArrayLike,
-    sensing: Any,
+    sensing: Sensing,
     image_shape: tuple[int, ...],
     *,
     training_images: ArrayLike | None = None,
@@ -46,14 +49,17 @@ def linear_estimate(
     images : ndarray of shape (n, h, w) or (n, h, w, channels)
         In the units that the measurements imply; not clipped to any range.
     """
-    camera, scale, statistics = read_camera(sensing, image_shape), None, None
+    camera, scale = read_camera(sensing, image_shape), None
+    gaussian: GaussianPrior = Stationary()
     if training_images is not None:
         samples = read_images(training_images, camera.image_shape, "linear_estimate")
         scale, rng = samples.peak or 1.0, np.random.RandomState(0)
-        simulation = Simulation(samples, scale, camera, None, 0.0, Workers(n_jobs), rng)
-        statistics = simulation.final_statistics(simulation.choose_gaussian(linear=True))
+        simulation = Simulation(
+            replace(samples, units=Units(scale)), camera, None, 0.0, Workers(n_jobs), rng
+        )
+        gaussian = simulation.refit(simulation.choose_gaussian(linear=True))
 
     def method(data: Array, sensor: Sensor, _: float) -> Array:
-        return (gaussian_of(statistics) if statistics else Stationary()).estimate(data, sensor)
+        return gaussian.estimate(data, sensor)
 
-    return recover(method, measurements, camera, n_jobs, scale)
+    return run_baseline(method, measurements, camera, n_jobs, scale)

@@ -1,19 +1,20 @@
 """Total variation, by a primal-dual method and by TwIST."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils._param_validation import validate_params
 
-from skcfa._base import POSITIVE
-from skcfa._geometry import row_dot
-from skcfa._inputs import check_value_range
-from skcfa._parallel import checkpoint
-from skcfa._solvers.gaussian import Stationary
-from skcfa._solvers.total_variation import gradient, gradient_adjoint, lengths, minimize_variation
-from skcfa._typing import Array
-from skcfa.baselines._driver import NON_NEGATIVE, RULES, read_camera, recover
+from skcfa._estimators.parameters import NON_NEGATIVE, POSITIVE
+from skcfa._priors.stationary import Stationary
+from skcfa._priors.total_variation import TotalVariation
+from skcfa._priors.value_range import ValueRange
+from skcfa._runtime.geometry import row_dot
+from skcfa._runtime.inputs import check_value_range
+from skcfa._runtime.types import Array
+from skcfa._runtime.workers import checkpoint
+from skcfa._solvers.primal_dual import primal_dual
+from skcfa.baselines._driver import RULES, read_camera, run_baseline
+from skcfa.sensing._dispatch import Sensing
 from skcfa.sensing._sensor import Sensor
 
 _DENOISING_STEPS = 5
@@ -22,7 +23,7 @@ _DENOISING_STEPS = 5
 @validate_params({"weight": [NON_NEGATIVE], **RULES}, prefer_skip_nested_validation=True)
 def total_variation(
     measurements: ArrayLike,
-    sensing: Any,
+    sensing: Sensing,
     image_shape: tuple[int, ...],
     *,
     value_range: tuple[float, float] | None = None,
@@ -64,24 +65,26 @@ def total_variation(
     low, high = check_value_range(value_range) or (-np.inf, np.inf)
 
     def method(data: Array, sensor: Sensor, scale: float) -> Array:
-        return minimize_variation(
+        return primal_dual(
+            TotalVariation(isotropic),
             Stationary().estimate(data, sensor),
             data,
             sensor,
             max_iter,
             tol=tol,
             weight=weight,
-            bounds=None if value_range is None else (low / scale, high / scale),
-            isotropic=isotropic,
+            bounds=None if value_range is None else ValueRange(low / scale, high / scale),
         )
 
-    return recover(method, measurements, read_camera(sensing, image_shape), n_jobs, max(-low, high))
+    return run_baseline(
+        method, measurements, read_camera(sensing, image_shape), n_jobs, max(-low, high)
+    )
 
 
 @validate_params({"weight": [POSITIVE], **RULES}, prefer_skip_nested_validation=True)
 def twist_tv(
     measurements: ArrayLike,
-    sensing: Any,
+    sensing: Sensing,
     image_shape: tuple[int, ...],
     *,
     weight: float = 0.002,
@@ -115,28 +118,28 @@ def twist_tv(
     """
     # The two steps' weights, for a spectrum of AᵀA that is taken to run from 0.001 to 1.
     rate = (1 - 0.001**0.5) / (1 + 0.001**0.5)
-    first = 1 + rate**2
+    prior, first = TotalVariation(), 1 + rate**2
     second = 2 * first / 1.001
 
     def method(data: Array, sensor: Sensor, _: float) -> Array:
         def objective(images: Array, level: float) -> Array:
             missed = data - sensor.forward(images)
-            variation = lengths(gradient(images)).sum(axis=(1, 2, 3))
+            variation = prior.lengths(prior.forward(images)).sum(axis=(1, 2, 3))
             return np.asarray(row_dot(missed, sensor.solve(missed))[:, 0] / 2 + level * variation)
 
         images = previous = Stationary().estimate(data, sensor)
-        slopes = gradient(0 * images)
+        slopes = prior.forward(0 * images)
         for done in range(max_iter):
             checkpoint()
             level = weight * max(0.05 / weight, 1) ** max(1 - 2 * done / max_iter, 0)
             noisy = sensor.project(images, data)
             for _step in range(_DENOISING_STEPS):
-                slopes += gradient(noisy - level * gradient_adjoint(slopes)) / (4.2 * level)
-                slopes /= np.maximum(lengths(slopes), 1)
-            plain = noisy - level * gradient_adjoint(slopes)
+                slopes += prior.forward(noisy - level * prior.adjoint(slopes)) / (4.2 * level)
+                slopes = prior.project_dual(slopes)
+            plain = noisy - level * prior.adjoint(slopes)
             bold = (1 - first) * previous + (first - second) * images + second * plain
             better = objective(bold, level) <= objective(images, level)
             previous, images = images, np.where(better[:, None, None, None], bold, plain)
         return images
 
-    return recover(method, measurements, read_camera(sensing, image_shape), n_jobs)
+    return run_baseline(method, measurements, read_camera(sensing, image_shape), n_jobs)

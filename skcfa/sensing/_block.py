@@ -1,15 +1,17 @@
 """Sensing that applies one matrix to each block of an image."""
 
+import math
 from itertools import product
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skcfa._geometry import positive_ints
-from skcfa._inputs import as_numbers, finite_range
-from skcfa._typing import Array, Shape
+from skcfa._runtime.geometry import planar_shape, positive_ints, to_planar
+from skcfa._runtime.inputs import as_numbers, finite_range
+from skcfa._runtime.pickling import public_constructor
+from skcfa._runtime.types import Array, ImageShape, Shape
 from skcfa.sensing._dense import DenseSensor
+from skcfa.sensing._dispatch import count_measurements, make_sensor, measure
 from skcfa.sensing._sensor import Sensor
 
 
@@ -49,8 +51,8 @@ class BlockSensing:
         if finite_range(self.matrix, "matrix") == (0, 0):
             raise ValueError("matrix is all zeros, so it measures nothing.")
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.matrix, self.block_shape)
+    def __reduce__(self) -> tuple[object, ...]:
+        return public_constructor(type(self)), (self.matrix, self.block_shape)
 
     def __repr__(self) -> str:
         rows, columns = self.matrix.shape
@@ -68,9 +70,15 @@ def _to_blocks(images: Array, bh: int, bw: int) -> Array:
     return blocks.swapaxes(2, 3).reshape(-1, bh * bw)
 
 
-def measure_blocks(sensing: BlockSensing, images: Array) -> Array:
-    """Return the measurements of ``(n, channels, h, w)`` images."""
-    bh, bw = sensing.block_shape
+@count_measurements.register(BlockSensing)
+def _count(sensing: BlockSensing, image_shape: ImageShape) -> int:
+    shape = planar_shape(image_shape)
+    return shape[0] * math.prod(count_blocks(sensing, shape)) * len(sensing.matrix)
+
+
+@measure.register(BlockSensing)
+def _measure(sensing: BlockSensing, rows: Array, shape: Shape) -> Array:
+    (bh, bw), images = sensing.block_shape, to_planar(rows, shape)
     padded = np.pad(
         images, [(0, 0), (0, 0), (0, -images.shape[2] % bh), (0, -images.shape[3] % bw)]
     )
@@ -97,7 +105,7 @@ class BlockSensor(Sensor):
         (bh, bw), values = sensing.block_shape, len(sensing.matrix)
         self.shape = shape
         self._layout = (shape[0], *count_blocks(sensing, shape), values)
-        self.n_measurements = int(np.prod(self._layout))
+        self.n_measurements = math.prod(self._layout)
         self._regions = []
         energy, gain = np.empty(self._layout, np.float32), None
         for (rows, down, h), (columns, across, w) in product(
@@ -134,3 +142,6 @@ class BlockSensor(Sensor):
             part = values[blocks]
             out[blocks] = sensor.prepare(part.reshape(-1, part.shape[-1])).reshape(part.shape)
         return out.reshape(len(out), -1)
+
+
+make_sensor.register(BlockSensing, BlockSensor)

@@ -4,9 +4,9 @@ import numpy as np
 from scipy import linalg
 
 from skcfa._convolution.matrix import Matrix
-from skcfa._geometry import to_planar
-from skcfa._memory import require_memory
-from skcfa._typing import Array, Shape
+from skcfa._runtime.geometry import to_planar
+from skcfa._runtime.memory import require_memory
+from skcfa._runtime.types import Array, Shape
 from skcfa.sensing._sensor import Sensor
 
 

@@ -1,13 +1,16 @@
 """Permuted Hadamard sensing, for any number of pixels."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
 from skcfa._convolution.simd import SPAN, item, kernel, load_span, store
-from skcfa._typing import Array
+from skcfa._runtime.pickling import public_constructor
+from skcfa._runtime.types import Array, Shape
+from skcfa.sensing._dense import DenseSensor
+from skcfa.sensing._dispatch import make_sensor
+from skcfa.sensing._operator import SMALL_OPERATOR, OperatorSensor
+from skcfa.sensing._sensor import Sensor
 
 
 @kernel
@@ -67,11 +70,14 @@ class HadamardSensing(LinearOperator):
             raise ValueError("rows must name each coefficient at most once.")
         super().__init__(np.float64, (len(self.rows), len(pixels)))
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.permutation, self.rows)
+    def __reduce__(self) -> tuple[object, ...]:
+        return public_constructor(type(self)), (self.permutation, self.rows)
 
     def _transform(self, images: Array) -> Array:
-        images = np.ascontiguousarray(images, np.result_type(images, np.float32))
+        if np.iscomplexobj(images):
+            return self._transform(images.real.copy()) + 1j * self._transform(images.imag.copy())
+        narrow = np.result_type(images, np.float32) == np.float32
+        images = np.ascontiguousarray(images, np.float32 if narrow else np.float64)
         edges = _run_edges(self.shape[1])
         for image in images:
             for i in range(len(edges) - 1):
@@ -91,6 +97,13 @@ class HadamardSensing(LinearOperator):
 
     def _rmatvec(self, measurements: Array) -> Array:
         return self._rmatmat(measurements.reshape(-1, 1))
+
+
+@make_sensor.register(HadamardSensing)
+def _sensor(sensing: HadamardSensing, shape: Shape) -> Sensor:
+    if sensing.shape[1] <= SMALL_OPERATOR:
+        return DenseSensor(sensing @ np.eye(sensing.shape[1]), shape)
+    return OperatorSensor(sensing, shape)
 
 
 def random_hadamard(n_measurements: int, n_pixels: int, seed: int) -> HadamardSensing:

@@ -1,12 +1,13 @@
 """Sensing that keeps some pixels."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
-from skcfa._typing import Array
+from skcfa._runtime.pickling import public_constructor
+from skcfa._runtime.types import Array
+from skcfa.sensing._dispatch import infer_image_shape, make_sensor
+from skcfa.sensing._operator import OperatorSensor
 
 
 class MaskSensing(LinearOperator):
@@ -32,8 +33,8 @@ class MaskSensing(LinearOperator):
         self._kept = np.flatnonzero(self.mask)
         super().__init__(np.float64, (len(self._kept), self.mask.size))
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.mask,)
+    def __reduce__(self) -> tuple[object, ...]:
+        return public_constructor(type(self)), (self.mask,)
 
     def _matmat(self, pixels: Array) -> Array:
         return pixels.T.take(self._kept, axis=1).T
@@ -45,3 +46,7 @@ class MaskSensing(LinearOperator):
 
     def _rmatvec(self, measurements: Array) -> Array:
         return self._rmatmat(measurements.reshape(-1, 1))
+
+
+make_sensor.register(MaskSensing, OperatorSensor)
+infer_image_shape.register(MaskSensing, lambda sensing: sensing.mask.shape)

@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from skcfa._geometry import row_dot
-from skcfa._typing import Array, Shape
+from skcfa._runtime.geometry import row_dot
+from skcfa._runtime.types import Array, Index, Shape
 
 _CG_STEPS = 20
 _CG_TOLERANCE = 1e-2
@@ -78,8 +78,8 @@ class Sensor(ABC):
         """Return the nearest images that explain ``data`` or, with a ``shift``, nearly do."""
         return np.asarray(images + self.adjoint(self.solve(data - self.forward(images), shift)))
 
-    def take(self, index: slice | Array) -> "Sensor":
-        """Return the sensor for some of the images: this one, unless each has its own."""
+    def take(self, index: Index) -> "Sensor":
+        """Return the sensor for some of the images: this one, unless they differ by image."""
         return self
 
     @property
@@ -116,7 +116,7 @@ class SomeRows(Sensor):
         padded[:, self._rows] = measurements
         return self._whole.adjoint(padded)
 
-    def take(self, index: slice | Array) -> Sensor:
+    def take(self, index: Index) -> Sensor:
         return self if self.shared else SomeRows(self._whole.take(index), self._rows)
 
     @property
@@ -124,7 +124,7 @@ class SomeRows(Sensor):
         return self._whole.shared
 
 
-class OnePerImage(Sensor):
+class PerImageSensor(Sensor):
     """A different sensor for each image of a batch."""
 
     def __init__(self, sensors: list[Sensor]) -> None:
@@ -148,9 +148,9 @@ class OnePerImage(Sensor):
     def prepare(self, measurements: Array) -> Array:
         return self._each("prepare", measurements)
 
-    def take(self, index: slice | Array) -> Sensor:
+    def take(self, index: Index) -> Sensor:
         chosen = [self._sensors[i] for i in np.arange(len(self._sensors))[index]]
-        return OnePerImage(chosen) if len(chosen) > 1 else chosen[0]
+        return PerImageSensor(chosen) if len(chosen) > 1 else chosen[0]
 
     @property
     def shared(self) -> bool:
@@ -169,3 +169,11 @@ def hold_out(sensor: Sensor, share: float = 0.1) -> tuple[Array, Array]:
     ordinary = np.flatnonzero(response <= 4 * max(float(np.median(response)), 1.0))
     held = np.sort(np.random.RandomState(0).permutation(ordinary)[: max(round(share * n), 1)])
     return np.setdiff1d(np.arange(n), held), held
+
+
+def measure_covariance(sensor: Sensor, covariance: Array) -> tuple[Array, Array]:
+    """Return ``C Aᵀ``, and ``A C Aᵀ`` with a ridge that covers float32's rounding."""
+    cross = sensor.forward(covariance.astype(np.float32).reshape(-1, *sensor.shape))
+    gram = sensor.forward(cross.T.reshape(-1, *sensor.shape)).astype(np.float64)
+    ridge = 1e-5 * np.diag(gram) + 1e-5 * np.diag(gram).mean() + 1e-12
+    return cross, (gram + gram.T) / 2 + np.diag(ridge)

@@ -1,0 +1,1 @@
+"""Parameters, validation and docstrings: one estimator or function a file."""

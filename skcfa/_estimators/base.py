@@ -1,0 +1,193 @@
+"""What the three transformers share: their parameters, and views of the Model."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, ClassVar, Generic, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import TransformerMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import _check_feature_names_in, check_is_fitted, validate_data
+
+from skcfa._estimators.parameters import COMMON, Constraints, read_eta
+from skcfa._estimators.stored import StoredEstimator
+from skcfa._learning.options import Architecture, Options
+from skcfa._model import batches
+from skcfa._model.features import feature_names
+from skcfa._model.model import Model, Output
+from skcfa._runtime.geometry import check_image_shape, code_shape, to_banks, to_components
+from skcfa._runtime.inputs import as_numbers, finite_range, read_filters
+from skcfa._runtime.types import Array
+from skcfa._runtime.workers import Workers
+
+_Model = TypeVar("_Model", bound=Model)
+
+
+def fitted(read: Callable[[Any], object]) -> Any:
+    """Return an attribute that shows a part of the Model, and is absent before ``fit``."""
+    return property(lambda self: read(self._model))
+
+
+def _present(value: object) -> object:
+    if value is None:
+        raise AttributeError("The X of fit had no such property.")
+    return value
+
+
+class ConvolutionalTransformer(TransformerMixin, StoredEstimator, Generic[_Model]):
+    """An estimator whose whole fit is one Model."""
+
+    _parameter_constraints: ClassVar[Constraints] = COMMON
+    _model: _Model
+
+    image_shape_ = fitted(lambda model: model.layout.image_shape)
+    n_features_in_ = fitted(lambda model: _present(model.layout.n_features))
+    feature_names_in_ = fitted(lambda model: _present(model.layout.feature_names))
+    scale_ = fitted(lambda model: model.units.scale)
+    alpha_ = fitted(lambda model: model.coding.penalty.alpha)
+    objective_history_ = fitted(lambda model: model.progress.history)
+    n_iter_ = fitted(lambda model: len(model.progress.history))
+
+    @property
+    def components_(self) -> Any:
+        return to_components(self._model.stack.filters[0], self.image_shape_)
+
+    @components_.setter
+    def components_(self, components: ArrayLike) -> None:
+        model = self._model
+        filters = read_filters(components, "components_").astype(model.layout.dtype)
+        stack = model.stack.with_first(to_banks(filters, len(model.filters) > 1))
+        self._model = replace(model, stack=stack, progress=replace(model.progress, velocity=None))
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = tags.input_tags.three_d_array = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_model")
+
+    def _architecture(self) -> Architecture:
+        return Architecture(
+            (int(self.n_filters),), (self.filter_size,), self.channels == "separate"
+        )
+
+    def _options(self) -> Options:
+        """Check the parameters, and return them."""
+        self._validate_params()
+        check_image_shape(self.image_shape)
+        return Options(
+            self._architecture(),
+            alpha=None if self.alpha == "auto" else float(self.alpha),
+            eta=read_eta(self.eta),
+            sparsity=self.sparsity,
+            positive=bool(self.positive),
+            max_iter=int(self.max_iter),
+            tol=float(self.tol),
+            batch_size=self.batch_size,
+            workers=Workers(self.n_jobs, int(self.verbose)),
+        )
+
+    def _current(self) -> _Model:
+        """Return the Model, with the settings that are now in force."""
+        check_is_fitted(self)
+        coding = replace(self._options().coding(self.alpha_), memo=self._model.coding.memo)
+        return replace(self._model, coding=coding)
+
+    def _check_names(self, X: ArrayLike) -> None:
+        if hasattr(self, "feature_names_in_") or hasattr(X, "columns"):
+            validate_data(self, X, reset=False, skip_check_array=True, ensure_2d=False)
+
+    def _map(self, model: Model, output: Output, dataset: batches.Dataset) -> Any:
+        workers = Workers(self.n_jobs, int(self.verbose))
+        return batches.run(model, output, dataset, workers, self.batch_size)
+
+    def _columns(self, out: Array | list[Array]) -> Array:
+        """Return the output that ``features`` names as a table."""
+        shape = self._model.output_shape(self.features, self.image_shape_)
+        if isinstance(out, list) or out.shape[1:] != shape:
+            raise ValueError(
+                f'features="codes" needs images of shape {self.image_shape_}, so that the columns '
+                "stay the same. For other sizes, call encode."
+            )
+        return out.reshape(len(out), -1)
+
+    def decode(self, codes: ArrayLike) -> Array:
+        """Return the images that codes stand for: the sum of each map convolved with its filter.
+
+        Parameters
+        ----------
+        codes : array-like of shape (n, n_filters, h + fh - 1, w + fw - 1)
+            As ``encode`` returns them.
+
+        Returns
+        -------
+        images : ndarray of shape (n, h, w)
+            In the units of the codes, with channels last if there are any.
+        """
+        check_is_fitted(self)
+        maps, filters = as_numbers(codes, "codes"), self._model.filters
+        expected = code_shape(filters, self.image_shape_)
+        axes = min(len(self.image_shape_), 2)
+        sides = np.add(maps.shape[2 : 2 + axes], 1) - filters.shape[-axes:][: max(maps.ndim - 2, 0)]
+        image_shape = (*(int(side) for side in sides), *self.image_shape_[2:])
+        if (
+            maps.ndim != len(expected) + 1
+            or min(sides) < 1
+            or maps.shape[1:] != code_shape(filters, image_shape)
+        ):
+            raise ValueError(
+                f"codes has shape {maps.shape}, but encode gives (n, {str(expected)[1:]}. For flat "
+                "codes, call inverse_transform."
+            )
+        finite_range(maps, "codes")
+        return batches.decode(self._model, maps, image_shape)
+
+    def inverse_transform(self, X: ArrayLike) -> Array:
+        """Undo ``transform``, with ``features="codes"``.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, n_codes)
+            As ``transform`` returns them.
+
+        Returns
+        -------
+        images : ndarray
+            Flat if the images of ``fit`` were flat.
+        """
+        check_is_fitted(self)
+        if self.features != "codes":
+            raise ValueError(
+                'Pooled features cannot be undone. Set features="codes", or call reconstruct.'
+            )
+        rows, shape = as_numbers(X), code_shape(self._model.filters, self.image_shape_)
+        if rows.shape[1:] != (math.prod(shape),):
+            raise ValueError(
+                f"X has shape {rows.shape}, but transform gives (n, {math.prod(shape)})."
+            )
+        images = self.decode(rows.reshape(-1, *shape))
+        return images.reshape(len(images), -1) if self._model.layout.flat else images
+
+    def get_feature_names_out(self, input_features: ArrayLike | None = None) -> Array:
+        """Name the columns of ``transform`` by filter, sign and position.
+
+        Parameters
+        ----------
+        input_features : array-like of str, optional
+            Only checked against the names seen in ``fit``.
+
+        Returns
+        -------
+        names : ndarray of str
+            Such as ``"filter3_pos_r2_c5"``, or ``"code3_12_20"`` with ``features="codes"``.
+        """
+        check_is_fitted(self)
+        _check_feature_names_in(self, input_features, generate_names=False)
+        if self.features == "pooled":
+            return np.array(feature_names(self._model.filters, self._model.grid), object)
+        indices = np.ndindex(code_shape(self._model.filters, self.image_shape_))
+        return np.array(["code" + "_".join(map(str, index)) for index in indices], object)

@@ -1,0 +1,211 @@
+"""A softmax classifier, trained jointly with a compressive transformer's filters."""
+
+import copy
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import softmax
+from sklearn.base import ClassifierMixin, clone
+from sklearn.linear_model import LogisticRegression
+from sklearn.utils import Tags
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from skcfa._estimators.compressive import CompressiveCFATransformer, fit_with_labels
+from skcfa._estimators.parameters import NON_NEGATIVE, POSITIVE, Constraints, Seed
+from skcfa._estimators.stored import StoredEstimator
+from skcfa._learning.supervised import Labels
+from skcfa._runtime.inputs import count_samples
+from skcfa._runtime.types import Array
+from skcfa.sensing._dispatch import Sensing
+
+
+def _softmax(C: float) -> LogisticRegression:
+    head = LogisticRegression(max_iter=1000)  # From scikit-learn 1.10 on, its penalty is alpha.
+    return head.set_params(**({"alpha": 1 / C} if "alpha" in head.get_params() else {"C": C}))
+
+
+class CFAClassifier(ClassifierMixin, StoredEstimator):
+    """Classify images from their compressed measurements, and recover them too.
+
+    After the transformer's own ``fit``, its filters and a softmax over its features descend
+    together on the coding objective plus ``supervision`` times the cross-entropy. The images are
+    then recovered again with the new filters, and the softmax is fitted to convergence.
+
+    Parameters
+    ----------
+    transformer : CompressiveCFATransformer or DeepCFATransformer, optional
+        It is cloned; by default, ``CompressiveCFATransformer()``. Its ``input`` can be switched
+        after ``fit``, with ``set_params(transformer__input="measurements")``.
+    C : float, default=1.0
+        The inverse of the penalty on the softmax's weights, as in ``LogisticRegression``.
+    supervision : float, default=10.0
+        The weight of the mean cross-entropy, against a coding objective that starts at 1. At 0
+        the filters never see the labels; above it, a given ``dictionary`` is only their start.
+    random_state : int, RandomState or None, default=None
+        Replaces the transformer's, unless it is None.
+
+    Attributes
+    ----------
+    transformer_ : CompressiveCFATransformer or DeepCFATransformer
+        The fitted transformer.
+    classes_ : ndarray of shape (n_classes,)
+        The labels.
+    coef_ : ndarray of shape (n_classes, n_columns)
+        The softmax's weights; one row for two classes.
+    intercept_ : ndarray of shape (n_classes,)
+        Its bias; one entry for two classes.
+    n_features_in_ : int
+        The number of values in a row of the X of ``fit``.
+
+    Examples
+    --------
+    >>> from skcfa import CFAClassifier, CompressiveCFATransformer
+    >>> from skcfa.datasets import load_mnist_sample
+    >>> X, y = load_mnist_sample(return_X_y=True)
+    >>> cfa = CompressiveCFATransformer(csr=0.3, max_iter=20, random_state=0)
+    >>> classifier = CFAClassifier(cfa).fit(X[:200], y[:200])
+    >>> classifier.predict_proba(X[-3:]).shape, classifier.reconstruct(X[-3:]).shape
+    ((3, 10), (3, 28, 28))
+    """
+
+    _parameter_constraints: ClassVar[Constraints] = {
+        "transformer": [None, CompressiveCFATransformer],
+        "C": [POSITIVE],
+        "supervision": [NON_NEGATIVE],
+        "random_state": ["random_state"],
+    }
+
+    def __init__(
+        self,
+        transformer: CompressiveCFATransformer | None = None,
+        *,
+        C: float = 1.0,
+        supervision: float = 10.0,
+        random_state: Seed = None,
+    ) -> None:
+        self._store_parameters(locals())
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = tags.input_tags.three_d_array = True
+        tags.classifier_tags.poor_score = True  # Of a table's few columns it measures only some.
+        return tags
+
+    def fit(self, X: ArrayLike, y: ArrayLike, sensing: Sensing | None = None) -> "CFAClassifier":
+        """Learn the filters and the softmax.
+
+        Parameters
+        ----------
+        X : array-like
+            Images or measurements, as the transformer's ``input`` says.
+        y : array-like of shape (n,)
+            Labels of any type.
+        sensing : array-like of shape (n, M, N), optional
+            A matrix or an operator for each row of X.
+
+        Returns
+        -------
+        self : CFAClassifier
+            The fitted classifier.
+        """
+        self._validate_params()
+        classes, labels = self._read_labels(y, count_samples(X))
+        cfa = clone(CompressiveCFATransformer() if self.transformer is None else self.transformer)
+        if self.random_state is not None:
+            cfa.set_params(random_state=self.random_state)
+        if self.supervision and cfa.features != "pooled":
+            raise ValueError(
+                'Labels reach the filters through features="pooled". Set that, or supervision=0.'
+            )
+        features = fit_with_labels(cfa, X, sensing, Labels(labels, self.C, self.supervision))
+        head = _softmax(self.C).fit(features, labels)
+        self.transformer_, self.classes_, self._input = cfa, classes, cfa.input
+        self.coef_, self.intercept_ = head.coef_, head.intercept_
+        for name in ("n_features_in_", "feature_names_in_"):
+            self.__dict__.pop(name, None)
+            if hasattr(cfa, name):
+                setattr(self, name, getattr(cfa, name))
+        return self
+
+    def _read_labels(self, y: ArrayLike, n: int) -> tuple[Array, Array]:
+        y = np.asarray(validate_data(copy.copy(self), y=y))
+        check_classification_targets(y)
+        if len(y) != n:
+            raise ValueError(f"X has {n} samples, but y has {len(y)} labels. Give one for each.")
+        classes, labels = np.unique(y, return_inverse=True)
+        if len(classes) < 2:
+            raise ValueError("y holds only one class, but a classifier needs at least two.")
+        return classes, labels
+
+    def _fitted_transformer(self) -> CompressiveCFATransformer:
+        check_is_fitted(self)
+        cfa: CompressiveCFATransformer = self.transformer_
+        if self.transformer is not None and self.transformer.input != self._input:
+            cfa = copy.copy(cfa).set_params(input=self.transformer.input)
+        return cfa
+
+    def _logits(self, X: ArrayLike, sensing: Sensing | None) -> Array:
+        features = np.asarray(self._fitted_transformer().transform(X, sensing=sensing))
+        logits = features @ self.coef_.T + self.intercept_
+        return np.asarray(logits if len(self.classes_) > 2 else np.hstack([0 * logits, logits]))
+
+    def predict_proba(self, X: ArrayLike, sensing: Sensing | None = None) -> Array:
+        """Return each class's probability.
+
+        Parameters
+        ----------
+        X : array-like
+            Images or measurements, as the transformer's ``input`` says.
+        sensing : array-like of shape (n, M, N), optional
+            A matrix or an operator for each row of X.
+
+        Returns
+        -------
+        probabilities : ndarray of shape (n, n_classes)
+            In the order of ``classes_``.
+        """
+        return np.asarray(softmax(self._logits(X, sensing), axis=1))
+
+    def predict(self, X: ArrayLike, sensing: Sensing | None = None) -> Array:
+        """Return the likeliest labels.
+
+        Parameters
+        ----------
+        X : array-like
+            Images or measurements, as the transformer's ``input`` says.
+        sensing : array-like of shape (n, M, N), optional
+            A matrix or an operator for each row of X.
+
+        Returns
+        -------
+        labels : ndarray of shape (n,)
+            Taken from ``classes_``.
+        """
+        best = self._logits(X, sensing).argmax(axis=1)
+        return np.asarray(self.classes_[best])
+
+    def reconstruct(
+        self,
+        X: ArrayLike,
+        image_shape: tuple[int, ...] | None = None,
+        sensing: Sensing | None = None,
+    ) -> Any:
+        """Recover images, as the transformer's ``reconstruct`` does.
+
+        Parameters
+        ----------
+        X : array-like
+            Images or measurements, as the transformer's ``input`` says.
+        image_shape : tuple of int, optional
+            The images' shape, if it is not that of ``fit`` and X is flat.
+        sensing : array-like of shape (n, M, N), optional
+            A matrix or an operator for each row of X.
+
+        Returns
+        -------
+        images : ndarray of shape (n, h, w) or (n, h, w, channels)
+            In the user's units.
+        """
+        return self._fitted_transformer().reconstruct(X, image_shape, sensing)

@@ -1,0 +1,139 @@
+"""Compressive convolutional factor analysis with several layers."""
+
+from typing import ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+from sklearn.utils._param_validation import StrOptions
+
+from skcfa._estimators.base import fitted
+from skcfa._estimators.compressive import CompressiveCFATransformer
+from skcfa._estimators.docs import fill_docstring
+from skcfa._estimators.parameters import COUNT, SEQUENCE, Constraints, Seed
+from skcfa._learning.options import Architecture
+from skcfa._runtime.geometry import positive_ints
+from skcfa.sensing._dispatch import Sensing
+
+_Sizes = int | tuple[int | tuple[int, ...], ...]
+
+
+@fill_docstring
+class DeepCFATransformer(CompressiveCFATransformer):
+    """Recover images and features with several layers of filters.
+
+    A layer's codes have at most one non-zero in each block, so pooling them loses nothing, and the
+    next layer learns from the pooled maps. Each upper filter is then projected to the image
+    through its most activated pooling map, and one deconvolution serves at test time. The layers
+    are trained with non-negative codes; ``positive`` concerns that last deconvolution.
+
+    Parameters
+    ----------
+    n_filters : tuple of int, default=(16, 64)
+        The number of filters in each layer, from the image upwards.
+    filter_size : tuple, default=(9, 7)
+        Each layer's size, an int or (height, width), or one int for all layers.
+    pool_size : int or tuple, default=3
+        The blocks between one layer and the next, given as ``filter_size`` is.
+    unpooling : {"max", "greedy"}, default="max"
+        A block keeps the position of its greatest unconstrained code, or every position is tried.
+    training : {"layerwise", "joint"}, default="layerwise"
+        "joint" goes on to fit all layers at once to the images, through their projection.
+    layer : "all" or int, default="all"
+        Whose projected filters the deconvolution uses; layers count from 1. With "all", codes and
+        features list the first layer's filters first, centred in the size of the top layer's.
+    {sensing}
+    {coding}
+    {running}
+
+    Attributes
+    ----------
+    components_ : list of ndarray
+        Each layer's filters. An upper layer's are ``(n_filters, fh, fw, filters_below)``.
+    projected_components_ : list of ndarray
+        What each layer's filters draw in the image, with norm 1.
+    {fitted_sensing}
+    {fitted}
+
+    Examples
+    --------
+    >>> from skcfa import DeepCFATransformer
+    >>> from skcfa.datasets import load_mnist_sample
+    >>> deep = DeepCFATransformer((8, 16), prior="l1", max_iter=10, random_state=0)
+    >>> [f.shape for f in deep.fit(load_mnist_sample().images[:50]).projected_components_]
+    [(8, 9, 9), (16, 29, 29)]
+    """
+
+    _parameter_constraints: ClassVar[Constraints] = {
+        **CompressiveCFATransformer._parameter_constraints,
+        "n_filters": [COUNT, *SEQUENCE],
+        "pool_size": [COUNT, *SEQUENCE],
+        "unpooling": [StrOptions({"max", "greedy"})],
+        "training": [StrOptions({"layerwise", "joint"})],
+        "layer": [StrOptions({"all"}), COUNT],
+    }
+
+    components_ = fitted(lambda model: model.stack.components(model.layout.image_shape))
+    projected_components_ = fitted(lambda model: model.stack.projected(model.layout.image_shape))
+
+    def __init__(
+        self,
+        n_filters: tuple[int, ...] = (16, 64),
+        filter_size: _Sizes = (9, 7),
+        *,
+        pool_size: _Sizes = 3,
+        unpooling: str = "max",
+        training: str = "layerwise",
+        layer: int | str = "all",
+        csr: float = 0.3,
+        sensing: Sensing | str = "gaussian",
+        input: str = "images",
+        learn_from: str = "auto",
+        dictionary: ArrayLike | BaseEstimator | None = None,
+        value_range: tuple[float, float] | str | None = "auto",
+        noise: float | str = "auto",
+        prior: str = "adaptive",
+        solver: str = "admm",
+        unrolled_steps: int = 1000,
+        image_shape: tuple[int, ...] | None = None,
+        channels: str = "shared",
+        sparsity: float | None = None,
+        alpha: float | str = "auto",
+        eta: float | tuple[float, float] | str = "auto",
+        positive: bool = False,
+        features: str = "pooled",
+        max_iter: int = 100,
+        tol: float = 1e-3,
+        batch_size: int | None = None,
+        random_state: Seed = None,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self._store_parameters(locals())
+
+    def _per_layer(self, name: str, count: int) -> tuple[tuple[int, ...], ...]:
+        value = getattr(self, name)
+        sizes = list(value) if np.iterable(value) else [value] * count
+        if len(sizes) != count:
+            raise ValueError(
+                f"{name}={value!r} has {len(sizes)} entries, but n_filters={self.n_filters!r} "
+                f"needs {count}. A tuple goes over the layers; one int serves them all."
+            )
+        example = "an int or (height, width) a layer"
+        return tuple(positive_ints(size, name, (1, 2), example) for size in sizes)
+
+    def _architecture(self) -> Architecture:
+        counts = positive_ints(self.n_filters, "n_filters", range(1, 100), "a count for each layer")
+        layers = len(counts)
+        if self.layer != "all" and self.layer > layers:
+            raise ValueError(f"layer={self.layer}, but n_filters gives only {layers} layer(s).")
+        return Architecture(
+            counts,
+            self._per_layer("filter_size", layers),
+            self.channels == "separate",
+            deep=True,
+            pool_sizes=self._per_layer("pool_size", layers - 1),
+            used=tuple(range(layers)) if self.layer == "all" else (self.layer - 1,),
+            greedy=self.unpooling == "greedy",
+            joint=self.training == "joint",
+        )

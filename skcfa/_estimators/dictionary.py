@@ -1,0 +1,42 @@
+"""Reading the ``dictionary`` parameter: an array, or a learner that may be frozen."""
+
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, clone
+
+from skcfa._runtime.geometry import planar_shape, to_banks
+from skcfa._runtime.inputs import read_filters
+from skcfa._runtime.types import Array, ImageShape
+
+
+def is_fitted_learner(dictionary: object) -> bool:
+    """Tell whether it is an estimator that has filters."""
+    return hasattr(dictionary, "components_")
+
+
+def read_dictionary(
+    dictionary: BaseEstimator | None,
+    images: ArrayLike | None,
+    image_shape: ImageShape,
+    separate: bool,
+) -> Array | None:
+    """Return banks of filters. An unfitted learner is first fitted on the clean ``images``."""
+    if dictionary is None:
+        return None
+    if hasattr(dictionary, "fit"):
+        if not is_fitted_learner(dictionary):
+            if images is None:
+                raise ValueError(
+                    "dictionary is an unfitted learner, and there are no clean images to fit it "
+                    "on. Fit it first, or leave dictionary=None to learn in situ."
+                )
+            dictionary = clone(dictionary).fit(images)
+        separate = getattr(dictionary, "channels", "separate" if separate else "") == "separate"
+        dictionary = dictionary.components_
+    filters = read_filters(dictionary, "dictionary")
+    same_axes = (filters.ndim == 2) == (len(image_shape) == 1)
+    if not same_axes or planar_shape(filters.shape[1:])[0] != planar_shape(image_shape)[0]:
+        raise ValueError(
+            f"Filters of shape {filters.shape} do not suit images of shape {image_shape}: after "
+            "their first axis they need the same axes and channels. Check image_shape."
+        )
+    return to_banks(filters, separate)

@@ -1,0 +1,111 @@
+"""Reading X, once, for a fit or against one."""
+
+import math
+import warnings
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from skcfa._model.batches import Dataset
+from skcfa._model.compressive import CompressiveModel
+from skcfa._model.model import Layout, Model
+from skcfa._runtime.geometry import planar_shape
+from skcfa._runtime.inputs import count_samples, read_images, read_measurements
+from skcfa._runtime.types import ImageShape
+from skcfa.sensing._dispatch import Sensing, count_measurements, infer_image_shape
+from skcfa.sensing._resolve import read_per_image
+
+MEASUREMENTS_HINT = 'If X holds measurements rather than images, set input="measurements".'
+
+
+def layout_of(X: ArrayLike, dataset: Dataset, image_shape: ImageShape) -> Layout:
+    """Note the shapes and names of the X of ``fit``."""
+    samples, columns = dataset.samples, np.array(getattr(X, "columns", [0]), object)
+    return Layout(
+        image_shape,
+        np.dtype(samples.dtype).name,
+        flat=samples.flat and not dataset.measured,
+        measured=dataset.measured,
+        n_features=None if samples.ragged else math.prod(samples.shapes[0]),
+        feature_names=columns if all(isinstance(name, str) for name in columns) else None,
+    )
+
+
+def read_training_images(
+    X: ArrayLike,
+    shape: ImageShape | None,
+    owner: str,
+    hint: str = "",
+    shared: Sensing | None = None,
+    per_image: Sensing | None = None,
+) -> Dataset:
+    """Check the images of ``fit``."""
+    samples = read_images(X, shape, owner, resize=shape is None, hint=hint, sensing=shared)
+    return Dataset(samples, samples.shapes, read_per_image(per_image, len(samples)))
+
+
+def read_training_measurements(
+    X: ArrayLike,
+    shape: ImageShape | None,
+    owner: str,
+    csr: float,
+    shared: Sensing | None,
+    per_image: Sensing | None,
+) -> Dataset:
+    """Check the measurements of ``fit``, whose sensing may be still to draw at ``csr``."""
+    sensings = None if per_image is None else read_per_image(per_image, count_samples(X))
+    known = sensings[0] if sensings else shared
+    shape = shape or infer_image_shape(known)
+    drawn = max(round(csr * math.prod(shape)), 1)
+    width = drawn if known is None else count_measurements(known, shape)
+    return Dataset(read_measurements(X, width, owner), [shape], sensings, measured=True)
+
+
+def _check_channels(model: Model, image_shape: ImageShape) -> None:
+    fitted = model.layout.image_shape
+    same_axes = (len(image_shape) == 1) == (len(fitted) == 1)
+    if not same_axes or planar_shape(image_shape)[0] != planar_shape(fitted)[0]:
+        raise ValueError(
+            f"Images of shape {image_shape} differ in their axes or channels from those of "
+            f"fit, {fitted}. Only the height and the width may change."
+        )
+
+
+def _check_units(ratio: float) -> None:
+    if ratio > 20 or 0 < ratio < 1 / 50:
+        warnings.warn(
+            f"X is about {ratio:.3g} times the size of the data seen in fit, so the fitted "
+            "penalties and range do not suit it. Give both in the same units.",
+            stacklevel=5,
+        )
+
+
+def read_new_images(
+    model: Model, X: ArrayLike, image_shape: ImageShape | None, resize: bool, owner: str, hint: str
+) -> Dataset:
+    """Check images against a fit."""
+    resize = (resize or model.layout.n_features is None) and image_shape is None
+    samples = read_images(
+        X, image_shape or model.layout.image_shape, owner, resize=resize, hint=hint
+    )
+    _check_channels(model, samples.shapes[0])
+    _check_units(samples.peak / model.units.scale)
+    return Dataset(samples, samples.shapes)
+
+
+def read_new_measurements(
+    model: CompressiveModel,
+    X: ArrayLike,
+    image_shape: ImageShape | None,
+    per_image: Sensing | None,
+    owner: str,
+) -> Dataset:
+    """Check measurements against a fit."""
+    shape, camera = image_shape or model.layout.image_shape, model.camera
+    _check_channels(model, shape)
+    sensings = None if per_image is None else read_per_image(per_image, count_samples(X))
+    samples = read_measurements(X, camera.count(shape, sensings), owner)
+    if not sensings:
+        data, _ = camera.observe(samples.rows(slice(8)) / model.units.scale, shape)
+        _check_units(2 * float(np.sqrt(np.mean(data.astype(np.float64) ** 2))))
+    return Dataset(samples, [shape], sensings, measured=True)

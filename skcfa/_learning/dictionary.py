@@ -1,0 +1,131 @@
+"""Images in, Model out: the filters of every layer."""
+
+import math
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+from numpy.random import RandomState
+
+from skcfa._learning.deep import train_jointly, train_layers
+from skcfa._learning.filters import (
+    FilterLearning,
+    choose_alpha,
+    crop_size,
+    detail,
+    preview,
+    random_filters,
+)
+from skcfa._learning.options import Options
+from skcfa._learning.statistics import is_shaded
+from skcfa._model.batches import check_sparsity, warn_of_zero_codes
+from skcfa._model.model import Layout, Model, Progress
+from skcfa._model.stack import Stack, normalize
+from skcfa._runtime.geometry import planar_shape, planar_size
+from skcfa._runtime.inputs import Samples
+from skcfa._runtime.types import Array
+from skcfa._runtime.units import Units
+
+_Model = TypeVar("_Model", bound=Model)
+_LAYER_PIXELS = 1_200_000
+
+
+def draw_seed(rng: RandomState) -> int:
+    """Return the seed of whatever a Model draws later."""
+    return int(rng.randint(2**31 - 1))
+
+
+def first_filters(
+    layout: Layout, options: Options, shading: bool, rng: RandomState
+) -> FilterLearning:
+    """Return random filters to learn from."""
+    architecture, shape = options.architecture, planar_shape(layout.image_shape)
+    banks, count = shape[0] if architecture.separate_channels else 1, architecture.n_filters[0]
+    size = planar_size(architecture.filter_sizes[0], shape, "filter_size")
+    shading = shading and count > 1 and math.prod(size) > 1
+    filters = random_filters((banks, count, shape[0] // banks, *size), rng, shading=shading)
+    check_sparsity(options.coding(1.0), filters, shape)
+    return FilterLearning(filters, shading)
+
+
+def resume(model: Model) -> FilterLearning:
+    """Return the learning of the first layer, as it was left."""
+    filters, progress = model.stack.filters[0].astype(np.float32), model.progress
+    return FilterLearning(filters, progress.shading, progress.velocity, list(progress.history))
+
+
+def keep(model: _Model, learning: FilterLearning) -> _Model:
+    """Return the model with the first layer that has been learned."""
+    filters = normalize(learning.filters.astype(np.float64)).astype(model.layout.dtype)
+    progress = Progress(learning.shading, learning.velocity, np.array(learning.history))
+    return replace(model, stack=model.stack.with_first(filters), progress=progress)
+
+
+def learn_first_layer(
+    model: _Model, samples: Samples, options: Options, rng: RandomState, once: bool
+) -> _Model:
+    """Learn for ``max_iter`` minibatches, or about ``once`` through the samples."""
+    learning = resume(model)
+    options.trainer(model.coding, rng).train(learning, samples, options.max_iter, once=once)
+    if learning.starved:
+        warn_of_zero_codes()
+    return keep(model, learning)
+
+
+def learn_upper_layers(
+    model: _Model, samples: Samples, options: Options, rng: RandomState, once: bool
+) -> _Model:
+    """Learn the layers above the first, if the model is deep."""
+    architecture, shape = options.architecture, planar_shape(model.layout.image_shape)
+    if not architecture.deep:
+        return model
+    (first, *learned), counts = model.stack.astype(np.float32).filters, architecture.n_filters
+    sizes = [planar_size(size, shape, "filter_size") for size in architecture.filter_sizes]
+    pools = [planar_size(size, shape, "pool_size") for size in architecture.pool_sizes]
+    below = (first.shape[1], *counts[1:])
+    new = [(len(first), counts[i], below[i - 1], *sizes[i]) for i in range(1, len(counts))]
+    reach = np.prod([sizes[-1], *pools], axis=0) // 2
+    size = crop_size(planar_shape(samples.typical_shape), tuple(reach))
+    pixels = math.prod(planar_shape(samples.typical_shape)[1:]) * len(samples)
+    images = samples.crops(max(min(pixels, _LAYER_PIXELS) // math.prod(size), 1), size, rng)
+    images = detail(images) if model.progress.shading else images
+    updates = min(options.max_iter, -(-len(images) // 16)) if once else options.max_iter
+    trainer = options.trainer(model.coding, rng)
+    stack = train_layers(
+        first, [*(learned or new)], pools, images, architecture.greedy, trainer, updates
+    )
+    stack = replace(stack, used=architecture.used)
+    if architecture.joint:
+        stack = train_jointly(stack, images, trainer, updates)
+    return replace(model, stack=stack.astype(model.layout.dtype))
+
+
+def learn_dictionary(
+    samples: Samples,
+    layout: Layout,
+    options: Options,
+    seed: int,
+    rng: RandomState,
+    *,
+    once: bool,
+    shading: bool = False,
+    given: Array | None = None,
+) -> Model:
+    """Return a Model of clean images. With ``shading``, one filter may stand for smooth light."""
+    samples = replace(samples, units=Units(samples.peak or 1.0))
+    some = preview(samples, rng)
+    if given is None:
+        start = first_filters(layout, options, shading and is_shaded(some), rng)
+    else:
+        start = FilterLearning(given.astype(layout.dtype))
+    stack, coding = Stack([start.filters]), options.coding(choose_alpha(some))
+    model = Model(layout, samples.units, stack, Progress(start.shading), coding, seed)
+    if given is None:
+        model = learn_first_layer(model, samples, options, rng, once)
+    return learn_upper_layers(model, samples, options, rng, once)
+
+
+def update_dictionary(model: Model, samples: Samples, options: Options) -> Model:
+    """Go once through more images."""
+    samples = replace(samples, units=model.units)
+    return learn_first_layer(model, samples, options, model.resumed_rng(), once=True)

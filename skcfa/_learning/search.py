@@ -1,0 +1,181 @@
+"""Choosing the prior's weights by trial, on images or on measurements that were held out."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import numpy as np
+
+from skcfa._learning.trial import CAP, Trial
+from skcfa._model.adaptive import AdaptiveRecovery
+from skcfa._model.lasso import LassoRecovery
+from skcfa._noise.gaussian import GaussianNoise
+from skcfa._priors.background import Background
+from skcfa._runtime.types import Array
+
+_Sparse = TypeVar("_Sparse", AdaptiveRecovery, LassoRecovery)
+
+WORTHWHILE = 0.02  # dB.
+CLEAN_LOSS = 0.08  # dB that noiseless data may give up so that noisy data do well.
+_TRIAL_ITERATIONS = 40
+
+
+# The values that each weight may take. The search walks along one ladder at a time.
+_LADDERS: dict[str, Sequence[float]] = {
+    "background": (0, 0.01, 0.03, 0.06, 0.12, 0.25, 0.5, 1, 2),
+    "threshold": (0.001, 0.0025, 0.005, 0.01, 0.02, 0.04, 0.08, 0.16, 0.32),
+    "gaussian": (0, 0.3, 3, 10, 30, 100, 300),
+    "mean": (0, 0.5, 1),
+    "reweighting": (0.0003, 0.001, 0.003, 0.01, 0.03, 0.1, 0),
+    "image_step": (0.25, 0.5, 1, 2, 4, 8),
+    "softness": (0.01, 0.02, 0.04, 0.08),
+    "blur": (0.4, 0.6, 0.8, 1.2),
+}
+_BACKGROUND = ("level", "background", "softness", "blur")
+VARIANCES = (0, *(2.0**power for power in range(-7, 7)))
+_BLENDS = (0, 0.15, 0.3, 0.5, 0.7)
+_ITERATION_LIMITS = (20, 30, 50)
+_EMPHASES = (0.125, 0.25, 0.5, 1, 2, 4)
+
+
+def brief(recovery: _Sparse) -> _Sparse:
+    """Cut a recovery short. That saves time, and favours the weights that converge soon."""
+    coding = replace(recovery.coding, max_iter=min(recovery.coding.max_iter, _TRIAL_ITERATIONS))
+    return replace(recovery, coding=coding)
+
+
+@dataclass
+class Search:
+    """A walk over the weights that keeps whatever scores better."""
+
+    trial: Trial
+    template: AdaptiveRecovery
+    auto_eta: bool
+
+    def __post_init__(self) -> None:
+        # The score of each set of weights that was tried, and the blend that gave it.
+        self._tried: dict[tuple[tuple[str, float], ...], tuple[float, float]] = {}
+        self._weights: dict[str, float] = {}
+        self._advance: Callable[[int], object] = lambda _: None
+
+    def _build(self, weights: dict[str, float]) -> AdaptiveRecovery:
+        coding = self.template.coding
+        if self.auto_eta:
+            coding = replace(coding, eta=coding.penalty.alpha / weights["threshold"])
+        return replace(
+            self.template,
+            coding=coding,
+            background=Background(*(weights[name] for name in _BACKGROUND)),
+            noise=GaussianNoise(weights["variance"]),
+            gaussian_weight=weights["gaussian"],
+            mean_weight=weights["mean"],
+            reweighting=weights["reweighting"],
+            image_step=weights["image_step"],
+        )
+
+    def _try(self, weights: dict[str, float]) -> tuple[float, float]:
+        key, trial = tuple(sorted(weights.items())), self.trial
+        if key not in self._tried:
+            images = trial.run(brief(self._build(weights))).images
+            change = trial.estimate(self.template.gaussian) - images
+            self._tried[key] = max((trial.judge(images + b * change), b) for b in _BLENDS)
+            self._advance(1)
+        return self._tried[key]
+
+    def _score(self, **changes: float) -> float:
+        return self._try({**self._weights, **changes})[0]
+
+    def _climb(self, name: str, ladder: Sequence[float]) -> None:
+        start = list(ladder).index(self._weights[name])
+        for rungs in (ladder[start + 1 :], ladder[:start][::-1]):
+            for value in rungs:
+                gain = self._score(**{name: value}) - self._score()
+                if gain > WORTHWHILE:
+                    self._weights[name] = value
+                elif not (name == "variance" and gain > -WORTHWHILE):  # It starts on a plateau.
+                    break
+            if self._weights[name] != ladder[start]:
+                return
+
+    def start(self, backgrounds: Sequence[float]) -> float:
+        """Go to the best of a few typical priors, some for each background; return its score."""
+        common = {"softness": 0.02, "blur": 0.6, "gaussian": 10, "variance": 0, "level": 0}
+        plain = {
+            "background": 0,
+            "threshold": 0.02,
+            "mean": 1,
+            "reweighting": 0.003,
+            "image_step": 2,
+        }
+        flat = {
+            "background": 0.25,
+            "threshold": 0.02,
+            "mean": 0,
+            "reweighting": 0.1,
+            "image_step": 0.5,
+        }
+        starts = [{**common, **plain}, {**common, **plain, "mean": 0, "gaussian": 0.3}]
+        # The best threshold depends on the mean, and the walk moves only one weight at a time.
+        starts.append({**starts[0], "mean": 0, "threshold": 0.005})
+        starts.append({**starts[0], "mean": 1, "threshold": 0.01})
+        for level in backgrounds:
+            starts.append({**common, **flat, "level": level})
+            starts.append({**starts[-1], "background": 0.06, "mean": 1, "threshold": 0.04})
+        self._weights = max(starts, key=lambda start: self._score(**start))
+        return self._score()
+
+    def run(self, backgrounds: Sequence[float], noisy: bool, rounds: int) -> AdaptiveRecovery:
+        """Return the best recovery found."""
+        with self.trial.workers.bar("Choosing the prior", None, "trial") as self._advance:
+            self.start(backgrounds)
+            ladders = {"variance": VARIANCES, **_LADDERS} if noisy else dict(_LADDERS)
+            if not self._weights["background"]:
+                del ladders["background"], ladders["softness"], ladders["blur"]
+            if not self.auto_eta:
+                del ladders["threshold"]
+            for _ in range(rounds):
+                before = self._score()
+                for name, ladder in ladders.items():
+                    if self._score() < CAP - 0.1:
+                        self._climb(name, ladder)
+                if self._score() < before + 0.15:
+                    break
+        return replace(self._build(self._weights), blend=self._try(self._weights)[1])
+
+
+def stop_sooner(trial: Trial, recovery: AdaptiveRecovery) -> AdaptiveRecovery:
+    """Return the recovery that stops soonest, of those that are about as good as the best.
+
+    From few measurements, the last iterations can even do harm: they sharpen a wrong guess.
+    """
+    most = recovery.coding.max_iter
+    scores: dict[float, float] = {}
+    for limit in (*(h for h in _ITERATION_LIMITS if h < most), math.inf):
+        scores[limit] = trial.score(replace(recovery, max_iter=limit))
+        best = max(scores.values())
+        if scores[limit] < best:
+            break
+    floor = best - CLEAN_LOSS * max((best - 25) / 4, 1)  # Small errors make large decibels.
+    recovery = replace(recovery, max_iter=min(h for h in scores if scores[h] >= floor))
+    for factor in (16, 4):
+        if trial.score(looser := replace(recovery, tol_factor=factor)) >= floor:
+            return looser
+    return recovery
+
+
+def choose_emphasis(trial: Trial, recovery: _Sparse, first: int) -> Array:
+    """Return a factor for each filter: the best for those from ``first`` on, and 1 for the others.
+
+    A stronger filter needs a smaller code, so it pays a lower penalty.
+    """
+    upper = (np.arange(recovery.filters.shape[1]) >= first)[:, None, None, None]
+    best, top = np.ones(upper.shape, np.float32), -np.inf
+    for factor in _EMPHASES if trial.rounds else ():
+        emphasis = np.where(upper, np.float32(factor), np.float32(1))
+        score = trial.score(brief(replace(recovery, filters=recovery.filters * emphasis)))
+        if score < top - WORTHWHILE:
+            break
+        if score > top:
+            best, top = emphasis, score
+    return best

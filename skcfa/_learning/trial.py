@@ -1,0 +1,80 @@
+"""Judging a recovery on images, or on measurements, that were held out."""
+
+import math
+
+import numpy as np
+
+from skcfa._model.adaptive import AdaptiveRecovery
+from skcfa._model.coding import split_work
+from skcfa._model.lasso import LassoRecovery
+from skcfa._priors.protocols import GaussianPrior
+from skcfa._runtime.geometry import decibels
+from skcfa._runtime.types import Array
+from skcfa._runtime.workers import Workers
+from skcfa._solvers.admm import Solution
+from skcfa.sensing._sensor import Sensor, SomeRows, hold_out
+
+CAP = 55.0  # dB. Past it an image is as good as exact, and should not outvote the others.
+_TRIAL_PIXELS = 60_000
+_FEWEST_PIXELS = 32  # Smaller images give no score worth following.
+
+
+def trial_size(pixels: int) -> int:
+    """Return how many images of this many pixels make a trial."""
+    return int(np.clip(_TRIAL_PIXELS // pixels, 1, 48))
+
+
+class Trial:
+    """Measurements to recover from, and a way of judging the result.
+
+    It is judged against ``truth``, or without one by how it predicts a tenth of the measurements,
+    which it was not given.
+    """
+
+    def __init__(self, data: Array, sensor: Sensor, truth: Array | None, workers: Workers) -> None:
+        self.data, self.sensor, self.truth, self.workers = data, sensor, truth, workers
+        if truth is None:
+            kept, held = hold_out(sensor)
+            self.data, self.sensor = data.take(kept, axis=1), SomeRows(sensor, kept)
+            self._held = SomeRows(sensor, held), data.take(held, axis=1)
+        self._estimates: dict[GaussianPrior, Array] = {}
+
+    @property
+    def rounds(self) -> int:
+        """How many times it is worth walking over the weights."""
+        pixels = math.prod(self.sensor.shape[1:])
+        return 0 if pixels < _FEWEST_PIXELS else 2 if pixels < 2 * _TRIAL_PIXELS else 1
+
+    def estimate(self, gaussian: GaussianPrior) -> Array:
+        """Return the first estimate that a Gaussian model gives."""
+        if gaussian not in self._estimates:
+            self._estimates[gaussian] = gaussian.estimate(self.data, self.sensor)
+        return self._estimates[gaussian]
+
+    def run(self, recovery: AdaptiveRecovery | LassoRecovery) -> Solution:
+        """Recover the images."""
+        data, sensor, workers = self.data, self.sensor, self.workers
+        batches = split_work(workers, len(data), recovery.filters, sensor.shape)
+        if isinstance(recovery, LassoRecovery):
+            return Solution.join(
+                workers.map(recovery, batches, lambda b: (data[b], sensor.take(b)))
+            )
+        start = self.estimate(recovery.gaussian)
+        return Solution.join(
+            workers.map(recovery.refine, batches, lambda b: (data[b], sensor.take(b), start[b]))
+        )
+
+    def errors(self, images: Array) -> Array:
+        """Return the errors by which recovered images are judged."""
+        if self.truth is not None:
+            return np.asarray(images - self.truth)
+        sensor, data = self._held
+        return sensor.forward(images) - data
+
+    def judge(self, images: Array) -> float:
+        """Return the mean score, in dB, of recovered images."""
+        return float(decibels(self.errors(images), CAP).mean())
+
+    def score(self, recovery: AdaptiveRecovery | LassoRecovery) -> float:
+        """Recover the images and judge them."""
+        return self.judge(self.run(recovery).images)

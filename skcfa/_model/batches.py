@@ -1,0 +1,118 @@
+"""Mapping a Model over checked input, a batch at a time."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from skcfa._convolution.operator import Convolution
+from skcfa._model.coding import Coding, batch_size, require_room
+from skcfa._model.model import Model, Output
+from skcfa._priors.sparse_codes import count_nonzeros
+from skcfa._runtime.geometry import planar_shape
+from skcfa._runtime.inputs import Samples
+from skcfa._runtime.memory import require_memory
+from skcfa._runtime.types import Array, ImageShape, Shape
+from skcfa._runtime.workers import Workers
+from skcfa.sensing._camera import Camera
+from skcfa.sensing._resolve import PerImage
+
+_MEASURED_VALUES = 2**22
+
+
+def warn_of_zero_codes() -> None:
+    """Tell the user that the penalty has swallowed the images."""
+    warnings.warn(
+        "All codes are zero. Lower alpha, or raise sparsity; with positive=True, check that the "
+        "filters can add up to the images.",
+        stacklevel=3,
+    )
+
+
+def check_sparsity(coding: Coding, filters: Array, shape: Shape) -> None:
+    """Refuse a share of non-zeros that comes to none."""
+    sparsity = coding.penalty.sparsity
+    if sparsity and not count_nonzeros(sparsity, Convolution(filters, shape)):
+        raise ValueError(f"sparsity={sparsity} allows no non-zero code at all. Raise it.")
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """X, once it has been read: images or their measurements, and any sensing that they bring."""
+
+    samples: Samples
+    image_shapes: Sequence[ImageShape]  # One if all the images share it, else one each.
+    per_image_sensing: PerImage = None
+    measured: bool = False
+
+    def subset(self, index: Array) -> "Dataset":
+        """Return some of the rows."""
+        samples, sensing = self.samples.subset(index), self.per_image_sensing
+        shapes = self.image_shapes if self.measured else samples.shapes
+        sensing = sensing and [sensing[i] for i in index]
+        return replace(self, samples=samples, image_shapes=shapes, per_image_sensing=sensing)
+
+    def batch(self, rows: slice) -> tuple[Array, ImageShape, PerImage, bool]:
+        """Return a Model's arguments for some rows."""
+        shape, sensing = (
+            self.image_shapes[rows.start % len(self.image_shapes)],
+            self.per_image_sensing,
+        )
+        return self.samples.rows(rows), shape, sensing and sensing[rows], self.measured
+
+
+def run(
+    model: Model, output: Output, dataset: Dataset, workers: Workers, most: int | None
+) -> Array | list[Array]:
+    """Return one kind of output, in batches of at ``most``: a list if the shapes differ."""
+    samples, filters, n = dataset.samples, model.filters, len(dataset.samples)
+    largest = planar_shape(max(dataset.image_shapes, key=math.prod))
+    check_sparsity(model.coding, filters, largest)
+    shapes = [model.output_shape(output, shape) for shape in dataset.image_shapes]
+    require_memory(
+        float(np.mean([math.prod(s) for s in shapes])) * n * np.dtype(samples.dtype).itemsize,
+        f"The {output} output for {n:,} images",
+        'Pass a part of X at a time, or use features="pooled", which is far smaller.',
+    )
+    most = 1 if samples.ragged else min(batch_size(filters, largest), most or n)
+    require_room(filters, largest, min(most * workers.count, n))
+    out: Array | list[Array]
+    if len(set(shapes)) > 1:
+        out = [np.empty(shape, samples.dtype) for shape in shapes]
+    else:
+        out = np.empty((n, *shapes[0]), samples.dtype)
+    batches = workers.split(n, most)
+    label = {"images": "Recovering", "score": "Scoring"}.get(output, "Coding")
+    with workers.bar(label, n, "image") as advance:
+        results = workers.map(partial(model, output), batches, dataset.batch)
+        for result, batch in zip(results, batches, strict=True):
+            target = out[batch.start] if isinstance(out, list) else out[batch]
+            target[...] = result.reshape(target.shape)
+            advance(len(result))
+    if output != "score" and samples.peak and not any(part.any() for part in out):
+        warn_of_zero_codes()
+    return out
+
+
+def decode(model: Model, maps: Array, image_shape: ImageShape) -> Array:
+    """Return the images that the user's codes stand for."""
+    out = np.empty((len(maps), *image_shape), np.result_type(maps.dtype, np.float32))
+    for batch in Workers(1).split(len(maps), batch_size(model.filters, planar_shape(image_shape))):
+        out[batch] = model.decode(maps[batch], image_shape).reshape(-1, *image_shape)
+    return out
+
+
+def measure(camera: Camera, dataset: Dataset) -> Array | list[Array]:
+    """Return the user's measurements of images: a list if their sizes differ."""
+    samples = dataset.samples
+    first = samples.source[0] if isinstance(samples.source, list) else samples.source
+    dtype = np.float32 if first.dtype.type is np.float32 else np.float64
+    most = 1 if samples.ragged else max(_MEASURED_VALUES // math.prod(samples.shapes[0]), 1)
+    parts = [
+        camera.measure(*dataset.batch(rows)[:3]).astype(dtype, order="C")
+        for rows in Workers(1).split(len(samples), most)
+    ]
+    return [part[0] for part in parts] if samples.ragged else np.concatenate(parts)

@@ -1,0 +1,51 @@
+"""The paper's recovery: ``½‖y - A T z‖² + alpha ‖z‖₁``."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from skcfa._convolution.matrix import DENSE_LIMIT
+from skcfa._model.coding import Coding, fingerprint
+from skcfa._noise.gaussian import GaussianNoise
+from skcfa._priors.stationary import Stationary
+from skcfa._priors.value_range import ValueRange
+from skcfa._runtime.types import Array
+from skcfa._solvers.admm import Solution, solve
+from skcfa._solvers.closed_form import ClosedFormStep
+from skcfa._solvers.split import SplitStep
+from skcfa.sensing._sensor import Sensor
+
+#: From measurements, ADMM converges best with this share of the η that suits clean images.
+ETA_SHARE = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class LassoRecovery:
+    """The estimate is ``T z``."""
+
+    filters: Array
+    coding: Coding
+
+    def with_coding(self, filters: Array, coding: Coding) -> "LassoRecovery":
+        return LassoRecovery(filters, replace(coding, eta=coding.eta or self.coding.eta))
+
+    def with_bounds(self, bounds: ValueRange) -> "LassoRecovery":
+        return self
+
+    def __call__(self, data: Array, sensor: Sensor) -> Solution:
+        if not sensor.shared:
+            rows = (slice(i, i + 1) for i in range(len(data)))
+            return Solution.join(self(data[row], sensor.take(row)) for row in rows)
+        filters, coding, shape = self.filters, self.coding, sensor.shape
+        settings = coding.settings(filters)
+        key = fingerprint(filters), sensor, settings
+        if math.prod(shape) <= DENSE_LIMIT:
+            exact = coding.memo.get(key, lambda: ClosedFormStep(filters, sensor, settings))
+            return solve(exact, coding.penalty, exact.start(data, sensor), sensor)
+        basis = coding.memo.get(
+            key, lambda: Stationary().preconditioner(filters, shape, 0.0, 1.0, settings.steps())
+        )
+        noise = GaussianNoise(settings.eta * float(np.squeeze(sensor.column_energy)))
+        step, estimate = SplitStep(basis, settings, noise), Stationary().estimate(data, sensor)
+        return solve(step, coding.penalty, step.start(data, estimate, 0 * estimate), sensor)

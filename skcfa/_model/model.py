@@ -1,0 +1,112 @@
+"""The Model: everything that ``fit`` found."""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from skcfa._convolution.operator import Convolution
+from skcfa._model.coding import Coding
+from skcfa._model.features import Pooling, pooling_grid
+from skcfa._model.stack import Stack
+from skcfa._runtime.geometry import code_shape, decibels, planar_shape, to_planar, to_rows
+from skcfa._runtime.types import Array, ImageShape, Shape
+from skcfa._runtime.units import Units
+from skcfa.sensing._resolve import PerImage
+
+Output: TypeAlias = Literal["images", "codes", "pooled", "score"]
+
+SCORE_CAP = 100.0
+
+
+def user_codes(filters: Array, shape: Shape, codes: Array) -> Array:
+    """Turn the solver's codes into ``(n, n_filters, rows, columns, banks)``."""
+    return np.moveaxis(Convolution(filters, shape).unpack(codes), 1, -1)
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """How the X of ``fit`` was laid out."""
+
+    image_shape: ImageShape
+    dtype: str
+    flat: bool = False  # Whether its images were rows of pixels.
+    measured: bool = False  # Whether it held measurements.
+    n_features: int | None = None  # None if its images differed in size.
+    feature_names: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Progress:
+    """What ``partial_fit`` needs to go on learning the first layer."""
+
+    shading: bool = False
+    velocity: Array | None = None
+    history: Array = field(default_factory=lambda: np.zeros(0))
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """Filters, and how clean images are coded with them."""
+
+    layout: Layout
+    units: Units
+    stack: Stack
+    progress: Progress
+    coding: Coding
+    seed: int
+
+    @cached_property
+    def filters(self) -> Array:
+        """The filters that code an image, as the solvers take them."""
+        return self.stack.dictionary()
+
+    @property
+    def grid(self) -> tuple[int, int]:
+        """The number of pooling windows down and across."""
+        return pooling_grid(self.filters, planar_shape(self.layout.image_shape))
+
+    def resumed_rng(self) -> np.random.RandomState:
+        """Return a stream that differs from one ``partial_fit`` to the next, and is repeatable."""
+        return np.random.RandomState([self.seed, len(self.progress.history)])
+
+    def output_shape(self, output: Output, image_shape: ImageShape) -> tuple[int, ...]:
+        """Return the shape of one image's output."""
+        if output == "codes":
+            return code_shape(self.filters, image_shape)
+        if output == "pooled":
+            return (2 * math.prod(self.filters.shape[:2]) * math.prod(self.grid),)
+        return image_shape if output == "images" else ()
+
+    def __call__(
+        self,
+        output: Output,
+        rows: Array,
+        image_shape: ImageShape,
+        per_image: PerImage,
+        measured: bool,
+    ) -> Array:
+        """Return one kind of output for a batch of the user's rows."""
+        truth = self.units.normalize(to_planar(rows, planar_shape(image_shape))).astype(np.float32)
+        codes, images, *_ = self.coding(self.filters, truth)
+        return self._finish(output, images, codes, truth)
+
+    def _finish(self, output: Output, images: Array, codes: Array, truth: Array | None) -> Array:
+        if output == "pooled":
+            return np.asarray(Pooling(self.filters, self.grid, images).features)
+        if output == "score":
+            return decibels(images - truth, SCORE_CAP)
+        if output == "images":
+            return to_rows(self.units.restore(images))
+        codes = codes if codes.size else self.coding(self.filters, images).codes
+        return user_codes(self.filters, images.shape[1:], codes) * np.float64(self.units.scale)
+
+    def decode(self, maps: Array, image_shape: ImageShape) -> Array:
+        """Return the rows of pixels that a batch of the user's codes stands for."""
+        convolution = Convolution(self.filters, planar_shape(image_shape))
+        banks, n_filters = self.filters.shape[:2]
+        maps = maps.reshape(-1, n_filters, *convolution.code_shape, banks)
+        codes = convolution.pack(np.moveaxis(maps / np.float64(self.units.scale), -1, 1))
+        return to_rows(self.units.restore(convolution.synthesize(codes)))

@@ -1,0 +1,22 @@
+"""What a Model knows of its way of recovering images."""
+
+from typing import Protocol
+
+from skcfa._model.coding import Coding
+from skcfa._priors.value_range import ValueRange
+from skcfa._runtime.types import Array
+from skcfa._solvers.admm import Solution
+from skcfa.sensing._sensor import Sensor
+
+
+class Recovery(Protocol):
+    """Priors, a data term and a solver, put together."""
+
+    def __call__(self, data: Array, sensor: Sensor) -> Solution:
+        """Recover a batch. The solution has codes only if they decode to its images."""
+
+    def with_coding(self, filters: Array, coding: Coding) -> "Recovery":
+        """Return the recovery with other filters and settings, as far as it uses any."""
+
+    def with_bounds(self, bounds: ValueRange) -> "Recovery":
+        """Return the recovery with another range, if it uses one."""

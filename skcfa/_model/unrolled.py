@@ -1,0 +1,37 @@
+"""Recovery by a few iterations that were trained for one sensing."""
+
+from dataclasses import dataclass, replace
+
+from skcfa._model.adaptive import AdaptiveRecovery
+from skcfa._model.coding import Coding
+from skcfa._priors.value_range import ValueRange
+from skcfa._runtime.types import Array
+from skcfa._solvers.admm import Solution
+from skcfa._solvers.unrolled import Constants, Iterations, unroll
+from skcfa.sensing._sensor import Sensor
+
+
+def constants_of(base: AdaptiveRecovery) -> Constants:
+    """Return what the iterations take over from the recovery that they start as."""
+    bounds, ground, shift = base.bounds, base.background, base.noise.variance / base.image_step
+    return Constants(bounds.low, bounds.high, bool(ground.weight), ground.level, ground.blur, shift)
+
+
+@dataclass(frozen=True, eq=False)
+class UnrolledRecovery:
+    """``base`` gives the first estimate, and serves the sizes that its statistics do not suit."""
+
+    base: AdaptiveRecovery
+    iterations: Iterations
+
+    def with_coding(self, filters: Array, coding: Coding) -> "UnrolledRecovery":
+        return replace(self, base=self.base.with_coding(filters, coding))
+
+    def with_bounds(self, bounds: ValueRange) -> "UnrolledRecovery":
+        return replace(self, base=self.base.with_bounds(bounds))
+
+    def __call__(self, data: Array, sensor: Sensor) -> Solution:
+        if not self.base.gaussian.suits(sensor.shape):
+            return self.base(data, sensor)
+        start = self.base.gaussian.estimate(data, sensor)
+        return Solution.of(unroll(self.iterations, constants_of(self.base), data, sensor, start))

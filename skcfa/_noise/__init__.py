@@ -1,0 +1,1 @@
+"""How measurements err: one data term a file."""

@@ -1,0 +1,29 @@
+"""White Gaussian noise: ``½‖y - A x‖² / variance``."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skcfa._runtime.types import Array
+
+
+@dataclass(frozen=True)
+class GaussianNoise:
+    """Noise of at least ``variance``.
+
+    With a ``dual_bound``, the variance rises until the dual is that small, so that the misfit is
+    paid for by its norm and not its square. Like the square-root lasso's, that weight suits every
+    level of noise, and is exact without any.
+    """
+
+    variance: float = 0.0
+    dual_bound: float = np.inf
+
+    def start(self, data: Array) -> Array:
+        return np.full((len(data), 1), self.variance, np.float32)
+
+    def update(self, variance: Array, dual_norm: Array, step: float) -> Array:
+        if np.isinf(self.dual_bound):
+            return variance
+        excess = np.minimum(dual_norm / self.dual_bound - 1, 1)
+        return np.asarray(np.maximum(variance + 0.25 * (step + variance) * excess, 0))

@@ -1,0 +1,1 @@
+"""What is believed of an image before it is measured: one term a file."""

@@ -1,0 +1,99 @@
+"""What the solvers know of a prior. A new term implements whichever of these fits it."""
+
+from collections.abc import Callable
+from typing import Protocol, TypeAlias
+
+from skcfa._convolution.operator import Convolution
+from skcfa._runtime.types import Array, Shape
+from skcfa.sensing._sensor import Sensor
+
+Map: TypeAlias = Callable[[Array], Array]
+
+
+class PixelPrior(Protocol):
+    """A convex penalty on each pixel, whose weights may follow the estimate."""
+
+    def project(self, images: Array) -> Array:
+        """Return the nearest images at which the penalty is finite."""
+
+    def weights(self, images: Array) -> Array:
+        """Return the weights that suit an estimate, with a row for each image."""
+
+    def prox(self, images: Array, weights: Array) -> Array:
+        """Return the x that minimises ``½‖x - images‖²`` plus the weighted penalty."""
+
+
+class CodePrior(Protocol):
+    """A weighted ℓ1 penalty on convolutional codes."""
+
+    @property
+    def alpha(self) -> float:
+        """The penalty's weight."""
+
+    @property
+    def positive(self) -> bool:
+        """Whether negative codes are forbidden."""
+
+    @property
+    def cell_bits(self) -> int:
+        """Codes share a weight in square cells of ``2 ** cell_bits`` a side."""
+
+    def reweight(self, convolution: Convolution, codes: Array, weights: Array) -> Array:
+        """Return the cells' weights that suit some codes."""
+
+    def constrain(
+        self, convolution: Convolution, codes: Array, dual: Array, thresholds: Array, step: float
+    ) -> Array:
+        """Return the thresholds with which to shrink ``codes + step · Tᵀ dual``."""
+
+
+class AnalysisPrior(Protocol):
+    """A norm of ``D x``, for a linear D."""
+
+    #: A bound on ‖D‖².
+    @property
+    def squared_norm(self) -> float: ...
+
+    def forward(self, images: Array) -> Array:
+        """Return ``D images``."""
+
+    def adjoint(self, coefficients: Array) -> Array:
+        """Return ``Dᵀ coefficients``."""
+
+    def project_dual(self, coefficients: Array) -> Array:
+        """Project on the unit ball of the dual norm."""
+
+
+class Preconditioner(Protocol):
+    """The products with a Gaussian's covariance C that ADMM needs, in a basis that suits them."""
+
+    convolution: Convolution
+    #: K = (step · T Tᵀ + weight · C + image_step)⁻¹, for each step of the schedule.
+    inverses: list[Map]
+
+    def change(self, unexplained: Array, dual: Array, stage: int) -> Array:
+        """Return ``K (unexplained - weight · C dual)``."""
+
+    def forward(self, images: Array) -> Array:
+        """Return the images' coefficients in the basis."""
+
+    def inverse(self, coefficients: Array) -> Array:
+        """Undo ``forward``."""
+
+
+class GaussianPrior(Protocol):
+    """A Gaussian model of images: ``½ (x - mean)ᵀ C⁻¹ (x - mean)``."""
+
+    def suits(self, shape: Shape) -> bool:
+        """Tell whether it describes images of this shape."""
+
+    def estimate(self, measurements: Array, sensor: Sensor) -> Array:
+        """Return the mean image given the measurements: the first estimate."""
+
+    def mean(self, estimate: Array, weight: float, level: float) -> Array:
+        """Return the full model's mean, moved by ``weight`` towards the first estimate."""
+
+    def preconditioner(
+        self, filters: Array, shape: Shape, weight: float, image_step: float, steps: list[float]
+    ) -> Preconditioner:
+        """Factor the quadratic step for a Gaussian part of covariance ``weight · C``."""

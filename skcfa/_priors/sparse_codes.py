@@ -1,0 +1,63 @@
+"""Sparse convolutional codes: ``x = T z``, with the penalty ``alpha · Σ w |z|``.
+
+The weights w are 1, or ``1 / (1 + nearby |z| / reweighting)``: edges and texture come in clusters.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from skcfa._convolution.operator import WHOLE_MAP, Convolution, blur_cells
+from skcfa._runtime.types import Array
+
+_CELL_BITS = 2
+
+
+def count_nonzeros(sparsity: float, convolution: Convolution) -> int:
+    """Return the most non-zeros that ``sparsity``, a count or a share, allows."""
+    if isinstance(sparsity, int | np.integer):
+        return int(sparsity)
+    return int(sparsity * math.prod(convolution.filters.shape[:2] + convolution.code_shape) + 1e-9)
+
+
+@dataclass(frozen=True)
+class SparseCodes:
+    """The penalty, with the paper's limit on the number of non-zeros if ``sparsity`` is given."""
+
+    alpha: float
+    sparsity: float | None = None
+    alpha_is_floor: bool = False  # Whether the threshold that sparsity sets may not go below λ/η.
+    positive: bool = False
+    reweighting: float = 0.0  # The mean size of nearby codes at which thresholds halve; 0 is off.
+
+    @property
+    def cell_bits(self) -> int:
+        return _CELL_BITS if self.reweighting else WHOLE_MAP
+
+    def reweight(self, convolution: Convolution, codes: Array, weights: Array) -> Array:
+        if not self.reweighting:
+            return weights
+        nearby = blur_cells(convolution.activity(codes, _CELL_BITS)) / 4**_CELL_BITS
+        return np.asarray(1 / (1 + nearby / self.reweighting))
+
+    def constrain(
+        self, convolution: Convolution, codes: Array, dual: Array, thresholds: Array, step: float
+    ) -> Array:
+        if self.sparsity is None:
+            return thresholds
+        bits = 0 if thresholds.shape[2:] == codes.shape[2:] else self.cell_bits
+        # The same kernel with no threshold gives, to the last bit, the values that will be cut.
+        values = convolution.copy(codes)
+        convolution.shrink(values, dual, 0 * thresholds, bits, step=step, synthesize=False)
+        values = np.maximum(values, 0) if self.positive else np.abs(values)
+        rows, columns = (np.arange(side, dtype=np.int64) >> bits for side in convolution.code_shape)
+        values /= thresholds[:, :, rows][:, :, :, columns] if bits != WHOLE_MAP else thresholds
+        ratios = values.reshape(len(codes), -1)
+        dropped = ratios.shape[1] - count_nonzeros(self.sparsity, convolution) - 1
+        factor = np.zeros(len(codes), ratios.dtype)
+        if dropped >= 0:
+            ratios.partition(dropped, axis=1)
+            factor = ratios[:, dropped] * (1 + 4 * np.finfo(ratios.dtype).eps)
+        factor = np.maximum(factor, float(self.alpha_is_floor))
+        return np.asarray(thresholds * factor.reshape(-1, 1, 1, 1, 1))

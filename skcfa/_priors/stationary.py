@@ -1,0 +1,80 @@
+"""A Gaussian whose amplitudes fall as 1/f, the same everywhere: it needs no training."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from skcfa._convolution.gram import Spectrum
+from skcfa._convolution.operator import Convolution
+from skcfa._priors.protocols import Map, Preconditioner
+from skcfa._runtime.geometry import blur, row_dot
+from skcfa._runtime.types import Array, Shape
+from skcfa.sensing._sensor import Sensor, conjugate_gradients
+
+
+class _SpectralPreconditioner:
+    def __init__(
+        self, filters: Array, shape: Shape, weight: float, image_step: float, steps: list[float]
+    ) -> None:
+        self.convolution = Convolution(filters, shape, padded=True)
+        self._basis = basis = Spectrum(self.convolution)
+        # Amplitudes fall as 1/f, level off below 0.02 cycles a pixel, and are 1 near 0.1.
+        power = weight * basis.power * 0.01 / (basis.frequencies() + 0.02**2)
+        self._power = power.astype(np.float32)
+        self.inverses: list[Map] = [
+            (1 / (step * basis.gram + power + image_step)).astype(np.float32).__mul__
+            for step in steps
+        ]
+
+    def change(self, unexplained: Array, dual: Array, stage: int) -> Array:
+        return self.inverses[stage](unexplained - self._power * dual)
+
+    def forward(self, images: Array) -> Array:
+        return self._basis.forward(images)
+
+    def inverse(self, coefficients: Array) -> Array:
+        return self._basis.inverse(coefficients)
+
+
+@dataclass(frozen=True)
+class Stationary:
+    """A power law, for images of any size."""
+
+    def suits(self, shape: Shape) -> bool:
+        return True
+
+    def estimate(self, measurements: Array, sensor: Sensor) -> Array:
+        channels, h, w = sensor.shape
+        flat = sensor.forward(np.ones((len(measurements), *sensor.shape), np.float32))
+        weighted = sensor.solve(flat)
+        level = row_dot(weighted, measurements) / (row_dot(weighted, flat) + 1e-6)
+        # A spectrum that is flat over the band that the measurements determine keeps the system
+        # well conditioned, so a few steps solve it.
+        corner = 0.17 * min(sensor.csr, 1) ** (0.5 if h > 1 else 1)
+        frequencies = (np.arange(h)[:, None] / (2 * h)) ** 2 + (np.arange(w) / (2 * w)) ** 2
+        power = ((1 + frequencies / corner**2) ** -2).astype(np.float32)
+
+        def spread(q: Array) -> Array:
+            images = sensor.adjoint(q)
+            if channels > 1:  # Channels mostly vary together.
+                images = 0.1 * images + 0.9 * images.mean(axis=1, keepdims=True)
+            coefficients = power * fft.dctn(images, axes=(2, 3), norm="ortho")
+            return np.asarray(fft.idctn(coefficients, axes=(2, 3), norm="ortho"))
+
+        q = conjugate_gradients(
+            lambda q: sensor.forward(spread(q)) + 1e-4 * q,
+            measurements - level * flat,
+            steps=25,
+            tolerance=1e-3,
+            precondition=sensor.solve,
+        )
+        return np.asarray(level[..., None, None] + spread(q))
+
+    def mean(self, estimate: Array, weight: float, level: float) -> Array:
+        return weight * blur(estimate, 2.0) + (1 - weight) * level
+
+    def preconditioner(
+        self, filters: Array, shape: Shape, weight: float, image_step: float, steps: list[float]
+    ) -> Preconditioner:
+        return _SpectralPreconditioner(filters, shape, weight, image_step, steps)

@@ -1,0 +1,1 @@
+"""Reading arrays, threads and backends, and limits on memory."""

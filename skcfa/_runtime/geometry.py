@@ -1,0 +1,116 @@
+"""Conversions between the user's layouts, channels last, and ours, channels first."""
+
+import math
+from collections.abc import Sequence
+from itertools import product
+from numbers import Integral
+
+import numpy as np
+from scipy import ndimage
+
+from skcfa._runtime.types import Array, Shape
+
+
+def positive_ints(
+    value: object, name: str, lengths: Sequence[int], example: str
+) -> tuple[int, ...]:
+    """Return ``value`` as a tuple of positive ints of one of the allowed lengths."""
+    items = tuple(np.array(value, object, ndmin=1))
+    if len(items) not in lengths or not all(isinstance(i, Integral) and int(i) > 0 for i in items):
+        raise ValueError(f"{name}={value!r} is not valid: give {example}, as positive integers.")
+    return tuple(int(i) for i in items)
+
+
+def check_image_shape(value: object) -> tuple[int, ...] | None:
+    """Validate an ``image_shape``."""
+    if value is None:
+        return None
+    return positive_ints(value, "image_shape", (1, 2, 3), "(h, w), (h, w, channels) or (length,)")
+
+
+def planar_shape(image_shape: Sequence[int]) -> Shape:
+    """Return ``(channels, h, w)``. A 1-D signal is an image of one row."""
+    if len(image_shape) == 1:
+        return 1, 1, image_shape[0]
+    return (image_shape[2] if len(image_shape) == 3 else 1), image_shape[0], image_shape[1]
+
+
+def planar_size(size: object, shape: Shape, name: str) -> tuple[int, int]:
+    """Return a filter's or a pool's height and width; along a single row the height is 1."""
+    flat = shape[1] == 1
+    sides = positive_ints(size, name, (1, 2), "one size, or one for each axis of the images")
+    if len(sides) == 1:
+        return 1 if flat else sides[0], sides[0]
+    if flat and sides[0] > 1:
+        raise ValueError(
+            f"{name}={size!r} has two axes, but the data are 1-D signals. Give one size, or set "
+            "image_shape=(h, w) if they are images."
+        )
+    return sides[0], sides[1]
+
+
+def to_planar(rows: Array, shape: Shape) -> Array:
+    """Turn images or rows of row-major pixels into ``(n, channels, h, w)``."""
+    channels, h, w = shape
+    return np.moveaxis(rows.reshape(len(rows), h, w, channels), 3, 1)
+
+
+def to_rows(images: Array) -> Array:
+    """Undo ``to_planar``, giving ``(n, N)``."""
+    return np.moveaxis(images, 1, 3).reshape(len(images), -1)
+
+
+def to_components(filters: Array, image_shape: Sequence[int]) -> Array:
+    """Turn banks of filters into ``(n_filters, fh, fw)``, with channels last if there are any."""
+    banks, n_filters, depth, fh, fw = filters.shape
+    components = filters.transpose(1, 3, 4, 0, 2).reshape(n_filters, fh, fw, banks * depth)
+    if len(image_shape) == 1:
+        return components[:, 0, :, 0].copy()
+    return (components if banks * depth > 1 else components[..., 0]).copy()
+
+
+def to_banks(components: Array, separate: bool) -> Array:
+    """Undo ``to_components``."""
+    planar = to_planar(components, planar_shape(components.shape[1:]))
+    return np.ascontiguousarray(planar.swapaxes(0, 1)[:, :, None] if separate else planar[None])
+
+
+def code_shape(filters: Array, image_shape: Sequence[int]) -> tuple[int, ...]:
+    """Return the shape that one image's codes have for the user."""
+    banks, n_filters, _, fh, fw = filters.shape
+    _, h, w = planar_shape(image_shape)
+    if len(image_shape) == 1:
+        return n_filters, w + fw - 1
+    return (n_filters, h + fh - 1, w + fw - 1) + ((banks,) if banks > 1 else ())
+
+
+def blur(images: Array, sigma: float) -> Array:
+    """Blur the last two axes with a Gaussian."""
+    sigmas = [0.0] * (images.ndim - 2) + [sigma * (side > 1) for side in images.shape[-2:]]
+    blurred: Array = ndimage.gaussian_filter(images, sigmas, truncate=3.0)
+    return blurred
+
+
+def row_dot(left: Array, right: Array) -> Array:
+    """Return each image's inner product, as ``(n, 1)``."""
+    product: Array = (left * right).reshape(len(left), -1).sum(axis=1, keepdims=True)
+    return product
+
+
+def shifted_copies(images: Array, count: int) -> Array:
+    """Return ``count`` copies of planar images, each moved a little more, to two pixels."""
+    rows, columns = (np.arange(side) for side in images.shape[2:])
+    reaches = (range(-2, 3) if side > 1 else [0] for side in images.shape[2:])
+    offsets = sorted(product(*reaches), key=lambda offset: math.hypot(*offset))[: max(count, 1)]
+    return np.concatenate(
+        [
+            images.take(rows + down, 2, mode="clip").take(columns + across, 3, mode="clip")
+            for down, across in offsets
+        ]
+    )
+
+
+def decibels(errors: Array, cap: float) -> Array:
+    """Return each image's PSNR, given its errors in units of the peak."""
+    power = row_dot(errors, errors)[:, 0] / errors[0].size
+    return np.asarray(-10 * np.log10(np.maximum(power, 10 ** (-cap / 10))))

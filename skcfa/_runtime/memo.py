@@ -1,0 +1,43 @@
+"""Factorisations that belong to one object: they die with it, and stay out of its pickles."""
+
+import os
+import threading
+from collections.abc import Callable
+from typing import TypeVar, cast
+
+_Value = TypeVar("_Value")
+
+
+class Lock:
+    """A re-entrant lock that is free in a copy, and in a forked child, whoever held it."""
+
+    def __init__(self) -> None:
+        self._locks: dict[int, threading.RLock] = {}
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return type(self), ()
+
+    def __enter__(self) -> None:
+        self._locks.setdefault(os.getpid(), threading.RLock()).acquire()
+
+    def __exit__(self, *_: object) -> None:
+        self._locks[os.getpid()].release()
+
+
+class Memo:
+    """The last few values used. Threads that miss the same key wait for one of them to build."""
+
+    def __init__(self, size: int = 3) -> None:
+        self._size, self._lock = size, Lock()
+        self._values: dict[object, object] = {}
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return type(self), (self._size,)
+
+    def get(self, key: object, build: Callable[[], _Value]) -> _Value:
+        """Return the value for ``key``, calling ``build`` if there is none."""
+        with self._lock:
+            value = self._values[key] = self._values.pop(key) if key in self._values else build()
+            if len(self._values) > self._size:
+                del self._values[next(iter(self._values))]
+            return cast(_Value, value)

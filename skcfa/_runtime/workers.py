@@ -1,0 +1,197 @@
+"""Batches of images over threads, or over the joblib backend that the user has configured."""
+
+import os
+import sys
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+import joblib
+import numpy as np
+from joblib.parallel import get_active_backend
+
+from skcfa._runtime.blas import one_blas_thread
+from skcfa._runtime.types import Array
+
+_Batch = TypeVar("_Batch")
+_Result = TypeVar("_Result")
+_Arguments = tuple[object, ...]
+
+_RETRIES = 3
+_MOST_BATCHES_PER_TASK = 8
+_local = threading.local()
+
+
+def checkpoint() -> None:
+    """End a worker thread's batch early if its caller has failed or been interrupted."""
+    abandoned = getattr(_local, "abandoned", None)
+    if abandoned is not None and abandoned.is_set():
+        raise CancelledError
+
+
+def _is_lost_work(error: BaseException) -> bool:
+    """Tell whether Dask dropped a task because the worker that held its data went away."""
+    lost = {"CancelledError", "KilledWorker"}
+    return any(kind.__name__ in lost for kind in type(error).__mro__)
+
+
+def _nested() -> bool:
+    """Tell whether this thread runs a job of joblib's or Dask's. joblib counts only its own."""
+    if distributed := sys.modules.get("distributed"):
+        with suppress(ValueError):
+            return distributed.get_worker() is not None
+    return bool(get_active_backend()[0].nesting_level)
+
+
+@dataclass(frozen=True)
+class Workers:
+    """How a call spreads its batches and reports its progress."""
+
+    n_jobs: int | None = None
+    verbose: int = 0
+
+    @property
+    def remote(self) -> bool:
+        """Whether batches go to other processes. They never do from inside another job."""
+        backend, _ = get_active_backend(prefer="threads")
+        return not _nested() and not getattr(backend, "supports_sharedmem", False)
+
+    @property
+    def count(self) -> int:
+        """The number of batches that run at once."""
+        backend, configured = get_active_backend()
+        if self.remote:
+            return int(backend.effective_n_jobs(self.n_jobs or configured or -1))
+        cores, nested = int(joblib.cpu_count()), _nested()
+        if n_jobs := self.n_jobs or (None if nested else configured):
+            return int(n_jobs if n_jobs > 0 else max(cores + 1 + n_jobs, 1))
+        # joblib tells each worker process of an outer loop its share of the cores in this way.
+        share = os.environ.get("OMP_NUM_THREADS", "")
+        if share.isdigit() and int(share) > 0:
+            return min(int(share), cores)
+        return 1 if nested else cores
+
+    def split(self, n: int, most: int) -> list[slice]:
+        """Cut ``n`` images into even batches of at most ``most``, the same number per worker."""
+        count = self.count
+        edges = np.linspace(0, n, min(-(-n // (most * count)) * count, n) + 1).round().astype(int)
+        return [slice(int(edges[i]), int(edges[i + 1])) for i in range(len(edges) - 1)]
+
+    @contextmanager
+    def bar(
+        self, label: str | None, total: int | None, unit: str
+    ) -> Iterator[Callable[[int], object]]:
+        """Yield a function that advances a progress bar, if ``verbose`` and labelled."""
+        if not (self.verbose and label):  # Even a disabled tqdm starts a thread and takes a lock.
+            yield lambda _: None
+            return
+        from tqdm.auto import tqdm
+
+        with tqdm(desc=label, total=total, unit=unit) as bar:
+            yield bar.update
+
+    def map(
+        self,
+        function: Callable[..., _Result],
+        batches: Sequence[_Batch],
+        arguments: Callable[[_Batch], _Arguments],
+    ) -> Iterator[_Result]:
+        """Yield ``function(*arguments(batch))`` in order; arguments are made only when needed."""
+        if self.remote:
+            yield from self._map_remotely(function, batches, arguments)
+            return
+        abandoned = threading.Event()
+        threads = min(self.count, len(batches))
+
+        def run(batch: _Batch) -> _Result:
+            _local.abandoned = abandoned
+            checkpoint()
+            with one_blas_thread():
+                return function(*arguments(batch))
+
+        with one_blas_thread():
+            if threads <= 1:
+                yield from (function(*arguments(batch)) for batch in batches)
+                return
+            # joblib's own threads are polled every 10 ms, which is as long as a whole batch.
+            with ThreadPoolExecutor(threads) as pool:
+                pending: deque[Future[_Result]] = deque()
+                try:
+                    for batch in batches:
+                        pending.append(pool.submit(run, batch))
+                        if len(pending) > 2 * threads:
+                            yield pending.popleft().result()
+                    while pending:
+                        yield pending.popleft().result()
+                finally:
+                    abandoned.set()
+
+    def _map_remotely(
+        self,
+        function: Callable[..., _Result],
+        batches: Sequence[_Batch],
+        arguments: Callable[[_Batch], _Arguments],
+    ) -> Iterator[_Result]:
+        done, count = 0, max(self.count, 2)
+        # A task costs the scheduler milliseconds, so long calls put several batches in each.
+        per_task = int(np.clip(len(batches) // (6 * count), 1, _MOST_BATCHES_PER_TASK))
+        streams = get_active_backend()[0].supports_return_generator
+        for attempt in range(_RETRIES + 1):
+            shared = _Shared(function)
+            calls = (joblib.delayed(_call)(shared, _Parcel(arguments(b))) for b in batches[done:])
+            kind = "generator" if streams else "list"
+            try:
+                for result in joblib.Parallel(count, batch_size=per_task, return_as=kind)(calls):
+                    done += 1
+                    yield result
+            except BaseException as error:
+                if attempt == _RETRIES or not _is_lost_work(error):
+                    raise
+            else:
+                return
+
+    def gather(
+        self,
+        function: Callable[..., Array],
+        batches: Sequence[slice],
+        arguments: Callable[[slice], _Arguments],
+        *,
+        out: Array | None = None,
+        label: str | None = None,
+    ) -> Array:
+        """Stack the results of ``map``, in ``out`` if it is given."""
+        n = batches[-1].stop
+        with self.bar(label, n, "image") as advance:
+            for result, batch in zip(self.map(function, batches, arguments), batches, strict=True):
+                if out is None:
+                    out = np.empty((n, *result.shape[1:]), result.dtype)
+                out[batch] = result.reshape(len(result), *out.shape[1:])
+                advance(len(result))
+        assert out is not None
+        return out
+
+
+@dataclass
+class _Shared(Generic[_Result]):
+    """A function and its arrays. joblib sends a large argument to each Dask worker only once."""
+
+    function: Callable[..., _Result]
+
+    def __sizeof__(self) -> int:
+        return 2**20  # Dask cannot see the arrays inside an object, and would call it small.
+
+
+@dataclass
+class _Parcel:
+    """A batch's arguments. Wrapped, they travel inside their task, so Dask can run it again."""
+
+    arguments: _Arguments
+
+
+def _call(shared: _Shared[_Result], parcel: _Parcel) -> _Result:
+    with one_blas_thread():
+        return shared.function(*parcel.arguments)

@@ -1,0 +1,43 @@
+"""A relaxed primal-dual method, for ``½‖y - A x‖² + weight · ‖D x‖`` within bounds."""
+
+import numpy as np
+
+from skcfa._priors.protocols import AnalysisPrior, PixelPrior
+from skcfa._runtime.geometry import row_dot
+from skcfa._runtime.types import Array
+from skcfa._runtime.workers import checkpoint
+from skcfa.sensing._sensor import Sensor
+
+_STEP = 0.01
+_RELAXATION = 1.9
+
+
+def primal_dual(
+    prior: AnalysisPrior,
+    images: Array,
+    data: Array,
+    sensor: Sensor,
+    max_iter: int,
+    *,
+    tol: float = 0.0,
+    weight: float = 0.0,
+    bounds: PixelPrior | None = None,
+) -> Array:
+    """Descend from some images, whose peak is about 1."""
+    dual, excess, checked = prior.forward(0 * images), 0 * images, images
+    dual_step = 1 / ((prior.squared_norm + 1) * _STEP)  # The bounds add the 1.
+    for done in range(1, max_iter + 1):
+        checkpoint()
+        moved = images - _STEP * (prior.adjoint(dual) + excess)
+        new = sensor.project(moved, data, weight / _STEP)
+        ahead = 2 * new - images
+        dual += _RELAXATION * (prior.project_dual(dual + prior.forward(dual_step * ahead)) - dual)
+        if bounds:
+            inside = bounds.project(ahead + excess / dual_step)
+            excess += _RELAXATION * dual_step * (ahead - inside)
+        images = images + _RELAXATION * (new - images)
+        if done % 10 == 0:
+            if row_dot(new - checked, new - checked).max() < tol**2 * new[0].size:
+                break
+            checked = new
+    return bounds.project(new) if bounds else np.asarray(new)

@@ -1,0 +1,1 @@
+"""A Model to plain data and back: one migration a file."""

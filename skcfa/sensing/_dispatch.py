@@ -1,0 +1,59 @@
+"""What skcfa asks of a user's sensing. Each kind registers its answers in its own file.
+
+The answers here serve anything with SciPy's ``shape``, ``matmat`` and ``rmatmat``.
+"""
+
+import math
+from functools import singledispatch
+from typing import TypeAlias
+
+from scipy.sparse.linalg import LinearOperator
+
+from skcfa._runtime.types import Array, ImageShape, Shape
+from skcfa.sensing._operator import Serialized, factor_operator
+from skcfa.sensing._sensor import Sensor
+
+#: A matrix, an operator or a ``BlockSensing``, as ``read_sensing`` returns it.
+Sensing: TypeAlias = Array | LinearOperator
+
+
+@singledispatch
+def measure(sensing: Sensing, rows: Array, shape: Shape) -> Array:
+    """Return the user's measurements, ``(n, M)``, of row-major images."""
+    return Serialized(sensing).matmat(rows.T).T
+
+
+@singledispatch
+def make_sensor(sensing: Sensing, shape: Shape) -> Sensor:
+    """Factor the sensing for the solvers."""
+    return factor_operator(Serialized(sensing), shape)
+
+
+@singledispatch
+def count_measurements(sensing: Sensing, image_shape: ImageShape) -> int:
+    """Return M, having checked that ``sensing`` suits images of this shape."""
+    n_pixels = math.prod(image_shape)
+    if sensing.shape[1] != n_pixels:
+        if sensing.shape[0] == n_pixels:
+            remedy = "It seems to be transposed: pass sensing.T."
+        elif math.prod(sensing.shape) == n_pixels:
+            remedy = "If it marks the pixels that are seen, pass skcfa.sensing.MaskSensing(mask)."
+        else:
+            remedy = "Check image_shape; a matrix serves images of one size only."
+        raise ValueError(
+            f"sensing has shape {tuple(sensing.shape)}, but image_shape={tuple(image_shape)} needs "
+            f"{n_pixels} columns, one per pixel. {remedy}"
+        )
+    return int(sensing.shape[0])
+
+
+@singledispatch
+def infer_image_shape(sensing: Sensing | None) -> ImageShape:
+    """Return the shape that the sensing alone implies."""
+    rows, columns = getattr(sensing, "shape", (1, 0))
+    if rows <= columns == math.isqrt(columns) ** 2:
+        return (math.isqrt(columns),) * 2
+    raise ValueError(
+        "The size of the images cannot be told from X and sensing. Set image_shape, and check "
+        "that a matrix is (n_measurements, n_pixels) and not transposed."
+    )
