@@ -5,6 +5,7 @@ from skcfa._estimators.compressive import CompressiveCFATransformer
 from skcfa._estimators.deep import DeepCFATransformer
 from skcfa._estimators.encode import conv_sparse_encode
 from skcfa._estimators.learner import ConvDictionaryLearner
+from skcfa._estimators.recover import recover
 
 __version__ = "0.1.0"
 
@@ -14,4 +15,5 @@ __all__ = [
     "ConvDictionaryLearner",
     "DeepCFATransformer",
     "conv_sparse_encode",
+    "recover",
 ]

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
+from skcfa._learning.unrolled import Examples, first_iterations, loss_gradient, squared_errors
 
 from skcfa import CompressiveCFATransformer
 from skcfa._learning.filters import random_filters
-from skcfa._learning.unrolled import Examples, first_iterations, loss_gradient, squared_errors
 from skcfa._solvers.unrolled import Constants
 from skcfa.sensing._sensor import Sensor
 

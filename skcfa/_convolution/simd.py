@@ -280,3 +280,59 @@ def tile_product(
         return context.get_dummy_value()
 
     return types.void(out, source, types.intp, taps, weights, types.intp, types.intp), emit
+
+
+def _block_multiplier(add: bool) -> Callable[..., None]:
+    def product(
+        _: object,
+        out: types.Array,
+        out_at: types.Type,
+        left: types.Array,
+        left_at: types.Type,
+        right: types.Array,
+        right_at: types.Type,
+        n: types.Type,
+    ) -> _Typed:
+        def emit(
+            context: BaseContext,
+            builder: ir.IRBuilder,
+            signature: Signature,
+            args: Sequence[ir.Value],
+        ) -> ir.Value:
+            data = [_data(context, builder, signature.args[i], args[i]) for i in (0, 2, 4)]
+            places = [cgutils.unpack_tuple(builder, args[i]) for i in (1, 3, 5)]
+            index = args[6].type
+            vector_type = ir.VectorType(context.get_value_type(out.dtype), LANES)
+
+            def offset(which: int, *steps: ir.Value) -> ir.Value:
+                total, *strides = places[which]
+                for step, stride in zip(steps, strides, strict=True):
+                    total = builder.add(total, builder.mul(step, stride))
+                return total
+
+            def operands(t: ir.Value) -> tuple[list[ir.Value], ir.Value]:
+                numbers = [builder.gep(data[1], [offset(1, index(r), t)]) for r in range(TILE)]
+                return numbers, _address(builder, data[2], offset(2, t), vector_type)
+
+            rows = [
+                _address(builder, data[0], offset(0, index(r)), vector_type) for r in range(TILE)
+            ]
+            starts = [builder.load(row, align=1) if add else vector_type(None) for row in rows]
+            sums = [cgutils.alloca_once_value(builder, start) for start in starts]
+            _sum_products(builder, sums, index(0), args[6], operands)
+            for total, row in zip(sums, rows, strict=True):
+                builder.store(builder.load(total), row, align=1)
+            return context.get_dummy_value()
+
+        pair, triple = types.UniTuple(types.intp, 2), types.UniTuple(types.intp, 3)
+        return types.void(out, pair, left, triple, right, pair, types.intp), emit
+
+    return cast(Callable[..., None], intrinsic(product))
+
+
+#: ``set_product(out, (start, row), left, (start, row, column), right, (start, row), n)`` multiplies
+#: a ``TILE`` by n block of ``left`` with an n by ``LANES`` block of ``right``. Each block is given
+#: by its flat offset and its strides.
+set_product = _block_multiplier(add=False)
+#: The same, added to what ``out`` holds.
+add_product = _block_multiplier(add=True)

@@ -11,6 +11,7 @@ from sklearn.base import TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import _check_feature_names_in, check_is_fitted, validate_data
 
+from skcfa._estimators.changes import warn_of_stale
 from skcfa._estimators.parameters import COMMON, Constraints, read_eta
 from skcfa._estimators.stored import StoredEstimator
 from skcfa._learning.options import Architecture, Options
@@ -23,6 +24,9 @@ from skcfa._runtime.types import Array
 from skcfa._runtime.workers import Workers
 
 _Model = TypeVar("_Model", bound=Model)
+#: What the solver is set by, and the other parameters that every call reads afresh.
+SOLVER_SETTINGS = {"alpha", "eta", "sparsity", "positive", "max_iter", "tol"}
+_LIVE = SOLVER_SETTINGS | {"features", "input", "batch_size", "n_jobs", "verbose"}
 
 
 def fitted(read: Callable[[Any], object]) -> Any:
@@ -91,11 +95,25 @@ class ConvolutionalTransformer(TransformerMixin, StoredEstimator, Generic[_Model
             workers=Workers(self.n_jobs, int(self.verbose)),
         )
 
+    def _apply(self, model: _Model, changed: set[str]) -> tuple[_Model, set[str]]:
+        """Return the Model with the changes that can take effect, and the names of the others."""
+        coding = replace(self._options().coding(model.coding.penalty.alpha), memo=model.coding.memo)
+        live = _LIVE - ({"alpha"} if self.alpha == "auto" else set())
+        return replace(model, coding=coding), changed - live
+
     def _current(self) -> _Model:
-        """Return the Model, with the settings that are now in force."""
+        """Return the Model, with the parameters that are now in force."""
         check_is_fitted(self)
-        coding = replace(self._options().coding(self.alpha_), memo=self._model.coding.memo)
-        return replace(self._model, coding=coding)
+        model, stale = self._apply(self._model, self._changed())
+        warn_of_stale(stale)
+        return model
+
+    def _keep(self, model: _Model, *, anew: bool) -> None:
+        """End a fit: the one place where an estimator changes."""
+        changed = set() if anew else self._changed()
+        applied = None if anew else changed - self._apply(self._model, changed)[1]
+        self._model = model
+        self._note_parameters(applied)
 
     def _check_names(self, X: ArrayLike) -> None:
         if hasattr(self, "feature_names_in_") or hasattr(X, "columns"):
@@ -117,6 +135,8 @@ class ConvolutionalTransformer(TransformerMixin, StoredEstimator, Generic[_Model
 
     def decode(self, codes: ArrayLike) -> Array:
         """Return the images that codes stand for: the sum of each map convolved with its filter.
+
+        If ``fit`` took a pedestal off the images, or scaled a weak channel up, that is undone too.
 
         Parameters
         ----------

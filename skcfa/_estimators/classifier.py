@@ -9,15 +9,19 @@ from scipy.special import softmax
 from sklearn.base import ClassifierMixin, clone
 from sklearn.linear_model import LogisticRegression
 from sklearn.utils import Tags
+from sklearn.utils._param_validation import StrOptions
+from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data
 
+from skcfa._estimators.changes import changed, warn_of_stale
 from skcfa._estimators.compressive import CompressiveCFATransformer, fit_with_labels
 from skcfa._estimators.parameters import NON_NEGATIVE, POSITIVE, Constraints, Seed
 from skcfa._estimators.stored import StoredEstimator
 from skcfa._learning.supervised import Labels
 from skcfa._runtime.inputs import count_samples
 from skcfa._runtime.types import Array
+from skcfa._storage.format1 import State
 from skcfa.sensing._dispatch import Sensing
 
 
@@ -36,13 +40,15 @@ class CFAClassifier(ClassifierMixin, StoredEstimator):
     Parameters
     ----------
     transformer : CompressiveCFATransformer or DeepCFATransformer, optional
-        It is cloned; by default, ``CompressiveCFATransformer()``. Its ``input`` can be switched
-        after ``fit``, with ``set_params(transformer__input="measurements")``.
+        It is cloned; by default, ``CompressiveCFATransformer()``. Its parameters can be set
+        after ``fit`` too, as with ``set_params(transformer__input="measurements")``.
     C : float, default=1.0
         The inverse of the penalty on the softmax's weights, as in ``LogisticRegression``.
     supervision : float, default=10.0
         The weight of the mean cross-entropy, against a coding objective that starts at 1. At 0
         the filters never see the labels; above it, a given ``dictionary`` is only their start.
+    class_weight : dict, "balanced" or None, default=None
+        A factor on the weight of each class's images, as in ``LogisticRegression``.
     random_state : int, RandomState or None, default=None
         Replaces the transformer's, unless it is None.
 
@@ -74,6 +80,7 @@ class CFAClassifier(ClassifierMixin, StoredEstimator):
         "transformer": [None, CompressiveCFATransformer],
         "C": [POSITIVE],
         "supervision": [NON_NEGATIVE],
+        "class_weight": [None, dict, StrOptions({"balanced"})],
         "random_state": ["random_state"],
     }
 
@@ -83,6 +90,7 @@ class CFAClassifier(ClassifierMixin, StoredEstimator):
         *,
         C: float = 1.0,
         supervision: float = 10.0,
+        class_weight: dict[object, float] | str | None = None,
         random_state: Seed = None,
     ) -> None:
         self._store_parameters(locals())
@@ -93,7 +101,32 @@ class CFAClassifier(ClassifierMixin, StoredEstimator):
         tags.classifier_tags.poor_score = True  # Of a table's few columns it measures only some.
         return tags
 
-    def fit(self, X: ArrayLike, y: ArrayLike, sensing: Sensing | None = None) -> "CFAClassifier":
+    def set_params(self, **params: object) -> "CFAClassifier":
+        """Set parameters. One of the default transformer's, such as ``transformer__csr``, makes it.
+
+        Parameters
+        ----------
+        **params : dict
+            Values by name.
+
+        Returns
+        -------
+        self : CFAClassifier
+            The classifier.
+        """
+        nested = any(name.startswith("transformer__") for name in params)
+        if nested and params.get("transformer", self.transformer) is None:
+            params["transformer"] = CompressiveCFATransformer()
+        super().set_params(**params)
+        return self
+
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sensing: Sensing | None = None,
+        sample_weight: ArrayLike | None = None,
+    ) -> "CFAClassifier":
         """Learn the filters and the softmax.
 
         Parameters
@@ -104,6 +137,8 @@ class CFAClassifier(ClassifierMixin, StoredEstimator):
             Labels of any type.
         sensing : array-like of shape (n, M, N), optional
             A matrix or an operator for each row of X.
+        sample_weight : array-like of shape (n,), optional
+            Each image's weight in the classifier's loss. One of weight 0 is not used at all.
 
         Returns
         -------
@@ -112,16 +147,21 @@ class CFAClassifier(ClassifierMixin, StoredEstimator):
         """
         self._validate_params()
         classes, labels = self._read_labels(y, count_samples(X))
-        cfa = clone(CompressiveCFATransformer() if self.transformer is None else self.transformer)
+        weights = self._read_weights(sample_weight, classes, labels)
+        cfa = clone(self._template)
         if self.random_state is not None:
             cfa.set_params(random_state=self.random_state)
         if self.supervision and cfa.features != "pooled":
             raise ValueError(
                 'Labels reach the filters through features="pooled". Set that, or supervision=0.'
             )
-        features = fit_with_labels(cfa, X, sensing, Labels(labels, self.C, self.supervision))
-        head = _softmax(self.C).fit(features, labels)
-        self.transformer_, self.classes_, self._input = cfa, classes, cfa.input
+        features, merged = fit_with_labels(
+            cfa, X, sensing, Labels(labels, weights, self.C, self.supervision)
+        )
+        head = _softmax(self.C).fit(features, merged.classes, sample_weight=merged.weights)
+        self.transformer_, self.classes_ = cfa, classes[head.classes_]
+        self._note_parameters()
+        self._nested: dict[str, object] = self._template.get_params(deep=False)
         self.coef_, self.intercept_ = head.coef_, head.intercept_
         for name in ("n_features_in_", "feature_names_in_"):
             self.__dict__.pop(name, None)
@@ -139,11 +179,52 @@ class CFAClassifier(ClassifierMixin, StoredEstimator):
             raise ValueError("y holds only one class, but a classifier needs at least two.")
         return classes, labels
 
+    def _read_weights(
+        self, sample_weight: ArrayLike | None, classes: Array, labels: Array
+    ) -> Array:
+        weights = np.array(
+            _check_sample_weight(sample_weight, labels, np.float64, ensure_non_negative=True)
+        )
+        totals = np.bincount(labels, weights)
+        if self.class_weight == "balanced":
+            weights *= totals.sum() / np.count_nonzero(totals) / np.where(totals, totals, 1)[labels]
+        elif self.class_weight:
+            weights *= compute_class_weight(self.class_weight, classes=classes, y=classes[labels])[
+                labels
+            ]
+        if not (weights >= 0).all() or np.count_nonzero(np.bincount(labels, weights)) < 2:
+            raise ValueError(
+                "The weights must not be negative, and must be above zero for at least two classes. "
+                "Check sample_weight and class_weight."
+            )
+        return weights
+
+    @property
+    def _template(self) -> CompressiveCFATransformer:
+        return CompressiveCFATransformer() if self.transformer is None else self.transformer
+
+    def __getstate__(self) -> State:
+        state = super().__getstate__()
+        if "_nested" in state:
+            names = changed(self._nested, self._template.get_params(deep=False))
+            state["_nested"] = {name: self._nested[name] for name in names}
+        return state
+
+    def __setstate__(self, state: State) -> None:
+        super().__setstate__(state)
+        if "transformer_" in state:  # Format 1 noted only the ``input`` of the fit.
+            noted = {"input": vars(self).pop("_input")} if "_input" in state else self._nested
+            self._nested = self._template.get_params(deep=False) | noted
+
     def _fitted_transformer(self) -> CompressiveCFATransformer:
+        """Return the transformer, with the nested parameters that were set after ``fit``."""
         check_is_fitted(self)
-        cfa: CompressiveCFATransformer = self.transformer_
-        if self.transformer is not None and self.transformer.input != self._input:
-            cfa = copy.copy(cfa).set_params(input=self.transformer.input)
+        now = self._template.get_params(deep=False)
+        names = changed(self._nested, now) if now.keys() == self._nested.keys() else {"transformer"}
+        fixed = names & {"transformer", "features"}
+        warn_of_stale(self._changed() - {"transformer"} | fixed)
+        cfa: CompressiveCFATransformer = copy.copy(self.transformer_)
+        cfa.set_params(**{name: now[name] for name in names - fixed})
         return cfa
 
     def _logits(self, X: ArrayLike, sensing: Sensing | None) -> Array:

@@ -1,6 +1,8 @@
 """Compressive convolutional factor analysis with one layer."""
 
 import copy
+import math
+import warnings
 from dataclasses import replace
 from numbers import Real
 from typing import Any, ClassVar
@@ -10,7 +12,8 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
 from sklearn.utils._param_validation import StrOptions
 
-from skcfa._estimators.base import ConvolutionalTransformer, fitted
+from skcfa._estimators.base import SOLVER_SETTINGS, ConvolutionalTransformer, fitted
+from skcfa._estimators.changes import warn_of_unused
 from skcfa._estimators.dictionary import is_fitted_learner, read_dictionary
 from skcfa._estimators.docs import fill_docstring
 from skcfa._estimators.parameters import COMMON, COUNT, NON_NEGATIVE, SEQUENCE, Constraints, Seed
@@ -22,14 +25,17 @@ from skcfa._estimators.reading import (
     read_training_images,
     read_training_measurements,
 )
-from skcfa._learning.compressive import CompressiveLearning
 from skcfa._learning.dictionary import draw_seed
+from skcfa._learning.from_images import LearningFromImages
+from skcfa._learning.from_measurements import LearningInSitu
+from skcfa._learning.in_situ import peak_of
 from skcfa._learning.options import RecoveryOptions
-from skcfa._learning.supervised import Labels, supervise
+from skcfa._learning.supervised import Labels, merge_repeats, supervise
 from skcfa._model import batches
 from skcfa._model.batches import Dataset
 from skcfa._model.compressive import CompressiveModel
 from skcfa._model.model import Output
+from skcfa._model.network import NetworkRecovery
 from skcfa._runtime.geometry import check_image_shape
 from skcfa._runtime.inputs import check_value_range
 from skcfa._runtime.types import Array
@@ -37,6 +43,7 @@ from skcfa.sensing._camera import Camera
 from skcfa.sensing._dispatch import Sensing
 from skcfa.sensing._resolve import draw_sensing, read_per_image, read_sensing
 
+_DEFAULT_CSR, _DEFAULT_STEPS = 0.3, 1000
 _NAMES = ("gaussian", "hadamard", "mask")
 
 
@@ -83,7 +90,7 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         "learn_from": [StrOptions({"auto", "images", "measurements"})],
         "value_range": [StrOptions({"auto"}), None, *SEQUENCE],
         "noise": [StrOptions({"auto"}), NON_NEGATIVE],
-        "prior": [StrOptions({"adaptive", "l1"})],
+        "prior": [StrOptions({"adaptive", "learned", "l1"})],
         "solver": [StrOptions({"admm", "unrolled"})],
         "unrolled_steps": [COUNT],
         "sensing": "no_validation",
@@ -91,7 +98,6 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
     }
 
     eta_ = fitted(lambda model: model.eta)
-    sensing_ = fitted(lambda model: model.camera.sensing)
     value_range_ = fitted(lambda model: model.value_range)
     noise_ = fitted(lambda model: model.noise)
     learn_from_ = fitted(lambda model: "measurements" if model.in_situ else "images")
@@ -101,7 +107,7 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         n_filters: int = 16,
         filter_size: int | tuple[int, ...] = 7,
         *,
-        csr: float = 0.3,
+        csr: float = _DEFAULT_CSR,
         sensing: Sensing | str = "gaussian",
         input: str = "images",
         learn_from: str = "auto",
@@ -110,7 +116,7 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         noise: float | str = "auto",
         prior: str = "adaptive",
         solver: str = "admm",
-        unrolled_steps: int = 1000,
+        unrolled_steps: int = _DEFAULT_STEPS,
         image_shape: tuple[int, ...] | None = None,
         channels: str = "shared",
         sparsity: float | None = None,
@@ -126,6 +132,10 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         verbose: int = 0,
     ) -> None:
         self._store_parameters(locals())
+
+    @property
+    def sensing_(self) -> Sensing | None:
+        return self._apply(self._model, self._changed() & {"sensing"})[0].camera.sensing
 
     def __sklearn_clone__(self) -> "CompressiveCFATransformer":
         twin: CompressiveCFATransformer = super().__sklearn_clone__()
@@ -170,7 +180,7 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         self : object
             The fitted transformer.
         """
-        self._model = self._learn(X, sensing, once=False)[0]
+        self._keep(self._learn(X, *self._read_training(X, sensing), once=False), anew=True)
         return self
 
     def fit_transform(
@@ -217,14 +227,15 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
             The updated transformer.
         """
         if not self.__sklearn_is_fitted__():
-            self._model = self._learn(X, sensing, once=True)[0]
+            self._keep(self._learn(X, *self._read_training(X, sensing), once=True), anew=True)
             return self
         model = self._current()
         measured = model.in_situ and self.input == "measurements"
         dataset = self._read(model, X, None, sensing, not model.in_situ, measured)
         wanted = self._recovery_options(None if self.dictionary is None else model.stack.filters[0])
-        learning = CompressiveLearning(dataset, self._options(), wanted, model.resumed_rng())
-        self._model = learning.update(model)
+        kind = LearningInSitu if model.in_situ else LearningFromImages
+        learning = kind(dataset, self._options(), wanted, model.resumed_rng())
+        self._keep(learning.update(model), anew=False)
         return self
 
     @property
@@ -238,8 +249,7 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         bounded = self.prior != "l1"
         return RecoveryOptions(
             in_situ=self._in_situ,
-            prior=self.prior,
-            unrolled=self.solver == "unrolled",
+            prior="learned" if self.solver == "unrolled" else self.prior,
             steps=int(self.unrolled_steps),
             noise=None if self.noise == "auto" else float(self.noise),
             value_range=check_value_range(self.value_range) if bounded and not auto_range else None,
@@ -247,19 +257,67 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
             dictionary=dictionary,
         )
 
-    def _learn(
-        self, X: ArrayLike, sensing: Sensing | None, once: bool
-    ) -> tuple[CompressiveModel, Dataset]:
-        options, rng, owner = (
-            self._options(),
-            check_random_state(self.random_state),
-            type(self).__name__,
-        )
-        if self.solver == "unrolled" and (self._in_situ or sensing is not None):
-            held = "only measurements" if self._in_situ else "a matrix per image"
+    def _apply(
+        self, model: CompressiveModel, changed: set[str]
+    ) -> tuple[CompressiveModel, set[str]]:
+        (model, stale), wanted = super()._apply(model, changed), self._recovery_options(None)
+        if isinstance(model.recovery, NetworkRecovery) and self.features != "codes":
+            stale |= changed & SOLVER_SETTINGS
+        if "sensing" in changed:
+            model = replace(model, camera=model.camera.with_sensing(self.sensing))
+            stale.remove("sensing")
+        if "noise" in changed and (other := model.with_noise(wanted.noise)):
+            model = other
+            stale.remove("noise")
+        if "value_range" in changed and self.prior != "l1" and not wanted.infer_range:
+            model = model.with_range(wanted.value_range)
+            stale.remove("value_range")
+        return model, stale
+
+    def _warn_of_unused(self, dataset: Dataset, camera: Camera, filters: Array | None) -> None:
+        shape = camera.image_shape
+        rate = camera.count(shape, dataset.per_image_sensing) / math.prod(shape)
+        if camera.name is None and self.csr != _DEFAULT_CSR and abs(self.csr - rate) > 0.1 * rate:
+            warn_of_unused("csr", self.csr, f"as the sensing that was given fixes it at {rate:.3g}")
+        if camera.name and dataset.measured:
+            warnings.warn(
+                f"X holds measurements, but sensing={camera.name!r} draws a matrix at random. Unless "
+                "they were taken with that very draw, pass the camera's own matrix as sensing.",
+                stacklevel=4,
+            )
+        if self.prior == "l1":
+            for name in ("noise", "value_range"):
+                if (
+                    (value := getattr(self, name)) is not None
+                    and not isinstance(value, str)
+                    and np.any(value)
+                ):
+                    warn_of_unused(
+                        name, value, 'as prior="l1" is the paper\'s objective and no more'
+                    )
+        if (
+            self.unrolled_steps != _DEFAULT_STEPS
+            and self.solver == "admm"
+            and self.prior != "learned"
+        ):
+            warn_of_unused("unrolled_steps", self.unrolled_steps, 'without prior="learned"')
+        if filters is not None:
+            count, size = self._architecture().n_filters[0], self._architecture().filter_sizes[0]
+            if count not in (16, filters.shape[1]):
+                warn_of_unused("n_filters", self.n_filters, "beside a dictionary")
+            if np.max(size) not in (7, 9, max(filters.shape[3:])):
+                warn_of_unused("filter_size", self.filter_size, "beside a dictionary")
+
+    def _read_training(
+        self, X: ArrayLike, sensing: Sensing | None
+    ) -> tuple[Dataset, Sensing | None]:
+        """Return the data of ``fit``, and the sensing that was given for all of it."""
+        self._options()
+        owner = type(self).__name__
+        if self.solver == "unrolled" and self.prior != "learned" and self._in_situ:
             raise ValueError(
-                'solver="unrolled" is trained on clean images for one shared sensing, and this fit '
-                f'has {held}. Use solver="admm".'
+                'solver="unrolled" is trained on clean images, and this fit has only measurements. '
+                'Use prior="learned", which can adapt to those.'
             )
         shape = check_image_shape(self.image_shape)
         given = None if isinstance(self.sensing, str) else read_sensing(self.sensing)
@@ -267,6 +325,12 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
             dataset = read_training_measurements(X, shape, owner, self.csr, given, sensing)
         else:
             dataset = read_training_images(X, shape, owner, MEASUREMENTS_HINT, given, sensing)
+        return dataset, given
+
+    def _learn(
+        self, X: ArrayLike, dataset: Dataset, given: Sensing | None, once: bool
+    ) -> CompressiveModel:
+        options, rng = self._options(), check_random_state(self.random_state)
         shape = dataset.image_shapes[0] if self._in_situ else dataset.samples.typical_shape
         camera = Camera(
             None if dataset.per_image_sensing else given,
@@ -281,8 +345,10 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         camera.count(shape, dataset.per_image_sensing)
         separate = options.architecture.separate_channels
         filters = read_dictionary(self.dictionary, None if self._in_situ else X, shape, separate)
-        learning = CompressiveLearning(dataset, options, self._recovery_options(filters), rng)
-        return learning.fit(layout_of(X, dataset, shape), camera, once), dataset
+        self._warn_of_unused(dataset, camera, filters)
+        kind = LearningInSitu if self._in_situ else LearningFromImages
+        learning = kind(dataset, options, self._recovery_options(filters), rng)
+        return learning.fit(layout_of(X, dataset, shape), camera, once)
 
     def _read(
         self,
@@ -394,8 +460,9 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         return self._run("images", X, image_shape, sensing)
 
     def score(self, X: ArrayLike, y: object = None, sensing: Sensing | None = None) -> float:
-        """Return the mean PSNR of the recovery, in dB, with ``scale_`` as the peak.
+        """Return the mean PSNR of the recovery, in dB.
 
+        The peak is ``scale_`` or, after a fit in situ, that of X: no parameter moves it.
         With ``input="measurements"`` there is no truth to compare with. The images are then
         recovered from nine tenths of the measurements, and scored on predicting the rest.
 
@@ -413,13 +480,21 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         score : float
             Higher is better.
         """
-        return float(self._run("score", X, sensing=sensing).mean())
+        model = self._current()
+        dataset = self._read(model, X, None, sensing, True, self.input == "measurements")
+        peak = peak_of(dataset, model) if model.in_situ else model.units.scale
+        return float(
+            self._map(model, "score", dataset).mean() + 20 * np.log10(peak / model.units.scale)
+        )
 
 
 def fit_with_labels(
     transformer: CompressiveCFATransformer, X: ArrayLike, sensing: Sensing | None, labels: Labels
-) -> Array:
-    """Fit a transformer with a classifier's labels, and return the features of X."""
-    model, dataset = transformer._learn(X, sensing, once=False)
-    transformer._model = model = supervise(model, dataset, transformer._options(), labels)
-    return transformer._columns(transformer._map(model, transformer.features, dataset))
+) -> tuple[Array, Labels]:
+    """Fit a transformer with a classifier's labels. Return the features of X's distinct rows."""
+    dataset, given = transformer._read_training(X, sensing)
+    dataset, labels = merge_repeats(dataset, labels)
+    model = transformer._learn(X, dataset, given, once=False)
+    model = supervise(model, dataset, transformer._options(), labels)
+    transformer._keep(model, anew=True)
+    return transformer._columns(transformer._map(model, transformer.features, dataset)), labels

@@ -24,7 +24,7 @@ from skcfa._runtime.workers import Workers
 
 
 def _encode(coding: Coding, filters: Array, unit: float, images: Array) -> tuple[Array, Array]:
-    codes, _, converged, _ = coding(filters, images)
+    codes, _, converged, *_ = coding(filters, images)
     codes *= unit
     return np.ascontiguousarray(user_codes(filters, images.shape[1:], codes)), converged
 

@@ -10,6 +10,7 @@ from skcfa._estimators.docs import fill_docstring
 from skcfa._estimators.parameters import Seed
 from skcfa._estimators.reading import layout_of, read_new_images, read_training_images
 from skcfa._learning.dictionary import draw_seed, learn_dictionary, update_dictionary
+from skcfa._learning.units import choose_units
 from skcfa._model.batches import Dataset
 from skcfa._model.model import Model, Output
 from skcfa._runtime.geometry import check_image_shape
@@ -85,7 +86,7 @@ class ConvDictionaryLearner(ConvolutionalTransformer[Model]):
         self : ConvDictionaryLearner
             The fitted learner.
         """
-        self._model = self._learn(X, once=False)
+        self._keep(self._learn(X, once=False), anew=True)
         return self
 
     def partial_fit(self, X: ArrayLike, y: object = None) -> "ConvDictionaryLearner":
@@ -105,16 +106,18 @@ class ConvDictionaryLearner(ConvolutionalTransformer[Model]):
         """
         if self.__sklearn_is_fitted__():
             model = self._current()
-            self._model = update_dictionary(model, self._read(model, X).samples, self._options())
+            samples = self._read(model, X).samples
+            self._keep(update_dictionary(model, samples, self._options()), anew=False)
         else:
-            self._model = self._learn(X, once=True)
+            self._keep(self._learn(X, once=True), anew=True)
         return self
 
     def _learn(self, X: ArrayLike, once: bool) -> Model:
         options, rng = self._options(), check_random_state(self.random_state)
         dataset = read_training_images(X, check_image_shape(self.image_shape), type(self).__name__)
         layout = layout_of(X, dataset, dataset.samples.typical_shape)
-        return learn_dictionary(dataset.samples, layout, options, draw_seed(rng), rng, once=once)
+        samples = choose_units(dataset.samples, lambda _: True)
+        return learn_dictionary(samples, layout, options, draw_seed(rng), rng, once=once)
 
     def _read(
         self, model: Model, X: ArrayLike, image_shape: object = None, resize: bool = True

@@ -57,8 +57,10 @@ def read_training_measurements(
     known = sensings[0] if sensings else shared
     shape = shape or infer_image_shape(known)
     drawn = max(round(csr * math.prod(shape)), 1)
-    width = drawn if known is None else count_measurements(known, shape)
-    return Dataset(read_measurements(X, width, owner), [shape], sensings, measured=True)
+    widths = (
+        [drawn] if known is None else [count_measurements(s, shape) for s in sensings or [known]]
+    )
+    return Dataset(read_measurements(X, widths, owner), [shape], sensings, measured=True)
 
 
 def _check_channels(model: Model, image_shape: ImageShape) -> None:
@@ -89,7 +91,11 @@ def read_new_images(
         X, image_shape or model.layout.image_shape, owner, resize=resize, hint=hint
     )
     _check_channels(model, samples.shapes[0])
-    _check_units(samples.peak / model.units.scale)
+    if not getattr(model, "checks", None):
+        ends = np.array(
+            [samples.low - np.min(model.units.offset), samples.high - np.max(model.units.offset)]
+        )
+        _check_units(float(np.abs(ends).max()) / model.units.scale)
     return Dataset(samples, samples.shapes)
 
 
@@ -104,8 +110,12 @@ def read_new_measurements(
     shape, camera = image_shape or model.layout.image_shape, model.camera
     _check_channels(model, shape)
     sensings = None if per_image is None else read_per_image(per_image, count_samples(X))
-    samples = read_measurements(X, camera.count(shape, sensings), owner)
-    if not sensings:
-        data, _ = camera.observe(samples.rows(slice(8)) / model.units.scale, shape)
+    samples = read_measurements(
+        X, [camera.count(shape, [s]) for s in sensings or ()] or [camera.count(shape)], owner
+    )
+    if not sensings and not model.checks:
+        data, _ = camera.observe(
+            camera.normalize(samples.rows(slice(8)), model.units, shape), shape
+        )
         _check_units(2 * float(np.sqrt(np.mean(data.astype(np.float64) ** 2))))
     return Dataset(samples, [shape], sensings, measured=True)

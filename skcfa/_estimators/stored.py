@@ -2,9 +2,11 @@
 
 import copyreg
 import inspect
+from collections.abc import Iterable
 
 from sklearn.base import BaseEstimator
 
+from skcfa._estimators.changes import changed
 from skcfa._runtime.pickling import public_constructor
 from skcfa._storage.format1 import State
 from skcfa._storage.state import dump_state, load_state
@@ -23,9 +25,19 @@ _ROUTED = (
 class StoredEstimator(BaseEstimator):
     """An estimator that every later release can open."""
 
+    _fitted_with: dict[str, object]
+
     def _store_parameters(self, arguments: dict[str, object]) -> None:
         """Set each argument of ``__init__``, given its ``locals()``, as an attribute."""
         self.__dict__.update({k: v for k, v in arguments.items() if k not in ("self", "__class__")})
+
+    def _note_parameters(self, names: Iterable[str] | None = None) -> None:
+        """Remember the parameters, or some of them, as those that the fit was made with."""
+        now = self.get_params(deep=False)
+        self._fitted_with = now if names is None else self._fitted_with | {n: now[n] for n in names}
+
+    def _changed(self) -> set[str]:
+        return changed(self._fitted_with, self.get_params(deep=False))
 
     def __copy__(self) -> "StoredEstimator":
         twin = object.__new__(type(self))
@@ -42,6 +54,8 @@ class StoredEstimator(BaseEstimator):
         attributes = dict(vars(self))
         if request := attributes.pop("_metadata_request", None):
             attributes["_requests"] = {m: dict(getattr(request, m).requests) for m in _ROUTED}
+        if "_fitted_with" in attributes:
+            attributes["_fitted_with"] = {name: self._fitted_with[name] for name in self._changed()}
         return dump_state(attributes)
 
     def __setstate__(self, state: State) -> None:
@@ -51,6 +65,8 @@ class StoredEstimator(BaseEstimator):
         self.__dict__.update({p.name: p.default for p in signature if p.default is not p.empty})
         requests = attributes.pop("_requests", None)
         self.__dict__.update(attributes)
+        if "_model" in attributes or "transformer_" in attributes:
+            self._fitted_with = self.get_params(deep=False) | attributes.get("_fitted_with", {})
         if requests:
             self._metadata_request = self.get_metadata_routing()
             for method, aliases in requests.items():

@@ -15,38 +15,19 @@ from skcfa._learning.statistics import (
     split_off,
 )
 from skcfa._learning.trial import Trial, trial_size
-from skcfa._learning.unrolled import PIXELS_PER_STEP, Examples, first_iterations, train
-from skcfa._model.adaptive import AdaptiveRecovery, Sharpened
-from skcfa._model.unrolled import constants_of
+from skcfa._model.adaptive import Sharpened
 from skcfa._priors.protocols import GaussianPrior
 from skcfa._priors.stationary import Stationary
-from skcfa._runtime.geometry import planar_shape, shifted_copies, to_rows
+from skcfa._runtime.geometry import planar_shape, to_rows
 from skcfa._runtime.inputs import Samples
 from skcfa._runtime.types import Array
 from skcfa._runtime.workers import Workers
-from skcfa._solvers.unrolled import Iterations
 from skcfa.sensing._camera import Camera
 from skcfa.sensing._resolve import PerImage
 from skcfa.sensing._sensor import Sensor
 
 _STATISTICS_VALUES = 2**24
-_EXAMPLE_VALUES = 2**24
-_FOLDS = 4
 _EXEMPLAR_MARGIN = 0.1  # dB, to be worth the time that they add to each image.
-
-
-def _turn(images: Array, rng: RandomState) -> Array:
-    """Flip the images at random, and transpose square ones."""
-    if images.shape[2] == 1:
-        return images
-    images = images[:, :, :: rng.choice([-1, 1]), :: rng.choice([-1, 1])]
-    if images.shape[2] == images.shape[3] and rng.randint(2):
-        images = images.swapaxes(2, 3)
-    return np.ascontiguousarray(images)
-
-
-def _start(gaussian: GaussianPrior, data: Array, sensor: Sensor) -> Array:
-    return gaussian.estimate(data, sensor)
 
 
 @dataclass
@@ -123,44 +104,19 @@ class Simulation:
             return chosen
         return self._statistics(self._used, self._kind)
 
-    def _examples(self, truth: Array, gaussian: GaussianPrior) -> Examples:
-        data, sensor = self._observe(truth)
-        batches = self.workers.split(len(truth), max(PIXELS_PER_STEP // truth[0].size, 1))
-        start = self.workers.gather(_start, batches, lambda b: (gaussian, data[b], sensor))
-        return Examples(truth, data, start)
+    @property
+    def aligned(self) -> bool:
+        """Whether statistics that were learned pixel by pixel suit the images."""
+        return self._kind is not None
 
-    def _aligned_examples(self, count: int) -> list[Examples]:
-        """Start each fold from the others' statistics: an image's own would flatter its start."""
-        assert self._kind is not None
-        parts = []
-        for fold in np.array_split(self._rest, _FOLDS):
-            model = self._statistics(np.setdiff1d(self._used, fold), self._kind)
-            images = self.samples.images(fold)
-            parts.append(self._examples(shifted_copies(images, count // len(self._rest)), model))
-        return parts
-
-    def train_iterations(self, recovery: AdaptiveRecovery, steps: int) -> Iterations:
-        """Return the weights of an unrolled solver that starts as ``recovery`` does."""
-        samples, rng, size = self.samples, self.rng, math.prod(self._shape)
-        count = max(min(_EXAMPLE_VALUES, steps * PIXELS_PER_STEP) // size, 4)
-        if self._kind is not None:
-            held = samples.images(self._held)
-            parts = self._aligned_examples(count)
-        else:
-            rest, apart = split_off(len(samples), max(len(samples) // 12, 1))
-            few = trial_size(size // self._shape[0])
-            held = samples.subset(apart).crops(3 * few, self._shape[1:], rng)
-            source = samples.subset(rest) if len(rest) else samples
-            rounds = min(-(-count // few), 8 * -(-len(source) // few) if self._whole else count)
-            crops = (source.crops(few, self._shape[1:], rng) for _ in range(rounds))
-            parts = [self._examples(_turn(c, rng), recovery.gaussian) for c in crops]
-        return train(
-            first_iterations(recovery.filters, self._shape, recovery.background.softness),
-            constants_of(recovery),
-            self.trial.sensor,
-            Examples(*map(np.concatenate, zip(*parts, strict=True))),
-            self._examples(held, recovery.gaussian),
-            steps,
-            self.workers,
-            rng,
-        )
+    def held_out(self) -> tuple[Samples, Trial]:
+        """Return the images to train a network on, and a trial on others."""
+        samples, n = self.samples, len(self.samples)
+        count = trial_size(math.prod(self._shape[1:]))
+        rest, apart = split_off(n, max(min(n // 10, count), 1))
+        truth = samples.subset(apart).crops(count, self._shape[1:], self.rng)
+        sensing = self.per_image_sensing
+        if sensing:
+            truth, sensing = samples.images(apart), [sensing[i] for i in apart]
+        trial = Trial(*self._observe(truth, sensing), truth, self.workers)
+        return samples.subset(rest) if len(rest) else samples, trial

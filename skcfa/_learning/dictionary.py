@@ -18,13 +18,13 @@ from skcfa._learning.filters import (
 )
 from skcfa._learning.options import Options
 from skcfa._learning.statistics import is_shaded
+from skcfa._learning.units import choose_units
 from skcfa._model.batches import check_sparsity, warn_of_zero_codes
 from skcfa._model.model import Layout, Model, Progress
 from skcfa._model.stack import Stack, normalize
 from skcfa._runtime.geometry import planar_shape, planar_size
 from skcfa._runtime.inputs import Samples
 from skcfa._runtime.types import Array
-from skcfa._runtime.units import Units
 
 _Model = TypeVar("_Model", bound=Model)
 _LAYER_PIXELS = 1_200_000
@@ -111,8 +111,7 @@ def learn_dictionary(
     shading: bool = False,
     given: Array | None = None,
 ) -> Model:
-    """Return a Model of clean images. With ``shading``, one filter may stand for smooth light."""
-    samples = replace(samples, units=Units(samples.peak or 1.0))
+    """Return a Model of images that have their units. ``shading`` allows a filter for it."""
     some = preview(samples, rng)
     if given is None:
         start = first_filters(layout, options, shading and is_shaded(some), rng)
@@ -125,7 +124,13 @@ def learn_dictionary(
     return learn_upper_layers(model, samples, options, rng, once)
 
 
+def in_units_of(model: Model, samples: Samples) -> Samples:
+    """Return more training images in the model's units, with their wild values cut off."""
+    return replace(choose_units(samples, lambda _: False), units=model.units)
+
+
 def update_dictionary(model: Model, samples: Samples, options: Options) -> Model:
     """Go once through more images."""
-    samples = replace(samples, units=model.units)
-    return learn_first_layer(model, samples, options, model.resumed_rng(), once=True)
+    return learn_first_layer(
+        model, in_units_of(model, samples), options, model.resumed_rng(), once=True
+    )

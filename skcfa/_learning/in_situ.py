@@ -12,29 +12,57 @@ from skcfa._learning.filters import FilterLearning
 from skcfa._learning.trial import Trial
 from skcfa._model.adaptive import AdaptiveRecovery
 from skcfa._model.batches import Dataset
+from skcfa._model.compressive import CompressiveModel
 from skcfa._model.lasso import LassoRecovery
+from skcfa._noise.spikes import find_spikes, may_hold_spikes
 from skcfa._priors.stationary import Stationary
 from skcfa._runtime.types import Array
+from skcfa._runtime.units import Units
 from skcfa.sensing._camera import Camera
+from skcfa.sensing._per_image import each_image
+from skcfa.sensing._resolve import PerImage
 from skcfa.sensing._sensor import Sensor
+from skcfa.sensing._subsets import WithoutReadings
 
-_MOST_PIXELS = 200_000
+MOST_PIXELS = 200_000
 _UPDATES_PER_ROUND = 15
 _CONFIDENCE = 1.5  # Standard errors by which new filters must win.
+_BURST = 5
 _EXACT = 5e-6  # A mean squared error: 53 dB.
 
 
+def _without_spikes(rows: Array, camera: Camera, sensing: PerImage) -> Array:
+    """Replace wild readings by what the others predict, and cut bursts down to the usual size."""
+    sizes = np.abs(rows).max(axis=1, keepdims=True) + 1e-300
+    data, sensor = camera.observe(rows / sizes, camera.image_shape, sensing)
+    rows = rows.copy()
+    for i, (y, one) in enumerate(each_image(data, sensor)):
+        if may_hold_spikes(y, one)[0] and len(readings := find_spikes(y, one, np.inf)):
+            rest = WithoutReadings(one, readings)
+            predicted = one.restore(one.forward(Stationary().estimate(rest.keep(y), rest)))
+            rows[i, readings] = sizes[i] * predicted[0, readings]
+    norms = np.linalg.norm(rows / sizes.max(), axis=1, keepdims=True) + 1e-300
+    usual = np.quantile(norms, 0.9, method="lower")
+    return np.asarray(
+        np.where((norms > _BURST * usual) & (len(rows) > 4), rows * (usual / norms), rows)
+    )
+
+
 def take_measurements(
-    dataset: Dataset, camera: Camera, rng: RandomState
+    dataset: Dataset, camera: Camera, units: Units, rng: RandomState, pixels: int = MOST_PIXELS
 ) -> tuple[Array, Sensor, float]:
     """Return the measurements of as many images as learning needs, their sensor, and their unit."""
     samples, shape = dataset.samples, camera.image_shape
     usable = np.arange(len(samples))
     if samples.ragged:  # One sensor serves one size.
         usable = np.flatnonzero([other == shape for other in samples.shapes])
-    chosen = rng.permutation(usable)[: int(np.clip(_MOST_PIXELS // math.prod(shape[:2]), 1, 256))]
+    chosen = rng.permutation(usable)[
+        : int(np.clip(pixels // math.prod(shape[:2]), 1, 256 * pixels // MOST_PIXELS))
+    ]
     rows, _, sensing, measured = dataset.subset(chosen).batch(slice(0, None))
     rows = rows if measured else camera.measure(rows, shape, sensing)
+    rows = camera.normalize(rows, units, shape, sensing)
+    rows = _without_spikes(rows, camera, sensing)
     unit = float(np.abs(rows).max()) or 1.0
     data, sensor = camera.observe(rows / unit, shape, sensing)
     size = float(np.sqrt(np.mean(data.astype(np.float64) ** 2))) or 1.0
@@ -44,6 +72,20 @@ def take_measurements(
 def guess_peak(data: Array, sensor: Sensor) -> float:
     """Return about the greatest magnitude of the measured images."""
     return float(np.quantile(np.abs(Stationary().estimate(data, sensor)), 0.999)) or 1.0
+
+
+def peak_of(dataset: Dataset, model: CompressiveModel) -> float:
+    """Return about the peak of some images, or of those that were measured, above any pedestal."""
+    samples, offset = dataset.samples, model.units.offset
+    if dataset.measured:
+        camera = model.camera
+        rows, shape, sensing, _ = dataset.batch(slice(0, 16))
+        unit = samples.peak or 1.0
+        estimate = Stationary().estimate(*camera.observe(rows / unit, shape, sensing))
+        low, high = np.quantile(estimate, [0.001, 0.999]) * unit
+    else:
+        low, high = samples.low, samples.high
+    return float(high - low if np.any(offset) else max(-low, high)) or 1.0
 
 
 def _wins(new: Array, old: Array) -> bool:

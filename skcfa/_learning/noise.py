@@ -9,12 +9,13 @@ import numpy as np
 from skcfa._learning.search import CLEAN_LOSS, VARIANCES, WORTHWHILE, brief
 from skcfa._learning.trial import Trial
 from skcfa._model.adaptive import AdaptiveRecovery
+from skcfa._noise.gaussian import GaussianNoise
 
 _BOUNDS = (0.25, 0.35, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0, 1.2, 1.5, 2.0, 3.0)
 
 
-def _with_noise(recovery: AdaptiveRecovery, **changes: float) -> AdaptiveRecovery:
-    return replace(recovery, noise=replace(recovery.noise, **changes))
+def _with_noise(recovery: AdaptiveRecovery, **fields: float) -> AdaptiveRecovery:
+    return replace(recovery, noise=GaussianNoise(**fields))
 
 
 def _implied(trial: Trial, recovery: AdaptiveRecovery, variance: float) -> float:
@@ -34,6 +35,7 @@ def estimate_noise(trial: Trial, recovery: AdaptiveRecovery) -> float:
 
     Noise far below the model's own error changes no prediction, so it can only be bounded.
     """
+    assert isinstance(recovery.noise, GaussianNoise)
     floor = trial.score(brief(recovery)) - WORTHWHILE
     rungs = [variance for variance in VARIANCES[1:] if variance >= recovery.noise.variance]
 

@@ -57,7 +57,6 @@ class RecoveryOptions:
 
     in_situ: bool
     prior: str
-    unrolled: bool
     steps: int
     noise: float | None
     value_range: tuple[float, float] | None

@@ -1,5 +1,6 @@
 """Training the filters together with a softmax on their pooled features."""
 
+import hashlib
 import math
 from dataclasses import dataclass, replace
 
@@ -28,31 +29,42 @@ _SUPERVISED_VALUES = 2**24
 
 @dataclass(frozen=True)
 class Labels:
-    """Each image's class, counted from 0, and the weight of the classifier's loss."""
+    """Each image's class, counted from 0, its weight, and the weight of the classifier's loss."""
 
     classes: Array
+    weights: Array
     C: float
     supervision: float
 
 
 def softmax_loss(
-    filters: Array, grid: tuple[int, int], weights: Array, bias: Array, images: Array, labels: Array
+    filters: Array,
+    grid: tuple[int, int],
+    weights: Array,
+    bias: Array,
+    images: Array,
+    labels: Array,
+    shares: Array | float = 1.0,
 ) -> tuple[float, Array, Array, Array]:
-    """Return the summed cross-entropy, and its gradients in the filters, weights and bias."""
+    """Return the weighted cross-entropy, and its gradients in the filters, weights and bias."""
     pooling = Pooling(filters, grid, images)
     logs = log_softmax(pooling.features @ weights + bias, axis=1)
     wanted = np.eye(len(bias), dtype=logs.dtype)[labels]
-    by_logit = np.exp(logs) - wanted
+    shares = np.reshape(shares, (-1, 1)).astype(logs.dtype)
+    by_logit = shares * (np.exp(logs) - wanted)
     by_filters = pooling.filter_gradient(by_logit @ weights.T)
-    return -float(np.sum(wanted * logs)), by_filters, pooling.features.T @ by_logit, by_logit.sum(0)
+    return (
+        -float(np.sum(shares * wanted * logs)),
+        by_filters,
+        pooling.features.T @ by_logit,
+        by_logit.sum(0),
+    )
 
 
 def _descend(
     model: Model,
     images: Array,
-    labels: Array,
-    C: float,
-    supervision: float,
+    labels: Labels,
     trainer: Trainer,
 ) -> Stack:
     """Minimise the coding objective, relative to its first value, plus ``supervision`` times
@@ -63,11 +75,12 @@ def _descend(
     stack, grid, shading = model.stack.astype(np.float32), model.grid, model.progress.shading
     n, filters, rng = len(images), stack.dictionary(), trainer.rng
     steps = min(_EPOCHS * n // _BATCH + 1, _MOST_STEPS, max(4 * images.size // filters.size, 5))
-    columns, classes = Pooling(filters, grid, images[:1]).features.size, labels.max() + 1
+    columns, classes = Pooling(filters, grid, images[:1]).features.size, labels.classes.max() + 1
     head = {
         "weights": np.zeros((columns, classes), np.float32),
         "bias": np.zeros(classes, np.float32),
     }
+    shares = (labels.weights / labels.weights.mean()).astype(np.float32)
     adam = Adam(dict.fromkeys(head, _RATE), steps)
 
     def coded(filters: Array, batch: Array) -> tuple[float, Array]:
@@ -81,15 +94,38 @@ def _descend(
         batch = rng.permutation(n)[:_BATCH]
         halves = np.array_split(batch, min(2, len(batch)))
         parts = trainer.workers.map(
-            softmax_loss, halves, lambda h: (filters, grid, *head.values(), images[h], labels[h])
+            softmax_loss,
+            halves,
+            lambda h: (filters, grid, *head.values(), images[h], labels.classes[h], shares[h]),
         )
         totals = (np.sum(terms, axis=0) for terms in zip(*parts, strict=True))
         _, by_filters, by_weights, by_bias = (total / len(batch) for total in totals)
-        by_weights += head["weights"] / (C * n)
+        by_weights += head["weights"] / (labels.C * labels.weights.sum())
         head.update(adam.step(head, {"weights": by_weights, "bias": by_bias}))
-        return np.asarray(coded(filters, batch[:_CODED])[1] / unit + supervision * by_filters)
+        return np.asarray(
+            coded(filters, batch[:_CODED])[1] / unit + labels.supervision * by_filters
+        )
 
     return descend(stack, gradient, steps, trainer, "Training with the labels")
+
+
+def merge_repeats(dataset: Dataset, labels: Labels) -> tuple[Dataset, Labels]:
+    """Make a repeated row and a weighted one the same thing, in whatever order the rows come."""
+    samples, n = dataset.samples, len(dataset.samples)
+    if dataset.per_image_sensing:
+        keys = np.arange(n)
+    else:
+        rows = (samples.rows(slice(i, i + 1)).tobytes() for i in range(n))
+        pairs = zip(rows, labels.classes, strict=True)
+        keys = np.array([f"{hashlib.sha1(row).hexdigest()} {label}" for row, label in pairs])
+    _, first, groups = np.unique(keys, return_index=True, return_inverse=True)
+    weights = np.bincount(groups, labels.weights)
+    if (weights == 1).all() and len(first) == n:
+        return dataset, labels
+    first, weights = first[weights > 0], weights[weights > 0]
+    dataset = dataset.subset(first)
+    dataset = replace(dataset, samples=dataset.samples.with_own_range())
+    return dataset, replace(labels, classes=labels.classes[first], weights=weights)
 
 
 def supervise(
@@ -106,5 +142,6 @@ def supervise(
     recovered = run(model, "images", dataset.subset(chosen), options.workers, options.batch_size)
     images = model.units.normalize(to_planar(np.asarray(recovered), shape))
     images, trainer = np.ascontiguousarray(images, np.float32), options.trainer(model.coding, rng)
-    stack = _descend(model, images, labels.classes[chosen], labels.C, labels.supervision, trainer)
+    labels = replace(labels, classes=labels.classes[chosen], weights=labels.weights[chosen])
+    stack = _descend(model, images, labels, trainer)
     return replace(model, stack=stack.astype(model.layout.dtype))

@@ -7,12 +7,14 @@ import numpy as np
 from skcfa._model.adaptive import AdaptiveRecovery
 from skcfa._model.coding import split_work
 from skcfa._model.lasso import LassoRecovery
+from skcfa._model.recovery import Recovery
 from skcfa._priors.protocols import GaussianPrior
 from skcfa._runtime.geometry import decibels
 from skcfa._runtime.types import Array
 from skcfa._runtime.workers import Workers
 from skcfa._solvers.admm import Solution
-from skcfa.sensing._sensor import Sensor, SomeRows, hold_out
+from skcfa.sensing._sensor import Sensor
+from skcfa.sensing._subsets import SomeRows, hold_out
 
 CAP = 55.0  # dB. Past it an image is as good as exact, and should not outvote the others.
 _TRIAL_PIXELS = 60_000
@@ -51,11 +53,14 @@ class Trial:
             self._estimates[gaussian] = gaussian.estimate(self.data, self.sensor)
         return self._estimates[gaussian]
 
-    def run(self, recovery: AdaptiveRecovery | LassoRecovery) -> Solution:
+    def run(self, recovery: Recovery) -> Solution:
         """Recover the images."""
         data, sensor, workers = self.data, self.sensor, self.workers
-        batches = split_work(workers, len(data), recovery.filters, sensor.shape)
-        if isinstance(recovery, LassoRecovery):
+        if isinstance(recovery, AdaptiveRecovery | LassoRecovery):
+            batches = split_work(workers, len(data), recovery.filters, sensor.shape)
+        else:
+            batches = workers.split(len(data), len(data))
+        if not isinstance(recovery, AdaptiveRecovery):
             return Solution.join(
                 workers.map(recovery, batches, lambda b: (data[b], sensor.take(b)))
             )
@@ -75,6 +80,6 @@ class Trial:
         """Return the mean score, in dB, of recovered images."""
         return float(decibels(self.errors(images), CAP).mean())
 
-    def score(self, recovery: AdaptiveRecovery | LassoRecovery) -> float:
+    def score(self, recovery: Recovery) -> float:
         """Recover the images and judge them."""
         return self.judge(self.run(recovery).images)

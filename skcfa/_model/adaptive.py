@@ -6,6 +6,8 @@ import numpy as np
 
 from skcfa._model.coding import Coding, fingerprint
 from skcfa._noise.gaussian import GaussianNoise
+from skcfa._noise.proportional import ProportionalNoise
+from skcfa._noise.protocol import Noise
 from skcfa._priors.background import Background
 from skcfa._priors.protocols import GaussianPrior, PixelPrior
 from skcfa._priors.stationary import Stationary
@@ -41,7 +43,7 @@ class AdaptiveRecovery:
     gaussian: GaussianPrior
     bounds: ValueRange = ValueRange()
     background: Background = Background()
-    noise: GaussianNoise = GaussianNoise()
+    noise: Noise = GaussianNoise()
     gaussian_weight: float = 0.0  # The factor on the covariance of e.
     mean_weight: float = 0.0  # How far the mean moves to the first estimate.
     reweighting: float = 0.0  # Of the codes' thresholds.
@@ -49,6 +51,7 @@ class AdaptiveRecovery:
     image_step: float = 1.0
     max_iter: float = np.inf  # Past this, the images gain nothing, or get worse.
     tol_factor: float = 1.0  # A rough recovery need not settle as finely.
+    noise_weight: float = 0.0  # The variance that suits noise of deviation 1; 0 if it is not known.
 
     def with_coding(self, filters: Array, coding: Coding) -> "AdaptiveRecovery":
         coding = replace(coding, eta=coding.eta or self.coding.eta)
@@ -56,6 +59,15 @@ class AdaptiveRecovery:
 
     def with_bounds(self, bounds: ValueRange) -> "AdaptiveRecovery":
         return replace(self, bounds=bounds)
+
+    def with_noise(self, level: float | None) -> "AdaptiveRecovery | None":
+        if not self.noise_weight:
+            return None
+        if level is None and not isinstance(self.noise, ProportionalNoise):
+            return replace(self, noise=GaussianNoise(dual_bound=1 / self.noise_weight))
+        # The first estimate takes the measurements as exact.
+        blend = 0.0 if level else self.blend
+        return replace(self, noise=ProportionalNoise(self.noise_weight, level), blend=blend)
 
     def for_shape(self, shape: Shape) -> "AdaptiveRecovery":
         """Statistics that were learned pixel by pixel say nothing about images of another size."""
@@ -92,6 +104,6 @@ class AdaptiveRecovery:
         step.blend = self.blend
         mean = gaussian.mean(estimate, self.mean_weight, self.background.level)
         penalty = replace(self.coding.penalty, reweighting=self.reweighting)
-        solution = solve(step, penalty, step.start(data, estimate, mean), sensor)
+        solution = solve(step, penalty, step.start(data, sensor, estimate, mean), sensor)
         # These codes leave out the mean and e, and so would not decode to the image.
         return solution._replace(codes=np.empty((len(data), 0)))

@@ -11,6 +11,7 @@ import numpy as np
 from skcfa._convolution.operator import Convolution
 from skcfa._model.coding import Coding, batch_size, require_room
 from skcfa._model.model import Model, Output
+from skcfa._model.verdict import warn_of
 from skcfa._priors.sparse_codes import count_nonzeros
 from skcfa._runtime.geometry import planar_shape
 from skcfa._runtime.inputs import Samples
@@ -18,6 +19,7 @@ from skcfa._runtime.memory import require_memory
 from skcfa._runtime.types import Array, ImageShape, Shape
 from skcfa._runtime.workers import Workers
 from skcfa.sensing._camera import Camera
+from skcfa.sensing._dispatch import count_measurements
 from skcfa.sensing._resolve import PerImage
 
 _MEASURED_VALUES = 2**22
@@ -48,6 +50,14 @@ class Dataset:
     per_image_sensing: PerImage = None
     measured: bool = False
 
+    @property
+    def uneven(self) -> bool:
+        """Whether the images differ in their sizes, or in their numbers of measurements."""
+        if self.samples.ragged:
+            return True
+        counts = {count_measurements(s, self.image_shapes[0]) for s in self.per_image_sensing or ()}
+        return len(counts) > 1
+
     def subset(self, index: Array) -> "Dataset":
         """Return some of the rows."""
         samples, sensing = self.samples.subset(index), self.per_image_sensing
@@ -77,22 +87,29 @@ def run(
         f"The {output} output for {n:,} images",
         'Pass a part of X at a time, or use features="pooled", which is far smaller.',
     )
-    most = 1 if samples.ragged else min(batch_size(filters, largest), most or n)
+    most = 1 if dataset.uneven else min(batch_size(filters, largest), most or n)
     require_room(filters, largest, min(most * workers.count, n))
     out: Array | list[Array]
     if len(set(shapes)) > 1:
         out = [np.empty(shape, samples.dtype) for shape in shapes]
     else:
         out = np.empty((n, *shapes[0]), samples.dtype)
-    batches = workers.split(n, most)
+    batches, verdicts = workers.split(n, most), np.zeros(n, int)
     label = {"images": "Recovering", "score": "Scoring"}.get(output, "Coding")
     with workers.bar(label, n, "image") as advance:
         results = workers.map(partial(model, output), batches, dataset.batch)
-        for result, batch in zip(results, batches, strict=True):
+        for (result, found), batch in zip(results, batches, strict=True):
+            verdicts[batch] = found
             target = out[batch.start] if isinstance(out, list) else out[batch]
             target[...] = result.reshape(target.shape)
             advance(len(result))
-    if output != "score" and samples.peak and not any(part.any() for part in out):
+    warn_of(verdicts)
+    if (
+        output != "score"
+        and samples.peak
+        and not np.any(model.units.offset)
+        and not any(part.any() for part in out)
+    ):
         warn_of_zero_codes()
     return out
 
@@ -110,9 +127,9 @@ def measure(camera: Camera, dataset: Dataset) -> Array | list[Array]:
     samples = dataset.samples
     first = samples.source[0] if isinstance(samples.source, list) else samples.source
     dtype = np.float32 if first.dtype.type is np.float32 else np.float64
-    most = 1 if samples.ragged else max(_MEASURED_VALUES // math.prod(samples.shapes[0]), 1)
+    most = 1 if dataset.uneven else max(_MEASURED_VALUES // math.prod(samples.shapes[0]), 1)
     parts = [
         camera.measure(*dataset.batch(rows)[:3]).astype(dtype, order="C")
         for rows in Workers(1).split(len(samples), most)
     ]
-    return [part[0] for part in parts] if samples.ragged else np.concatenate(parts)
+    return [part[0] for part in parts] if dataset.uneven else np.concatenate(parts)

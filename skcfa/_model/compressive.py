@@ -1,15 +1,26 @@
 """The Model of a transformer that sees its images through measurements."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
+
+from skcfa._model.checks import Checks
 from skcfa._model.model import SCORE_CAP, Model, Output
 from skcfa._model.recovery import Recovery
+from skcfa._priors.value_range import ValueRange
 from skcfa._runtime.geometry import decibels, planar_shape, to_planar, to_rows
 from skcfa._runtime.types import Array, ImageShape
+from skcfa._runtime.units import Units
 from skcfa.sensing._camera import Camera
 from skcfa.sensing._resolve import PerImage
-from skcfa.sensing._sensor import SomeRows, hold_out
+from skcfa.sensing._sensor import Sensor
+from skcfa.sensing._subsets import SomeRows, hold_out
+
+
+def bounds_in(units: Units, value_range: tuple[float, float] | None) -> ValueRange:
+    """Return one of the user's ranges in our units."""
+    return ValueRange(*map(units.level, value_range or ()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +36,28 @@ class CompressiveModel(Model):
     emphasis: Array | float = 1.0  # A factor on each filter, for recovery.
     retained: Array | None = None  # The images that ``partial_fit`` remembers.
     n_chosen_on: int = 0  # The number of images that the recovery was chosen on.
+    checks: Checks | None = None  # None for the paper's objective, and from format 1.
+
+    @property
+    def bounds(self) -> ValueRange:
+        """The range, in our units."""
+        return bounds_in(self.units, self.value_range)
+
+    def with_noise(self, noise: float | None) -> "CompressiveModel | None":
+        """Return the model for another level of noise, or None if that takes a new fit."""
+        level = None if noise is None else noise / self.units.scale
+        if (recovery := self.recovery.with_noise(level)) is None:
+            return None
+        checks = self.checks and replace(self.checks, noise=level)
+        return replace(self, recovery=recovery, noise=noise or 0.0, checks=checks)
+
+    def with_range(self, value_range: tuple[float, float] | None) -> "CompressiveModel":
+        """Return the model with a range that the user has given."""
+        bounds = bounds_in(self.units, value_range)
+        checks = self.checks and replace(self.checks, bounds=bounds)
+        return replace(
+            self, recovery=self.recovery.with_bounds(bounds), value_range=value_range, checks=checks
+        )
 
     @cached_property
     def _recovery(self) -> Recovery:
@@ -37,17 +70,23 @@ class CompressiveModel(Model):
         image_shape: ImageShape,
         per_image: PerImage,
         measured: bool,
-    ) -> Array:
+    ) -> tuple[Array, Array]:
         truth = None
         if measured:
-            rows = rows / self.units.scale
+            rows = self.camera.normalize(rows, self.units, image_shape, per_image)
         else:
             truth = self.units.normalize(to_planar(rows, planar_shape(image_shape)))
             rows = self.camera.measure(to_rows(truth), image_shape, per_image)
         data, sensor = self.camera.observe(rows, image_shape, per_image)
         if measured and output == "score":
             kept, held = hold_out(sensor)
-            images = self._recovery(data.take(kept, axis=1), SomeRows(sensor, kept)).images
-            return decibels((sensor.forward(images) - data).take(held, axis=1), SCORE_CAP)
-        codes, images, *_ = self._recovery(data, sensor)
-        return self._finish(output, images, codes, truth)
+            part = sensor.memo.get(("fold", 0), lambda: SomeRows(sensor, kept))
+            _, images, verdicts = self._recover(data.take(kept, axis=1), part)
+            return decibels((sensor.forward(images) - data).take(held, axis=1), SCORE_CAP), verdicts
+        codes, images, verdicts = self._recover(data, sensor)
+        return self._finish(output, images, codes, truth), verdicts
+
+    def _recover(self, data: Array, sensor: Sensor) -> tuple[Array, Array, Array]:
+        if self.checks:
+            return np.empty(0), *self.checks(self._recovery, data, sensor)
+        return *self._recovery(data, sensor)[:2], np.zeros(len(data), int)

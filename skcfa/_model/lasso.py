@@ -14,6 +14,7 @@ from skcfa._runtime.types import Array
 from skcfa._solvers.admm import Solution, solve
 from skcfa._solvers.closed_form import ClosedFormStep
 from skcfa._solvers.split import SplitStep
+from skcfa.sensing._per_image import each_image
 from skcfa.sensing._sensor import Sensor
 
 #: From measurements, ADMM converges best with this share of the η that suits clean images.
@@ -30,13 +31,15 @@ class LassoRecovery:
     def with_coding(self, filters: Array, coding: Coding) -> "LassoRecovery":
         return LassoRecovery(filters, replace(coding, eta=coding.eta or self.coding.eta))
 
+    def with_noise(self, level: float | None) -> None:
+        return None
+
     def with_bounds(self, bounds: ValueRange) -> "LassoRecovery":
         return self
 
     def __call__(self, data: Array, sensor: Sensor) -> Solution:
         if not sensor.shared:
-            rows = (slice(i, i + 1) for i in range(len(data)))
-            return Solution.join(self(data[row], sensor.take(row)) for row in rows)
+            return Solution.join(self(*one) for one in each_image(data, sensor))
         filters, coding, shape = self.filters, self.coding, sensor.shape
         settings = coding.settings(filters)
         key = fingerprint(filters), sensor, settings
@@ -48,4 +51,4 @@ class LassoRecovery:
         )
         noise = GaussianNoise(settings.eta * float(np.squeeze(sensor.column_energy)))
         step, estimate = SplitStep(basis, settings, noise), Stationary().estimate(data, sensor)
-        return solve(step, coding.penalty, step.start(data, estimate, 0 * estimate), sensor)
+        return solve(step, coding.penalty, step.start(data, sensor, estimate, 0 * estimate), sensor)

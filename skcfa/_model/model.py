@@ -87,11 +87,11 @@ class Model:
         image_shape: ImageShape,
         per_image: PerImage,
         measured: bool,
-    ) -> Array:
-        """Return one kind of output for a batch of the user's rows."""
+    ) -> tuple[Array, Array]:
+        """Return one kind of output for a batch of the user's rows, and the verdict on each."""
         truth = self.units.normalize(to_planar(rows, planar_shape(image_shape))).astype(np.float32)
         codes, images, *_ = self.coding(self.filters, truth)
-        return self._finish(output, images, codes, truth)
+        return self._finish(output, images, codes, truth), np.zeros(len(rows), int)
 
     def _finish(self, output: Output, images: Array, codes: Array, truth: Array | None) -> Array:
         if output == "pooled":

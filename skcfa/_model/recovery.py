@@ -20,3 +20,6 @@ class Recovery(Protocol):
 
     def with_bounds(self, bounds: ValueRange) -> "Recovery":
         """Return the recovery with another range, if it uses one."""
+
+    def with_noise(self, level: float | None) -> "Recovery | None":
+        """Return the recovery for another level of noise, or None if that takes a new fit."""

@@ -1,9 +1,10 @@
-"""Recovery by a few iterations that were trained for one sensing."""
+"""Recovery by a few iterations that were trained for one sensing, as format 1 stored them."""
 
 from dataclasses import dataclass, replace
 
 from skcfa._model.adaptive import AdaptiveRecovery
 from skcfa._model.coding import Coding
+from skcfa._noise.gaussian import GaussianNoise
 from skcfa._priors.value_range import ValueRange
 from skcfa._runtime.types import Array
 from skcfa._solvers.admm import Solution
@@ -11,8 +12,9 @@ from skcfa._solvers.unrolled import Constants, Iterations, unroll
 from skcfa.sensing._sensor import Sensor
 
 
-def constants_of(base: AdaptiveRecovery) -> Constants:
+def _constants(base: AdaptiveRecovery) -> Constants:
     """Return what the iterations take over from the recovery that they start as."""
+    assert isinstance(base.noise, GaussianNoise)
     bounds, ground, shift = base.bounds, base.background, base.noise.variance / base.image_step
     return Constants(bounds.low, bounds.high, bool(ground.weight), ground.level, ground.blur, shift)
 
@@ -27,6 +29,9 @@ class UnrolledRecovery:
     def with_coding(self, filters: Array, coding: Coding) -> "UnrolledRecovery":
         return replace(self, base=self.base.with_coding(filters, coding))
 
+    def with_noise(self, level: float | None) -> None:
+        return None
+
     def with_bounds(self, bounds: ValueRange) -> "UnrolledRecovery":
         return replace(self, base=self.base.with_bounds(bounds))
 
@@ -34,4 +39,4 @@ class UnrolledRecovery:
         if not self.base.gaussian.suits(sensor.shape):
             return self.base(data, sensor)
         start = self.base.gaussian.estimate(data, sensor)
-        return Solution.of(unroll(self.iterations, constants_of(self.base), data, sensor, start))
+        return Solution.of(unroll(self.iterations, _constants(self.base), data, sensor, start))

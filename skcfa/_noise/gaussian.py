@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from skcfa._runtime.types import Array
+from skcfa.sensing._sensor import Sensor
 
 
 @dataclass(frozen=True)
@@ -19,7 +20,7 @@ class GaussianNoise:
     variance: float = 0.0
     dual_bound: float = np.inf
 
-    def start(self, data: Array) -> Array:
+    def start(self, data: Array, sensor: Sensor) -> Array:
         return np.full((len(data), 1), self.variance, np.float32)
 
     def update(self, variance: Array, dual_norm: Array, step: float) -> Array:

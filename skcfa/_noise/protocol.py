@@ -3,12 +3,13 @@
 from typing import Protocol
 
 from skcfa._runtime.types import Array
+from skcfa.sensing._sensor import Sensor
 
 
 class Noise(Protocol):
     """A data term ``½ Σ (y - A x)² / variance``, whose variance may follow the solution."""
 
-    def start(self, data: Array) -> Array:
+    def start(self, data: Array, sensor: Sensor) -> Array:
         """Return the first variance, ``(n, 1)``."""
 
     def update(self, variance: Array, dual_norm: Array, step: float) -> Array:

@@ -17,6 +17,7 @@ from skcfa._priors.mixture import Mixture, MixturePosterior
 from skcfa._priors.protocols import Map, Preconditioner
 from skcfa._runtime.memo import Memo
 from skcfa._runtime.types import Array, Shape
+from skcfa.sensing._per_image import each_image
 from skcfa.sensing._sensor import Sensor, measure_covariance
 
 
@@ -100,9 +101,10 @@ class EmpiricalGaussian:
 
     def estimate(self, measurements: Array, sensor: Sensor) -> Array:
         if not sensor.shared:
-            rows = (slice(i, i + 1) for i in range(len(measurements)))
             # Measuring every exemplar afresh for each image would cost more than it gains.
-            return np.concatenate([self._posterior(sensor.take(r))(measurements[r]) for r in rows])
+            return np.concatenate(
+                [self._posterior(s)(y) for y, s in each_image(measurements, sensor)]
+            )
         return self.memo.get(sensor, lambda: self._posterior(sensor, self.exemplars))(measurements)
 
     def _posterior(self, sensor: Sensor, examples: Array | None = None) -> Map:

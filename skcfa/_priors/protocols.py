@@ -97,3 +97,13 @@ class GaussianPrior(Protocol):
         self, filters: Array, shape: Shape, weight: float, image_step: float, steps: list[float]
     ) -> Preconditioner:
         """Factor the quadratic step for a Gaussian part of covariance ``weight · C``."""
+
+
+class DenoiserPrior(Protocol):
+    """A prior known by its posterior mean under white noise."""
+
+    def denoiser(self, guide: Array, view: int) -> Callable[[Array, Array], Array]:
+        """Return ``D(images, levels)`` for images like ``guide``, with noise of those deviations.
+
+        Each ``view`` looks at the images in another way, so that its errors are new.
+        """

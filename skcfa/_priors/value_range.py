@@ -9,10 +9,13 @@ from skcfa._runtime.types import Array
 
 @dataclass(frozen=True)
 class ValueRange:
-    """Bounds on every pixel."""
+    """Bounds on every pixel, which may differ by channel."""
 
-    low: float = -np.inf
-    high: float = np.inf
+    low: float | Array = -np.inf
+    high: float | Array = np.inf
+
+    def __bool__(self) -> bool:
+        return bool(np.isfinite(self.low).any() or np.isfinite(self.high).any())
 
     def project(self, images: Array) -> Array:
         return np.clip(images, self.low, self.high)

@@ -97,6 +97,17 @@ def row_dot(left: Array, right: Array) -> Array:
     return product
 
 
+def image_mean(images: Array) -> Array:
+    """Return each image's mean, as ``(n, 1, 1, 1)``."""
+    return np.asarray(images.reshape(len(images), -1).mean(axis=1)[:, None, None, None])
+
+
+def image_deviation(images: Array) -> Array:
+    """Return each image's standard deviation about its channels' means, and never quite zero."""
+    centred = images - images.mean(axis=(2, 3), keepdims=True)
+    return np.asarray(np.sqrt(image_mean(centred**2) + np.float32(1e-12)))
+
+
 def shifted_copies(images: Array, count: int) -> Array:
     """Return ``count`` copies of planar images, each moved a little more, to two pixels."""
     rows, columns = (np.arange(side) for side in images.shape[2:])

@@ -61,7 +61,9 @@ class Samples:
     high: float
     dtype: type[np.floating]  # What results are returned as.
     flat: bool
+    single: bool = False  # Whether they were one sample, given with no batch axis.
     units: Units = Units()  # What ``images`` and ``crops`` convert from.
+    limits: tuple[Array, Array] | None = None  # Where they cut wild values off, by channel.
 
     def __len__(self) -> int:
         return len(self.source) if isinstance(self.source, list) else int(self.source.shape[0])
@@ -92,6 +94,11 @@ class Samples:
             return replace(self, source=self.source[index])
         return replace(self, source=[self.source[i] for i in index], shapes=shapes)
 
+    def with_own_range(self) -> "Samples":
+        """Return a subset with ``low`` and ``high`` found again."""
+        found = _describe(self.source, self.shapes, self.flat)
+        return replace(self, low=found.low, high=found.high)
+
     def rows(self, index: Index) -> Array:
         """Return a float64 copy of some samples, all of one size, as ``(n, width)``."""
         if isinstance(self.source, list):
@@ -101,10 +108,13 @@ class Samples:
         array = np.array(part.toarray() if sparse.issparse(part) else part, np.float64, order="C")
         return array.reshape(len(array), -1)
 
+    def _normalize(self, images: Array) -> Array:
+        return self.units.normalize(np.clip(images, *self.limits) if self.limits else images)
+
     def images(self, index: Index, dtype: DTypeLike = np.float32) -> Array:
         """Return some images, all of one size, as ``(n, channels, h, w)`` in our units."""
         shape = self.shapes[np.arange(len(self))[index][0] if self.ragged else 0]
-        planar = self.units.normalize(to_planar(self.rows(index), planar_shape(shape)))
+        planar = self._normalize(to_planar(self.rows(index), planar_shape(shape)))
         return np.ascontiguousarray(planar, dtype)
 
     def crops(self, n: int, size: tuple[int, int], rng: RandomState) -> Array:
@@ -123,7 +133,7 @@ class Samples:
             image = self.source[i]
             pixels = (image.toarray() if sparse.issparse(image) else image).reshape(h, w, channels)
             part = pixels[top : top + size[0], left : left + size[1]].astype(np.float64)
-            crop[:] = self.units.normalize(np.moveaxis(part, 2, 0))
+            crop[:] = self._normalize(np.moveaxis(part, 2, 0))
         return crops
 
 
@@ -256,18 +266,25 @@ def read_images(
     return _describe(source, shapes, flat=False)
 
 
-def read_measurements(X: ArrayLike, width: int | None, owner: str) -> Samples:
-    """Check measurements: ``(n, width)``, or a single vector."""
-    source, shapes = _read(X)
+def read_measurements(X: ArrayLike, widths: Sequence[int], owner: str) -> Samples:
+    """Check measurements: ``(n, width)``, a single vector, or a list with a width for each."""
+    (source, shapes), width = _read(X), max(widths)
+    if len(set(widths)) > 1:
+        if shapes != [(count,) for count in widths]:
+            raise ValueError(
+                "The sensings keep different numbers of measurements, so X must be a list of "
+                f"vectors of those lengths: {widths[0]}, {widths[1]} and so on."
+            )
+        source, shapes = [np.pad(row, (0, width - len(row))) for row in source], [(width,)]
     n, first = _refuse_empty(source, shapes), shapes[0]
-    if first == () and width in (n, None):
+    if single := first == () and width == n:
         source, n, first = source[None], 1, (n,)
     if len(shapes) > 1 or len(first) > 1:
         raise ValueError(
-            f'With input="measurements", X must be (n, {width or "M"}), not {(n, *first)}. If X '
+            f'With input="measurements", X must be (n, {width}), not {(n, *first)}. If X '
             'holds images, set input="images".'
         )
-    if width is not None and first != (width,):
+    if first != (width,):
         if first == ():
             remedy = f"Reshape your data to (n, {width})."
         elif n == width:
@@ -278,7 +295,7 @@ def read_measurements(X: ArrayLike, width: int | None, owner: str) -> Samples:
             f"X has {(first or (n,))[0]} features, but {owner} is expecting {width} features as "
             f"input, one per measurement. {remedy}"
         )
-    return _describe(source, [first], flat=True)
+    return replace(_describe(source, [first], flat=True), single=single)
 
 
 def count_samples(X: ArrayLike) -> int:

@@ -7,16 +7,23 @@ import numpy as np
 from skcfa._runtime.types import Array
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Units:
-    """A pixel of ours is ``scale`` of the user's."""
+    """The user's pixel is ``offset + scale · gains · ours``. Arrays are ``(channels, 1, 1)``."""
 
     scale: float = 1.0
+    offset: float | Array = 0.0
+    gains: float | Array = 1.0
 
     def normalize(self, images: Array) -> Array:
         """Turn the user's planar images into ours."""
-        return images / self.scale
+        return (images - self.offset) / (self.scale * self.gains)
 
     def restore(self, images: Array) -> Array:
         """Undo ``normalize``, in float64."""
-        return images * np.float64(self.scale)
+        return images * np.float64(self.scale) * self.gains + self.offset
+
+    def level(self, value: float) -> float | Array:
+        """Return one of the user's values in our units, for each channel if they differ."""
+        ours = np.asarray((value - self.offset) / (self.scale * self.gains))
+        return ours.astype(np.float32) if ours.ndim else float(ours)

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Generic, TypeVar
 
 import joblib
@@ -31,6 +32,29 @@ def checkpoint() -> None:
     abandoned = getattr(_local, "abandoned", None)
     if abandoned is not None and abandoned.is_set():
         raise CancelledError
+
+
+def share(function: Callable[[int, int], object], total: int) -> None:
+    """Call ``function(start, stop)`` over ``range(total)``, on the cores that are spare."""
+    pool, count = getattr(_local, "spare", (None, 1))
+    edges = np.linspace(0, total, min(count, total) + 1).astype(int).tolist()
+    first, *rest = pairwise(edges)
+    others = [pool.submit(function, *part) for part in rest] if pool else []
+    function(*first)
+    for other in others:
+        other.result()
+
+
+def _with_spare_cores(
+    count: int, function: Callable[..., _Result], arguments: _Arguments
+) -> _Result:
+    before = getattr(_local, "spare", (None, 1))
+    with ThreadPoolExecutor(max(count - 1, 1)) as pool:  # It starts no thread until it is used.
+        _local.spare = pool, count
+        try:
+            return function(*arguments)
+        finally:
+            _local.spare = before
 
 
 def _is_lost_work(error: BaseException) -> bool:
@@ -115,7 +139,7 @@ class Workers:
 
         with one_blas_thread():
             if threads <= 1:
-                yield from (function(*arguments(batch)) for batch in batches)
+                yield from (_with_spare_cores(self.count, function, arguments(b)) for b in batches)
                 return
             # joblib's own threads are polled every 10 ms, which is as long as a whole batch.
             with ThreadPoolExecutor(threads) as pool:

@@ -61,12 +61,14 @@ class Solution(NamedTuple):
     converged: Array
     #: The root mean square of the measurements' dual variable, where there is one.
     dual_norm: Array
+    #: Whether it blew up, so that the image is only a first estimate.
+    diverged: Array
 
     @classmethod
     def of(cls, images: Array) -> "Solution":
         """Return the solution of a solver that has neither codes nor a dual."""
         n = len(images)
-        return cls(np.empty((n, 0)), images, np.ones(n, bool), np.zeros(n))
+        return cls(np.empty((n, 0)), images, np.ones(n, bool), np.zeros(n), np.zeros(n, bool))
 
     @classmethod
     def join(cls, parts: Iterable["Solution"]) -> "Solution":
@@ -129,7 +131,7 @@ def solve(step: Step, prior: CodePrior, state: State, sensor: Sensor | None = No
     state.setdefault("weights", convolution.zeros(n, cell_bits) + 1)
     active = np.arange(n)
     images = np.empty((n, *convolution.shape), convolution.dtype)
-    solution = Solution(codes, images, np.zeros(n, bool), np.zeros(n))
+    solution = Solution(codes, images, np.zeros(n, bool), np.zeros(n), np.zeros(n, bool))
     for done in range(1, settings.max_iter + 1):
         checkpoint()
         last = done == settings.max_iter

@@ -20,16 +20,18 @@ def primal_dual(
     max_iter: int,
     *,
     tol: float = 0.0,
-    weight: float = 0.0,
+    weight: float | Array = 0.0,
+    peak: float | Array = 1.0,
     bounds: PixelPrior | None = None,
 ) -> Array:
-    """Descend from some images, whose peak is about 1."""
+    """Descend from some images, whose ``peak`` may be given for each, as ``(n, 1, 1, 1)``."""
+    step = _STEP * peak
     dual, excess, checked = prior.forward(0 * images), 0 * images, images
-    dual_step = 1 / ((prior.squared_norm + 1) * _STEP)  # The bounds add the 1.
+    dual_step = 1 / ((prior.squared_norm + 1) * step)  # The bounds add the 1.
     for done in range(1, max_iter + 1):
         checkpoint()
-        moved = images - _STEP * (prior.adjoint(dual) + excess)
-        new = sensor.project(moved, data, weight / _STEP)
+        moved = images - step * (prior.adjoint(dual) + excess)
+        new = sensor.project(moved, data, np.reshape(weight / step, (-1, 1)))
         ahead = 2 * new - images
         dual += _RELAXATION * (prior.project_dual(dual + prior.forward(dual_step * ahead)) - dual)
         if bounds:

@@ -43,7 +43,7 @@ class SplitStep(Step):
             images = prior.project(images)
         return images
 
-    def start(self, data: Array, estimate: Array, mean: Array) -> State:
+    def start(self, data: Array, sensor: Sensor, estimate: Array, mean: Array) -> State:
         """Return the first state, given a first estimate of the images and the model's mean."""
         image, mean = self._pad(self._project(estimate)), self._pad(mean)
         coefficients = self._basis.inverses[0](self._basis.forward(image - mean))
@@ -55,7 +55,8 @@ class SplitStep(Step):
             "coefficients": coefficients,
             "dual": self._basis.inverse(coefficients).copy(),
             "q": np.zeros_like(data),
-            "variance": self._noise.start(data),
+            "variance": (variance := self._noise.start(data, sensor)),
+            "first variance": variance,
         }
 
     def refresh(self, state: State) -> None:
@@ -115,7 +116,7 @@ class ImageStep(SplitStep):
         assert sensor is not None
         step, variance = self._image_step, state["variance"]
         # The first estimate takes the measurements as exact, so unforeseen noise lowers its share.
-        excess = np.maximum(variance - self._noise.start(state["data"]), 0)[..., None, None]
+        excess = np.maximum(variance - state["first variance"], 0)[..., None, None]
         blend = self.blend * step / (step + excess)
         estimate = state["estimate"] + blend * (state["first"] - state["estimate"])
         missed = state["data"] - sensor.forward(estimate) - variance * state["q"]

@@ -7,10 +7,10 @@ With z the codes, s their synthesis, x the estimate and u the image that drives 
     x = v + Aᵀ (A Aᵀ)⁻¹ (y - A v)
     u = a learned mix of what s leaves unexplained, and of the last moves
 
-``_learning.unrolled`` holds the backward pass, which mirrors ``unroll`` line by line.
+Stored models of format 1 may hold these. Nothing trains them any more.
 """
 
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -31,8 +31,8 @@ CELL_BITS = 2
 class Constants(NamedTuple):
     """What training leaves alone: the range, the background, and the ridge that noise needs."""
 
-    low: float = -np.inf
-    high: float = np.inf
+    low: float | Array = -np.inf
+    high: float | Array = np.inf
     has_background: bool = False
     level: float = 0.0
     blur: float = 0.6
@@ -75,9 +75,8 @@ def unroll(
     data: Array,
     sensor: Sensor,
     start: Array,
-    tape: list[dict[str, Any]] | None = None,
 ) -> Array:
-    """Return the images; a ``tape`` gets what the backward pass needs of each iteration."""
+    """Return the images."""
     mean = choose_mean(start, fixed)
     image, dual = start, start - mean
     synthesis = moved = correction = np.zeros_like(start)
@@ -89,8 +88,6 @@ def unroll(
         synthesizer = Convolution(layer["synthesis"], sensor.shape)
         if codes is None:
             codes = analysis.zeros(len(start))
-        elif tape is not None:
-            codes = analysis.copy(codes)
 
         cells = blur_cells(analysis.activity(codes, CELL_BITS))
         activity = by_position(analysis, cells) * np.exp(-layer["activity"])
@@ -102,7 +99,6 @@ def unroll(
         change = new - synthesis
         primal = [change, image - mean - synthesis, moved, start - image, correction, dual]
         free = image + _mix(layer["primal"], primal)
-        limit = nearness = None
         if fixed.has_background:
             distance = blur(np.abs(image - fixed.level), fixed.blur)
             nearness = 1 / (1 + distance * np.exp(-layer["softness"]))
@@ -113,21 +109,5 @@ def unroll(
         previous, image = image, bounded + correction
         moved, synthesis = image - previous, new
         drivers = [image - mean - synthesis, dual, change, moved]
-        if tape is not None:
-            tape.append(
-                {
-                    "analysis": analysis,
-                    "synthesis": synthesizer,
-                    "codes": codes,
-                    "saturated": saturated,
-                    "thresholds": thresholds,
-                    "previous": previous,
-                    "primal": primal,
-                    "limit": limit,
-                    "nearness": nearness,
-                    "free": free,
-                    "drivers": drivers,
-                }
-            )
         dual = _mix(layer["dual"], drivers)
     return np.asarray(np.clip(image, fixed.low, fixed.high))

@@ -7,16 +7,21 @@ from dataclasses import fields
 from typing import Any
 
 from skcfa._model.adaptive import AdaptiveRecovery, Sharpened
+from skcfa._model.checks import Checks, Expectation
 from skcfa._model.coding import Coding
 from skcfa._model.compressive import CompressiveModel
 from skcfa._model.lasso import LassoRecovery
 from skcfa._model.model import Layout, Model, Progress
+from skcfa._model.network import NetworkRecovery
+from skcfa._model.rescaled import Typical
 from skcfa._model.stack import Stack
 from skcfa._model.unrolled import UnrolledRecovery
 from skcfa._noise.gaussian import GaussianNoise
+from skcfa._noise.proportional import ProportionalNoise
 from skcfa._priors.background import Background
 from skcfa._priors.empirical import EmpiricalGaussian
 from skcfa._priors.mixture import Mixture
+from skcfa._priors.network import NetworkPrior
 from skcfa._priors.sparse_codes import SparseCodes
 from skcfa._priors.value_range import ValueRange
 from skcfa._runtime.units import Units
@@ -34,6 +39,11 @@ _CLASSES: dict[str, type] = {
     "lasso recovery": LassoRecovery,
     "adaptive recovery": AdaptiveRecovery,
     "unrolled recovery": UnrolledRecovery,
+    "network recovery": NetworkRecovery,
+    "network": NetworkPrior,
+    "checks": Checks,
+    "expectation": Expectation,
+    "typical": Typical,
     "sparse codes": SparseCodes,
     "stationary gaussian": Sharpened,
     "empirical gaussian": EmpiricalGaussian,
@@ -41,6 +51,7 @@ _CLASSES: dict[str, type] = {
     "background": Background,
     "value range": ValueRange,
     "gaussian noise": GaussianNoise,
+    "proportional noise": ProportionalNoise,
 }
 _KINDS = {cls: kind for kind, cls in _CLASSES.items()}
 

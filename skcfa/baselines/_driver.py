@@ -41,7 +41,7 @@ def run_baseline(
 ) -> Array:
     """Run ``method(data, sensor, scale)`` on batches, in units where the peak is about 1."""
     shape = camera.image_shape
-    samples = read_measurements(measurements, camera.count(shape), "sensing")
+    samples = read_measurements(measurements, [camera.count(shape)], "sensing")
     if scale is None or not math.isfinite(scale):
         unit = samples.peak or 1.0
         scale = unit * guess_peak(*camera.observe(samples.rows(slice(16)) / unit, shape))

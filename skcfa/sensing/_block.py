@@ -1,6 +1,7 @@
 """Sensing that applies one matrix to each block of an image."""
 
 import math
+from collections.abc import Callable
 from itertools import product
 
 import numpy as np
@@ -106,6 +107,9 @@ class BlockSensor(Sensor):
         self.shape = shape
         self._layout = (shape[0], *count_blocks(sensing, shape), values)
         self.n_measurements = math.prod(self._layout)
+        self._sides = [
+            np.diff([*range(0, n, side), n]) for n, side in ((shape[1], bh), (shape[2], bw))
+        ]
         self._regions = []
         energy, gain = np.empty(self._layout, np.float32), None
         for (rows, down, h), (columns, across, w) in product(
@@ -135,13 +139,36 @@ class BlockSensor(Sensor):
             out[pixels] = tiles.swapaxes(3, 4).reshape(out[pixels].shape)
         return out
 
-    def prepare(self, measurements: Array) -> Array:
-        values = measurements.reshape(-1, *self._layout)
-        out = np.empty(values.shape, np.float32)
+    def _by_block(self, method: Callable[[DenseSensor, Array], Array], rows: Array) -> Array:
+        values = rows.reshape(-1, *self._layout)
+        out = np.empty(values.shape)
         for sensor, _, blocks in self._regions:
             part = values[blocks]
-            out[blocks] = sensor.prepare(part.reshape(-1, part.shape[-1])).reshape(part.shape)
+            out[blocks] = method(sensor, part.reshape(-1, part.shape[-1])).reshape(part.shape)
         return out.reshape(len(out), -1)
+
+    def prepare(self, measurements: Array) -> Array:
+        return self._by_block(DenseSensor.prepare, measurements).astype(np.float32)
+
+    def restore(self, data: Array) -> Array:
+        return self._by_block(DenseSensor.restore, data)
+
+    def _spread(self, sums: Array) -> Array:
+        down, across = self._sides
+        means = sums / np.outer(down, across).astype(np.float32)
+        return np.asarray(means.repeat(down, axis=2).repeat(across, axis=3))
+
+    @property
+    def part_size(self) -> int:
+        return int(self._sides[0][0] * self._sides[1][0])
+
+    def local_mean(self, images: Array) -> Array:
+        for axis, sides in enumerate(self._sides, 2):
+            images = np.add.reduceat(images, np.cumsum(sides) - sides, axis)
+        return self._spread(images)
+
+    def local_density(self, values: Array) -> Array:
+        return self._spread(values.reshape(-1, *self._layout).sum(axis=4))
 
 
 make_sensor.register(BlockSensing, BlockSensor)

@@ -42,10 +42,9 @@ class DenseSensor(Sensor):
         # The other directions, such as the difference of two repeated rows, hold only noise.
         seen = energy > 1e-11 * energy.max()
         self.gain = gain or float(np.sqrt(np.median(energy[seen])))
-        rotation = rotation * (seen / self.gain)
-        rows = rotation.T @ matrix
+        rows = (rotation * (seen / self.gain)).T @ matrix
         self.row_energy = (energy * seen / self.gain**2).astype(np.float32)
-        self._rotate = Matrix(rotation * self.gain, np.float64)
+        self._rotate = Matrix(rotation, np.float64)
         self._forward, self._adjoint = Matrix(rows.T), Matrix(rows)
 
     def forward(self, images: Array) -> Array:
@@ -56,3 +55,7 @@ class DenseSensor(Sensor):
 
     def prepare(self, measurements: Array) -> Array:
         return super().prepare(self._rotate(measurements))
+
+    def restore(self, data: Array) -> Array:
+        inverse = self.memo.get("inverse", lambda: Matrix(self._rotate(np.eye(len(data.T))).T))
+        return super().restore(inverse(data))

@@ -78,7 +78,4 @@ def read_per_image(sensing: Sensing | None, n: int) -> PerImage:
             f"The sensing argument must hold one matrix for each of the {n} rows of X, as "
             "(n, n_measurements, n_pixels). A matrix that all images share goes in the constructor."
         )
-    matrices = [read_sensing(matrix) for matrix in sensing]
-    if len({getattr(matrix, "shape", None) for matrix in matrices}) > 1:
-        raise ValueError("The matrices in the sensing argument must all have the same shape.")
-    return matrices
+    return [read_sensing(matrix) for matrix in sensing]

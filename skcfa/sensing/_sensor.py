@@ -1,16 +1,19 @@
 """What the solvers ask of any sensing."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 
-from skcfa._runtime.geometry import row_dot
+from skcfa._runtime.geometry import image_mean, row_dot
+from skcfa._runtime.memo import Memo
 from skcfa._runtime.types import Array, Index, Shape
 
 _CG_STEPS = 20
 _CG_TOLERANCE = 1e-2
-_RIDGE = 1e-4
+RIDGE = 1e-4
 
 
 def conjugate_gradients(
@@ -52,6 +55,13 @@ class Sensor(ABC):
     gain: float | Array = 1.0
     #: The diagonal of A Aᵀ, where the rows are orthogonal.
     row_energy: Array | None = None
+    #: Whether a subclass has a ``solve`` of its own, from the structure of A.
+    solves_directly = False
+
+    @property
+    def memo(self) -> Memo:
+        """What has been worked out about this sensor."""
+        return cast(Memo, vars(self).setdefault("_memo", Memo(8)))
 
     @abstractmethod
     def forward(self, images: Array) -> Array:
@@ -65,18 +75,42 @@ class Sensor(ABC):
         """Turn the user's measurements into those that ``forward`` would give."""
         return np.asarray(measurements / self.gain, np.float32)
 
+    def restore(self, data: Array) -> Array:
+        """Undo ``prepare``."""
+        return data * np.float64(self.gain)
+
+    def flat_response(self) -> Array:
+        """Return the measurements, ``(1, M)``, of an image of ones."""
+        return self.memo.get("flat", lambda: self.forward(np.ones((1, *self.shape), np.float32)))
+
+    def keep(self, data: Array) -> Array:
+        """Return the part of prepared measurements that this sensor heeds."""
+        return data
+
+    def local_mean(self, images: Array) -> Array:
+        """Average over each part of an image that is measured apart from the others."""
+        return image_mean(images)
+
+    def local_density(self, values: Array) -> Array:
+        """Spread a value for each measurement evenly over the pixels of its part."""
+        return np.asarray(values.sum(axis=1)[:, None, None, None] / math.prod(self.shape))
+
+    def back_project(self, missed: Array, shift: float | Array = 0.0) -> Array:
+        """Return the least change of the images that explains what was ``missed``."""
+        return self.adjoint(self.solve(missed, shift))
+
     def solve(self, right: Array, shift: float | Array = 0.0) -> Array:
         """Return ``(A Aᵀ + shift)⁻¹ right``, nearly; ``shift`` may be one value per row."""
-        shift = np.asarray(shift + _RIDGE, np.float32)
+        shift = np.asarray(shift + RIDGE, np.float32)
         if self.row_energy is not None:
-            return np.asarray(right / (self.row_energy + shift))
+            return np.asarray(right * (self.row_energy > 0) / (self.row_energy + shift))
         return conjugate_gradients(
             lambda q: self.forward(self.adjoint(q)) + shift * q, right, _CG_STEPS, _CG_TOLERANCE
         )
 
-    def project(self, images: Array, data: Array, shift: float = 0.0) -> Array:
+    def project(self, images: Array, data: Array, shift: float | Array = 0.0) -> Array:
         """Return the nearest images that explain ``data`` or, with a ``shift``, nearly do."""
-        return np.asarray(images + self.adjoint(self.solve(data - self.forward(images), shift)))
+        return np.asarray(images + self.back_project(data - self.forward(images), shift))
 
     def take(self, index: Index) -> "Sensor":
         """Return the sensor for some of the images: this one, unless they differ by image."""
@@ -90,85 +124,18 @@ class Sensor(ABC):
     @property
     def csr(self) -> float:
         """Measurements per value of an image."""
-        return self.n_measurements / int(np.prod(self.shape))
+        return self.n_measurements / math.prod(self.shape)
+
+    @property
+    def part_size(self) -> int:
+        """The pixels in a part that is measured apart from the others."""
+        return math.prod(self.shape)
 
     @property
     def column_energy(self) -> float | Array:
         """The mean squared norm of A's columns."""
         energy = 1.0 if self.row_energy is None else self.row_energy.mean(axis=-1, keepdims=True)
         return energy * self.csr
-
-
-class SomeRows(Sensor):
-    """Part of another sensor's measurements."""
-
-    def __init__(self, whole: Sensor, rows: Array) -> None:
-        self._whole, self._rows = whole, rows
-        self.shape, self.gain, self.n_measurements = whole.shape, whole.gain, len(rows)
-        if whole.row_energy is not None:
-            self.row_energy = whole.row_energy.take(rows, axis=-1)
-
-    def forward(self, images: Array) -> Array:
-        return self._whole.forward(images).take(self._rows, axis=1)
-
-    def adjoint(self, measurements: Array) -> Array:
-        padded = np.zeros((len(measurements), self._whole.n_measurements), np.float32)
-        padded[:, self._rows] = measurements
-        return self._whole.adjoint(padded)
-
-    def take(self, index: Index) -> Sensor:
-        return self if self.shared else SomeRows(self._whole.take(index), self._rows)
-
-    @property
-    def shared(self) -> bool:
-        return self._whole.shared
-
-
-class PerImageSensor(Sensor):
-    """A different sensor for each image of a batch."""
-
-    def __init__(self, sensors: list[Sensor]) -> None:
-        self._sensors = sensors
-        self.shape, self.n_measurements = sensors[0].shape, sensors[0].n_measurements
-        self.gain = np.array([[sensor.gain] for sensor in sensors])
-        energies = [sensor.row_energy for sensor in sensors if sensor.row_energy is not None]
-        if len(energies) == len(sensors):
-            self.row_energy = np.stack(energies)
-
-    def _each(self, method: str, rows: Array) -> Array:
-        pairs = zip(self._sensors, rows, strict=True)
-        return np.concatenate([getattr(sensor, method)(row[None]) for sensor, row in pairs])
-
-    def forward(self, images: Array) -> Array:
-        return self._each("forward", images)
-
-    def adjoint(self, measurements: Array) -> Array:
-        return self._each("adjoint", measurements)
-
-    def prepare(self, measurements: Array) -> Array:
-        return self._each("prepare", measurements)
-
-    def take(self, index: Index) -> Sensor:
-        chosen = [self._sensors[i] for i in np.arange(len(self._sensors))[index]]
-        return PerImageSensor(chosen) if len(chosen) > 1 else chosen[0]
-
-    @property
-    def shared(self) -> bool:
-        return False
-
-
-def hold_out(sensor: Sensor, share: float = 0.1) -> tuple[Array, Array]:
-    """Split the measurements into those to recover from and those to predict.
-
-    Rows that carry much of an image's mean are never held out: nothing else could predict them.
-    """
-    n = sensor.n_measurements
-    if n < 2:
-        return np.arange(n), np.arange(n)
-    response = np.abs(sensor.take(slice(1)).forward(np.ones((1, *sensor.shape), np.float32))[0])
-    ordinary = np.flatnonzero(response <= 4 * max(float(np.median(response)), 1.0))
-    held = np.sort(np.random.RandomState(0).permutation(ordinary)[: max(round(share * n), 1)])
-    return np.setdiff1d(np.arange(n), held), held
 
 
 def measure_covariance(sensor: Sensor, covariance: Array) -> tuple[Array, Array]:

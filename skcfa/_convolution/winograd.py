@@ -1,0 +1,250 @@
+"""Dense 3 by 3 convolutions between feature maps, by Winograd's minimal filtering.
+
+F(4×4, 3×3), as in Lavin and Gray (2016), gets a tile of 16 outputs from 36 products and not 144::
+
+    Y = Aᵀ [(G g Gᵀ) ⊙ (Bᵀ d B)] A
+
+Maps are ``(n, h, w, channels)`` with a multiple of ``LANES`` channels, and zero outside. Filters
+are ``(3, 3, inputs, outputs)``. No result depends on the other images of a batch.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from skcfa._convolution.simd import (
+    LANES,
+    TILE,
+    Vector,
+    add_product,
+    aligned_zeros,
+    item,
+    kernel,
+    load,
+    maximum,
+    set_product,
+    store,
+    where_positive,
+)
+from skcfa._runtime.types import Array
+from skcfa._runtime.workers import share
+
+_G = np.array([[6, 0, 0], [-4, -4, -4], [-4, 4, -4], [1, 2, 4], [1, -2, 4], [0, 0, 24]]) / 24
+_G2 = np.kron(_G, _G)
+_CHUNK = 24  # Tiles in work at once: their transforms then stay in the second-level cache.
+_THRESHOLD, _ADD, _MASK = range(3)
+
+
+@kernel
+def _b_t(
+    a: Vector, b: Vector, c: Vector, d: Vector, e: Vector, f: Vector, out: Array, at: int, step: int
+) -> None:
+    """Store Bᵀ times six vectors."""
+    even, odd, near, far = e - c * 4, d - b * 4, e - c, (d - b) * 2
+    store(out, at, a * 4 - c * 5 + e)
+    store(out, at + step, even + odd)
+    store(out, at + 2 * step, even - odd)
+    store(out, at + 3 * step, near + far)
+    store(out, at + 4 * step, near - far)
+    store(out, at + 5 * step, b * 4 - d * 5 + f)
+
+
+@kernel
+def _a_t(source: Array, at: int, step: int) -> tuple[Vector, Vector, Vector, Vector]:
+    """Return Aᵀ times six vectors."""
+    b, c = load(source, at + step), load(source, at + 2 * step)
+    d, e = load(source, at + 3 * step), load(source, at + 4 * step)
+    near, far, odd, wide = b + c, d + e, b - c, d - e
+    last = odd + wide * 8 + load(source, at + 5 * step)
+    return load(source, at) + near + far, odd + wide * 2, near + far * 4, last
+
+
+@kernel
+def _a(a: Vector, b: Vector, c: Vector, d: Vector, out: Array, at: int, step: int) -> None:
+    """Store A times four vectors."""
+    even, odd, far, wide = a + c, b + d, a + c * 4, b * 2 + d * 8
+    store(out, at, a)
+    store(out, at + step, even + odd)
+    store(out, at + 2 * step, even - odd)
+    store(out, at + 3 * step, far + wide)
+    store(out, at + 4 * step, far - wide)
+    store(out, at + 5 * step, d)
+
+
+@kernel
+def _locate(maps: Array, tile: int, places: Array) -> None:
+    """List the 36 positions that a tile reads, with -1 for those outside the map."""
+    _, h, w, _ = maps.shape
+    rest, column = divmod(tile, (w + 3) // 4)
+    image, row = divmod(rest, (h + 3) // 4)
+    for a in range(6):
+        for b in range(6):
+            i, j = 4 * row + a - 1, 4 * column + b - 1
+            places[6 * a + b] = (image * h + i) * w + j if 0 <= i < h and 0 <= j < w else -1
+
+
+@kernel
+def _read(maps: Array, places: Array, entry: int, channel: int, zero: Vector) -> Vector:
+    place = item(places, entry)
+    return load(maps, place * maps.shape[3] + channel) if place >= 0 else zero
+
+
+@kernel
+def _transform_inputs(maps: Array, places: Array, work: Array, out: Array, start: int) -> None:
+    """Store Bᵀ d B as ``(36, channels)``."""
+    channels, zero, row = maps.shape[3], load(work, 36 * LANES), 6 * LANES
+    for k in range(0, channels, LANES):
+        for j in range(6):
+            a, b = _read(maps, places, j, k, zero), _read(maps, places, j + 6, k, zero)
+            c, d = _read(maps, places, j + 12, k, zero), _read(maps, places, j + 18, k, zero)
+            e, f = _read(maps, places, j + 24, k, zero), _read(maps, places, j + 30, k, zero)
+            _b_t(a, b, c, d, e, f, work, j * LANES, row)
+        for i in range(6):
+            a, b = load(work, i * row), load(work, i * row + LANES)
+            c, d = load(work, i * row + 2 * LANES), load(work, i * row + 3 * LANES)
+            e, f = load(work, i * row + 4 * LANES), load(work, i * row + 5 * LANES)
+            _b_t(a, b, c, d, e, f, out, start + 6 * i * channels + k, channels)
+
+
+@kernel
+def _transform_gradients(maps: Array, places: Array, work: Array, out: Array, start: int) -> None:
+    """Store A dY Aᵀ as ``(36, channels)``."""
+    channels, zero, row = maps.shape[3], load(work, 36 * LANES), 6 * LANES
+    for k in range(0, channels, LANES):
+        for j in range(4):
+            a, b = _read(maps, places, j + 7, k, zero), _read(maps, places, j + 13, k, zero)
+            c, d = _read(maps, places, j + 19, k, zero), _read(maps, places, j + 25, k, zero)
+            _a(a, b, c, d, work, j * LANES, row)
+        for i in range(6):
+            a, b = load(work, i * row), load(work, i * row + LANES)
+            c, d = load(work, i * row + 2 * LANES), load(work, i * row + 3 * LANES)
+            _a(a, b, c, d, out, start + 6 * i * channels + k, channels)
+
+
+@kernel
+def _scratch(maps: Array) -> tuple[Array, int]:
+    """Return room for a chunk's transforms, and a pitch that spreads them over the cache's sets."""
+    pitch = 36 * maps.shape[3] + LANES
+    raw = np.zeros(_CHUNK * pitch + LANES, maps.dtype)
+    return raw[(64 - np.intp(raw.ctypes.data) % 64) // raw.itemsize :], pitch
+
+
+@kernel
+def _convolve(
+    maps: Array,
+    panels: Array,
+    ending: int,
+    other: Array,
+    thresholds: Array,
+    out: Array,
+    start: int,
+    stop: int,
+) -> None:
+    """Fill the tiles of the chunks from ``start`` to ``stop``."""
+    n, h, w, depth = maps.shape
+    width, tiles = out.shape[3], n * ((h + 3) // 4) * ((w + 3) // 4)
+    (inputs, pitch), (products, out_pitch) = _scratch(maps), _scratch(out)
+    places, work = np.zeros((_CHUNK, 36), np.intp), np.zeros(37 * LANES, maps.dtype)
+    for first in range(start * _CHUNK, min(stop * _CHUNK, tiles), _CHUNK):
+        count = min(_CHUNK, tiles - first)
+        for t in range(count):
+            _locate(maps, first + t, places[t])
+            _transform_inputs(maps, places[t], work, inputs, t * pitch)
+        for entry in range(36):
+            for k in range(0, width, LANES):
+                panel = ((entry * width + k) * depth, LANES)
+                for t in range(0, count, TILE):
+                    target = (t * out_pitch + entry * width + k, out_pitch)
+                    source = (t * pitch + entry * depth, pitch, 1)
+                    set_product(products, target, inputs, source, panels, panel, depth)
+        for t in range(count):
+            for k in range(0, width, LANES):
+                for j in range(6):
+                    column = _a_t(products, t * out_pitch + j * width + k, 6 * width)
+                    for i in range(4):
+                        store(work, (6 * i + j) * LANES, column[i])
+                for i in range(4):
+                    row = _a_t(work, 6 * i * LANES, LANES)
+                    for j in range(4):
+                        place = item(places, 36 * t + 6 * i + j + 7)
+                        if place < 0:
+                            continue
+                        at = place * width + k
+                        if ending == _THRESHOLD:
+                            limit = load(thresholds, k) * item(other, place)
+                            store(out, at, maximum(row[j] - limit, 0))
+                        elif ending == _ADD:
+                            store(out, at, row[j] + load(other, at))
+                        else:
+                            store(out, at, where_positive(row[j], load(other, at)))
+
+
+@kernel
+def _correlate(maps: Array, gradients: Array, out: Array) -> None:
+    n, h, w, depth = maps.shape
+    width, tiles = gradients.shape[3], n * ((h + 3) // 4) * ((w + 3) // 4)
+    (inputs, pitch), (outputs, out_pitch) = _scratch(maps), _scratch(gradients)
+    places, work = np.zeros(36, np.intp), np.zeros(37 * LANES, maps.dtype)
+    for first in range(0, tiles, _CHUNK):
+        count = min(_CHUNK, tiles - first)
+        for t in range(count):
+            _locate(maps, first + t, places)
+            _transform_inputs(maps, places, work, inputs, t * pitch)
+            _transform_gradients(gradients, places, work, outputs, t * out_pitch)
+        for entry in range(36):
+            for c in range(0, depth, TILE):  # The last rows may be past ``depth``, and are dropped.
+                for k in range(0, width, LANES):
+                    target = ((entry * out.shape[1] + c) * width + k, width)
+                    source, other = (entry * depth + c, 1, pitch), (entry * width + k, out_pitch)
+                    add_product(out, target, inputs, source, outputs, other, count)
+
+
+class MapConvolution:
+    """``out[i, j] = Σ maps[i + a - 1, j + b - 1] @ filters[a, b]``, fused with what follows it."""
+
+    def __init__(self, filters: Array) -> None:
+        _, _, depth, self._width = filters.shape
+        spectra = _G2.astype(filters.dtype) @ filters.reshape(9, -1)
+        self._panels = aligned_zeros((36, self._width // LANES, depth, LANES), filters.dtype)
+        self._panels[:] = spectra.reshape(36, depth, -1, LANES).swapaxes(1, 2)
+
+    @classmethod
+    def adjoint_of(cls, filters: Array) -> "MapConvolution":
+        """Return the convolution that carries a gradient back through ``filters``."""
+        return cls(filters[::-1, ::-1].swapaxes(2, 3))
+
+    def _run(self, maps: Array, ending: int, other: Array, thresholds: Array) -> Array:
+        dtype = self._panels.dtype
+        out = aligned_zeros((*maps.shape[:3], self._width), dtype, clear=False)
+        maps, other, thresholds = (
+            np.require(a, dtype, ["C", "W"]) for a in (maps, other, thresholds)
+        )
+        tiles = len(maps) * -(-maps.shape[1] // 4) * -(-maps.shape[2] // 4)
+        share(
+            partial(_convolve, maps, self._panels, ending, other, thresholds, out),
+            -(-tiles // _CHUNK),
+        )
+        return out
+
+    def thresholded(self, maps: Array, thresholds: Array, levels: Array) -> Array:
+        """Return ``max(out - thresholds · levels, 0)``; ``levels`` is ``(n, h, w, 1)``."""
+        return self._run(maps, _THRESHOLD, levels, thresholds)
+
+    def added(self, maps: Array, base: Array) -> Array:
+        """Return ``base + out``."""
+        return self._run(maps, _ADD, base, np.empty(0))
+
+    def masked(self, maps: Array, codes: Array) -> Array:
+        """Return ``out`` where ``codes`` are positive, and zero elsewhere."""
+        return self._run(maps, _MASK, codes, np.empty(0))
+
+
+def filter_gradient(maps: Array, by_output: Array) -> Array:
+    """Return the gradient of ``⟨by_output, out⟩`` in the filters."""
+    depth, width, dtype = maps.shape[3], by_output.shape[3], maps.dtype
+    spectra = aligned_zeros((36, -(-depth // TILE) * TILE, width), dtype)
+    _correlate(
+        np.require(maps, dtype, ["C", "W"]), np.require(by_output, dtype, ["C", "W"]), spectra
+    )
+    gradient: Array = _G2.T.astype(dtype) @ spectra.reshape(36, -1)
+    return gradient.reshape(3, 3, -1, width)[:, :, :depth]

@@ -1,0 +1,42 @@
+"""No parameter is ignored in silence: one that cannot take effect gets a warning."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+from scipy import sparse
+
+
+def _same(old: object, new: object) -> bool:
+    if old is new:
+        return True
+    if sparse.issparse(old) and sparse.issparse(new):
+        old, new = sparse.csr_array(old), sparse.csr_array(new)
+        return bool(old.shape == new.shape and not (old != new).nnz)
+    kinds = (np.ndarray, np.generic, list, tuple, str, int, float)
+    if isinstance(old, kinds) and isinstance(new, kinds):
+        if isinstance(old, np.ndarray) or isinstance(new, np.ndarray):
+            return np.array_equal(old, new)  # type: ignore[arg-type]
+        return repr(old) == repr(new) or np.array_equal(
+            np.array(old, object), np.array(new, object)
+        )
+    return False
+
+
+def changed(before: Mapping[str, object], now: Mapping[str, object]) -> set[str]:
+    """Return the names of the parameters that have other values than they had."""
+    return {name for name, value in before.items() if name in now and not _same(value, now[name])}
+
+
+def warn_of_stale(names: Iterable[str]) -> None:
+    """Warn, and do not raise: programs that were written for earlier releases must run."""
+    if listed := ", ".join(sorted(names)):
+        warnings.warn(
+            f"{listed} changed after fit, and cannot take effect until fit is called again.",
+            stacklevel=4,
+        )
+
+
+def warn_of_unused(name: str, value: object, reason: str) -> None:
+    """Warn of a parameter that the others leave no use for."""
+    warnings.warn(f"{name}={value!r} has no effect, {reason}.", stacklevel=4)

@@ -1,0 +1,164 @@
+"""Clean images in, CompressiveModel out."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from skcfa._learning.adaptation import adapt
+from skcfa._learning.clean import Simulation
+from skcfa._learning.compressive import (
+    LARGE_IMAGE,
+    Learning,
+    Rival,
+    for_measurements,
+    weigh_layers,
+    with_lasso,
+)
+from skcfa._learning.dictionary import (
+    in_units_of,
+    learn_dictionary,
+    learn_first_layer,
+    learn_upper_layers,
+    resume,
+)
+from skcfa._learning.noise import allow_for_noise
+from skcfa._learning.search import VARIANCES, Search, stop_sooner
+from skcfa._learning.statistics import find_background, remember
+from skcfa._learning.units import choose_units
+from skcfa._model.adaptive import AdaptiveRecovery
+from skcfa._model.compressive import CompressiveModel
+from skcfa._model.model import Layout
+from skcfa._noise.estimate import ignored_directions
+from skcfa._noise.gaussian import GaussianNoise
+from skcfa._noise.proportional import ProportionalNoise
+from skcfa._runtime.inputs import Samples, wrap_images
+from skcfa._runtime.types import Array
+from skcfa.sensing._camera import Camera
+from skcfa.sensing._coherence import coherence
+from skcfa.sensing._resolve import PerImage
+from skcfa.sensing._sensor import Sensor
+
+# dB by which the network must win, being slower; against aligned images' statistics, far slower.
+_MARGIN, _ALIGNED_MARGIN = 0.1, 1.5
+_TRIAL_NOISE = 0.07
+
+
+def _is_decided_by_noise(sensor: Sensor) -> bool:
+    """Tell whether clean measurements would give an image back whatever the prior."""
+    facts = coherence(one := sensor.take(slice(1)))
+    blind = ignored_directions(one) and not facts.incoherent
+    return one.n_measurements >= 64 and bool(blind or facts.rate.mean() > 0.9)
+
+
+class LearningFromImages(Learning):
+    """The recovery is chosen by simulating the camera."""
+
+    def fit(self, layout: Layout, camera: Camera, once: bool) -> CompressiveModel:
+        """Learn the filters, and choose how to recover."""
+        wanted, per_image = self.wanted, self.dataset.per_image_sensing
+
+        def can_scale_apart(gains: Array) -> bool:
+            apart = camera.gains_of_rows(gains, layout.image_shape, per_image and per_image[:1])
+            return apart is not None and not wanted.noise
+
+        samples = choose_units(self.dataset.samples, can_scale_apart)
+        value_range = wanted.value_range
+        if wanted.infer_range and samples.low < samples.high:
+            value_range = samples.low, samples.high
+        elif value_range:
+            low, high = value_range
+            if max(low - samples.low, samples.high - high) > 0.5 * (high - low):
+                raise ValueError(
+                    f"The images run from {samples.low:g} to {samples.high:g}, far outside "
+                    f"value_range={value_range}. Give it in the images' units."
+                )
+        arguments = samples, layout, self.options, camera.seed, self.rng
+        shading, given = wanted.prior != "l1", wanted.dictionary
+        base = learn_dictionary(*arguments, once=once, shading=shading, given=given)
+        model = self._choose_recovery(self.extend(base, camera, value_range), samples, per_image)
+        if once and not per_image:
+            model = replace(model, retained=remember(None, samples, layout.image_shape, self.rng))
+        return model
+
+    def update(self, model: CompressiveModel) -> CompressiveModel:
+        """Go once through more data."""
+        options, rng = self.options, self.rng
+        samples = in_units_of(model, self.dataset.samples)
+        if self.wanted.dictionary is None:
+            model = learn_first_layer(model, samples, options, rng, once=True)
+        model = learn_upper_layers(model, samples, options, rng, once=True)
+        if model.value_range and self.wanted.infer_range:
+            low, high = model.value_range
+            model = replace(model, value_range=(min(low, samples.low), max(high, samples.high)))
+            if not model.checks or model.checks.expectation:
+                model = replace(model, recovery=model.recovery.with_bounds(model.bounds))
+        if self.dataset.per_image_sensing:
+            return model
+        retained = remember(model.retained, samples, model.layout.image_shape, rng)
+        model = replace(model, retained=retained)
+        if len(retained) < 1.5 * model.n_chosen_on:
+            return model
+        return self._choose_recovery(model, wrap_images(retained), None)
+
+    def _choose_recovery(
+        self, model: CompressiveModel, samples: Samples, per_image: PerImage
+    ) -> CompressiveModel:
+        model, wanted = with_lasso(replace(model, n_chosen_on=len(samples))), self.wanted
+        if wanted.prior == "l1":
+            return model
+        noise, workers = model.noise / model.units.scale, self.options.workers
+        simulation = Simulation(samples, model.camera, per_image, noise, workers, self.rng)
+        trial, network = simulation.trial, self.network(model)
+        if network and wanted.prior == "learned":
+            training, trial = simulation.held_out()
+            network = adapt(network, training, trial, wanted.steps, self.rng)
+            return self.with_checks(replace(model, recovery=network), trial)
+        background = find_background(simulation.truth)
+        if (
+            network
+            and background is None
+            and math.prod(model.layout.image_shape[:2]) >= LARGE_IMAGE
+        ):
+            return self.with_checks(replace(model, recovery=network), None)
+
+        if follows_noise := wanted.noise is None and _is_decided_by_noise(trial.sensor):
+            noise = _TRIAL_NOISE * float(np.mean(trial.sensor.gain))
+            simulation = Simulation(samples, model.camera, per_image, noise, workers, self.rng)
+            trial = simulation.trial
+        gaussian, filters = simulation.choose_gaussian(), resume(model).filters
+        template = AdaptiveRecovery(
+            filters, for_measurements(model.coding, filters), gaussian, model.bounds
+        )
+        search = Search(trial, template, self.options.eta is None)
+        backgrounds = [] if background is None else [background]
+        rival = Rival(network, trial, _ALIGNED_MARGIN if simulation.aligned else _MARGIN)
+        if network and not backgrounds and rival.beats(search.start(backgrounds), searched=False):
+            return self.with_checks(replace(model, recovery=network), None)
+        recovery = search.run(backgrounds, noise > 0, trial.rounds)
+        if (
+            network
+            and not (simulation.aligned and backgrounds)
+            and rival.beats(trial.score(recovery), searched=True)
+        ):
+            return self.with_checks(replace(model, recovery=network), None)
+        if trial.rounds:
+            recovery = (
+                allow_for_noise(trial, recovery) if wanted.noise is None and not noise else recovery
+            )
+            recovery = stop_sooner(trial, recovery)
+        if noise and isinstance(recovery.noise, GaussianNoise):
+            weight = (
+                max(recovery.noise.variance, VARIANCES[1])
+                * float(np.mean(trial.sensor.gain))
+                / noise
+            )
+            recovery = replace(recovery, noise_weight=weight)
+            recovery = (
+                replace(recovery, noise=ProportionalNoise(weight), blend=0.0)
+                if follows_noise
+                else recovery
+            )
+        model = self.with_checks(weigh_layers(model, trial, recovery), trial)
+        assert isinstance(model.recovery, AdaptiveRecovery)
+        return replace(model, recovery=replace(model.recovery, gaussian=simulation.refit(gaussian)))

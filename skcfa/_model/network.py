@@ -1,0 +1,75 @@
+"""Recovery with the deep prior. The sensing decides which solver runs."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from skcfa._model.coding import Coding
+from skcfa._noise.estimate import noise_levels
+from skcfa._priors.protocols import DenoiserPrior
+from skcfa._priors.stationary import Stationary
+from skcfa._priors.value_range import ValueRange
+from skcfa._runtime.geometry import image_deviation
+from skcfa._runtime.types import Array
+from skcfa._solvers.admm import Solution
+from skcfa._solvers.annealed import annealed_admm
+from skcfa._solvers.message_passing import message_passing
+from skcfa.sensing._coherence import coherence
+from skcfa.sensing._per_image import each_image
+from skcfa.sensing._sensor import Sensor
+
+_MOST_RATE = 0.7  # Past this, message passing cannot tell noise from its own error.
+_MOST_NOISE_GAIN = 8  # Past this, undoing the sensing magnifies its noise too much.
+_WILD = 20  # Deviations of the first estimate by which a result may differ from it.
+
+
+def suits_message_passing(sensor: Sensor) -> bool:
+    """Tell whether the sensing leaves errors white."""
+    rate, noise_gain, _, incoherent = coherence(sensor)
+    return bool(
+        incoherent
+        and rate.mean() < _MOST_RATE
+        and noise_gain.mean() < _MOST_NOISE_GAIN * rate.mean()
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class NetworkRecovery:
+    """It follows each image's own scale, offset and noise, so it has nothing to choose."""
+
+    prior: DenoiserPrior
+    bounds: ValueRange = ValueRange()
+    noise: float | None = None  # In the user's measurements of our images; None is unknown.
+
+    def with_coding(self, filters: Array, coding: Coding) -> "NetworkRecovery":
+        return self
+
+    def with_bounds(self, bounds: ValueRange) -> "NetworkRecovery":
+        return replace(self, bounds=bounds)
+
+    def with_noise(self, level: float | None) -> "NetworkRecovery":
+        return replace(self, noise=level)
+
+    def __call__(self, data: Array, sensor: Sensor) -> Solution:
+        if not sensor.shared:
+            return Solution.join(self(*one) for one in each_image(data, sensor))
+        return self.solve(data, sensor)[0]
+
+    def solve(self, data: Array, sensor: Sensor) -> tuple[Solution, Array]:
+        """Return the solution for a shared sensor, and the noise's deviation in ``data``."""
+        known = None if self.noise is None else noise_levels(self.noise, data, sensor)
+        start = Stationary().estimate(data, sensor)
+        images, done = np.empty_like(start), np.zeros(len(data), bool)
+        noise = np.zeros((len(data), 1), np.float32)
+        with np.errstate(over="ignore", invalid="ignore"):
+            if suits_message_passing(sensor):
+                images, done, noise = message_passing(
+                    self.prior, self.bounds, data, sensor, start, known
+                )
+            if not done.all():
+                noise[~done] = noise_levels(self.noise, data[~done], sensor)
+                rest = data[~done], sensor, start[~done], noise[~done]
+                images[~done] = annealed_admm(self.prior, self.bounds, *rest)
+            sound = image_deviation(images - start) < _WILD * image_deviation(start) + 1e-3
+        solution = Solution.of(np.where(sound, images, self.bounds.project(start)))
+        return solution._replace(diverged=~sound.ravel()), noise

@@ -1,0 +1,160 @@
+"""The level of white noise in one image's measurements, whatever the sensing.
+
+Where A all but ignores some directions, as a blur or a repeated pattern does, those hold only
+noise. Otherwise the measurements are split along the eigenvectors of A C Aᵀ, with C a 1/f spectrum.
+An image's power falls at least as fast as the eigenvalues do, so two bands of them show any floor
+that noise adds. The split is Lanczos's, so A is needed only through its products.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from skcfa._runtime.geometry import row_dot
+from skcfa._runtime.types import Array
+from skcfa.sensing._per_image import each_image
+from skcfa.sensing._sensor import Sensor
+
+_NODES = 40
+_PROBED_VALUES = 8000
+_STEEPNESS = 1.3  # Of the flattest spectrum that is taken for an image's, as a power of C.
+_FEWEST_IGNORED = 24
+_SHARE, _QUANTILE = 0.4, 0.5244  # This share of a standard normal variable is smaller than that.
+
+
+class _Split(NamedTuple):
+    eigenvalues: Array  # (n, nodes)
+    amplitudes: Array  # (n, nodes): the measurements' component along each Ritz vector.
+    vectors: Array  # (n, nodes, nodes), in the basis.
+    basis: Array  # (n, nodes, M)
+
+
+def smooth_gram(data: Array, sensor: Sensor) -> Array:
+    """Return ``A C Aᵀ data``."""
+    channels, h, w = sensor.shape
+    frequencies = (np.arange(h)[:, None] / (2 * h)) ** 2 + (np.arange(w) / (2 * w)) ** 2
+    power, images = (1 / (1 + frequencies / 0.06**2)).astype(np.float32), sensor.adjoint(data)
+    if channels > 1:
+        images = 0.2 * images + 0.8 * images.mean(axis=1, keepdims=True)
+    return sensor.forward(fft.idctn(power * fft.dctn(images, axes=(2, 3)), axes=(2, 3)))
+
+
+def without_mean(data: Array, sensor: Sensor) -> Array:
+    """Return measurements less those of the constant image that is nearest."""
+    flat = sensor.flat_response()
+    return np.asarray(data - flat * (row_dot(data, flat) / (row_dot(flat, flat) + 1e-12)))
+
+
+def _lanczos(data: Array, sensor: Sensor) -> _Split:
+    basis = np.zeros((len(data), _NODES, data.shape[1]), np.float32)
+    matrix, vector = np.zeros((len(data), _NODES, _NODES)), data
+    for j in range(_NODES):
+        basis[:, j] = vector / np.sqrt(row_dot(vector, vector) + 1e-30)
+        vector = smooth_gram(basis[:, j], sensor)
+        for _ in range(2):
+            overlaps = basis[:, : j + 1] @ vector[..., None]
+            vector = vector - (overlaps.swapaxes(1, 2) @ basis[:, : j + 1])[:, 0]
+            matrix[:, j, : j + 1] += overlaps[..., 0]
+    eigenvalues, vectors = np.linalg.eigh(matrix)
+    amplitudes = vectors[:, 0] * np.sqrt(row_dot(data, data))
+    return _Split(np.maximum(eigenvalues, 1e-9), amplitudes, vectors, basis)
+
+
+def _white_noise(sensor: Sensor) -> Array:
+    count = min(-(-_PROBED_VALUES // sensor.n_measurements), 32)
+    noise = np.random.RandomState(0).standard_normal((count, sensor.n_measurements))
+    return sensor.keep(noise.astype(np.float32))
+
+
+def _quantile(values: Array, counts: Array, share: float) -> float:
+    order = np.argsort(values)
+    return float(np.interp(share * counts.sum(), np.cumsum(counts[order]), values[order]))
+
+
+def ignored_part(data: Array, sensor: Sensor) -> Array:
+    """Return the part of the measurements in the directions that A all but ignores."""
+    for _ in range(4):
+        data = data - sensor.forward(sensor.back_project(data))
+    return data
+
+
+def ignored_directions(sensor: Sensor) -> float:
+    """Return the number of directions that hold only noise, or 0 if they are too few to tell by."""
+
+    def count() -> float:
+        left = ignored_part(_white_noise(sensor), sensor)
+        return float(row_dot(left, left).mean())
+
+    found = sensor.memo.get("ignored directions", count)
+    return found if found >= _FEWEST_IGNORED else 0.0
+
+
+class _Band:
+    """The directions around one quantile of the eigenvalues, calibrated on white noise."""
+
+    def __init__(self, sensor: Sensor, white: _Split, share: float, order: int) -> None:
+        values, counts = white.eigenvalues.ravel(), white.amplitudes.ravel() ** 2 / len(white.basis)
+        self._centre, self._order = _quantile(values, counts, share), order
+        passed = self._response(values) ** 2
+        self._gain = counts @ passed / counts.sum()
+        #: The power that the flattest image puts in the band, up to a factor.
+        self.expected = counts @ (passed * values**_STEEPNESS) / (counts @ passed)
+        self._spread = 2 * (counts @ passed**2) / (counts @ passed) ** 2
+
+    def _response(self, eigenvalues: Array) -> Array:
+        return np.asarray(
+            (eigenvalues / self._centre) ** self._order / (1 + (eigenvalues / self._centre) ** 3)
+        )
+
+    def power(self, split: _Split, sensor: Sensor, robust: bool) -> tuple[Array, Array]:
+        """Return the variance of white noise that would fill the band as much, and its own."""
+        mix = split.vectors @ (split.amplitudes * self._response(split.eigenvalues))[..., None]
+        part = (mix.swapaxes(1, 2).astype(np.float32) @ split.basis)[:, 0]
+        power = row_dot(part, part) / part.shape[1] / self._gain
+        if robust:
+            sizes = np.abs(sensor.restore(part) / sensor.gain)
+            power = (
+                np.quantile(sizes, _SHARE, axis=1, keepdims=True) / _QUANTILE
+            ) ** 2 / self._gain
+        return power, power**2 * (self._spread + 5 * robust / part.shape[1])
+
+
+def _bands(sensor: Sensor) -> tuple[_Band, _Band, bool]:
+    """Return a weak band, a stronger one, and whether a quantile can measure them.
+
+    Sparse detail, such as stars or print, has a flat spectrum too, but leaves plain places. A low
+    quantile finds those, provided that noise would fill all of the readings evenly.
+    """
+    white = _lanczos(_white_noise(sensor), sensor)
+    bands = _Band(sensor, white, 0.2, 0), _Band(sensor, white, 0.55, 2)
+    return *bands, all(band.power(white, sensor, True)[0].mean() > 0.75 for band in bands)
+
+
+def estimate_level(data: Array, sensor: Sensor) -> Array:
+    """Return the noise's standard deviation, ``(n, 1)``: 0 where it cannot be told from detail."""
+    if sensor.n_measurements < _NODES:
+        return np.zeros((len(data), 1), np.float32)
+    data = without_mean(data, sensor)
+    if count := ignored_directions(sensor):
+        left = ignored_part(data, sensor)
+        return np.asarray(np.sqrt(row_dot(left, left) / np.float32(count)))
+    split, (low, high, robust) = (
+        _lanczos(data, sensor),
+        sensor.memo.get("bands", lambda: _bands(sensor)),
+    )
+    (weak, first), (strong, second) = (band.power(split, sensor, robust) for band in (low, high))
+    ratio = max(high.expected / low.expected, 1.01)
+    doubt = np.sqrt(ratio**2 * first + second)
+    floor = ratio * weak - strong
+    evident = floor > np.maximum(1.2 * doubt, 0.25 * (ratio - 1) * weak)
+    return np.asarray(np.sqrt(evident * np.clip(floor / (ratio - 1), 0, weak)), np.float32)
+
+
+def noise_levels(level: float | None, data: Array, sensor: Sensor) -> Array:
+    """Return each image's deviation in ``data``, from a ``level`` in the user's terms or None."""
+    if level is not None:
+        return np.asarray(np.ones((len(data), 1)) * level / sensor.gain, np.float32)
+    if sensor.shared:
+        return estimate_level(data, sensor)
+    return np.concatenate([estimate_level(*one) for one in each_image(data, sensor)])

@@ -1,0 +1,133 @@
+"""The deep convolutional prior, known by its posterior mean: ``D(x + σ·noise, σ) ≈ E[x | ·]``.
+
+The network takes grey images. Channels are rotated onto their principal components first, where
+white noise stays white and most components are nearly empty.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from importlib.resources import files
+from itertools import pairwise, product
+from typing import Literal
+
+import numpy as np
+
+from skcfa._convolution.network import STRIDE, Network, Weights
+from skcfa._runtime.memo import Memo
+from skcfa._runtime.types import Array, Shape
+from skcfa._runtime.workers import checkpoint
+
+_TILE = 512  # The longest side that is denoised at once; a tile's maps take about 100 MB.
+_HALO = 32  # Pixels around a tile. Those further off change the result by a negligible amount.
+_SMALLEST_SIDE = 4
+
+
+def suits_network(shape: Shape) -> bool:
+    """Tell pictures from signals."""
+    return min(shape[1:]) >= _SMALLEST_SIDE
+
+
+def _tiles(length: int) -> Iterator[tuple[slice, slice, slice]]:
+    """Yield, along an axis, what to read, what to keep of it, and where that goes."""
+    edges = np.linspace(0, length // STRIDE, -(-length // _TILE) + 1).astype(int) * STRIDE
+    for start, stop in pairwise(edges.tolist()):
+        first = max(start - _HALO, 0)
+        yield slice(first, stop + _HALO), slice(start - first, stop - first), slice(start, stop)
+
+
+class View:
+    """One way of presenting images to the network: channels rotated, mirrored, turned and moved."""
+
+    def __init__(self, guide: Array, number: int, upright: bool) -> None:
+        self._shape, (n, channels, *sides) = guide.shape, guide.shape
+        self._rotation = None
+        if channels > 1:
+            pixels = guide.reshape(n, channels, -1).astype(np.float64)
+            pixels -= pixels.mean(axis=2, keepdims=True)
+            vectors = np.linalg.eigh(pixels @ pixels.swapaxes(1, 2))[1]
+            self._rotation = vectors.swapaxes(1, 2).astype(guide.dtype)
+        turn = 0 if upright else number
+        self._flips = np.s_[:, :: (-1) ** (turn // 2), :: (-1) ** (turn // 4)]
+        self._transposed = bool(turn % 2)
+        # Sixteen views in a row have sixteen offsets, and each four have all four parities.
+        offsets = (number + number // 8 * 2) % 4, (number // 2 + number // 4) % 4
+        self._margins = [
+            (0, 0),
+            *((a, -(side + a) % STRIDE) for a, side in zip(offsets, sides, strict=True)),
+        ]
+        self._window = (
+            slice(None),
+            *(slice(a, a + side) for a, side in zip(offsets, sides, strict=True)),
+        )
+
+    def _mix(self, matrices: Array, images: Array) -> Array:
+        return np.reshape(matrices @ images.reshape(*self._shape[:2], -1), self._shape)
+
+    def _lay_out(
+        self, images: Array, fill: Literal["symmetric", "constant"] = "symmetric"
+    ) -> Array:
+        planes = np.pad(images.reshape(-1, *self._shape[2:])[self._flips], self._margins, fill)
+        return planes.swapaxes(1, 2) if self._transposed else planes
+
+    def planes(self, images: Array, fill: Literal["symmetric", "constant"] = "symmetric") -> Array:
+        """Return grey images, ``(n · channels, h, w)``, whose sides suit the network."""
+        return self._lay_out(
+            images if self._rotation is None else self._mix(self._rotation, images), fill
+        )
+
+    def levels(self, levels: Array) -> Array:
+        """Return the standard deviation that the noise has in ``planes``."""
+        levels = np.broadcast_to(levels, self._shape)
+        if self._rotation is not None:
+            levels = np.sqrt(self._mix(self._rotation**2, levels**2))
+        return self._lay_out(levels)
+
+    def images(self, planes: Array) -> Array:
+        """Undo ``planes``; with a "constant" fill, that is the adjoint of this."""
+        planes = planes.swapaxes(1, 2) if self._transposed else planes
+        images = planes[self._window][self._flips].reshape(self._shape)
+        return (
+            images if self._rotation is None else self._mix(self._rotation.swapaxes(1, 2), images)
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class NetworkPrior:
+    """A trained network."""
+
+    weights: Weights
+    upright: bool = False  # Whether it was adapted to images that are never mirrored or turned.
+    memo: Memo = field(default_factory=Memo, repr=False)
+
+    @classmethod
+    def shipped(cls) -> "NetworkPrior":
+        """Return the network that was trained on photographs."""
+        with (files(__package__) / "photographs.npz").open("rb") as file, np.load(file) as stored:
+            return cls(dict(stored))
+
+    @property
+    def network(self) -> Network:
+        """The weights, ready to run."""
+        weights = self.weights.items()
+        return self.memo.get(
+            "network", lambda: Network({k: v.astype(np.float32) for k, v in weights})
+        )
+
+    def denoise_planes(self, planes: Array, levels: Array) -> Array:
+        """Denoise grey images, a bounded number of pixels at a time."""
+        out, count = np.empty(planes.shape, np.float32), max(_TILE**2 // 4 // planes[0].size, 1)
+        for first, down, across in product(
+            range(0, len(planes), count), *map(_tiles, planes.shape[1:])
+        ):
+            checkpoint()
+            some = slice(first, first + count)
+            read, kept, target = zip(down, across, strict=True)
+            tile = self.network(planes[(some, *read)], levels[(some, *read)])
+            out[(some, *target)] = tile[(slice(None), *kept)]
+        return out
+
+    def denoiser(self, guide: Array, view: int) -> Callable[[Array, Array], Array]:
+        way = View(guide, view, self.upright)
+        return lambda images, levels: way.images(
+            self.denoise_planes(way.planes(images), way.levels(levels))
+        )

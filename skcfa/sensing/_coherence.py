@@ -1,0 +1,64 @@
+"""What a sensing does to errors, found by probing it. P is the projection on its rows."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from skcfa._runtime.types import Array
+from skcfa.sensing._sensor import Sensor
+
+_PROBED_VALUES = 30_000
+_SMOOTH_BAND = 0.15  # Of each axis's frequencies.
+
+
+class Coherence(NamedTuple):
+    """Maps over the pixels, constant on each part of the image that is measured apart."""
+
+    rate: Array  # Independent measurements per pixel.
+    noise_gain: Array  # The power that white noise of variance 1 leaves in a back-projection.
+    mean_share: Array  # The share of a constant that P keeps.
+    #: Whether P acts on images as a random projection would, so that it leaves white errors.
+    incoherent: bool
+
+
+def _probe(sensor: Sensor) -> Coherence:
+    def project(images: Array) -> Array:
+        return sensor.back_project(sensor.forward(images.astype(np.float32)))
+
+    rng, (_, h, w) = np.random.RandomState(0), sensor.shape
+    count = min(-(-_PROBED_VALUES // math.prod(sensor.shape)), 64)
+    ones = np.ones((1, sensor.n_measurements), np.float32)
+    if (energy := sensor.row_energy) is None:
+        noise = rng.standard_normal((count, sensor.n_measurements)).astype(np.float32)
+        noise_gain = sensor.local_mean(sensor.back_project(noise) ** 2).mean(axis=0, keepdims=True)
+        rate = np.minimum(sensor.local_density(ones), 1)
+    else:
+        noise_gain = sensor.local_density(energy * sensor.solve(ones) ** 2)
+        rate = sensor.local_density(energy * sensor.solve(ones))
+    rate = np.clip(rate, 1e-4, 1)
+    mean_share = sensor.local_mean(project(np.ones((1, *sensor.shape))))
+
+    # P's diagonal is as even as the rate, unless it favours some pixels, as a mask does.
+    signs = rng.choice(np.array([-1, 1], np.float32), (2, count, *sensor.shape))
+    uneven = np.mean(np.prod([z * project(z) - rate for z in signs], axis=0))
+    # Among smooth images P is the rate times the identity, unless it favours some of them.
+    band = np.outer(np.arange(h) <= _SMOOTH_BAND * h, np.arange(w) <= _SMOOTH_BAND * w)
+
+    def smooth(images: Array) -> Array:
+        images = fft.idctn(band * fft.dctn(images, axes=(2, 3)), axes=(2, 3))
+        return np.asarray(images - sensor.local_mean(images))
+
+    shading = smooth(signs[0] + signs[1, :, :1])
+    partial = np.mean(smooth(project(shading) - rate * shading) ** 2) / (
+        np.mean(shading**2) + 1e-12
+    )
+    spread = float(np.mean(rate * (1 - rate)))
+    incoherent = uneven < 0.1 * spread and partial < 0.2 * spread and spread > 1e-3
+    return Coherence(rate, noise_gain, mean_share, bool(incoherent))
+
+
+def coherence(sensor: Sensor) -> Coherence:
+    """Return the properties of a sensor that all images share."""
+    return sensor.memo.get("coherence", lambda: _probe(sensor))

@@ -1,0 +1,114 @@
+"""A sensor with some of its measurements left out."""
+
+import numpy as np
+
+from skcfa._runtime.types import Array, Index
+from skcfa.sensing._sensor import RIDGE, Sensor, conjugate_gradients
+
+_HELD_SHARE = 0.1
+_CG_STEPS = 8
+
+
+class SomeRows(Sensor):
+    """Part of another sensor's measurements."""
+
+    def __init__(self, whole: Sensor, rows: Array) -> None:
+        self._whole, self._rows = whole, rows
+        self.shape, self.gain, self.n_measurements = whole.shape, whole.gain, len(rows)
+        if whole.row_energy is not None:
+            self.row_energy = whole.row_energy.take(rows, axis=-1)
+
+    def forward(self, images: Array) -> Array:
+        return self._whole.forward(images).take(self._rows, axis=1)
+
+    def _pad(self, values: Array) -> Array:
+        padded = np.zeros((len(values), self._whole.n_measurements), np.float32)
+        padded[:, self._rows] = values
+        return padded
+
+    def adjoint(self, measurements: Array) -> Array:
+        return self._whole.adjoint(self._pad(measurements))
+
+    def solve(self, right: Array, shift: float | Array = 0.0) -> Array:
+        if self.row_energy is not None or not self._whole.solves_directly:
+            return super().solve(right, shift)
+        return conjugate_gradients(
+            lambda q: self.forward(self.adjoint(q)) + np.asarray(shift + RIDGE, np.float32) * q,
+            right,
+            _CG_STEPS,
+            1e-2,
+            lambda q: self._whole.solve(self._pad(q), shift).take(self._rows, axis=1),
+        )
+
+    def local_mean(self, images: Array) -> Array:
+        return self._whole.local_mean(images)
+
+    def local_density(self, values: Array) -> Array:
+        return self._whole.local_density(self._pad(values))
+
+    def take(self, index: Index) -> Sensor:
+        return self if self.shared else SomeRows(self._whole.take(index), self._rows)
+
+    @property
+    def shared(self) -> bool:
+        return self._whole.shared
+
+    @property
+    def part_size(self) -> int:
+        return self._whole.part_size
+
+
+class WithoutReadings(Sensor):
+    """Another sensor, blind to some of the user's readings, which its rotation may have mixed."""
+
+    def __init__(self, whole: Sensor, readings: Array) -> None:
+        self._whole, self.solves_directly = whole, whole.solves_directly
+        self.shape, self.gain, self.n_measurements = whole.shape, whole.gain, whole.n_measurements
+        impulses = np.zeros((len(readings), whole.n_measurements))
+        impulses[np.arange(len(readings)), readings] = whole.gain
+        self._directions = whole.prepare(impulses)
+
+    def keep(self, data: Array) -> Array:
+        return np.asarray(data - data @ self._directions.T @ self._directions)
+
+    def forward(self, images: Array) -> Array:
+        return self.keep(self._whole.forward(images))
+
+    def adjoint(self, measurements: Array) -> Array:
+        return self._whole.adjoint(self.keep(measurements))
+
+    def restore(self, data: Array) -> Array:
+        return self._whole.restore(data)
+
+    def solve(self, right: Array, shift: float | Array = 0.0) -> Array:
+        """The whole's solve, constrained to have no part in the directions; for one image."""
+        whole, directions, level = self._whole, self._directions, float(np.mean(shift))
+        solved = self.memo.get(level, lambda: whole.solve(directions, level))
+        free = whole.solve(right, level)
+        multipliers = np.linalg.lstsq(directions @ solved.T, directions @ free.T, rcond=1e-6)[0]
+        return np.asarray(free - multipliers.T @ solved)
+
+    def local_mean(self, images: Array) -> Array:
+        return self._whole.local_mean(images)
+
+    def local_density(self, values: Array) -> Array:
+        return self._whole.local_density(values * (1 - np.sum(self._directions**2, axis=0)))
+
+    @property
+    def part_size(self) -> int:
+        return self._whole.part_size
+
+
+def hold_out(sensor: Sensor, fold: int = 0) -> tuple[Array, Array]:
+    """Split the measurements into those to recover from and a tenth to predict.
+
+    Rows that carry much of an image's mean are never held out: nothing else could predict them.
+    """
+    n = sensor.n_measurements
+    if n < 2:
+        return np.arange(n), np.arange(n)
+    response = np.abs(sensor.take(slice(1)).flat_response()[0])
+    ordinary = np.flatnonzero(response <= 4 * max(float(np.median(response)), 1.0))
+    count = max(round(_HELD_SHARE * n), 1)
+    held = np.sort(np.roll(np.random.RandomState(0).permutation(ordinary), -fold * count)[:count])
+    return np.setdiff1d(np.arange(n), held), held
