@@ -11,12 +11,12 @@ def _same(old: object, new: object) -> bool:
     if old is new:
         return True
     if sparse.issparse(old) and sparse.issparse(new):
-        old, new = sparse.csr_array(old), sparse.csr_array(new)
-        return bool(old.shape == new.shape and not (old != new).nnz)
+        left, right = sparse.csr_array(old), sparse.csr_array(new)
+        return bool(left.shape == right.shape and not (left != right).nnz)
     kinds = (np.ndarray, np.generic, list, tuple, str, int, float)
     if isinstance(old, kinds) and isinstance(new, kinds):
         if isinstance(old, np.ndarray) or isinstance(new, np.ndarray):
-            return np.array_equal(old, new)  # type: ignore[arg-type]
+            return np.array_equal(old, new)
         return repr(old) == repr(new) or np.array_equal(
             np.array(old, object), np.array(new, object)
         )

@@ -183,7 +183,7 @@ class CFAClassifier(ClassifierMixin, StoredEstimator):
         self, sample_weight: ArrayLike | None, classes: Array, labels: Array
     ) -> Array:
         weights = np.array(
-            _check_sample_weight(sample_weight, labels, np.float64, ensure_non_negative=True)
+            _check_sample_weight(sample_weight, labels, dtype=np.float64, ensure_non_negative=True)
         )
         totals = np.bincount(labels, weights)
         if self.class_weight == "balanced":
@@ -194,8 +194,8 @@ class CFAClassifier(ClassifierMixin, StoredEstimator):
             ]
         if not (weights >= 0).all() or np.count_nonzero(np.bincount(labels, weights)) < 2:
             raise ValueError(
-                "The weights must not be negative, and must be above zero for at least two classes. "
-                "Check sample_weight and class_weight."
+                "The weights must not be negative, and must be above zero for at least two "
+                "classes. Check sample_weight and class_weight."
             )
         return weights
 
@@ -213,7 +213,7 @@ class CFAClassifier(ClassifierMixin, StoredEstimator):
     def __setstate__(self, state: State) -> None:
         super().__setstate__(state)
         if "transformer_" in state:  # Format 1 noted only the ``input`` of the fit.
-            noted = {"input": vars(self).pop("_input")} if "_input" in state else self._nested
+            noted = {"input": self.__dict__.pop("_input")} if "_input" in state else self._nested
             self._nested = self._template.get_params(deep=False) | noted
 
     def _fitted_transformer(self) -> CompressiveCFATransformer:

@@ -7,6 +7,7 @@ from dataclasses import replace
 from numbers import Real
 from typing import Any, ClassVar
 
+import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
@@ -281,8 +282,8 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
             warn_of_unused("csr", self.csr, f"as the sensing that was given fixes it at {rate:.3g}")
         if camera.name and dataset.measured:
             warnings.warn(
-                f"X holds measurements, but sensing={camera.name!r} draws a matrix at random. Unless "
-                "they were taken with that very draw, pass the camera's own matrix as sensing.",
+                f"X holds measurements, but sensing={camera.name!r} draws a matrix at random. "
+                "Unless they were taken with that very draw, pass the camera's own as sensing.",
                 stacklevel=4,
             )
         if self.prior == "l1":
@@ -305,7 +306,7 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
             count, size = self._architecture().n_filters[0], self._architecture().filter_sizes[0]
             if count not in (16, filters.shape[1]):
                 warn_of_unused("n_filters", self.n_filters, "beside a dictionary")
-            if np.max(size) not in (7, 9, max(filters.shape[3:])):
+            if np.array(size).max() not in (7, 9, max(filters.shape[3:])):
                 warn_of_unused("filter_size", self.filter_size, "beside a dictionary")
 
     def _read_training(

@@ -24,7 +24,6 @@ from skcfa._runtime.types import Array
 from skcfa._runtime.workers import Workers
 from skcfa.sensing._camera import Camera
 from skcfa.sensing._resolve import PerImage
-from skcfa.sensing._sensor import Sensor
 
 _STATISTICS_VALUES = 2**24
 _EXEMPLAR_MARGIN = 0.1  # dB, to be worth the time that they add to each image.
@@ -59,20 +58,20 @@ class Simulation:
             truth = samples.images(chosen)
         else:
             truth = samples.crops(count, self._shape[1:], self.rng)
-        per_image_sensing = self.per_image_sensing and [self.per_image_sensing[i] for i in chosen]
-        self.truth, self.trial = (
-            truth,
-            Trial(*self._observe(truth, per_image_sensing), truth, self.workers),
-        )
+        self._sensing = self.per_image_sensing and [self.per_image_sensing[i] for i in chosen]
+        self.truth = truth
+        self.trial = self.trial_at(self.noise)
         self._kind: Kind | None = None
 
-    def _observe(self, truth: Array, per_image_sensing: PerImage = None) -> tuple[Array, Sensor]:
-        rows = self.camera.measure(
-            to_rows(truth).astype(np.float64), self.image_shape, per_image_sensing
-        )
-        if self.noise:
-            rows = rows + self.rng.standard_normal(rows.shape) * self.noise
-        return self.camera.observe(rows, self.image_shape, per_image_sensing)
+    def trial_at(self, noise: float) -> Trial:
+        """Return a trial on the held-out images, with some level of noise."""
+        return self._trial(self.truth, self._sensing, noise)
+
+    def _trial(self, truth: Array, sensing: PerImage, noise: float) -> Trial:
+        rows = self.camera.measure(to_rows(truth).astype(np.float64), self.image_shape, sensing)
+        if noise:
+            rows = rows + self.rng.standard_normal(rows.shape) * noise
+        return Trial(*self.camera.observe(rows, self.image_shape, sensing), truth, self.workers)
 
     def _statistics(self, rows: Array, kind: Kind) -> GaussianPrior:
         return fit_statistics(self.samples.images(rows), kind, self.rng)
@@ -118,5 +117,5 @@ class Simulation:
         sensing = self.per_image_sensing
         if sensing:
             truth, sensing = samples.images(apart), [sensing[i] for i in apart]
-        trial = Trial(*self._observe(truth, sensing), truth, self.workers)
+        trial = self._trial(truth, sensing, self.noise)
         return samples.subset(rest) if len(rest) else samples, trial

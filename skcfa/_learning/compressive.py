@@ -14,13 +14,14 @@ from skcfa._learning.statistics import find_background
 from skcfa._learning.trial import Trial
 from skcfa._model.adaptive import AdaptiveRecovery
 from skcfa._model.batches import Dataset
-from skcfa._model.checks import Checks, Expectation
+from skcfa._model.checks import Checks
 from skcfa._model.coding import Coding
 from skcfa._model.compressive import CompressiveModel, bounds_in
 from skcfa._model.lasso import ETA_SHARE, LassoRecovery
 from skcfa._model.model import Model
 from skcfa._model.network import NetworkRecovery
 from skcfa._model.rescaled import Typical
+from skcfa._model.screen import Expectation
 from skcfa._priors.network import NetworkPrior, suits_network
 from skcfa._priors.value_range import ValueRange
 from skcfa._runtime.geometry import planar_shape

@@ -22,7 +22,7 @@ from skcfa._learning.dictionary import (
     learn_upper_layers,
     resume,
 )
-from skcfa._learning.noise import allow_for_noise
+from skcfa._learning.noise import allow_for_noise, follow_noise
 from skcfa._learning.search import VARIANCES, Search, stop_sooner
 from skcfa._learning.statistics import find_background, remember
 from skcfa._learning.units import choose_units
@@ -31,7 +31,6 @@ from skcfa._model.compressive import CompressiveModel
 from skcfa._model.model import Layout
 from skcfa._noise.estimate import ignored_directions
 from skcfa._noise.gaussian import GaussianNoise
-from skcfa._noise.proportional import ProportionalNoise
 from skcfa._runtime.inputs import Samples, wrap_images
 from skcfa._runtime.types import Array
 from skcfa.sensing._camera import Camera
@@ -123,14 +122,16 @@ class LearningFromImages(Learning):
             return self.with_checks(replace(model, recovery=network), None)
 
         if follows_noise := wanted.noise is None and _is_decided_by_noise(trial.sensor):
-            noise = _TRIAL_NOISE * float(np.mean(trial.sensor.gain))
+            # Between what the typical row sees of a pixel, and what it sees of the images.
+            size = float(np.mean(trial.data**2)) ** 0.25 or 1.0
+            noise = _TRIAL_NOISE * size * float(np.mean(trial.sensor.gain))
             simulation = Simulation(samples, model.camera, per_image, noise, workers, self.rng)
             trial = simulation.trial
         gaussian, filters = simulation.choose_gaussian(), resume(model).filters
         template = AdaptiveRecovery(
             filters, for_measurements(model.coding, filters), gaussian, model.bounds
         )
-        search = Search(trial, template, self.options.eta is None)
+        search = Search(trial, template, self.options.eta is None, float(noise > 0))
         backgrounds = [] if background is None else [background]
         rival = Rival(network, trial, _ALIGNED_MARGIN if simulation.aligned else _MARGIN)
         if network and not backgrounds and rival.beats(search.start(backgrounds), searched=False):
@@ -148,17 +149,11 @@ class LearningFromImages(Learning):
             )
             recovery = stop_sooner(trial, recovery)
         if noise and isinstance(recovery.noise, GaussianNoise):
-            weight = (
-                max(recovery.noise.variance, VARIANCES[1])
-                * float(np.mean(trial.sensor.gain))
-                / noise
-            )
-            recovery = replace(recovery, noise_weight=weight)
-            recovery = (
-                replace(recovery, noise=ProportionalNoise(weight), blend=0.0)
-                if follows_noise
-                else recovery
-            )
+            level = noise / float(np.mean(trial.sensor.gain))
+            variance = max(recovery.noise.variance, VARIANCES[1])
+            recovery = replace(recovery, noise_weight=variance / level)
+            if follows_noise:
+                recovery = follow_noise(simulation.trial_at(noise / 4), recovery, level)
         model = self.with_checks(weigh_layers(model, trial, recovery), trial)
         assert isinstance(model.recovery, AdaptiveRecovery)
         return replace(model, recovery=replace(model.recovery, gaussian=simulation.refit(gaussian)))

@@ -10,6 +10,7 @@ from skcfa._learning.search import CLEAN_LOSS, VARIANCES, WORTHWHILE, brief
 from skcfa._learning.trial import Trial
 from skcfa._model.adaptive import AdaptiveRecovery
 from skcfa._noise.gaussian import GaussianNoise
+from skcfa._noise.proportional import ProportionalNoise
 
 _BOUNDS = (0.25, 0.35, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0, 1.2, 1.5, 2.0, 3.0)
 
@@ -61,3 +62,10 @@ def allow_for_noise(trial: Trial, recovery: AdaptiveRecovery) -> AdaptiveRecover
     bounded = [_with_noise(recovery, dual_bound=typical * b) for b in _BOUNDS if typical > 0]
     tightest = bisect(bounded, False, key=lambda one: trial.score(brief(one)) >= floor)
     return bounded[tightest] if tightest < len(bounded) else recovery
+
+
+def follow_noise(quieter: Trial, recovery: AdaptiveRecovery, pivot: float) -> AdaptiveRecovery:
+    """Let a recovery that was tuned at the level ``pivot`` follow each image's own noise."""
+    laws = [ProportionalNoise(recovery.noise_weight, None, pivot, e) for e in (0.0, 0.5, 1.0)]
+    recoveries = [replace(recovery, noise=law, blend=0.0) for law in laws]
+    return max(recoveries, key=lambda one: quieter.score(brief(one)))

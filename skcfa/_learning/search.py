@@ -52,6 +52,7 @@ class Search:
     trial: Trial
     template: AdaptiveRecovery
     auto_eta: bool
+    first_variance: float = 0  # Each start is tried with this too.
 
     def __post_init__(self) -> None:
         # The score of each set of weights that was tried, and the blend that gave it.
@@ -122,6 +123,7 @@ class Search:
         for level in backgrounds:
             starts.append({**common, **flat, "level": level})
             starts.append({**starts[-1], "background": 0.06, "mean": 1, "threshold": 0.04})
+        starts += [{**start, "variance": self.first_variance} for start in starts]
         self._weights = max(starts, key=lambda start: self._score(**start))
         return self._score()
 

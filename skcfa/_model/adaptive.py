@@ -67,7 +67,11 @@ class AdaptiveRecovery:
             return replace(self, noise=GaussianNoise(dual_bound=1 / self.noise_weight))
         # The first estimate takes the measurements as exact.
         blend = 0.0 if level else self.blend
-        return replace(self, noise=ProportionalNoise(self.noise_weight, level), blend=blend)
+        noise = self.noise
+        noise = (
+            noise if isinstance(noise, ProportionalNoise) else ProportionalNoise(self.noise_weight)
+        )
+        return replace(self, noise=replace(noise, level=level), blend=blend)
 
     def for_shape(self, shape: Shape) -> "AdaptiveRecovery":
         """Statistics that were learned pixel by pixel say nothing about images of another size."""

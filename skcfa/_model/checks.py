@@ -12,14 +12,13 @@ import numpy as np
 
 from skcfa._model.network import NetworkRecovery
 from skcfa._model.recovery import Recovery
-from skcfa._model.rescaled import Rescaled, Typical
+from skcfa._model.rescaled import Rescaled
+from skcfa._model.screen import Expectation, is_cartoon
 from skcfa._model.variation import VariationRecovery
 from skcfa._model.verdict import Verdict
 from skcfa._noise.spikes import find_spikes, may_hold_spikes
 from skcfa._priors.network import NetworkPrior, suits_network
-from skcfa._priors.total_variation import TotalVariation
 from skcfa._priors.value_range import ValueRange
-from skcfa._runtime.geometry import row_dot
 from skcfa._runtime.memo import Memo
 from skcfa._runtime.types import Array
 from skcfa._solvers.admm import Solution
@@ -32,50 +31,9 @@ _Method = Callable[[Array, Sensor], Solution]
 
 _FEWEST_MEASUREMENTS = 20  # With fewer, a tenth of them decides nothing.
 _HELD_VALUES, _MOST_FOLDS = 55, 3
-_MARGINS = np.array([1.6, 2.0, 1.6])  # Factors on the training images' greatest symptoms.
-_LEAST_MISFIT = 0.006
-_EDGE = 0.01  # A difference of neighbours, as a share of the range.
-_CLEAR_WIN = (
-    0.6  # The fitted prior's error over total variation's, that spares the network a trial.
-)
+# The fitted prior's error over total variation's, that spares the network a trial.
+_CLEAR_WIN = 0.6
 _VARIATION_TRIAL, _VARIATION_FINAL = 200, 800  # Iterations.
-
-
-def _symptoms(data: Array, sensor: Sensor, solution: Solution) -> Array:
-    """Return each image's size of measurements, relative misfit, and size of dual."""
-    size, missed = np.sqrt(row_dot(data, data)) + 1e-20, data - sensor.forward(solution.images)
-    misfit = np.sqrt(row_dot(missed, missed)) / size
-    return np.column_stack(
-        [size / np.sqrt(sensor.csr * solution.images[0].size), misfit, solution.dual_norm]
-    )
-
-
-def _is_cartoon(images: Array, sensor: Sensor) -> Array:
-    """Tell which images have so few edges that total variation may recover them exactly."""
-    slopes = TotalVariation().lengths(TotalVariation().forward(images))
-    edges = slopes > _EDGE * np.ptp(images, axis=(1, 2, 3), keepdims=True)
-    return np.asarray(edges.mean(axis=(1, 2, 3)) < min(1.2 * sensor.csr, 0.35))
-
-
-@dataclass(frozen=True, eq=False)
-class Expectation:
-    """What the recoveries of the training images were like."""
-
-    least_size: float
-    most: Array  # Of each symptom.
-    typical: Typical
-
-    @classmethod
-    def of(cls, data: Array, sensor: Sensor, solution: Solution, typical: Typical) -> "Expectation":
-        """Learn it from some recoveries."""
-        symptoms = _symptoms(data, sensor, solution)
-        most = np.maximum(symptoms.max(axis=0) * _MARGINS, [0, _LEAST_MISFIT, 0])
-        return cls(float(symptoms[:, 0].min() / _MARGINS[0]), most, typical)
-
-    def is_broken(self, data: Array, sensor: Sensor, solution: Solution) -> Array:
-        """Tell which images are not like those."""
-        symptoms = _symptoms(data, sensor, solution)
-        return np.asarray((symptoms[:, 0] < self.least_size) | ~(symptoms <= self.most).all(axis=1))
 
 
 def _held_out_errors(method: _Method, data: Array, sensor: Sensor) -> tuple[Array, int]:
@@ -130,7 +88,7 @@ class Checks:
             return images, verdicts
         expected = self.expectation
         suspect = (
-            expected.is_broken(data, sensor, solution) if expected else _is_cartoon(images, sensor)
+            expected.is_broken(data, sensor, solution) if expected else is_cartoon(images, sensor)
         )
         if (suspect := suspect & ~diverged & data.any(axis=1)).any():
             images[suspect], verdicts[suspect] = self._contest(

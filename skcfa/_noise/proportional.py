@@ -1,6 +1,7 @@
-"""White Gaussian noise of deviation σ: ``½‖y - A x‖² / (weight · σ)``.
+"""White Gaussian noise of deviation σ: ``½‖y - A x‖² / variance``, with a variance that follows σ.
 
-Beside an ℓ1 prior the best variance grows as σ and not as its square, as the lasso's penalty does.
+Beside an ℓ1 prior the best variance grows as σ, as the lasso's penalty does, and beside a Gaussian
+one as σ². For their sum it is ``weight · σ · (σ / pivot) ** excess``.
 """
 
 from dataclasses import dataclass
@@ -16,9 +17,12 @@ class ProportionalNoise:
 
     weight: float
     level: float | None = None
+    pivot: float = 1.0
+    excess: float = 0.0
 
     def start(self, data: Array, sensor: Sensor) -> Array:
-        return self.weight * noise_levels(self.level, data, sensor)
+        levels = noise_levels(self.level, data, sensor)
+        return self.weight * levels * (levels / self.pivot) ** self.excess
 
     def update(self, variance: Array, dual_norm: Array, step: float) -> Array:
         return variance

@@ -7,13 +7,14 @@ from dataclasses import fields
 from typing import Any
 
 from skcfa._model.adaptive import AdaptiveRecovery, Sharpened
-from skcfa._model.checks import Checks, Expectation
+from skcfa._model.checks import Checks
 from skcfa._model.coding import Coding
 from skcfa._model.compressive import CompressiveModel
 from skcfa._model.lasso import LassoRecovery
 from skcfa._model.model import Layout, Model, Progress
 from skcfa._model.network import NetworkRecovery
 from skcfa._model.rescaled import Typical
+from skcfa._model.screen import Expectation
 from skcfa._model.stack import Stack
 from skcfa._model.unrolled import UnrolledRecovery
 from skcfa._noise.gaussian import GaussianNoise

@@ -1,0 +1,77 @@
+"""A few numbers, which cost next to nothing, that tell a recovery that deserves a closer look."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from skcfa._convolution.matrix import Matrix
+from skcfa._model.rescaled import Typical
+from skcfa._priors.stationary import Stationary
+from skcfa._priors.total_variation import TotalVariation
+from skcfa._runtime.geometry import row_dot
+from skcfa._runtime.types import Array
+from skcfa._solvers.admm import Solution
+from skcfa.sensing._sensor import Sensor
+
+# Factors on the training images' greatest symptoms, and what is always allowed.
+_MARGINS, _LEAST_LIMITS = (1.6, 1.6, 2.0, 1.6, 1.1), (0, 0, 0.006, 0, 0)
+_EDGE = 0.01  # A difference of neighbours, as a share of the range.
+_SMALL_MATRIX = 2**19
+
+
+def _smoothest(data: Array, sensor: Sensor) -> Array:
+    """Return smooth images that explain the data: for small ones, by a matrix that is kept."""
+    count = sensor.n_measurements
+    if not sensor.shared or count * math.prod(sensor.shape) > _SMALL_MATRIX:
+        return Stationary().estimate(data, sensor)
+
+    def build() -> Matrix:
+        impulses = np.eye(count, dtype=np.float32)
+        return Matrix(Stationary().estimate(impulses, sensor).reshape(count, -1))
+
+    return sensor.memo.get("smoothest", build)(data).reshape(-1, *sensor.shape)
+
+
+def _symptoms(data: Array, sensor: Sensor, solution: Solution) -> Array:
+    """Return, for each image, numbers that are large if it is unlike the training images.
+
+    They are the size of its measurements and the inverse, their relative misfit, the dual's size,
+    and how much rougher the recovery is than the measurements demand.
+    """
+
+    def norm(values: Array) -> Array:
+        return np.sqrt(row_dot(values, values).astype(np.float64)) + 1e-20
+
+    images, whole = solution.images, norm(data)
+    size = whole / np.sqrt(sensor.csr * images[0].size)
+    misfit = norm(data - sensor.forward(images)) / whole
+    found, needed = (
+        norm(TotalVariation().forward(x).swapaxes(0, 1)) for x in (images, _smoothest(data, sensor))
+    )
+    return np.hstack([size, 1 / size, misfit, solution.dual_norm[:, None], found / needed])
+
+
+def is_cartoon(images: Array, sensor: Sensor) -> Array:
+    """Tell which images have so few edges that total variation may recover them exactly."""
+    slopes = TotalVariation().lengths(TotalVariation().forward(images))
+    edges = slopes > _EDGE * np.ptp(images, axis=(1, 2, 3), keepdims=True)
+    return np.asarray(edges.mean(axis=(1, 2, 3)) < min(1.2 * sensor.csr, 0.35))
+
+
+@dataclass(frozen=True, eq=False)
+class Expectation:
+    """What the recoveries of the training images were like."""
+
+    most: Array  # Of each symptom.
+    typical: Typical
+
+    @classmethod
+    def of(cls, data: Array, sensor: Sensor, solution: Solution, typical: Typical) -> "Expectation":
+        """Learn it from some recoveries."""
+        most = _symptoms(data, sensor, solution).max(axis=0) * _MARGINS
+        return cls(np.maximum(most, _LEAST_LIMITS), typical)
+
+    def is_broken(self, data: Array, sensor: Sensor, solution: Solution) -> Array:
+        """Tell which images are not like those."""
+        return np.asarray(~(_symptoms(data, sensor, solution) <= self.most).all(axis=1))
