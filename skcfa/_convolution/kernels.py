@@ -218,44 +218,6 @@ def shrink(
 
 
 @kernel
-def shrink_backward(
-    gradient: Array,
-    codes: Array,
-    images: Array,
-    weights: Array,
-    layout: Layout,
-    by_activity: Array,
-    cell_bits: int,
-    by_threshold: Array,
-) -> None:
-    """Carry a loss's gradient back through an unrelaxed ``shrink`` whose result was ``codes``.
-
-    The loss sees the codes directly (``gradient``), through their synthesis (``images``) and
-    through ``add_activity`` (``by_activity``). ``gradient`` becomes the gradient before the
-    threshold, and the gradient in the thresholds is added to ``by_threshold``.
-    """
-    n, groups, rows, columns, _ = codes.shape
-    canvas, row, _ = _scratch(codes, layout)
-    for m in range(n):
-        _paste(images[m], canvas, layout)
-        for g in range(groups):
-            for i in range(rows):
-                _respond(row, canvas, weights[g], layout, g, i, images.shape[2])
-                state, result = gradient[m, g, i], codes[m, g, i]
-                cells, limits = (
-                    by_activity[m, g, i >> cell_bits],
-                    by_threshold[m, g, i >> cell_bits],
-                )
-                for j in range(columns):
-                    at, cell = j * LANES, (j >> cell_bits) * LANES
-                    total, code = load(state, at) + load(row, at), load(result, at)
-                    above = where_positive(total + load(cells, cell), code)
-                    below = where_positive(total - load(cells, cell), 0 - code)
-                    store(state, at, above + below)
-                    store(limits, cell, load(limits, cell) + below - above)
-
-
-@kernel
 def add_activity(codes: Array, cell_bits: int, out: Array) -> None:
     """Add the magnitude of each code to its cell of ``out``."""
     n, groups, rows, columns, _ = codes.shape

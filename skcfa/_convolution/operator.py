@@ -11,6 +11,14 @@ from skcfa._runtime.types import Array, Shape
 WHOLE_MAP = 40
 
 
+def _channels_seen(groups: Array) -> Array:
+    """Return, for each group, a run of channels outside which its filters are zero."""
+    used = np.asarray(groups.any(axis=(1, 3, 4)))
+    first, depth = used.argmax(axis=1), used.shape[1]
+    span = np.max(depth - used[:, ::-1].argmax(axis=1) - first)
+    return np.asarray(np.minimum(first, depth - span)[:, None] + np.arange(span), np.intp)
+
+
 class Convolution:
     """The sum of the valid convolutions of each code map with its filter.
 
@@ -33,6 +41,11 @@ class Convolution:
         self.code_shape = rows, columns = h + fh - 1, w + fw - 1
         self._per_bank = -(-n_filters // LANES)
         self.groups = banks * self._per_bank
+        grouped = np.zeros((banks, self._per_bank * LANES, depth, fh, fw), self.dtype)
+        grouped[:, :n_filters] = filters
+        grouped = grouped.reshape(self.groups, LANES, depth, fh, fw)
+        self._seen = _channels_seen(grouped)
+        span = self._seen.shape[1]
         if padded:
             sides = (
                 fft.next_fast_len(side, real=True) for side in (h + 2 * fh - 2, w + 2 * fw - 2)
@@ -45,9 +58,10 @@ class Convolution:
         # The last tile of a row, and the last span of an atom, run a little past the codes.
         height = max(rows + fh - 1, self.grid[1])
         pitch = max(columns + fw + max(TILE, SPAN), self.grid[2])
-        starts = (np.arange(fh, dtype=np.intp)[:, None] + np.arange(depth) * height).reshape(
+        starts = (np.arange(fh, dtype=np.intp)[:, None] + np.arange(span) * height).reshape(
             -1, 1
         ) * pitch
+        first = np.arange(self.groups, dtype=np.intp) // self._per_bank * depth + self._seen[:, 0]
         self._layout = kernels.Layout(
             canvas=(channels, height, pitch),
             top=0 if padded else fh - 1,
@@ -55,18 +69,16 @@ class Convolution:
             filter_rows=fh,
             taps=(starts + np.arange(fw)).ravel(),
             spans=(starts + np.arange(0, fw, SPAN)).ravel(),
-            origins=np.arange(self.groups, dtype=np.intp)
-            // self._per_bank
-            * depth
-            * height
-            * pitch,
+            origins=first * height * pitch,
         )
-        atoms = aligned_zeros(
-            (banks, self._per_bank * LANES, fh, depth, -(-fw // SPAN) * SPAN), self.dtype
+        self._atoms = aligned_zeros(
+            (self.groups, LANES, fh * span * -(-fw // SPAN) * SPAN), self.dtype
         )
-        atoms[:, :n_filters, ..., :fw] = filters.swapaxes(2, 3)
-        self._atoms = atoms.reshape(self.groups, LANES, -1)
-        self._weights = aligned_zeros((self.groups, fh * depth * fw, LANES), self.dtype)
+        atoms = self._atoms.reshape(self.groups, LANES, fh, span, -1)
+        atoms[..., :fw] = grouped[np.arange(self.groups)[:, None], :, self._seen].transpose(
+            0, 2, 3, 1, 4
+        )
+        self._weights = aligned_zeros((self.groups, fh * span * fw, LANES), self.dtype)
         self._weights[:] = atoms[..., :fw].reshape(self.groups, LANES, -1).swapaxes(1, 2)
 
     def zeros(self, n: int, cell_bits: int = 0) -> Array:
@@ -108,12 +120,14 @@ class Convolution:
         return out
 
     def correlate(self, codes: Array, images: Array) -> Array:
-        """Return the gradient of ``⟨images, T codes⟩`` in the filters."""
+        """Return the gradient of ``⟨images, T codes⟩`` in the filters, on the channels seen."""
         banks, n_filters, depth, fh, fw = self.filters.shape
         out = aligned_zeros(self._atoms.shape, self.dtype)
         kernels.correlate(codes, self._ready(images), self._layout, out)
-        atoms = out.reshape(banks, self._per_bank * LANES, fh, depth, -1)
-        return atoms[:, :n_filters, ..., :fw].swapaxes(2, 3)
+        atoms = out.reshape(self.groups, LANES, fh, self._seen.shape[1], -1)[..., :fw]
+        gradient = np.zeros((self.groups, LANES, depth, fh, fw), self.dtype)
+        gradient[np.arange(self.groups)[:, None], :, self._seen] = atoms.transpose(0, 3, 1, 2, 4)
+        return gradient.reshape(banks, -1, depth, fh, fw)[:, :n_filters]
 
     def shrink(
         self,
@@ -146,17 +160,6 @@ class Convolution:
             float(relaxation),
             bool(positive),
             out,
-        )
-        return out
-
-    def shrink_backward(
-        self, gradient: Array, codes: Array, by_image: Array, by_activity: Array, cell_bits: int
-    ) -> Array:
-        """Run ``kernels.shrink_backward`` and return the gradient in the thresholds."""
-        out = self.zeros(len(codes), cell_bits)
-        images = self._ready(by_image)
-        kernels.shrink_backward(
-            gradient, codes, images, self._weights, self._layout, by_activity, cell_bits, out
         )
         return out
 

@@ -12,13 +12,13 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import _check_feature_names_in, check_is_fitted, validate_data
 
 from skcfa._estimators.changes import warn_of_stale
-from skcfa._estimators.parameters import COMMON, Constraints, read_eta
+from skcfa._estimators.parameters import COMMON, Constraints, axes_of, read_eta
 from skcfa._estimators.stored import StoredEstimator
 from skcfa._learning.options import Architecture, Options
 from skcfa._model import batches
 from skcfa._model.features import feature_names
 from skcfa._model.model import Model, Output
-from skcfa._runtime.geometry import check_image_shape, code_shape, to_banks, to_components
+from skcfa._runtime.geometry import check_image_shape, inner_shape, to_banks, to_components
 from skcfa._runtime.inputs import as_numbers, finite_range, read_filters
 from skcfa._runtime.types import Array
 from skcfa._runtime.workers import Workers
@@ -46,7 +46,7 @@ class ConvolutionalTransformer(TransformerMixin, StoredEstimator, Generic[_Model
     _parameter_constraints: ClassVar[Constraints] = COMMON
     _model: _Model
 
-    image_shape_ = fitted(lambda model: model.layout.image_shape)
+    image_shape_ = fitted(lambda model: model.layout.user_shape(model.layout.image_shape))
     n_features_in_ = fitted(lambda model: _present(model.layout.n_features))
     feature_names_in_ = fitted(lambda model: _present(model.layout.feature_names))
     scale_ = fitted(lambda model: model.units.scale)
@@ -56,13 +56,14 @@ class ConvolutionalTransformer(TransformerMixin, StoredEstimator, Generic[_Model
 
     @property
     def components_(self) -> Any:
-        return to_components(self._model.stack.filters[0], self.image_shape_)
+        layout = self._model.layout
+        return to_components(self._model.stack.filters[0], layout.image_shape, layout.axes)
 
     @components_.setter
     def components_(self, components: ArrayLike) -> None:
         model = self._model
         filters = read_filters(components, "components_").astype(model.layout.dtype)
-        stack = model.stack.with_first(to_banks(filters, len(model.filters) > 1))
+        stack = model.stack.with_first(to_banks(filters, len(model.banks) > 1, model.layout.axes))
         self._model = replace(model, stack=stack, progress=replace(model.progress, velocity=None))
 
     def __sklearn_tags__(self) -> Tags:
@@ -74,9 +75,15 @@ class ConvolutionalTransformer(TransformerMixin, StoredEstimator, Generic[_Model
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_model")
 
+    def _axes(self, filter_size: object) -> int:
+        return axes_of(filter_size)
+
     def _architecture(self) -> Architecture:
         return Architecture(
-            (int(self.n_filters),), (self.filter_size,), self.channels == "separate"
+            (int(self.n_filters),),
+            (self.filter_size,),
+            self.channels == "separate",
+            axes=self._axes(self.filter_size),
         )
 
     def _options(self) -> Options:
@@ -89,6 +96,7 @@ class ConvolutionalTransformer(TransformerMixin, StoredEstimator, Generic[_Model
             eta=read_eta(self.eta),
             sparsity=self.sparsity,
             positive=bool(self.positive),
+            positive_filters=bool(self.positive_filters),
             max_iter=int(self.max_iter),
             tol=float(self.tol),
             batch_size=self.batch_size,
@@ -123,9 +131,13 @@ class ConvolutionalTransformer(TransformerMixin, StoredEstimator, Generic[_Model
         workers = Workers(self.n_jobs, int(self.verbose))
         return batches.run(model, output, dataset, workers, self.batch_size)
 
+    @property
+    def _code_shape(self) -> tuple[int, ...]:
+        return self._model.output_shape("codes", self._model.layout.image_shape)
+
     def _columns(self, out: Array | list[Array]) -> Array:
         """Return the output that ``features`` names as a table."""
-        shape = self._model.output_shape(self.features, self.image_shape_)
+        shape = self._model.output_shape(self.features, self._model.layout.image_shape)
         if isinstance(out, list) or out.shape[1:] != shape:
             raise ValueError(
                 f'features="codes" needs images of shape {self.image_shape_}, so that the columns '
@@ -149,15 +161,21 @@ class ConvolutionalTransformer(TransformerMixin, StoredEstimator, Generic[_Model
             In the units of the codes, with channels last if there are any.
         """
         check_is_fitted(self)
-        maps, filters = as_numbers(codes, "codes"), self._model.filters
-        expected = code_shape(filters, self.image_shape_)
-        axes = min(len(self.image_shape_), 2)
-        sides = np.add(maps.shape[2 : 2 + axes], 1) - filters.shape[-axes:][: max(maps.ndim - 2, 0)]
-        image_shape = (*(int(side) for side in sides), *self.image_shape_[2:])
-        if (
-            maps.ndim != len(expected) + 1
-            or min(sides) < 1
-            or maps.shape[1:] != code_shape(filters, image_shape)
+        maps, model = as_numbers(codes, "codes"), self._model
+        fitted_shape, expected = self.image_shape_, self._code_shape
+        # The height and the width may be others than those of fit.
+        free = 1 if model.layout.axes == 1 else min(len(fitted_shape), 2)
+        sides = [
+            n + m - e
+            for n, m, e in zip(fitted_shape[:free], maps.shape[2:], expected[1:], strict=False)
+        ]
+        image_shape = (
+            inner_shape((*sides, *fitted_shape[free:]), model.layout.axes)
+            if len(sides) == free
+            else ()
+        )
+        if min(image_shape, default=0) < 1 or maps.shape[1:] != model.output_shape(
+            "codes", image_shape
         ):
             raise ValueError(
                 f"codes has shape {maps.shape}, but encode gives (n, {str(expected)[1:]}. For flat "
@@ -184,7 +202,7 @@ class ConvolutionalTransformer(TransformerMixin, StoredEstimator, Generic[_Model
             raise ValueError(
                 'Pooled features cannot be undone. Set features="codes", or call reconstruct.'
             )
-        rows, shape = as_numbers(X), code_shape(self._model.filters, self.image_shape_)
+        rows, shape = as_numbers(X), self._code_shape
         if rows.shape[1:] != (math.prod(shape),):
             raise ValueError(
                 f"X has shape {rows.shape}, but transform gives (n, {math.prod(shape)})."
@@ -208,6 +226,8 @@ class ConvolutionalTransformer(TransformerMixin, StoredEstimator, Generic[_Model
         check_is_fitted(self)
         _check_feature_names_in(self, input_features, generate_names=False)
         if self.features == "pooled":
-            return np.array(feature_names(self._model.filters, self._model.grid), object)
-        indices = np.ndindex(code_shape(self._model.filters, self.image_shape_))
+            model = self._model
+            frames = self._code_shape[3] if model.layout.axes == 3 else 1
+            return np.array(feature_names(model.banks, model.grid, frames), object)
+        indices = np.ndindex(self._code_shape)
         return np.array(["code" + "_".join(map(str, index)) for index in indices], object)

@@ -17,7 +17,15 @@ from skcfa._estimators.base import SOLVER_SETTINGS, ConvolutionalTransformer, fi
 from skcfa._estimators.changes import warn_of_unused
 from skcfa._estimators.dictionary import is_fitted_learner, read_dictionary
 from skcfa._estimators.docs import fill_docstring
-from skcfa._estimators.parameters import COMMON, COUNT, NON_NEGATIVE, SEQUENCE, Constraints, Seed
+from skcfa._estimators.parameters import (
+    COMMON,
+    COUNT,
+    NON_NEGATIVE,
+    SEQUENCE,
+    Constraints,
+    Seed,
+    axes_of,
+)
 from skcfa._estimators.reading import (
     MEASUREMENTS_HINT,
     layout_of,
@@ -90,7 +98,7 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         "input": [StrOptions({"images", "measurements"})],
         "learn_from": [StrOptions({"auto", "images", "measurements"})],
         "value_range": [StrOptions({"auto"}), None, *SEQUENCE],
-        "noise": [StrOptions({"auto"}), NON_NEGATIVE],
+        "noise": [StrOptions({"auto", "poisson"}), NON_NEGATIVE],
         "prior": [StrOptions({"adaptive", "learned", "l1"})],
         "solver": [StrOptions({"admm", "unrolled"})],
         "unrolled_steps": [COUNT],
@@ -124,6 +132,7 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         alpha: float | str = "auto",
         eta: float | tuple[float, float] | str = "auto",
         positive: bool = False,
+        positive_filters: bool = False,
         features: str = "pooled",
         max_iter: int = 100,
         tol: float = 1e-3,
@@ -239,6 +248,9 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         self._keep(learning.update(model), anew=False)
         return self
 
+    def _axes(self, filter_size: object) -> int:
+        return axes_of(filter_size) or axes_of(getattr(self.dictionary, "filter_size", 0))
+
     @property
     def _in_situ(self) -> bool:
         return bool(
@@ -252,7 +264,8 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
             in_situ=self._in_situ,
             prior="learned" if self.solver == "unrolled" else self.prior,
             steps=int(self.unrolled_steps),
-            noise=None if self.noise == "auto" else float(self.noise),
+            noise=None if isinstance(self.noise, str) else float(self.noise),
+            photons=self.noise == "poisson",
             value_range=check_value_range(self.value_range) if bounded and not auto_range else None,
             infer_range=bounded and auto_range,
             dictionary=dictionary,
@@ -268,7 +281,7 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
             model = replace(model, camera=model.camera.with_sensing(self.sensing))
             stale.remove("sensing")
         if "noise" in changed and (other := model.with_noise(wanted.noise)):
-            model = other
+            model = replace(other, photons=wanted.photons)
             stale.remove("noise")
         if "value_range" in changed and self.prior != "l1" and not wanted.infer_range:
             model = model.with_range(wanted.value_range)
@@ -277,7 +290,7 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
 
     def _warn_of_unused(self, dataset: Dataset, camera: Camera, filters: Array | None) -> None:
         shape = camera.image_shape
-        rate = camera.count(shape, dataset.per_image_sensing) / math.prod(shape)
+        rate = camera.forms(shape, dataset.per_image_sensing)[0].size / math.prod(shape)
         if camera.name is None and self.csr != _DEFAULT_CSR and abs(self.csr - rate) > 0.1 * rate:
             warn_of_unused("csr", self.csr, f"as the sensing that was given fixes it at {rate:.3g}")
         if camera.name and dataset.measured:
@@ -288,11 +301,8 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
             )
         if self.prior == "l1":
             for name in ("noise", "value_range"):
-                if (
-                    (value := getattr(self, name)) is not None
-                    and not isinstance(value, str)
-                    and np.any(value)
-                ):
+                value = getattr(self, name)
+                if value == "poisson" if isinstance(value, str) else np.any(value):
                     warn_of_unused(
                         name, value, 'as prior="l1" is the paper\'s objective and no more'
                     )
@@ -313,8 +323,7 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         self, X: ArrayLike, sensing: Sensing | None
     ) -> tuple[Dataset, Sensing | None]:
         """Return the data of ``fit``, and the sensing that was given for all of it."""
-        self._options()
-        owner = type(self).__name__
+        owner, axes = type(self).__name__, self._options().architecture.axes
         if self.solver == "unrolled" and self.prior != "learned" and self._in_situ:
             raise ValueError(
                 'solver="unrolled" is trained on clean images, and this fit has only measurements. '
@@ -323,9 +332,9 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         shape = check_image_shape(self.image_shape)
         given = None if isinstance(self.sensing, str) else read_sensing(self.sensing)
         if self._in_situ and self.input == "measurements":
-            dataset = read_training_measurements(X, shape, owner, self.csr, given, sensing)
+            dataset = read_training_measurements(X, shape, axes, owner, self.csr, given, sensing)
         else:
-            dataset = read_training_images(X, shape, owner, MEASUREMENTS_HINT, given, sensing)
+            dataset = read_training_images(X, shape, axes, owner, MEASUREMENTS_HINT, given, sensing)
         return dataset, given
 
     def _learn(
@@ -344,12 +353,12 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
             drawn = draw_sensing(self.sensing, camera.csr, shape, camera.seed)
             camera = replace(camera, sensing=drawn, name=self.sensing)
         camera.count(shape, dataset.per_image_sensing)
-        separate = options.architecture.separate_channels
-        filters = read_dictionary(self.dictionary, None if self._in_situ else X, shape, separate)
+        layout = layout_of(X, dataset, shape, options.architecture.axes)
+        filters = read_dictionary(self.dictionary, None if self._in_situ else X, layout, options)
         self._warn_of_unused(dataset, camera, filters)
         kind = LearningInSitu if self._in_situ else LearningFromImages
         learning = kind(dataset, options, self._recovery_options(filters), rng)
-        return learning.fit(layout_of(X, dataset, shape), camera, once)
+        return learning.fit(layout, camera, once)
 
     def _read(
         self,

@@ -73,8 +73,12 @@ class DeepCFATransformer(CompressiveCFATransformer):
         "layer": [StrOptions({"all"}), COUNT],
     }
 
-    components_ = fitted(lambda model: model.stack.components(model.layout.image_shape))
-    projected_components_ = fitted(lambda model: model.stack.projected(model.layout.image_shape))
+    components_ = fitted(
+        lambda model: model.stack.components(model.layout.image_shape, model.layout.axes)
+    )
+    projected_components_ = fitted(
+        lambda model: model.stack.projected(model.layout.image_shape, model.layout.axes)
+    )
 
     def __init__(
         self,
@@ -101,6 +105,7 @@ class DeepCFATransformer(CompressiveCFATransformer):
         alpha: float | str = "auto",
         eta: float | tuple[float, float] | str = "auto",
         positive: bool = False,
+        positive_filters: bool = False,
         features: str = "pooled",
         max_iter: int = 100,
         tol: float = 1e-3,
@@ -111,7 +116,7 @@ class DeepCFATransformer(CompressiveCFATransformer):
     ) -> None:
         self._store_parameters(locals())
 
-    def _per_layer(self, name: str, count: int) -> tuple[tuple[int, ...], ...]:
+    def _per_layer(self, name: str, count: int, most: int) -> tuple[tuple[int, ...], ...]:
         value = getattr(self, name)
         sizes = list(value) if np.iterable(value) else [value] * count
         if len(sizes) != count:
@@ -120,7 +125,7 @@ class DeepCFATransformer(CompressiveCFATransformer):
                 f"needs {count}. A tuple goes over the layers; one int serves them all."
             )
         example = "an int or (height, width) a layer"
-        return tuple(positive_ints(size, name, (1, 2), example) for size in sizes)
+        return tuple(positive_ints(size, name, range(1, most + 1), example) for size in sizes)
 
     def _architecture(self) -> Architecture:
         counts = positive_ints(self.n_filters, "n_filters", range(1, 100), "a count for each layer")
@@ -129,10 +134,11 @@ class DeepCFATransformer(CompressiveCFATransformer):
             raise ValueError(f"layer={self.layer}, but n_filters gives only {layers} layer(s).")
         return Architecture(
             counts,
-            self._per_layer("filter_size", layers),
+            self._per_layer("filter_size", layers, 3),
             self.channels == "separate",
+            axes=self._axes(next(iter(self.filter_size), 0) if np.iterable(self.filter_size) else 0),
             deep=True,
-            pool_sizes=self._per_layer("pool_size", layers - 1),
+            pool_sizes=self._per_layer("pool_size", layers - 1, 2),
             used=tuple(range(layers)) if self.layer == "all" else (self.layer - 1,),
             greedy=self.unpooling == "greedy",
             joint=self.training == "joint",

@@ -1,11 +1,15 @@
 """Reading the ``dictionary`` parameter: an array, or a learner that may be frozen."""
 
+import math
+
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, clone
 
-from skcfa._runtime.geometry import planar_shape, to_banks
+from skcfa._learning.options import Options
+from skcfa._model.model import Layout
+from skcfa._runtime.geometry import inner_shape, to_banks
 from skcfa._runtime.inputs import read_filters
-from skcfa._runtime.types import Array, ImageShape
+from skcfa._runtime.types import Array
 
 
 def is_fitted_learner(dictionary: object) -> bool:
@@ -16,12 +20,13 @@ def is_fitted_learner(dictionary: object) -> bool:
 def read_dictionary(
     dictionary: BaseEstimator | None,
     images: ArrayLike | None,
-    image_shape: ImageShape,
-    separate: bool,
+    layout: Layout,
+    options: Options,
 ) -> Array | None:
     """Return banks of filters. An unfitted learner is first fitted on the clean ``images``."""
     if dictionary is None:
         return None
+    image_shape, separate = layout.image_shape, options.architecture.separate_channels
     if hasattr(dictionary, "fit"):
         if not is_fitted_learner(dictionary):
             if images is None:
@@ -33,10 +38,13 @@ def read_dictionary(
         separate = getattr(dictionary, "channels", "separate" if separate else "") == "separate"
         dictionary = dictionary.components_
     filters = read_filters(dictionary, "dictionary")
-    same_axes = (filters.ndim == 2) == (len(image_shape) == 1)
-    if not same_axes or planar_shape(filters.shape[1:])[0] != planar_shape(image_shape)[0]:
+    if options.positive_filters and filters.min() < 0:
+        raise ValueError("dictionary has negative entries, but positive_filters=True. Drop one.")
+    shape, lead = inner_shape(filters.shape[1:], layout.axes), max(layout.axes, 2)
+    same_axes = (len(shape) == 1) == (len(image_shape) == 1)
+    if not same_axes or math.prod(shape[lead:]) != math.prod(image_shape[lead:]):
         raise ValueError(
             f"Filters of shape {filters.shape} do not suit images of shape {image_shape}: after "
             "their first axis they need the same axes and channels. Check image_shape."
         )
-    return to_banks(filters, separate)
+    return to_banks(filters, separate, layout.axes)

@@ -15,7 +15,7 @@ from skcfa._model.batches import warn_of_zero_codes
 from skcfa._model.coding import Coding, batch_size
 from skcfa._model.model import user_codes
 from skcfa._priors.sparse_codes import SparseCodes
-from skcfa._runtime.geometry import code_shape, planar_shape, to_banks
+from skcfa._runtime.geometry import code_shape, inner_shape, planar_shape, to_banks
 from skcfa._runtime.inputs import Samples, read_filters, read_images
 from skcfa._runtime.memory import require_memory
 from skcfa._runtime.types import Array
@@ -26,7 +26,9 @@ from skcfa._runtime.workers import Workers
 def _encode(coding: Coding, filters: Array, unit: float, images: Array) -> tuple[Array, Array]:
     codes, _, converged, *_ = coding(filters, images)
     codes *= unit
-    return np.ascontiguousarray(user_codes(filters, images.shape[1:], codes)), converged
+    return np.ascontiguousarray(
+        user_codes(filters, images.shape[1:], codes, filters.shape[1])
+    ), converged
 
 
 def _read_like(images: ArrayLike, filter_shape: tuple[int, ...]) -> Samples:
@@ -91,6 +93,7 @@ def conv_sparse_encode(
     array([[[0., 2., 0.]]])
     """
     components = read_filters(filters, "filters")
+    inner_shape(components.shape[1:], 0)
     samples = _read_like(images, components.shape[1:])
     image_shape = samples.shapes[0]
     shape = planar_shape(image_shape)

@@ -61,6 +61,7 @@ class ConvDictionaryLearner(ConvolutionalTransformer[Model]):
         alpha: float | str = "auto",
         eta: float | tuple[float, float] | str = "auto",
         positive: bool = False,
+        positive_filters: bool = False,
         features: str = "pooled",
         max_iter: int = 100,
         tol: float = 1e-3,
@@ -114,8 +115,11 @@ class ConvDictionaryLearner(ConvolutionalTransformer[Model]):
 
     def _learn(self, X: ArrayLike, once: bool) -> Model:
         options, rng = self._options(), check_random_state(self.random_state)
-        dataset = read_training_images(X, check_image_shape(self.image_shape), type(self).__name__)
-        layout = layout_of(X, dataset, dataset.samples.typical_shape)
+        axes = options.architecture.axes
+        dataset = read_training_images(
+            X, check_image_shape(self.image_shape), axes, type(self).__name__
+        )
+        layout = layout_of(X, dataset, dataset.samples.typical_shape, axes)
         samples = choose_units(dataset.samples, lambda _: True)
         return learn_dictionary(samples, layout, options, draw_seed(rng), rng, once=once)
 

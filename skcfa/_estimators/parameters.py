@@ -1,5 +1,6 @@
 """Checks of parameters that several estimators and functions share."""
 
+from collections.abc import Sized
 from numbers import Integral, Real
 from typing import TypeAlias
 
@@ -22,6 +23,7 @@ COMMON: Constraints = {
     "alpha": [StrOptions({"auto"}), POSITIVE],
     "eta": [StrOptions({"auto"}), POSITIVE, *SEQUENCE],
     "positive": ["boolean"],
+    "positive_filters": ["boolean"],
     "features": [StrOptions({"pooled", "codes"})],
     "max_iter": [COUNT],
     "tol": [NON_NEGATIVE],
@@ -30,6 +32,12 @@ COMMON: Constraints = {
     "n_jobs": [None, COUNT, Interval(Integral, None, -1, closed="right")],
     "verbose": ["verbose"],
 }
+
+
+def axes_of(filter_size: object) -> int:
+    """Return the number of axes that a size names, or 0 if the images' shape is to tell."""
+    count = len(filter_size) if isinstance(filter_size, Sized) else 0
+    return count if count in (1, 3) else 0
 
 
 def read_eta(eta: object) -> float | tuple[float, float] | None:

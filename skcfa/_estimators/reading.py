@@ -9,44 +9,53 @@ from numpy.typing import ArrayLike
 from skcfa._model.batches import Dataset
 from skcfa._model.compressive import CompressiveModel
 from skcfa._model.model import Layout, Model
-from skcfa._runtime.geometry import planar_shape
-from skcfa._runtime.inputs import count_samples, read_images, read_measurements
+from skcfa._runtime.geometry import inner_shape, planar_shape
+from skcfa._runtime.inputs import count_samples, read_images
+from skcfa._runtime.measurements import Form, read_measurements
 from skcfa._runtime.types import ImageShape
-from skcfa.sensing._dispatch import Sensing, count_measurements, infer_image_shape
+from skcfa.sensing._dispatch import Sensing, form_of, infer_image_shape
 from skcfa.sensing._resolve import read_per_image
 
 MEASUREMENTS_HINT = 'If X holds measurements rather than images, set input="measurements".'
 
 
-def layout_of(X: ArrayLike, dataset: Dataset, image_shape: ImageShape) -> Layout:
+def layout_of(X: ArrayLike, dataset: Dataset, image_shape: ImageShape, axes: int) -> Layout:
     """Note the shapes and names of the X of ``fit``."""
     samples, columns = dataset.samples, np.array(getattr(X, "columns", [0]), object)
+    paired = dataset.measured and np.iscomplexobj(X[0] if isinstance(X, list) else X)
     return Layout(
         image_shape,
         np.dtype(samples.dtype).name,
         flat=samples.flat and not dataset.measured,
         measured=dataset.measured,
-        n_features=None if samples.ragged else math.prod(samples.shapes[0]),
+        n_features=None if samples.ragged else math.prod(samples.shapes[0]) // (1 + paired),
         feature_names=columns if all(isinstance(name, str) for name in columns) else None,
+        axes=0 if axes == 1 and len(image_shape) == 3 and image_shape[0] > 1 else axes,
     )
 
 
 def read_training_images(
     X: ArrayLike,
     shape: ImageShape | None,
+    axes: int,
     owner: str,
     hint: str = "",
     shared: Sensing | None = None,
     per_image: Sensing | None = None,
 ) -> Dataset:
     """Check the images of ``fit``."""
-    samples = read_images(X, shape, owner, resize=shape is None, hint=hint, sensing=shared)
+    shape = shape or getattr(shared, "image_shape", None)
+    shape = shape and inner_shape(shape, axes)
+    samples = read_images(
+        X, shape, owner, resize=shape is None, hint=hint, sensing=shared, axes=axes
+    )
     return Dataset(samples, samples.shapes, read_per_image(per_image, len(samples)))
 
 
 def read_training_measurements(
     X: ArrayLike,
     shape: ImageShape | None,
+    axes: int,
     owner: str,
     csr: float,
     shared: Sensing | None,
@@ -55,17 +64,21 @@ def read_training_measurements(
     """Check the measurements of ``fit``, whose sensing may be still to draw at ``csr``."""
     sensings = None if per_image is None else read_per_image(per_image, count_samples(X))
     known = sensings[0] if sensings else shared
-    shape = shape or infer_image_shape(known)
+    shape = inner_shape(shape or infer_image_shape(known), axes)
     drawn = max(round(csr * math.prod(shape)), 1)
-    widths = (
-        [drawn] if known is None else [count_measurements(s, shape) for s in sensings or [known]]
-    )
-    return Dataset(read_measurements(X, widths, owner), [shape], sensings, measured=True)
+    forms = [Form(drawn)] if known is None else [form_of(s, shape) for s in sensings or [known]]
+    return Dataset(read_measurements(X, forms, owner), [shape], sensings, measured=True)
+
+
+def _shape_for(model: Model, image_shape: ImageShape | None) -> ImageShape:
+    layout = model.layout
+    return inner_shape(image_shape, layout.axes) if image_shape else layout.image_shape
 
 
 def _check_channels(model: Model, image_shape: ImageShape) -> None:
     fitted = model.layout.image_shape
     same_axes = (len(image_shape) == 1) == (len(fitted) == 1)
+    same_axes &= model.layout.axes < 3 or image_shape[2] == fitted[2]
     if not same_axes or planar_shape(image_shape)[0] != planar_shape(fitted)[0]:
         raise ValueError(
             f"Images of shape {image_shape} differ in their axes or channels from those of "
@@ -87,9 +100,8 @@ def read_new_images(
 ) -> Dataset:
     """Check images against a fit."""
     resize = (resize or model.layout.n_features is None) and image_shape is None
-    samples = read_images(
-        X, image_shape or model.layout.image_shape, owner, resize=resize, hint=hint
-    )
+    shape = _shape_for(model, image_shape)
+    samples = read_images(X, shape, owner, resize=resize, hint=hint, axes=model.layout.axes)
     _check_channels(model, samples.shapes[0])
     if not getattr(model, "checks", None):
         ends = np.array(
@@ -107,12 +119,10 @@ def read_new_measurements(
     owner: str,
 ) -> Dataset:
     """Check measurements against a fit."""
-    shape, camera = image_shape or model.layout.image_shape, model.camera
+    shape, camera = _shape_for(model, image_shape), model.camera
     _check_channels(model, shape)
     sensings = None if per_image is None else read_per_image(per_image, count_samples(X))
-    samples = read_measurements(
-        X, [camera.count(shape, [s]) for s in sensings or ()] or [camera.count(shape)], owner
-    )
+    samples = read_measurements(X, camera.forms(shape, sensings), owner)
     if not sensings and not model.checks:
         data, _ = camera.observe(
             camera.normalize(samples.rows(slice(8)), model.units, shape), shape

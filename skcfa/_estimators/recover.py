@@ -14,13 +14,15 @@ from skcfa._runtime.inputs import check_value_range
 from skcfa._runtime.types import Array
 from skcfa._runtime.workers import Workers
 from skcfa.sensing._camera import Camera
-from skcfa.sensing._dispatch import Sensing
+from skcfa.sensing._dispatch import Sensing, infer_image_shape
 from skcfa.sensing._resolve import read_sensing
+
+_MOST_LEADS, _LEAD_FILTER = 3, 32  # So narrow a picture is a recording.
 
 
 @validate_params(
     {
-        "noise": [StrOptions({"auto"}), NON_NEGATIVE],
+        "noise": [StrOptions({"auto", "poisson"}), NON_NEGATIVE],
         "value_range": [None, *SEQUENCE],
         **{name: COMMON[name] for name in ("n_jobs", "verbose")},
     },
@@ -50,8 +52,8 @@ def recover(
     image_shape : tuple of int, optional
         ``(h, w)``, ``(h, w, channels)`` or ``(length,)``. It is needed where the sensing does not
         know it, unless a matrix's images are square and grey.
-    noise : float or "auto", default="auto"
-        The standard deviation of the measurements, in their units.
+    noise : float, "auto" or "poisson", default="auto"
+        The standard deviation of the measurements, in their units; "poisson" is for photon counts.
     value_range : (float, float), optional
         Bounds on the pixels, such as ``(0, np.inf)``.
     n_jobs : int, optional
@@ -81,18 +83,20 @@ def recover(
             "the operator, such as a fitted estimator's sensing_."
         )
     sensing, bounds = read_sensing(sensing), check_value_range(value_range)
-    dataset = read_training_measurements(
-        measurements, check_image_shape(image_shape), "recover", 1.0, sensing, None
-    )
-    shape, samples = dataset.image_shapes[0], dataset.samples
-    if suits_network(planar_shape(shape)):
-        level, workers = (
-            None if isinstance(noise, str) else float(noise),
-            Workers(n_jobs, int(verbose)),
+    shape = check_image_shape(image_shape) or infer_image_shape(sensing)
+    recording = len(shape) == 2 and shape[1] <= _MOST_LEADS < shape[0]
+    axes = 1 if recording else 3 if len(shape) == 4 else 0
+    dataset = read_training_measurements(measurements, shape, axes, "recover", 1.0, sensing, None)
+    samples = dataset.samples
+    if suits_network(planar_shape(dataset.image_shapes[0])):
+        level = None if isinstance(noise, str) else float(noise)
+        workers = Workers(n_jobs, int(verbose))
+        images = recover_stack(
+            samples, Camera(sensing, shape), bounds, level, noise == "poisson", workers
         )
-        images = recover_stack(samples, Camera(sensing, shape), bounds, level, workers)
     else:
         transformer = CompressiveCFATransformer(
+            filter_size=(_LEAD_FILTER,) if recording else 7,
             sensing=sensing,
             input="measurements",
             image_shape=shape,

@@ -14,6 +14,7 @@ from skcfa._learning.statistics import FEWEST_IMAGES
 from skcfa._learning.trial import Trial
 from skcfa._model.network import NetworkRecovery
 from skcfa._priors.network import NetworkPrior, View
+from skcfa._priors.protocols import Channels
 from skcfa._runtime.geometry import planar_shape
 from skcfa._runtime.inputs import Samples
 from skcfa._runtime.types import Array
@@ -35,10 +36,12 @@ class _Listener:
     prior: NetworkPrior
     levels: list[Array] = field(default_factory=list)
 
-    def denoiser(self, guide: Array, view: int) -> Callable[[Array, Array], Array]:
+    def denoiser(
+        self, guide: Array, view: int, channels: Channels = "colours"
+    ) -> Callable[[Array, Array], Array]:
         def denoise(images: Array, levels: Array) -> Array:
             self.levels.append(np.quantile(levels, [0.1, 0.3, 0.5, 0.7, 0.9]))
-            return self.prior.denoiser(guide, view)(images, levels)
+            return self.prior.denoiser(guide, view, channels)(images, levels)
 
         return denoise
 

@@ -61,7 +61,8 @@ def weigh_layers(model: CompressiveModel, trial: Trial, recovery: _Sparse) -> Co
     stack = model.stack
     if stack.used != (0,):
         first = stack.filters[0].shape[1] if 0 in stack.used else 0
-        emphasis = choose_emphasis(trial, replace(recovery, filters=model.filters), first)
+        upper = np.arange(model.filters.shape[1]) % model.banks.shape[1] >= first
+        emphasis = choose_emphasis(trial, replace(recovery, filters=model.filters), upper)
         model = replace(model, emphasis=emphasis)
     return with_recovery(model, replace(recovery, filters=model.filters * model.emphasis))
 
@@ -88,6 +89,7 @@ class Learning:
             value_range=value_range,
             noise=self.wanted.noise or 0.0,
             in_situ=self.wanted.in_situ,
+            photons=self.wanted.photons,
         )
 
     def with_checks(self, model: CompressiveModel, trial: Trial | None) -> CompressiveModel:

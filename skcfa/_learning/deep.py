@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from skcfa._convolution.operator import Convolution
+from skcfa._convolution.volume import fold, unroll
 from skcfa._learning.adam import Adam
 from skcfa._learning.filters import FilterLearning, Trainer
 from skcfa._learning.pooling import block_codes, pool
@@ -37,27 +38,39 @@ def _pooled_codes(
 
 def _patches(inputs: Array, shape: tuple[int, ...], trainer: Trainer) -> Array:
     """Return pieces of the inputs as first filters: random ones would match too little."""
-    banks, n_filters, depth, fh, fw = shape
+    banks, n_filters, depth, *length, fh, fw = shape
+    if length:  # Each run of frames counts as an image.
+        frames = inputs.reshape(len(inputs), -1, banks * depth, *inputs.shape[2:])[:_VOTERS]
+        runs = np.arange(max(frames.shape[1] - length[0], 0) + 1)[:, None] + np.arange(length[0])
+        inputs = frames.take(runs, axis=1, mode="clip").swapaxes(2, 3)
+        inputs = inputs.reshape(-1, banks * depth * length[0], *inputs.shape[-2:])
     padded = np.pad(
         inputs,
         [
             (0, 0),
             (0, 0),
-            *((0, max(f - s, 0)) for f, s in zip(shape[3:], inputs.shape[2:], strict=True)),
+            *((0, max(f - s, 0)) for f, s in zip((fh, fw), inputs.shape[2:], strict=True)),
         ],
     )
     pieces = wrap_images(padded).crops(4 * n_filters, (fh, fw), trainer.rng)
     fullest = np.argsort(-np.sum(pieces**2, axis=(1, 2, 3)))[:n_filters]
-    pieces = pieces[np.resize(fullest, n_filters)].reshape(n_filters, banks, depth, fh, fw)
+    pieces = pieces[np.resize(fullest, n_filters)].reshape(n_filters, banks, *shape[2:])
     noise = trainer.rng.random_sample(shape).astype(np.float32)
     return normalize(normalize(pieces.swapaxes(0, 1)) + 0.1 * normalize(noise))
 
 
 def most_activated(
-    convolution: Convolution, codes: Array, inputs: Array, positions: Array, count: int
+    convolution: Convolution,
+    codes: Array,
+    inputs: Array,
+    positions: Array,
+    count: int,
+    shape: tuple[int, ...],
 ) -> Array:
     """Return, for each entry of each filter, the position in its block that it stood for most."""
-    votes = [convolution.correlate(codes, inputs * (positions == r)) for r in range(count)]
+    votes = [
+        fold(convolution.correlate(codes, inputs * (positions == r)), shape) for r in range(count)
+    ]
     return np.asarray(np.argmax(votes, axis=0))
 
 
@@ -74,9 +87,10 @@ def train_layers(
     filters, maps, inputs, workers = [first], [], images, trainer.workers
     trainer = replace(trainer, coding=trainer.coding.with_penalty(sparsity=None, positive=True))
     for start, size in zip(upper, pools, strict=True):
+        below = unroll(filters[-1], inputs.shape[1])
         pooled = workers.gather(
-            partial(_pooled_codes, _brief(trainer), filters[-1], size, greedy),
-            split_work(workers, len(inputs), filters[-1], inputs.shape[1:]),
+            partial(_pooled_codes, _brief(trainer), below, size, greedy),
+            split_work(workers, len(inputs), below, inputs.shape[1:]),
             lambda batch, inputs=inputs: (inputs[batch],),  # type: ignore[misc]
             label="Pooling",
         )
@@ -87,20 +101,26 @@ def train_layers(
             _patches(inputs, start, trainer) if isinstance(start, tuple) else start
         )
         # In these units a filter covers codes of norm 1, on average.
-        covered = np.minimum(learning.filters.shape[3:], inputs.shape[2:]).prod()
+        covered = np.minimum(learning.filters.shape[-2:], inputs.shape[2:]).prod()
         inputs = inputs / (
-            math.sqrt(np.mean(inputs**2) * covered * learning.filters.shape[2]) or 1.0
+            math.sqrt(np.mean(inputs**2) * covered * math.prod(learning.filters.shape[2:-2])) or 1.0
         )
         coding = replace(trainer.coding.with_penalty(alpha=_UPPER_ALPHA), eta=None)
         batch = trainer.batch_size or _UPPER_BATCH
         trainer = replace(trainer, coding=coding, batch_size=batch)
         trainer.train(learning, wrap_images(inputs), updates)
 
-        codes = _brief(trainer).over(workers, learning.filters, inputs[:_VOTERS]).codes
-        convolution = Convolution(learning.filters, inputs.shape[1:])
+        copies = unroll(learning.filters, inputs.shape[1])
+        codes = _brief(trainer).over(workers, copies, inputs[:_VOTERS]).codes
+        convolution = Convolution(copies, inputs.shape[1:])
         maps.append(
             most_activated(
-                convolution, codes, inputs[:_VOTERS], positions[:_VOTERS], math.prod(size)
+                convolution,
+                codes,
+                inputs[:_VOTERS],
+                positions[:_VOTERS],
+                math.prod(size),
+                learning.filters.shape,
             )
         )
         filters.append(learning.filters)
@@ -118,16 +138,21 @@ def coding_gradient(filters: Array, images: Array, trainer: Trainer) -> tuple[fl
 
 
 def descend(
-    stack: Stack, gradient: Callable[[Array], Array], steps: int, trainer: Trainer, label: str
+    stack: Stack,
+    channels: int,
+    gradient: Callable[[Array], Array],
+    steps: int,
+    trainer: Trainer,
+    label: str,
 ) -> Stack:
     """Move every layer's filters, given the ``gradient`` of a loss in the stack's dictionary."""
     rates = {i: _JOINT_RATE / math.sqrt(f[0, 0].size) for i, f in enumerate(stack.filters)}
     adam = Adam(rates, steps)
     with trainer.workers.bar(label, steps, "step") as advance:
         for _ in range(steps):
-            gradients = stack.gradient(gradient(stack.dictionary()))
+            gradients = stack.gradient(gradient(stack.dictionary(channels)))
             moved = adam.step(dict(enumerate(stack.filters)), dict(enumerate(gradients)))
-            stack = stack.with_filters(list(moved.values()))
+            stack = stack.with_filters([trainer.allowed(f) for f in moved.values()])
             advance(1)
     return stack
 
@@ -139,4 +164,4 @@ def train_jointly(stack: Stack, images: Array, trainer: Trainer, steps: int) -> 
         batch = images[trainer.rng.permutation(len(images))[:_JOINT_BATCH]]
         return coding_gradient(filters, batch, trainer)[1]
 
-    return descend(stack, gradient, steps, trainer, "Training the layers jointly")
+    return descend(stack, images.shape[1], gradient, steps, trainer, "Training the layers jointly")

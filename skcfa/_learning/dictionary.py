@@ -7,6 +7,7 @@ from typing import TypeVar
 import numpy as np
 from numpy.random import RandomState
 
+from skcfa._convolution.volume import unroll
 from skcfa._learning.deep import train_jointly, train_layers
 from skcfa._learning.filters import (
     FilterLearning,
@@ -22,7 +23,7 @@ from skcfa._learning.units import choose_units
 from skcfa._model.batches import check_sparsity, warn_of_zero_codes
 from skcfa._model.model import Layout, Model, Progress
 from skcfa._model.stack import Stack, normalize
-from skcfa._runtime.geometry import planar_shape, planar_size
+from skcfa._runtime.geometry import bank_shape, planar_shape, planar_size
 from skcfa._runtime.inputs import Samples
 from skcfa._runtime.types import Array
 
@@ -40,11 +41,12 @@ def first_filters(
 ) -> FilterLearning:
     """Return random filters to learn from."""
     architecture, shape = options.architecture, planar_shape(layout.image_shape)
-    banks, count = shape[0] if architecture.separate_channels else 1, architecture.n_filters[0]
-    size = planar_size(architecture.filter_sizes[0], shape, "filter_size")
-    shading = shading and count > 1 and math.prod(size) > 1
-    filters = random_filters((banks, count, shape[0] // banks, *size), rng, shading=shading)
-    check_sparsity(options.coding(1.0), filters, shape)
+    channels, *size = bank_shape(architecture.filter_sizes[0], layout.image_shape, layout.axes)
+    banks, count = channels if architecture.separate_channels else 1, architecture.n_filters[0]
+    shading = shading and count > 1 and math.prod(size) > 1 and not options.positive_filters
+    filters = random_filters((banks, count, channels // banks, *size), rng, shading=shading)
+    filters = np.abs(filters) if options.positive_filters else filters
+    check_sparsity(options.coding(1.0), unroll(filters, shape[0]), shape)
     return FilterLearning(filters, shading)
 
 
@@ -52,6 +54,11 @@ def resume(model: Model) -> FilterLearning:
     """Return the learning of the first layer, as it was left."""
     filters, progress = model.stack.filters[0].astype(np.float32), model.progress
     return FilterLearning(filters, progress.shading, progress.velocity, list(progress.history))
+
+
+def first_layer(model: Model) -> Array:
+    """Return the first layer's filters, as the solvers take them."""
+    return unroll(resume(model).filters, planar_shape(model.layout.image_shape)[0])
 
 
 def keep(model: _Model, learning: FilterLearning) -> _Model:
@@ -79,12 +86,15 @@ def learn_upper_layers(
     architecture, shape = options.architecture, planar_shape(model.layout.image_shape)
     if not architecture.deep:
         return model
+    layout = model.layout
     (first, *learned), counts = model.stack.astype(np.float32).filters, architecture.n_filters
-    sizes = [planar_size(size, shape, "filter_size") for size in architecture.filter_sizes]
+    sizes = [
+        bank_shape(size, layout.image_shape, layout.axes)[1:] for size in architecture.filter_sizes
+    ]
     pools = [planar_size(size, shape, "pool_size") for size in architecture.pool_sizes]
     below = (first.shape[1], *counts[1:])
     new = [(len(first), counts[i], below[i - 1], *sizes[i]) for i in range(1, len(counts))]
-    reach = np.prod([sizes[-1], *pools], axis=0) // 2
+    reach = np.prod([sizes[-1][-2:], *pools], axis=0) // 2
     size = crop_size(planar_shape(samples.typical_shape), tuple(reach))
     pixels = math.prod(planar_shape(samples.typical_shape)[1:]) * len(samples)
     images = samples.crops(max(min(pixels, _LAYER_PIXELS) // math.prod(size), 1), size, rng)

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.random import RandomState
 
 from skcfa._convolution.operator import Convolution
+from skcfa._convolution.volume import fold, per_filter, unroll
 from skcfa._model.coding import Coding, require_room
 from skcfa._model.stack import filter_dot, normalize
 from skcfa._runtime.geometry import blur, planar_shape
@@ -32,11 +33,16 @@ def random_filters(shape: tuple[int, ...], rng: RandomState, *, shading: bool = 
 
     With ``shading`` the first is a plain bump and the others have no mean.
     """
-    window = np.outer(*(np.hanning(side + 4)[2:-2] for side in shape[3:]))
+    window = np.outer(*(np.hanning(side + 4)[2:-2] for side in shape[-2:]))
     noise = rng.standard_normal(shape)
-    filters = blur(0.3 * noise + noise.mean(axis=2, keepdims=True), 0.8) * window
+    filters = (
+        blur(0.3 * noise + noise.mean(axis=tuple(range(2, len(shape) - 2)), keepdims=True), 0.8)
+        * window
+    )
     if shading:
-        filters -= window * filters.mean(axis=(3, 4), keepdims=True) / window.mean()
+        filters -= (
+            window * filters.mean(axis=tuple(range(3, len(shape))), keepdims=True) / window.mean()
+        )
         filters[:, 0] = window
     return normalize(filters).astype(np.float32)
 
@@ -66,14 +72,21 @@ def minibatch_size(size: tuple[int, int]) -> int:
     return int(np.clip(_PIXELS_PER_UPDATE // (size[0] * size[1]), 8, 64))
 
 
-def _newton_step(convolution: Convolution, codes: Array, residual: Array, free: Array) -> Array:
+def _newton_step(
+    filters: Array,
+    convolution: Convolution,
+    codes: Array,
+    residual: Array,
+    free: Array,
+    positive: bool,
+) -> Array:
     """Return the change of the filters, along their unit spheres, that best fits fixed codes."""
-    filters = convolution.filters
-    gradient = convolution.correlate(codes, residual)
+    gradient = fold(convolution.correlate(codes, residual), filters.shape)
+    free = free * ((filters > 0) | (gradient > 0)) if positive else free
     # The multiplier of the norm constraint is the curvature that the sphere adds.
     bend = np.maximum(filter_dot(gradient, filters), 0)
     energy = np.einsum("ngijk,ngijk->gk", codes, codes)[None, :, None, None]
-    diagonal = convolution.unpack(energy)[0, :, :, None] + bend + 1e-12
+    diagonal = per_filter(convolution.unpack(energy), filters.shape) + bend + 1e-12
 
     def tangent(change: Array) -> Array:
         return np.asarray(free * (change - filters * filter_dot(change, filters)))
@@ -82,8 +95,12 @@ def _newton_step(convolution: Convolution, codes: Array, residual: Array, free: 
     direction = left / diagonal
     size = np.sum(left * direction)
     for _ in range(_CG_STEPS):
-        moved = Convolution(direction, convolution.shape).synthesize(codes)
-        curved = tangent(convolution.correlate(codes, moved)) + bend * direction
+        moved = Convolution(unroll(direction, residual.shape[1]), convolution.shape).synthesize(
+            codes
+        )
+        curved = (
+            tangent(fold(convolution.correlate(codes, moved), filters.shape)) + bend * direction
+        )
         curvature = np.sum(direction * curved)
         if not (size > 1e-20 and curvature > 0):
             break
@@ -94,14 +111,20 @@ def _newton_step(convolution: Convolution, codes: Array, residual: Array, free: 
     return np.asarray(step / np.maximum(np.sqrt(filter_dot(step, step)), 1))
 
 
-def _worst_patch(residual: Array, size: tuple[int, ...], rng: RandomState) -> Array:
-    """Return a patch around one of the pixels that are explained worst."""
+def _worst_patch(residual: Array, shape: tuple[int, ...], rng: RandomState) -> Array:
+    """Return a filter for each bank: the patch around one of the pixels explained worst."""
     energy = np.sum(residual.astype(np.float64) ** 2, axis=1) ** 2
     n, i, j = np.unravel_index(
         rng.choice(energy.size, p=(energy / energy.sum()).ravel()), energy.shape
     )
-    padded = np.pad(residual[n], [(0, 0), *((side // 2, side // 2) for side in size)])
-    return padded[:, i : i + size[0], j : j + size[1]]
+    banks, _, depth, *length, fh, fw = shape
+    padded = np.pad(residual[n], [(0, 0), (fh // 2, fh // 2), (fw // 2, fw // 2)])
+    frames = padded[:, i : i + fh, j : j + fw].reshape(-1, banks, depth, fh, fw)
+    if not length:
+        return np.asarray(frames[0])
+    first = np.sum(frames**2, axis=(1, 2, 3, 4)).argmax() - length[0] // 2
+    run: Array = frames.take(first + np.arange(length[0]), axis=0, mode="clip")
+    return np.moveaxis(run, 0, 2)
 
 
 def _recentre(filters: Array, velocity: Array) -> None:
@@ -111,8 +134,10 @@ def _recentre(filters: Array, velocity: Array) -> None:
     window would stay there.
     """
     for index in np.ndindex(filters.shape[:2]):
-        for axis in (1, 2):
-            profile = np.sum(filters[index] ** 2, axis=(0, 3 - axis))
+        for axis in (-2, -1):
+            profile = np.sum(
+                filters[index].reshape(-1, *filters.shape[-2:]) ** 2, axis=(0, -3 - axis)
+            )
             for shift, empty, full in ((1, profile[-1], profile[0]), (-1, profile[0], profile[-1])):
                 if empty < 0.1 * full and full > 0.5 * profile.mean():
                     filters[index] = np.roll(filters[index], shift, axis)
@@ -134,22 +159,26 @@ class FilterLearning:
     #: Whether the last minibatch held something, and yet all its codes were zero.
     starved: bool = False
 
-    def update(self, images: Array, coding: Coding, workers: Workers, rng: RandomState) -> float:
+    def update(self, images: Array, coding: Coding, trainer: "Trainer") -> float:
         """Code a minibatch, move the filters, and return the most that one of them moved."""
         filters, count = self.filters, len(self.history)
         images = detail(images) if self.shading else images
         brief = replace(coding, max_iter=_CODING_STEPS, tol=0.0)
-        codes, synthesis, *_ = brief.over(workers, filters, images)
-        convolution, residual = Convolution(filters, images.shape[1:]), images - synthesis
+        copies = unroll(filters, images.shape[1])
+        codes, synthesis, *_ = brief.over(trainer.workers, copies, images)
+        convolution, residual = Convolution(copies, images.shape[1:]), images - synthesis
         use = convolution.unpack(convolution.activity(codes, 5)).sum(axis=(0, 3, 4))
+        use = per_filter(use, filters.shape)
         self.history.append(
             float(np.sum(residual**2) / 2 + coding.penalty.alpha * use.sum()) / len(images)
         )
         self.starved = bool(images.any() and not use.any())
 
-        free = np.ones((*filters.shape[:2], 1, 1, 1), np.float32)
+        free = np.ones(use.shape, np.float32)
         free[:, : int(self.shading)] = 0
-        velocity = _newton_step(convolution, codes, residual, free)
+        velocity = _newton_step(
+            filters, convolution, codes, residual, free, trainer.positive_filters
+        )
         if self.velocity is not None:
             velocity += _MOMENTUM * self.velocity
         # Later steps shrink, so that the filters average over more and more minibatches.
@@ -157,12 +186,11 @@ class FilterLearning:
         if count % 10 == 9 and count < 60:
             _recentre(moved, velocity)
         if count % 5 == 0 and count < 80 and residual.any():
-            depth = filters.shape[2]
-            for bank, k in np.argwhere((use <= 1e-3 * use.mean()) & (free[..., 0, 0, 0] > 0)):
-                patch = _worst_patch(residual, filters.shape[3:], rng)[bank * depth :][:depth]
+            for bank, k, *_ in np.argwhere((use <= 1e-3 * use.mean()) & (free > 0)):
+                patch = _worst_patch(residual, filters.shape, trainer.rng)[bank]
                 if patch.any():
                     moved[bank, k], velocity[bank, k] = patch, 0
-        self.filters, self.velocity = normalize(moved), velocity
+        self.filters, self.velocity = normalize(trainer.allowed(moved)), velocity
         return float(np.sqrt(filter_dot(self.filters - filters, self.filters - filters)).max())
 
 
@@ -174,6 +202,14 @@ class Trainer:
     batch_size: int | None
     workers: Workers
     rng: RandomState
+    positive_filters: bool = False
+
+    def allowed(self, filters: Array) -> Array:
+        """Return the nearest filters that are allowed, but for their norm. None is left empty."""
+        if not self.positive_filters:
+            return filters
+        clipped = np.maximum(filters, 0)
+        return np.where(filter_dot(clipped, clipped) > 0, clipped, -filters)
 
     def train(
         self,
@@ -186,9 +222,10 @@ class Trainer:
         """Update until the filters move less than ``tol``, or about ``once`` through the data."""
         filters, coding = learning.filters, self.coding
         shape = planar_shape(samples.typical_shape)
-        size = crop_size(shape, filters.shape[3:])
-        count = self.batch_size or minibatch_size(size)
-        require_room(filters, (shape[0], *size), min(count, len(samples)))
+        size = crop_size(shape, filters.shape[-2:])
+        frames = shape[0] // (len(filters) * filters.shape[2])
+        count = self.batch_size or max(minibatch_size(size) // frames, 2)
+        require_room(unroll(filters, shape[0]), (shape[0], *size), min(count, len(samples)))
         pixels = np.mean([math.prod(planar_shape(s)[1:]) for s in samples.shapes])
         if once:
             updates = min(updates, math.ceil(len(samples) * pixels / (count * math.prod(size))))
@@ -201,7 +238,7 @@ class Trainer:
         with self.workers.bar("Learning filters", updates, "update") as advance:
             for _ in range(updates):
                 images = samples.crops(count, size, self.rng)
-                movement = learning.update(images, coding, self.workers, self.rng)
+                movement = learning.update(images, coding, self)
                 advance(1)
                 if movement < coding.tol and images.any():
                     break

@@ -16,11 +16,11 @@ from skcfa._learning.compressive import (
     with_lasso,
 )
 from skcfa._learning.dictionary import (
+    first_layer,
     in_units_of,
     learn_dictionary,
     learn_first_layer,
     learn_upper_layers,
-    resume,
 )
 from skcfa._learning.noise import allow_for_noise, follow_noise
 from skcfa._learning.search import VARIANCES, Search, stop_sooner
@@ -59,7 +59,7 @@ class LearningFromImages(Learning):
 
         def can_scale_apart(gains: Array) -> bool:
             apart = camera.gains_of_rows(gains, layout.image_shape, per_image and per_image[:1])
-            return apart is not None and not wanted.noise
+            return apart is not None and not (wanted.noise or wanted.photons)
 
         samples = choose_units(self.dataset.samples, can_scale_apart)
         value_range = wanted.value_range
@@ -121,13 +121,15 @@ class LearningFromImages(Learning):
         ):
             return self.with_checks(replace(model, recovery=network), None)
 
-        if follows_noise := wanted.noise is None and _is_decided_by_noise(trial.sensor):
+        if follows_noise := wanted.photons or (
+            wanted.noise is None and _is_decided_by_noise(trial.sensor)
+        ):
             # Between what the typical row sees of a pixel, and what it sees of the images.
             size = float(np.mean(trial.data**2)) ** 0.25 or 1.0
             noise = _TRIAL_NOISE * size * float(np.mean(trial.sensor.gain))
             simulation = Simulation(samples, model.camera, per_image, noise, workers, self.rng)
             trial = simulation.trial
-        gaussian, filters = simulation.choose_gaussian(), resume(model).filters
+        gaussian, filters = simulation.choose_gaussian(), first_layer(model)
         template = AdaptiveRecovery(
             filters, for_measurements(model.coding, filters), gaussian, model.bounds
         )

@@ -17,6 +17,7 @@ from skcfa._learning.compressive import (
 )
 from skcfa._learning.dictionary import (
     first_filters,
+    first_layer,
     keep,
     learn_first_layer,
     learn_upper_layers,
@@ -44,6 +45,7 @@ from skcfa.sensing._camera import Camera
 from skcfa.sensing._sensor import Sensor
 
 _MARGIN = 0.05  # dB on held-out measurements, by which the network must win.
+_DOUBT = 10.0  # dB on one of them. Where chance could decide, the network is the safer choice.
 _PEDESTAL = 1.0  # Spans between the first estimates and zero. Those are narrower than the images.
 _ADAPTATION_PIXELS = 1_000_000
 _ADAPTATION_STEPS = 300  # Recovered images lack detail, and a long training learns the lack.
@@ -78,7 +80,8 @@ class LearningInSitu(Learning):
         if network and (large or wanted.prior == "learned"):
             return self._use_network(models[-1], network, whole)
 
-        bounds, rival = models[0].bounds, Rival(network, trial, _MARGIN)
+        doubt = _DOUBT / math.sqrt(trial.errors(estimate).size)
+        bounds, rival = models[0].bounds, Rival(network, trial, _MARGIN - doubt)
         low, high = float(np.min(bounds.low)), float(np.max(bounds.high))
         levels = {0.0, low, high} - {-np.inf, np.inf}
         backgrounds = sorted(level for level in levels if low <= level <= high)
@@ -92,7 +95,7 @@ class LearningInSitu(Learning):
             return self._use_network(models[best], network, whole)
         recovery = searches[best].run(backgrounds, wanted.noise != 0, trial.rounds)
         model = self._learn_filters(with_recovery(models[best], recovery), whole)
-        recovery = replace(recovery, filters=resume(model).filters)
+        recovery = replace(recovery, filters=first_layer(model))
         if network and rival.beats(trial.score(recovery), searched=True):
             return self._use_network(model, network, whole)
         if wanted.noise is None:
@@ -161,7 +164,9 @@ class LearningInSitu(Learning):
 
     def _learn_filters(self, model: CompressiveModel, trial: Trial) -> CompressiveModel:
         options, learning = self.options, resume(model)
-        recovery = model.recovery.with_coding(learning.filters, replace(model.coding, memo=Memo()))
+        recovery = model.recovery.with_coding(
+            first_layer(model), replace(model.coding, memo=Memo())
+        )
         assert isinstance(recovery, AdaptiveRecovery | LassoRecovery)
         quiet = replace(options, workers=Workers(options.workers.n_jobs))
         trainer = quiet.trainer(model.coding, self.rng)
@@ -173,5 +178,5 @@ class LearningInSitu(Learning):
             model = keep(model, learn_in_situ(trial, recovery, learning, learn, options.max_iter))
         if not options.architecture.deep:
             return model
-        images = trial.run(replace(recovery, filters=resume(model).filters)).images
+        images = trial.run(replace(recovery, filters=first_layer(model))).images
         return learn_upper_layers(model, wrap_images(images), options, self.rng, once=False)

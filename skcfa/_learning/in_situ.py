@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.random import RandomState
 
+from skcfa._convolution.volume import unroll
 from skcfa._learning.filters import FilterLearning
 from skcfa._learning.trial import Trial
 from skcfa._model.adaptive import AdaptiveRecovery
@@ -118,7 +119,9 @@ def learn_in_situ(
             fitted = trial.sensor.project(images, trial.data) if lasso else images
             learn(learning, fitted, count)
             advance(count)
-            candidate = trial.run(replace(recovery, filters=learning.filters)).images
+            candidate = trial.run(
+                replace(recovery, filters=unroll(learning.filters, images.shape[1]))
+            ).images
             if _wins(trial.errors(candidate), errors):
                 best, images, failures = copy.deepcopy(learning), candidate, 0
                 errors = trial.errors(images)

@@ -18,6 +18,7 @@ class Architecture:
     n_filters: tuple[int, ...]
     filter_sizes: tuple[object, ...]
     separate_channels: bool = False
+    axes: int = 0  # As in ``Layout``.
     deep: bool = False
     pool_sizes: tuple[object, ...] = ()
     used: tuple[int, ...] = (0,)
@@ -34,6 +35,7 @@ class Options:
     eta: float | tuple[float, float] | None
     sparsity: float | None
     positive: bool
+    positive_filters: bool
     max_iter: int
     tol: float
     batch_size: int | None
@@ -48,7 +50,7 @@ class Options:
     def trainer(self, coding: Coding, rng: RandomState) -> Trainer:
         """Return what updates filters. Layers are trained with non-negative codes."""
         coding = coding.with_penalty(positive=True) if self.architecture.deep else coding
-        return Trainer(coding, self.batch_size, self.workers, rng)
+        return Trainer(coding, self.batch_size, self.workers, rng, self.positive_filters)
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,7 @@ class RecoveryOptions:
     prior: str
     steps: int
     noise: float | None
+    photons: bool
     value_range: tuple[float, float] | None
     infer_range: bool
     dictionary: Array | None  # Banks of filters to use as they are.

@@ -166,12 +166,12 @@ def stop_sooner(trial: Trial, recovery: AdaptiveRecovery) -> AdaptiveRecovery:
     return recovery
 
 
-def choose_emphasis(trial: Trial, recovery: _Sparse, first: int) -> Array:
-    """Return a factor for each filter: the best for those from ``first`` on, and 1 for the others.
+def choose_emphasis(trial: Trial, recovery: _Sparse, upper: Array) -> Array:
+    """Return a factor for each filter: the best for those marked ``upper``, and 1 for the others.
 
     A stronger filter needs a smaller code, so it pays a lower penalty.
     """
-    upper = (np.arange(recovery.filters.shape[1]) >= first)[:, None, None, None]
+    upper = upper[:, None, None, None]
     best, top = np.ones(upper.shape, np.float32), -np.inf
     for factor in _EMPHASES if trial.rounds else ():
         emphasis = np.where(upper, np.float32(factor), np.float32(1))

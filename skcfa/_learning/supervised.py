@@ -73,7 +73,7 @@ def _descend(
     The images are recoveries, and count as fixed: no gradient passes through the solver.
     """
     stack, grid, shading = model.stack.astype(np.float32), model.grid, model.progress.shading
-    n, filters, rng = len(images), stack.dictionary(), trainer.rng
+    n, filters, rng = len(images), stack.dictionary(images.shape[1]), trainer.rng
     steps = min(_EPOCHS * n // _BATCH + 1, _MOST_STEPS, max(4 * images.size // filters.size, 5))
     columns, classes = Pooling(filters, grid, images[:1]).features.size, labels.classes.max() + 1
     head = {
@@ -106,7 +106,7 @@ def _descend(
             coded(filters, batch[:_CODED])[1] / unit + labels.supervision * by_filters
         )
 
-    return descend(stack, gradient, steps, trainer, "Training with the labels")
+    return descend(stack, images.shape[1], gradient, steps, trainer, "Training with the labels")
 
 
 def merge_repeats(dataset: Dataset, labels: Labels) -> tuple[Dataset, Labels]:

@@ -15,11 +15,12 @@ from skcfa._model.verdict import warn_of
 from skcfa._priors.sparse_codes import count_nonzeros
 from skcfa._runtime.geometry import planar_shape
 from skcfa._runtime.inputs import Samples
+from skcfa._runtime.measurements import to_complex
 from skcfa._runtime.memory import require_memory
 from skcfa._runtime.types import Array, ImageShape, Shape
 from skcfa._runtime.workers import Workers
 from skcfa.sensing._camera import Camera
-from skcfa.sensing._dispatch import count_measurements
+from skcfa.sensing._dispatch import form_of
 from skcfa.sensing._resolve import PerImage
 
 _MEASURED_VALUES = 2**22
@@ -55,7 +56,7 @@ class Dataset:
         """Whether the images differ in their sizes, or in their numbers of measurements."""
         if self.samples.ragged:
             return True
-        counts = {count_measurements(s, self.image_shapes[0]) for s in self.per_image_sensing or ()}
+        counts = {form_of(s, self.image_shapes[0])[:2] for s in self.per_image_sensing or ()}
         return len(counts) > 1
 
     def subset(self, index: Array) -> "Dataset":
@@ -116,9 +117,11 @@ def run(
 
 def decode(model: Model, maps: Array, image_shape: ImageShape) -> Array:
     """Return the images that the user's codes stand for."""
-    out = np.empty((len(maps), *image_shape), np.result_type(maps.dtype, np.float32))
+    out = np.empty(
+        (len(maps), *model.layout.user_shape(image_shape)), np.result_type(maps.dtype, np.float32)
+    )
     for batch in Workers(1).split(len(maps), batch_size(model.filters, planar_shape(image_shape))):
-        out[batch] = model.decode(maps[batch], image_shape).reshape(-1, *image_shape)
+        out[batch] = model.decode(maps[batch], image_shape).reshape(out[batch].shape)
     return out
 
 
@@ -128,8 +131,9 @@ def measure(camera: Camera, dataset: Dataset) -> Array | list[Array]:
     first = samples.source[0] if isinstance(samples.source, list) else samples.source
     dtype = np.float32 if first.dtype.type is np.float32 else np.float64
     most = 1 if dataset.uneven else max(_MEASURED_VALUES // math.prod(samples.shapes[0]), 1)
-    parts = [
-        camera.measure(*dataset.batch(rows)[:3]).astype(dtype, order="C")
-        for rows in Workers(1).split(len(samples), most)
-    ]
+    parts = []
+    for rows in Workers(1).split(len(samples), most):
+        images, shape, sensing, _ = dataset.batch(rows)
+        part = camera.measure(images, shape, sensing).astype(dtype, order="C")
+        parts.append(to_complex(part) if camera.forms(shape, sensing)[0].is_complex else part)
     return [part[0] for part in parts] if dataset.uneven else np.concatenate(parts)

@@ -71,15 +71,16 @@ class Checks:
         for i in np.flatnonzero(may_hold_spikes(data, sensor)):
             if len(readings := find_spikes(data[i : i + 1], sensor, span)):
                 rest = WithoutReadings(sensor, readings)
-                (images[i],), (verdict,) = self._recover(recovery, rest.keep(data[i : i + 1]), rest)
+                (images[i],), (verdict,) = self.recover(recovery, rest.keep(data[i : i + 1]), rest)
                 verdicts[i] = verdict | Verdict.SPIKES
         if (tame := verdicts == 0).any():
-            images[tame], verdicts[tame] = self._recover(recovery, data[tame], sensor)
+            images[tame], verdicts[tame] = self.recover(recovery, data[tame], sensor)
         if not self.expectation and np.isinf(span) and coherence(sensor).mean_share.max() < 1e-4:
             verdicts |= Verdict.UNSEEN_MEAN
         return images, verdicts
 
-    def _recover(self, recovery: Recovery, data: Array, sensor: Sensor) -> tuple[Array, Array]:
+    def recover(self, recovery: Recovery, data: Array, sensor: Sensor) -> tuple[Array, Array]:
+        """As a call, for a shared sensor, with every reading taken as sound."""
         solution = recovery(data, sensor)
         images, verdicts = solution.images, solution.diverged * int(Verdict.DIVERGED)
         if (diverged := solution.diverged).any():

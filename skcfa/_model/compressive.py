@@ -7,6 +7,7 @@ import numpy as np
 
 from skcfa._model.checks import Checks
 from skcfa._model.model import SCORE_CAP, Model, Output
+from skcfa._model.photons import recover_counts
 from skcfa._model.recovery import Recovery
 from skcfa._priors.value_range import ValueRange
 from skcfa._runtime.geometry import decibels, planar_shape, to_planar, to_rows
@@ -37,6 +38,7 @@ class CompressiveModel(Model):
     retained: Array | None = None  # The images that ``partial_fit`` remembers.
     n_chosen_on: int = 0  # The number of images that the recovery was chosen on.
     checks: Checks | None = None  # None for the paper's objective, and from format 1.
+    photons: bool = False  # Whether the measurements are counts.
 
     @property
     def bounds(self) -> ValueRange:
@@ -71,7 +73,7 @@ class CompressiveModel(Model):
         per_image: PerImage,
         measured: bool,
     ) -> tuple[Array, Array]:
-        truth = None
+        truth, counts = None, rows / self.units.scale if self.photons and measured else None
         if measured:
             rows = self.camera.normalize(rows, self.units, image_shape, per_image)
         else:
@@ -83,10 +85,14 @@ class CompressiveModel(Model):
             part = sensor.memo.get(("fold", 0), lambda: SomeRows(sensor, kept))
             _, images, verdicts = self._recover(data.take(kept, axis=1), part)
             return decibels((sensor.forward(images) - data).take(held, axis=1), SCORE_CAP), verdicts
-        codes, images, verdicts = self._recover(data, sensor)
+        codes, images, verdicts = self._recover(data, sensor, counts)
         return self._finish(output, images, codes, truth), verdicts
 
-    def _recover(self, data: Array, sensor: Sensor) -> tuple[Array, Array, Array]:
-        if self.checks:
+    def _recover(
+        self, data: Array, sensor: Sensor, counts: Array | None = None
+    ) -> tuple[Array, Array, Array]:
+        if not self.checks:
+            return *self._recovery(data, sensor)[:2], np.zeros(len(data), int)
+        if counts is None:
             return np.empty(0), *self.checks(self._recovery, data, sensor)
-        return *self._recovery(data, sensor)[:2], np.zeros(len(data), int)
+        return np.empty(0), *recover_counts(self._recovery, self.checks, counts, data, sensor)

@@ -31,12 +31,13 @@ def pooling_grid(filters: Array, shape: Shape) -> tuple[int, int]:
     return max(round(h / stride), 1), max(round(w / stride), 1)
 
 
-def feature_names(filters: Array, grid: tuple[int, int]) -> list[str]:
-    """Name the columns of ``Pooling``."""
+def feature_names(filters: Array, grid: tuple[int, int], frames: int) -> list[str]:
+    """Name the columns of ``Pooling``, for filters that have this many places along the frames."""
     banks, n_filters = filters.shape[:2]
     return [
         f"filter{k}{f'_channel{bank}' * (banks > 1)}_{('pos', 'neg')[sign]}_r{i}_c{j}"
-        for sign, bank, k, i, j in np.ndindex(2, banks, n_filters, *grid)
+        + f"_f{frame}" * (frames > 1)
+        for sign, frame, bank, k, i, j in np.ndindex(2, frames, banks, n_filters, *grid)
     ]
 
 

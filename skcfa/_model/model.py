@@ -8,6 +8,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from skcfa._convolution.operator import Convolution
+from skcfa._convolution.volume import unroll
 from skcfa._model.coding import Coding
 from skcfa._model.features import Pooling, pooling_grid
 from skcfa._model.stack import Stack
@@ -21,9 +22,10 @@ Output: TypeAlias = Literal["images", "codes", "pooled", "score"]
 SCORE_CAP = 100.0
 
 
-def user_codes(filters: Array, shape: Shape, codes: Array) -> Array:
-    """Turn the solver's codes into ``(n, n_filters, rows, columns, banks)``."""
-    return np.moveaxis(Convolution(filters, shape).unpack(codes), 1, -1)
+def user_codes(filters: Array, shape: Shape, codes: Array, n_filters: int) -> Array:
+    """Turn the solver's codes into ``(n, n_filters, rows, columns, frames and banks)``."""
+    maps = Convolution(filters, shape).unpack(codes)
+    return np.moveaxis(maps.reshape(len(maps), -1, n_filters, *maps.shape[3:]), 1, -1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +38,11 @@ class Layout:
     measured: bool = False  # Whether it held measurements.
     n_features: int | None = None  # None if its images differed in size.
     feature_names: Array | None = None
+    axes: int = 0  # Those of ``filter_size`` where they tell how to read a shape: 1 or 3.
+
+    def user_shape(self, image_shape: ImageShape) -> ImageShape:
+        """Undo ``inner_shape``."""
+        return image_shape[1:] if self.axes == 1 and len(image_shape) == 3 else image_shape
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,9 +66,14 @@ class Model:
     seed: int
 
     @cached_property
+    def banks(self) -> Array:
+        """The filters that code an image, with all their axes."""
+        return self.stack.joined()
+
+    @cached_property
     def filters(self) -> Array:
-        """The filters that code an image, as the solvers take them."""
-        return self.stack.dictionary()
+        """The same, as the solvers take them."""
+        return unroll(self.banks, planar_shape(self.layout.image_shape)[0])
 
     @property
     def grid(self) -> tuple[int, int]:
@@ -75,10 +87,10 @@ class Model:
     def output_shape(self, output: Output, image_shape: ImageShape) -> tuple[int, ...]:
         """Return the shape of one image's output."""
         if output == "codes":
-            return code_shape(self.filters, image_shape)
+            return code_shape(self.banks, image_shape, self.layout.axes)
         if output == "pooled":
             return (2 * math.prod(self.filters.shape[:2]) * math.prod(self.grid),)
-        return image_shape if output == "images" else ()
+        return self.layout.user_shape(image_shape) if output == "images" else ()
 
     def __call__(
         self,
@@ -101,12 +113,14 @@ class Model:
         if output == "images":
             return to_rows(self.units.restore(images))
         codes = codes if codes.size else self.coding(self.filters, images).codes
-        return user_codes(self.filters, images.shape[1:], codes) * np.float64(self.units.scale)
+        return user_codes(self.filters, images.shape[1:], codes, self.banks.shape[1]) * np.float64(
+            self.units.scale
+        )
 
     def decode(self, maps: Array, image_shape: ImageShape) -> Array:
         """Return the rows of pixels that a batch of the user's codes stands for."""
         convolution = Convolution(self.filters, planar_shape(image_shape))
-        banks, n_filters = self.filters.shape[:2]
-        maps = maps.reshape(-1, n_filters, *convolution.code_shape, banks)
-        codes = convolution.pack(np.moveaxis(maps / np.float64(self.units.scale), -1, 1))
+        maps = maps.reshape(len(maps), self.banks.shape[1], *convolution.code_shape, -1)
+        maps = np.moveaxis(maps / np.float64(self.units.scale), -1, 1)
+        codes = convolution.pack(maps.reshape(-1, *self.filters.shape[:2], *maps.shape[3:]))
         return to_rows(self.units.restore(convolution.synthesize(codes)))

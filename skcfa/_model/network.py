@@ -6,7 +6,7 @@ import numpy as np
 
 from skcfa._model.coding import Coding
 from skcfa._noise.estimate import noise_levels
-from skcfa._priors.protocols import DenoiserPrior
+from skcfa._priors.protocols import Channels, DenoiserPrior
 from skcfa._priors.stationary import Stationary
 from skcfa._priors.value_range import ValueRange
 from skcfa._runtime.geometry import image_deviation
@@ -20,6 +20,7 @@ from skcfa.sensing._sensor import Sensor
 
 _MOST_RATE = 0.7  # Past this, message passing cannot tell noise from its own error.
 _MOST_NOISE_GAIN = 8  # Past this, undoing the sensing magnifies its noise too much.
+_MOST_COLOURS = 4
 _WILD = 20  # Deviations of the first estimate by which a result may differ from it.
 
 
@@ -31,6 +32,12 @@ def suits_message_passing(sensor: Sensor) -> bool:
         and rate.mean() < _MOST_RATE
         and noise_gain.mean() < _MOST_NOISE_GAIN * rate.mean()
     )
+
+
+def _channels(sensor: Sensor) -> Channels:
+    if sensor.shape[0] <= _MOST_COLOURS:
+        return "colours"
+    return "bands" if sensor.disperses else "frames"
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +75,7 @@ class NetworkRecovery:
                 )
             if not done.all():
                 noise[~done] = noise_levels(self.noise, data[~done], sensor)
-                rest = data[~done], sensor, start[~done], noise[~done]
+                rest = data[~done], sensor, start[~done], noise[~done], _channels(sensor)
                 images[~done] = annealed_admm(self.prior, self.bounds, *rest)
             sound = image_deviation(images - start) < _WILD * image_deviation(start) + 1e-3
         solution = Solution.of(np.where(sound, images, self.bounds.project(start)))

@@ -6,13 +6,14 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy import fft
 
+from skcfa._convolution.volume import fold, unroll
 from skcfa._runtime.geometry import to_components
 from skcfa._runtime.types import Array, ImageShape
 
 
 def filter_dot(left: Array, right: Array) -> Array:
     """Return the inner product of each pair of filters."""
-    return np.asarray(np.sum(left * right, axis=(2, 3, 4), keepdims=True))
+    return np.asarray(np.sum(left * right, axis=tuple(range(2, left.ndim)), keepdims=True))
 
 
 def normalize(filters: Array) -> Array:
@@ -35,14 +36,15 @@ def _margins(size: tuple[int, ...], wanted: tuple[int, ...]) -> list[tuple[int, 
 def along_sphere(gradient: Array, filters: Array) -> Array:
     """Turn a gradient in ``normalize(filters)`` into one in ``filters``."""
     unit = normalize(filters)
-    along = np.sum(gradient * unit, axis=(2, 3, 4), keepdims=True)
-    norms = np.sum(filters * unit, axis=(2, 3, 4), keepdims=True)
+    along = filter_dot(gradient, unit)
+    norms = filter_dot(filters, unit)
     return np.asarray((gradient - along * unit) / np.maximum(norms, 1e-12))
 
 
 @dataclass(frozen=True, eq=False)
 class Stack:
-    """Each layer's ``(banks, n_filters, depth, fh, fw)`` filters, from the image upwards.
+    """Each layer's ``(banks, n_filters, depth, fh, fw)`` filters, from the image upwards. Those of
+    a volume have their frames before fh.
 
     An upper filter's entry stands for one code of the layer below, in a block of ``pools``;
     ``maps`` says at which position of the block. ``used`` lists the layers that code an image.
@@ -58,8 +60,8 @@ class Stack:
         """Lay an upper layer's filters out on the image's grid of pixels."""
         codes = unpool(filters, self.maps[layer - 1], self.pools[layer - 1])
         down, across = np.prod([(1, 1), *self.pools[: layer - 1]], axis=0)
-        rows, columns = codes.shape[3:]
-        spread = np.zeros((*codes.shape[:3], (rows - 1) * down + 1, (columns - 1) * across + 1))
+        rows, columns = codes.shape[-2:]
+        spread = np.zeros((*codes.shape[:-2], (rows - 1) * down + 1, (columns - 1) * across + 1))
         spread[..., ::down, ::across] = codes
         return spread
 
@@ -70,53 +72,59 @@ class Stack:
             spread, below = self._spread(layer, filters), projected[-1]
             size = np.add(spread.shape[3:], below.shape[3:]) - 1
             spectra = np.einsum(
-                "bkcij,bcdij->bkdij", fft.rfft2(spread, size), fft.rfft2(below, size)
+                "bkc...,bcd...->bkd...", fft.rfftn(spread, size), fft.rfftn(below, size)
             )
-            projected.append(fft.irfft2(spectra, size))
+            projected.append(fft.irfftn(spectra, size))
         return projected
 
-    def dictionary(self) -> Array:
+    def joined(self) -> Array:
         """Return the used layers' projected filters, of norm 1, centred in one common size."""
         if not self.deep:
             return self.filters[0].astype(np.float32)
         projected = self.project()
         return join([normalize(projected[layer]) for layer in self.used])
 
-    def components(self, image_shape: ImageShape) -> list[Array]:
-        """Return each layer's filters as the user sees them, with the maps below last."""
-        upper = (f.transpose(1, 3, 4, 0, 2) for f in self.filters[1:])
-        first = to_components(self.filters[0], image_shape)
-        return [first, *(f.reshape(*f.shape[:3], -1) for f in upper)]
+    def dictionary(self, channels: int) -> Array:
+        """Return ``joined()`` as the solvers take it, for images of this many channels."""
+        return unroll(self.joined(), channels)
 
-    def projected(self, image_shape: ImageShape) -> list[Array]:
+    def components(self, image_shape: ImageShape, axes: int) -> list[Array]:
+        """Return each layer's filters as the user sees them, with the maps below last."""
+        upper = (
+            to_components(f, (1, 1)).reshape(f.shape[1], *f.shape[-2:], *f.shape[3:-2], -1)
+            for f in self.filters[1:]
+        )
+        return [to_components(self.filters[0], image_shape, axes), *upper]
+
+    def projected(self, image_shape: ImageShape, axes: int) -> list[Array]:
         """Return ``project()`` as the user sees it, with norm 1."""
         layers = (normalize(layer).astype(self.filters[0].dtype) for layer in self.project())
-        return [to_components(layer, image_shape) for layer in layers]
+        return [to_components(layer, image_shape, axes) for layer in layers]
 
     def gradient(self, by_dictionary: Array) -> list[Array]:
         """Carry a gradient in ``dictionary()`` back to each layer's filters."""
         projected = self.project()
+        by_dictionary = fold(by_dictionary, join([projected[i] for i in self.used]).shape)
         by_projected, first = [np.zeros_like(filters) for filters in projected], 0
         for layer in self.used:
-            count, (h, w) = projected[layer].shape[1], projected[layer].shape[3:]
-            (top, _), (left, _) = _margins((h, w), by_dictionary.shape[3:])
-            part = by_dictionary[:, first : first + count, :, top : top + h, left : left + w]
+            count, size = projected[layer].shape[1], projected[layer].shape[3:]
+            margins = zip(_margins(size, by_dictionary.shape[3:]), size, strict=True)
+            window = (slice(start, start + side) for (start, _), side in margins)
+            part = by_dictionary[(np.s_[:], np.s_[first : first + count], np.s_[:], *window)]
             by_projected[layer], first = along_sphere(part, projected[layer]), first + count
         upper = []
         for layer in range(len(projected) - 1, 0, -1):
             filters, below = self.filters[layer], projected[layer - 1]
             spread, size = self._spread(layer, filters), projected[layer].shape[3:]
-            spectra = fft.rfft2(by_projected[layer])
-            by_spread = np.einsum("bkdij,bcdij->bkcij", spectra, fft.rfft2(below, size).conj())
-            by_below = np.einsum("bkdij,bkcij->bcdij", spectra, fft.rfft2(spread, size).conj())
-            by_projected[layer - 1] += fft.irfft2(by_below, size)[
-                ..., : below.shape[3], : below.shape[4]
-            ]
+            spectra = fft.rfftn(by_projected[layer], size)
+            by_spread = np.einsum("bkd...,bcd...->bkc...", spectra, fft.rfftn(below, size).conj())
+            by_below = np.einsum("bkd...,bkc...->bcd...", spectra, fft.rfftn(spread, size).conj())
+            by_projected[layer - 1] += fft.irfftn(by_below, size)[tuple(map(slice, below.shape))]
             # Spreading only moves entries, so spreading their numbers shows where each one went.
             numbers = self._spread(layer, np.arange(1, filters.size + 1).reshape(filters.shape))
             where = np.nonzero(numbers)
             by_filters = np.zeros(filters.size)
-            by_filters[numbers[where].astype(int) - 1] = fft.irfft2(by_spread, size)[where]
+            by_filters[numbers[where].astype(int) - 1] = fft.irfftn(by_spread, size)[where]
             upper.append(by_filters.reshape(filters.shape))
         return [by_projected[0], *upper[::-1]]
 

@@ -8,6 +8,7 @@ import numpy as np
 from skcfa._model.checks import Checks
 from skcfa._model.compressive import bounds_in
 from skcfa._model.network import NetworkRecovery
+from skcfa._model.photons import recover_counts
 from skcfa._model.verdict import warn_of
 from skcfa._priors.network import NetworkPrior
 from skcfa._priors.stationary import Stationary
@@ -30,6 +31,7 @@ class _Job:
     prior: NetworkPrior
     value_range: tuple[float, float] | None
     noise: float | None
+    photons: bool
 
     def _units(self, row: Array) -> Units:
         unit = float(np.abs(row).max()) or 1.0
@@ -55,9 +57,11 @@ class _Job:
         bounds = bounds_in(units, self.value_range)
         noise = None if self.noise is None else self.noise / units.scale
         problem = self.camera.observe(self.camera.normalize(row, units, shape), shape)
-        images, verdicts = Checks(bounds, noise)(
-            NetworkRecovery(self.prior, bounds, noise), *problem
-        )
+        checks, recovery = Checks(bounds, noise), NetworkRecovery(self.prior, bounds, noise)
+        if self.photons:
+            images, verdicts = recover_counts(recovery, checks, row / units.scale, *problem)
+        else:
+            images, verdicts = checks(recovery, *problem)
         return to_rows(units.restore(images)), verdicts
 
 
@@ -66,6 +70,7 @@ def recover_stack(
     camera: Camera,
     value_range: tuple[float, float] | None,
     noise: float | None,
+    photons: bool,
     workers: Workers,
 ) -> Array:
     """Return an image for each row of measurements."""
@@ -76,7 +81,7 @@ def recover_stack(
         "Pass fewer at a time, or lower n_jobs.",
     )
     images, verdicts = np.empty((n, *shape), samples.dtype), np.zeros(n, int)
-    job = _Job(camera, NetworkPrior.shipped(), value_range, noise)
+    job = _Job(camera, NetworkPrior.shipped(), value_range, noise, photons)
     with workers.bar("Recovering", n, "image") as advance:
         results = workers.map(job, range(n), lambda i: (samples.rows(slice(i, i + 1)),))
         for i, (image, verdict) in enumerate(results):

@@ -1,7 +1,9 @@
 """The deep convolutional prior, known by its posterior mean: ``D(x + σ·noise, σ) ≈ E[x | ·]``.
 
-The network takes grey images. Channels are rotated onto their principal components first, where
-white noise stays white and most components are nearly empty.
+The network takes grey images, so channels are first rotated, which leaves white noise white.
+Colours and bands go onto their principal components, most of which are nearly empty. Frames are
+seen in turn one by one, all together and in pairs: what moves suits the first, and what is still
+the second.
 """
 
 from collections.abc import Callable, Iterator
@@ -11,8 +13,11 @@ from itertools import pairwise, product
 from typing import Literal
 
 import numpy as np
+from scipy import fft, linalg
 
 from skcfa._convolution.network import STRIDE, Network, Weights
+from skcfa._priors.protocols import Channels
+from skcfa._runtime.geometry import blur
 from skcfa._runtime.memo import Memo
 from skcfa._runtime.types import Array, Shape
 from skcfa._runtime.workers import checkpoint
@@ -20,6 +25,8 @@ from skcfa._runtime.workers import checkpoint
 _TILE = 512  # The longest side that is denoised at once; a tile's maps take about 100 MB.
 _HALO = 32  # Pixels around a tile. Those further off change the result by a negligible amount.
 _SMALLEST_SIDE = 4
+_FEWEST_COMPONENTS, _MOST_COMPONENTS = 2, 6  # Of the bands, that get more than a blur.
+_BAND_BLUR = 4.0
 
 
 def suits_network(shape: Shape) -> bool:
@@ -35,17 +42,30 @@ def _tiles(length: int) -> Iterator[tuple[slice, slice, slice]]:
         yield slice(first, stop + _HALO), slice(start - first, stop - first), slice(start, stop)
 
 
+def _principal_axes(guide: Array) -> Array:
+    """Return each image's rotation of the channels, the weakest component first."""
+    pixels = guide.reshape(*guide.shape[:2], -1).astype(np.float64)
+    pixels -= pixels.mean(axis=2, keepdims=True)
+    return np.linalg.eigh(pixels @ pixels.swapaxes(1, 2))[1].swapaxes(1, 2)
+
+
+def _temporal_axes(count: int, view: int) -> Array:
+    """Return cosine transforms over runs of frames."""
+    length = (1, count, 2)[view % 3]
+    edges = [0, *range(1 if length == 2 and view % 2 else length, count, length), count]
+    runs = (fft.dct(np.eye(length), norm="ortho", axis=0) for length in np.diff(edges))
+    return np.asarray(linalg.block_diag(*runs))[None]
+
+
 class View:
     """One way of presenting images to the network: channels rotated, mirrored, turned and moved."""
 
-    def __init__(self, guide: Array, number: int, upright: bool) -> None:
-        self._shape, (n, channels, *sides) = guide.shape, guide.shape
+    def __init__(self, guide: Array, number: int, upright: bool, frames: bool = False) -> None:
+        self._shape, (_, channels, *sides) = guide.shape, guide.shape
         self._rotation = None
         if channels > 1:
-            pixels = guide.reshape(n, channels, -1).astype(np.float64)
-            pixels -= pixels.mean(axis=2, keepdims=True)
-            vectors = np.linalg.eigh(pixels @ pixels.swapaxes(1, 2))[1]
-            self._rotation = vectors.swapaxes(1, 2).astype(guide.dtype)
+            axes = _temporal_axes(channels, number) if frames else _principal_axes(guide)
+            self._rotation = axes.astype(guide.dtype)
         turn = 0 if upright else number
         self._flips = np.s_[:, :: (-1) ** (turn // 2), :: (-1) ** (turn // 4)]
         self._transposed = bool(turn % 2)
@@ -126,8 +146,25 @@ class NetworkPrior:
             out[(some, *target)] = tile[(slice(None), *kept)]
         return out
 
-    def denoiser(self, guide: Array, view: int) -> Callable[[Array, Array], Array]:
-        way = View(guide, view, self.upright)
-        return lambda images, levels: way.images(
-            self.denoise_planes(way.planes(images), way.levels(levels))
-        )
+    def _denoise_bands(self, planes: Array, levels: Array, count: int) -> Array:
+        """Of each ``count`` components, those that the noise would drown are only blurred."""
+        from_last = count - np.arange(len(planes)) % count
+        strong = planes.std(axis=(1, 2)) > levels.mean(axis=(1, 2))
+        strong = (strong | (from_last <= _FEWEST_COMPONENTS)) & (from_last <= _MOST_COMPONENTS)
+        out = np.empty(planes.shape, np.float32)
+        out[strong] = self.denoise_planes(planes[strong], levels[strong])
+        out[~strong] = blur(planes[~strong], _BAND_BLUR)
+        return out
+
+    def denoiser(
+        self, guide: Array, view: int, channels: Channels = "colours"
+    ) -> Callable[[Array, Array], Array]:
+        way = View(guide, view, self.upright, channels == "frames")
+
+        def denoise(images: Array, levels: Array) -> Array:
+            seen = way.planes(images), way.levels(levels)
+            if channels == "bands":
+                return way.images(self._denoise_bands(*seen, images.shape[1]))
+            return way.images(self.denoise_planes(*seen))
+
+        return denoise

@@ -1,13 +1,15 @@
 """What the solvers know of a prior. A new term implements whichever of these fits it."""
 
 from collections.abc import Callable
-from typing import Protocol, TypeAlias
+from typing import Literal, Protocol, TypeAlias
 
 from skcfa._convolution.operator import Convolution
 from skcfa._runtime.types import Array, Shape
 from skcfa.sensing._sensor import Sensor
 
 Map: TypeAlias = Callable[[Array], Array]
+#: What an image's channels are: a few colours, frames in which things move, or many bands.
+Channels: TypeAlias = Literal["colours", "frames", "bands"]
 
 
 class PixelPrior(Protocol):
@@ -102,7 +104,9 @@ class GaussianPrior(Protocol):
 class DenoiserPrior(Protocol):
     """A prior known by its posterior mean under white noise."""
 
-    def denoiser(self, guide: Array, view: int) -> Callable[[Array, Array], Array]:
+    def denoiser(
+        self, guide: Array, view: int, channels: Channels = "colours"
+    ) -> Callable[[Array, Array], Array]:
         """Return ``D(images, levels)`` for images like ``guide``, with noise of those deviations.
 
         Each ``view`` looks at the images in another way, so that its errors are new.

@@ -8,7 +8,7 @@ from numbers import Integral
 import numpy as np
 from scipy import ndimage
 
-from skcfa._runtime.types import Array, Shape
+from skcfa._runtime.types import Array, ImageShape, Shape
 
 
 def positive_ints(
@@ -25,14 +25,27 @@ def check_image_shape(value: object) -> tuple[int, ...] | None:
     """Validate an ``image_shape``."""
     if value is None:
         return None
-    return positive_ints(value, "image_shape", (1, 2, 3), "(h, w), (h, w, channels) or (length,)")
+    return positive_ints(
+        value, "image_shape", (1, 2, 3, 4), "(h, w), (h, w, channels) or (length,)"
+    )
+
+
+def inner_shape(image_shape: ImageShape, axes: int) -> ImageShape:
+    """Check a shape against the ``axes`` of ``filter_size``, 0 for an int, and return it as we
+    hold it: a recording, ``(length, channels)``, is an image of one row."""
+    if (len(image_shape) < 3 and axes == 3) or (len(image_shape) > 3 and axes != 3):
+        raise ValueError(
+            f"Images of shape {image_shape} do not suit filter_size. It needs a size for each axis "
+            "but the channels, as (5, 5, 3) has for (h, w, frames) or (h, w, frames, channels)."
+        )
+    return (1, *image_shape) if axes == 1 and len(image_shape) == 2 else image_shape
 
 
 def planar_shape(image_shape: Sequence[int]) -> Shape:
-    """Return ``(channels, h, w)``. A 1-D signal is an image of one row."""
+    """Return ``(channels, h, w)``. A 1-D signal is one row, and frames count as channels."""
     if len(image_shape) == 1:
         return 1, 1, image_shape[0]
-    return (image_shape[2] if len(image_shape) == 3 else 1), image_shape[0], image_shape[1]
+    return math.prod(image_shape[2:]), image_shape[0], image_shape[1]
 
 
 def planar_size(size: object, shape: Shape, name: str) -> tuple[int, int]:
@@ -49,6 +62,16 @@ def planar_size(size: object, shape: Shape, name: str) -> tuple[int, int]:
     return sides[0], sides[1]
 
 
+def bank_shape(size: object, image_shape: ImageShape, axes: int) -> tuple[int, ...]:
+    """Return one filter's channels and sides, in our order."""
+    shape = planar_shape(image_shape)
+    if axes < 3:
+        return shape[0], *planar_size(size, shape, "filter_size")
+    sides = positive_ints(size, "filter_size", (1, 2, 3), "a size for each axis")
+    frames = sides[2] if sides[2:] else 1
+    return shape[0] // image_shape[2], frames, *planar_size(sides[:2], shape, "filter_size")
+
+
 def to_planar(rows: Array, shape: Shape) -> Array:
     """Turn images or rows of row-major pixels into ``(n, channels, h, w)``."""
     channels, h, w = shape
@@ -60,28 +83,32 @@ def to_rows(images: Array) -> Array:
     return np.moveaxis(images, 1, 3).reshape(len(images), -1)
 
 
-def to_components(filters: Array, image_shape: Sequence[int]) -> Array:
+def to_components(filters: Array, image_shape: Sequence[int], axes: int = 0) -> Array:
     """Turn banks of filters into ``(n_filters, fh, fw)``, with channels last if there are any."""
-    banks, n_filters, depth, fh, fw = filters.shape
-    components = filters.transpose(1, 3, 4, 0, 2).reshape(n_filters, fh, fw, banks * depth)
-    if len(image_shape) == 1:
-        return components[:, 0, :, 0].copy()
-    return (components if banks * depth > 1 else components[..., 0]).copy()
+    components = np.moveaxis(filters, (0, 2), (-2, -1))
+    components = components.reshape(*components.shape[:-2], -1)
+    components = np.moveaxis(components, 1, 3) if filters.ndim == 6 else components
+    if len(image_shape) == 1 or axes == 1:
+        components = components[:, 0]
+    return (components if components.shape[-1] > 1 else components[..., 0]).copy()
 
 
-def to_banks(components: Array, separate: bool) -> Array:
+def to_banks(components: Array, separate: bool, axes: int = 0) -> Array:
     """Undo ``to_components``."""
-    planar = to_planar(components, planar_shape(components.shape[1:]))
+    shape = inner_shape(components.shape[1:], axes)
+    planar = to_planar(components, planar_shape(shape))
+    if axes == 3:
+        planar = planar.reshape(len(planar), shape[2], -1, *shape[:2]).swapaxes(1, 2)
     return np.ascontiguousarray(planar.swapaxes(0, 1)[:, :, None] if separate else planar[None])
 
 
-def code_shape(filters: Array, image_shape: Sequence[int]) -> tuple[int, ...]:
+def code_shape(filters: Array, image_shape: Sequence[int], axes: int = 0) -> tuple[int, ...]:
     """Return the shape that one image's codes have for the user."""
-    banks, n_filters, _, fh, fw = filters.shape
-    _, h, w = planar_shape(image_shape)
-    if len(image_shape) == 1:
-        return n_filters, w + fw - 1
-    return (n_filters, h + fh - 1, w + fw - 1) + ((banks,) if banks > 1 else ())
+    (banks, n_filters), (_, h, w) = filters.shape[:2], planar_shape(image_shape)
+    sides = [h + filters.shape[-2] - 1, w + filters.shape[-1] - 1]
+    if filters.ndim == 6:
+        sides.append(image_shape[2] + filters.shape[3] - 1)
+    return n_filters, *sides[len(image_shape) == 1 or axes == 1 :], *[banks] * (banks > 1)
 
 
 def blur(images: Array, sigma: float) -> Array:

@@ -12,7 +12,7 @@ from numpy.random import RandomState
 from numpy.typing import ArrayLike, DTypeLike
 from scipy import sparse
 
-from skcfa._runtime.geometry import planar_shape, to_planar
+from skcfa._runtime.geometry import inner_shape, planar_shape, to_planar
 from skcfa._runtime.types import Array, ImageShape, Index
 from skcfa._runtime.units import Units
 
@@ -32,8 +32,8 @@ def as_numbers(value: Any, name: str = "X") -> Array:
     array = np.asarray(value)
     if array.dtype.kind == "c":
         raise ValueError(
-            f"Complex data not supported in {name}. For complex measurements of real images, "
-            "stack the real and imaginary parts, of the measurements and of the matrix alike."
+            f"Complex data not supported in {name}. Images are real, and complex measurements "
+            'need input="measurements" and a complex sensing, such as FourierSensing.'
         )
     if array.dtype.kind == "O":
         return array.astype(np.float64)
@@ -83,8 +83,10 @@ class Samples:
         """The images' shape or, if they differ, a crop that nine in ten can supply."""
         if not self.ragged:
             return self.shapes[0]
-        shape = sorted(self.shapes, key=lambda s: min(s[:2]))[len(self) // 10]
-        longest = _RAGGED_SIDE if len(shape) > 1 else _RAGGED_SIDE**2
+        shape = sorted(self.shapes, key=lambda s: min([n for n in s[:2] if n > 1] or [1]))[
+            len(self) // 10
+        ]
+        longest = _RAGGED_SIDE if planar_shape(shape)[1] > 1 else _RAGGED_SIDE**2
         return (*(min(side, longest) for side in shape[:2]), *shape[2:])
 
     def subset(self, index: Array) -> "Samples":
@@ -96,7 +98,7 @@ class Samples:
 
     def with_own_range(self) -> "Samples":
         """Return a subset with ``low`` and ``high`` found again."""
-        found = _describe(self.source, self.shapes, self.flat)
+        found = describe(self.source, self.shapes, self.flat)
         return replace(self, low=found.low, high=found.high)
 
     def rows(self, index: Index) -> Array:
@@ -137,7 +139,7 @@ class Samples:
         return crops
 
 
-def _read(X: Any) -> tuple[Any, list[ImageShape]]:
+def read_source(X: Any) -> tuple[Any, list[ImageShape]]:
     """Return the source, and its samples' shapes as they stand."""
     if sparse.issparse(X):
         matrix = sparse.csr_matrix(X)
@@ -158,7 +160,8 @@ def _read(X: Any) -> tuple[Any, list[ImageShape]]:
     return array, [array.shape[1:]]
 
 
-def _describe(source: Any, shapes: Sequence[ImageShape], flat: bool) -> Samples:
+def describe(source: Any, shapes: Sequence[ImageShape], flat: bool) -> Samples:
+    """Return the samples of a source, having found its range and precision."""
     if isinstance(source, list):
         parts = source
     elif sparse.issparse(source):
@@ -172,7 +175,8 @@ def _describe(source: Any, shapes: Sequence[ImageShape], flat: bool) -> Samples:
     return Samples(source, shapes, float(ranges.min()), float(ranges.max()), dtype, flat)
 
 
-def _refuse_empty(source: Any, shapes: Sequence[ImageShape]) -> int:
+def refuse_empty(source: Any, shapes: Sequence[ImageShape]) -> int:
+    """Return the number of samples, none of which may be empty."""
     n = len(source) if isinstance(source, list) else int(source.shape[0])
     for shape in shapes:
         if n == 0 or 0 in shape:
@@ -202,7 +206,7 @@ def _refuse_odd_axes(n: int, shape: ImageShape) -> None:
     if len(shape) == 2 and shape[1] <= _MOST_COLOURS < min(n, shape[0]):
         raise ValueError(
             f"X of shape {(n, *shape)} looks like one colour image without its batch axis. Pass "
-            f"X[None]. {confirm}"
+            f"X[None]. For recordings of {shape[1]} channels, set filter_size=(length,). {confirm}"
         )
     if len(shape) == 3 and shape[0] <= _MOST_COLOURS < min(shape[1:]):
         raise ValueError(
@@ -219,21 +223,27 @@ def read_images(
     resize: bool = False,
     hint: str = "",
     sensing: object = None,
+    axes: int = 0,
 ) -> Samples:
     """Check a batch of images.
 
     ``image_shape`` is what flat rows mean. Images that have their own axes must match it, except
     that with ``resize`` only their channels must. ``hint`` ends the error for a wrong width,
-    and a ``sensing`` matrix tells that width where ``image_shape`` does not.
+    and a ``sensing`` matrix tells that width where ``image_shape`` does not. ``axes`` are
+    those of ``filter_size``.
     """
-    source, shapes = _read(X)
-    n, first = _refuse_empty(source, shapes), shapes[0]
-    if any(not 1 <= len(shape) <= 3 for shape in shapes):
+    source, shapes = read_source(X)
+    n, first = refuse_empty(source, shapes), shapes[0]
+    if any(not 1 <= len(shape) <= 3 + (axes == 3) for shape in shapes):
         raise ValueError(
             f"X has shape {(n, *first)}, but must be (n, h, w), (n, h, w, channels) or "
             f"(n, n_pixels). Reshape your data; for a single image, pass X[None]. {hint}"
         )
-    if (n, *first) == image_shape and math.prod(first) != math.prod(image_shape):
+    if (
+        image_shape in ((n, *first), (1, n, *first))
+        and image_shape
+        and math.prod(first) != math.prod(image_shape)
+    ):
         raise ValueError(
             f"X is one image of shape {image_shape}, with no batch axis. Pass X[None]."
         )
@@ -241,17 +251,21 @@ def read_images(
         rows, columns = getattr(sensing, "shape", (0, 0))
         if image_shape is None and first[0] == rows < columns:
             raise ValueError(f"X has {rows} features, but sensing is for {columns} pixels. {hint}")
-        image_shape = image_shape or _guess_shape(n, first[0])
+        image_shape = image_shape or inner_shape(
+            first if axes == 1 else _guess_shape(n, first[0]), axes
+        )
         if first[0] != (size := math.prod(image_shape)):
             raise ValueError(
                 f"X has {first[0]} features, but {owner} is expecting {size} features as input "
                 f"(image_shape={image_shape}). {hint}"
             )
-        return _describe(source, [image_shape], flat=True)
+        return describe(source, [image_shape], flat=True)
 
+    shapes = [inner_shape(shape, axes) for shape in shapes]
+    first = shapes[0]
     expected = planar_shape(image_shape or first)
     for shape in dict.fromkeys(shapes):
-        if image_shape is None or planar_shape(shape) != expected:
+        if not axes and (image_shape is None or planar_shape(shape) != expected):
             _refuse_odd_axes(n, shape)
         if planar_shape(shape)[0] != expected[0] or (len(shape) == 1) != (len(first) == 1):
             raise ValueError(
@@ -263,44 +277,12 @@ def read_images(
                 f"X holds an image of shape {shape}, but {owner} expects image_shape="
                 f"{image_shape or first}. Crop or resize it; reconstruct alone takes other sizes."
             )
-    return _describe(source, shapes, flat=False)
-
-
-def read_measurements(X: ArrayLike, widths: Sequence[int], owner: str) -> Samples:
-    """Check measurements: ``(n, width)``, a single vector, or a list with a width for each."""
-    (source, shapes), width = _read(X), max(widths)
-    if len(set(widths)) > 1:
-        if shapes != [(count,) for count in widths]:
-            raise ValueError(
-                "The sensings keep different numbers of measurements, so X must be a list of "
-                f"vectors of those lengths: {widths[0]}, {widths[1]} and so on."
-            )
-        source, shapes = [np.pad(row, (0, width - len(row))) for row in source], [(width,)]
-    n, first = _refuse_empty(source, shapes), shapes[0]
-    if single := first == () and width == n:
-        source, n, first = source[None], 1, (n,)
-    if len(shapes) > 1 or len(first) > 1:
-        raise ValueError(
-            f'With input="measurements", X must be (n, {width}), not {(n, *first)}. If X '
-            'holds images, set input="images".'
-        )
-    if first != (width,):
-        if first == ():
-            remedy = f"Reshape your data to (n, {width})."
-        elif n == width:
-            remedy = "X seems to hold an image's measurements in each column: pass X.T."
-        else:
-            remedy = 'Check sensing, csr and image_shape. If X holds images, set input="images".'
-        raise ValueError(
-            f"X has {(first or (n,))[0]} features, but {owner} is expecting {width} features as "
-            f"input, one per measurement. {remedy}"
-        )
-    return replace(_describe(source, [first], flat=True), single=single)
+    return describe(source, shapes, flat=False)
 
 
 def count_samples(X: ArrayLike) -> int:
     """Return the number of rows of X, which must have some."""
-    return _refuse_empty(*_read(X))
+    return refuse_empty(*read_source(X))
 
 
 def check_value_range(value: object) -> tuple[float, float] | None:
@@ -319,13 +301,13 @@ def check_value_range(value: object) -> tuple[float, float] | None:
 def wrap_images(images: Array) -> Samples:
     """Present our own ``(n, channels, h, w)`` images as a user's."""
     source = np.moveaxis(images, 1, 3)
-    return _describe(source, [source.shape[1:]], flat=False)
+    return describe(source, [source.shape[1:]], flat=False)
 
 
 def read_filters(value: ArrayLike, name: str) -> Array:
     """Check a user's filters, and return a float64 copy."""
     filters = np.array(as_numbers(value, name), np.float64)
-    if not 2 <= filters.ndim <= 4 or not filters.size:
+    if not 2 <= filters.ndim <= 5 or not filters.size:
         raise ValueError(
             f"{name} has shape {filters.shape}, but must be (n_filters, fh, fw), with channels "
             "last if there are any, or (n_filters, length) for signals."

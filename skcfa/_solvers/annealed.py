@@ -6,21 +6,34 @@ At first σ is large, and D fills in what was not measured in broad strokes. The
 little and z has momentum: both make it converge sooner.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from skcfa._priors.protocols import DenoiserPrior, PixelPrior
+from skcfa._priors.protocols import Channels, DenoiserPrior, PixelPrior
 from skcfa._runtime.geometry import image_deviation
 from skcfa._runtime.types import Array
 from skcfa.sensing._coherence import coherence
-from skcfa.sensing._sensor import Sensor
+from skcfa.sensing._sensor import Projection, Sensor
 
-_ITERATIONS = 24
-_AVERAGED = 6
-_FIRST, _LAST = 0.7, 0.1  # σ, over the image's standard deviation.
-_FADING = 0.7
-_MOMENTUM = 0.3
+_FIRST = 0.7  # σ, over the image's standard deviation.
 # Through a sensing with few rows, the dual strengthens the prior: the data then need more weight.
 _LEAST_RIDGE = 0.3
+
+
+class _Schedule(NamedTuple):
+    iterations: int
+    averaged: int
+    last: float  # σ, as ``_FIRST`` is.
+    fading: float
+    momentum: float
+
+
+_SCHEDULES: dict[Channels, _Schedule] = {
+    "colours": _Schedule(24, 6, 0.05, 0.75, 0.4),
+    "frames": _Schedule(24, 6, 0.07, 0.9, 0.5),
+    "bands": _Schedule(100, 12, 0.15, 0.95, 0.3),  # Few of their components cost any time.
+}
 
 
 def annealed_admm(
@@ -30,17 +43,20 @@ def annealed_admm(
     sensor: Sensor,
     start: Array,
     noise: Array,
+    channels: Channels,
 ) -> Array:
     """Return the images. ``noise`` is a deviation for each."""
     deviation, rate = image_deviation(start), float(coherence(sensor).rate.mean())
     image = previous = start
+    project = Projection(sensor, data)
+    iterations, averaged, last, fading, momentum = _SCHEDULES[channels]
     dual, total = np.zeros_like(start), np.zeros_like(start)
-    for done, share in enumerate(np.geomspace(_FIRST, _LAST, _ITERATIONS, dtype=np.float32)):
+    for done, share in enumerate(np.geomspace(_FIRST, last, iterations, dtype=np.float32)):
         level = np.maximum(share * deviation, noise[..., None, None])
         shift = max(rate, _LEAST_RIDGE) * (noise / level[..., 0, 0]) ** 2
-        noisy = dual + sensor.project(image + _MOMENTUM * (image - previous) - dual, data, shift)
-        previous, image = image, bounds.project(prior.denoiser(noisy, done)(noisy, level))
-        dual = _FADING * (noisy - image)
-        if done >= _ITERATIONS - _AVERAGED:
-            total += image / _AVERAGED
+        noisy = dual + project(image + momentum * (image - previous) - dual, shift)
+        previous, image = image, bounds.project(prior.denoiser(noisy, done, channels)(noisy, level))
+        dual = fading * (noisy - image)
+        if done >= iterations - averaged:
+            total += image / averaged
     return bounds.project(sensor.project(total, data, 10 * shift))

@@ -6,7 +6,7 @@ from skcfa._priors.protocols import AnalysisPrior, PixelPrior
 from skcfa._runtime.geometry import row_dot
 from skcfa._runtime.types import Array
 from skcfa._runtime.workers import checkpoint
-from skcfa.sensing._sensor import Sensor
+from skcfa.sensing._sensor import Projection, Sensor
 
 _STEP = 0.01
 _RELAXATION = 1.9
@@ -25,13 +25,13 @@ def primal_dual(
     bounds: PixelPrior | None = None,
 ) -> Array:
     """Descend from some images, whose ``peak`` may be given for each, as ``(n, 1, 1, 1)``."""
-    step = _STEP * peak
+    step, project = _STEP * peak, Projection(sensor, data)
     dual, excess, checked = prior.forward(0 * images), 0 * images, images
     dual_step = 1 / ((prior.squared_norm + 1) * step)  # The bounds add the 1.
     for done in range(1, max_iter + 1):
         checkpoint()
         moved = images - step * (prior.adjoint(dual) + excess)
-        new = sensor.project(moved, data, np.reshape(weight / step, (-1, 1)))
+        new = project(moved, np.reshape(weight / step, (-1, 1)))
         ahead = 2 * new - images
         dual += _RELAXATION * (prior.project_dual(dual + prior.forward(dual_step * ahead)) - dual)
         if bounds:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from skcfa._estimators.parameters import COUNT, NON_NEGATIVE
 from skcfa._learning.in_situ import guess_peak
 from skcfa._runtime.geometry import check_image_shape, to_rows
-from skcfa._runtime.inputs import read_measurements
+from skcfa._runtime.measurements import read_measurements
 from skcfa._runtime.types import Array
 from skcfa._runtime.workers import Workers
 from skcfa.sensing._camera import Camera
@@ -41,7 +41,7 @@ def run_baseline(
 ) -> Array:
     """Run ``method(data, sensor, scale)`` on batches, in units where the peak is about 1."""
     shape = camera.image_shape
-    samples = read_measurements(measurements, [camera.count(shape)], "sensing")
+    samples = read_measurements(measurements, camera.forms(shape), "sensing")
     if scale is None or not math.isfinite(scale):
         unit = samples.peak or 1.0
         scale = unit * guess_peak(*camera.observe(samples.rows(slice(16)) / unit, shape))

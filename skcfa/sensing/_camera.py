@@ -5,11 +5,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from skcfa._runtime.geometry import planar_shape, to_rows
+from skcfa._runtime.measurements import Form, to_real
 from skcfa._runtime.memo import Memo
 from skcfa._runtime.types import Array, ImageShape
 from skcfa._runtime.units import Units
 from skcfa.sensing._block import BlockSensing
-from skcfa.sensing._dispatch import Sensing, count_measurements, make_sensor, measure
+from skcfa.sensing._dispatch import Sensing, form_of, make_sensor, measure
 from skcfa.sensing._per_image import PerImageSensor, pad_rows
 from skcfa.sensing._resolve import PerImage, draw_sensing, read_sensing
 from skcfa.sensing._sensor import Sensor
@@ -57,11 +58,13 @@ class Camera:
         # The sensing is kept with its camera, so that no other object can come to have its id.
         return self.memo.get(("other", id(sensing)), build)[1]
 
+    def forms(self, image_shape: ImageShape, per_image: PerImage = None) -> list[Form]:
+        """Return the measurements' form, or each image's, if the sensing suits the shape."""
+        return [form_of(s, image_shape) for s in per_image or [self.sensing_for(image_shape)]]
+
     def count(self, image_shape: ImageShape, per_image: PerImage = None) -> int:
-        """Return the number of measurements, having checked that the sensing suits the shape."""
-        return max(
-            count_measurements(s, image_shape) for s in per_image or [self.sensing_for(image_shape)]
-        )
+        """Return the number of real values in an image's measurements."""
+        return max(form.size * (1 + form.is_complex) for form in self.forms(image_shape, per_image))
 
     def trial_shape(self) -> ImageShape:
         """Return a shape small enough to try things at, if the sensing allows another."""
@@ -69,7 +72,7 @@ class Camera:
             return self.image_shape
         flat = len(self.image_shape) == 1
         blocks = getattr(self.sensing, "block_shape", (1, 1))
-        wanted = _TRIAL_SIDE**2 if flat else _TRIAL_SIDE
+        wanted = _TRIAL_SIDE**2 if planar_shape(self.image_shape)[1] == 1 else _TRIAL_SIDE
         sides = [
             min(side, block * max(round(wanted / block), 2))
             for side, block in zip(self.image_shape, blocks[flat:], strict=False)
@@ -77,13 +80,14 @@ class Camera:
         return (*sides, *self.image_shape[2:])
 
     def measure(self, rows: Array, image_shape: ImageShape, per_image: PerImage = None) -> Array:
-        """Return the user's measurements of row-major images."""
+        """Return the user's measurements of row-major images, as real values."""
         shape = planar_shape(image_shape)
         if not per_image:
-            return measure(self.sensing_for(image_shape), rows, shape)
+            return to_real(measure(self.sensing_for(image_shape), rows, shape))
         pairs = zip(per_image, rows, strict=True)
         return pad_rows(
-            [measure(s, row[None], shape) for s, row in pairs], self.count(image_shape, per_image)
+            [to_real(measure(s, row[None], shape)) for s, row in pairs],
+            self.count(image_shape, per_image),
         )
 
     def normalize(

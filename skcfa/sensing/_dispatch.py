@@ -7,14 +7,21 @@ import math
 from functools import singledispatch
 from typing import TypeAlias
 
+import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
+from skcfa._runtime.measurements import Form
 from skcfa._runtime.types import Array, ImageShape, Shape
-from skcfa.sensing._operator import Serialized, factor_operator
+from skcfa.sensing._operator import RealParts, Serialized, factor_operator
 from skcfa.sensing._sensor import Sensor
 
 #: A matrix, an operator or a ``BlockSensing``, as ``read_sensing`` returns it.
 Sensing: TypeAlias = Array | LinearOperator
+
+
+def is_complex(sensing: Sensing) -> bool:
+    """Tell whether it gives complex measurements."""
+    return np.dtype(getattr(sensing, "dtype", float)).kind == "c"
 
 
 @singledispatch
@@ -26,7 +33,8 @@ def measure(sensing: Sensing, rows: Array, shape: Shape) -> Array:
 @singledispatch
 def make_sensor(sensing: Sensing, shape: Shape) -> Sensor:
     """Factor the sensing for the solvers."""
-    return factor_operator(Serialized(sensing), shape)
+    operator = Serialized(sensing)
+    return factor_operator(RealParts(operator) if is_complex(sensing) else operator, shape)
 
 
 @singledispatch
@@ -45,6 +53,12 @@ def count_measurements(sensing: Sensing, image_shape: ImageShape) -> int:
             f"{n_pixels} columns, one per pixel. {remedy}"
         )
     return int(sensing.shape[0])
+
+
+@singledispatch
+def form_of(sensing: Sensing, image_shape: ImageShape) -> Form:
+    """Return the ways in which one image's measurements may be given."""
+    return Form(count_measurements(sensing, image_shape), is_complex(sensing))
 
 
 @singledispatch

@@ -7,6 +7,7 @@ from scipy.sparse.linalg import LinearOperator
 from skcfa._runtime.pickling import public_constructor
 from skcfa._runtime.types import Array
 from skcfa.sensing._dispatch import infer_image_shape, make_sensor
+from skcfa.sensing._instrument import read_mask
 from skcfa.sensing._operator import OperatorSensor
 
 
@@ -27,9 +28,7 @@ class MaskSensing(LinearOperator):
     """
 
     def __init__(self, mask: ArrayLike) -> None:
-        if not np.isin(mask, (0, 1)).all() or not np.any(mask):
-            raise ValueError("mask must hold only True and False, and at least one True.")
-        self.mask = np.array(mask, bool)
+        self.mask = read_mask(mask, (1, 2, 3, 4))
         self._kept = np.flatnonzero(self.mask)
         super().__init__(np.float64, (len(self._kept), self.mask.size))
 

@@ -8,21 +8,27 @@ from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 
 from skcfa._runtime.inputs import as_numbers, finite_range
+from skcfa._runtime.measurements import to_real
 from skcfa._runtime.types import Array, ImageShape, Shape
 from skcfa.sensing._block import BlockSensing
 from skcfa.sensing._dense import DenseSensor, gaussian_matrix, require_dense
 from skcfa.sensing._dispatch import Sensing, make_sensor, measure
 from skcfa.sensing._hadamard import random_hadamard
 from skcfa.sensing._mask import MaskSensing
-from skcfa.sensing._operator import factor_operator
+from skcfa.sensing._sensor import Sensor
 
 #: A sensing for each image, or None where all share one.
 PerImage = Sequence[Sensing] | None
 
-make_sensor.register(np.ndarray, DenseSensor)
-make_sensor.register(
-    sparse.csr_matrix, lambda A, shape: factor_operator(aslinearoperator(A), shape)
-)
+
+@make_sensor.register(np.ndarray)
+def _dense(matrix: Array, shape: Shape) -> Sensor:
+    return DenseSensor(to_real(matrix.T).T, shape)
+
+
+@make_sensor.register(sparse.csr_matrix)
+def _sparse(matrix: Array, shape: Shape) -> Sensor:
+    return make_sensor(aslinearoperator(matrix), shape)
 
 
 @measure.register(np.ndarray)
@@ -49,21 +55,21 @@ def read_sensing(sensing: Sensing) -> Sensing:
     if isinstance(sensing, BlockSensing):
         return sensing
     if hasattr(sensing, "matmat") and hasattr(sensing, "rmatmat"):
-        as_numbers(np.zeros(0, sensing.dtype), "sensing")
+        as_numbers(np.zeros(0, sensing.dtype).real, "sensing")
         return sensing
+    dtype = np.complex128 if np.iscomplexobj(sensing) else np.float64
     if sparse.issparse(sensing):
-        as_numbers(np.zeros(0, sensing.dtype), "sensing")
-        matrix = sparse.csr_matrix(sensing, dtype=np.float64, copy=True)
+        matrix = sparse.csr_matrix(sensing, dtype=dtype, copy=True)
     else:
-        matrix = as_numbers(sensing, "sensing")
+        matrix = np.asarray(sensing) if dtype is np.complex128 else as_numbers(sensing, "sensing")
         if matrix.ndim != 2 or not matrix.size:
             raise ValueError(
                 f"sensing has shape {matrix.shape}, but a matrix is (n_measurements, n_pixels). "
                 "One matrix per image goes in the sensing argument of fit and transform."
             )
         require_dense(*matrix.shape)
-        matrix = np.array(matrix, np.float64, order="C")
-    if finite_range(matrix, "sensing") == (0, 0):
+        matrix = np.array(matrix, dtype, order="C")
+    if finite_range(abs(matrix) if dtype is np.complex128 else matrix, "sensing") == (0, 0):
         raise ValueError("sensing is all zeros, so it measures nothing.")
     return matrix
 

@@ -11,7 +11,7 @@ from skcfa._runtime.geometry import image_mean, row_dot
 from skcfa._runtime.memo import Memo
 from skcfa._runtime.types import Array, Index, Shape
 
-_CG_STEPS = 20
+_CG_STEPS, _WARM_STEPS = 20, 3
 _CG_TOLERANCE = 1e-2
 RIDGE = 1e-4
 
@@ -22,9 +22,14 @@ def conjugate_gradients(
     steps: int,
     tolerance: float,
     precondition: Callable[[Array], Array] = np.copy,
+    start: Array | None = None,
 ) -> Array:
     """Solve ``apply(x) = right`` for each row apart, so that no row depends on its batch."""
     solution, residual = np.zeros_like(right), right.copy()
+    if start is not None:  # Its best multiple is never worse than none.
+        image = apply(start)
+        length = row_dot(start, right) / np.maximum(row_dot(start, image), 1e-35)
+        solution, residual = length * start, right - length * image
     direction = precondition(residual)
     energy = row_dot(residual, direction)
     enough = np.maximum(energy * tolerance**2, 1e-30)
@@ -55,8 +60,8 @@ class Sensor(ABC):
     gain: float | Array = 1.0
     #: The diagonal of A Aᵀ, where the rows are orthogonal.
     row_energy: Array | None = None
-    #: Whether a subclass has a ``solve`` of its own, from the structure of A.
-    solves_directly = False
+    #: Whether the channels are bands that a prism moves apart.
+    disperses = False
 
     @property
     def memo(self) -> Memo:
@@ -99,13 +104,24 @@ class Sensor(ABC):
         """Return the least change of the images that explains what was ``missed``."""
         return self.adjoint(self.solve(missed, shift))
 
-    def solve(self, right: Array, shift: float | Array = 0.0) -> Array:
+    def precondition(self, right: Array, shift: Array) -> Array:
+        """Return something like ``(A Aᵀ + shift)⁻¹ right``, cheaply."""
+        if self.row_energy is None:
+            return right.copy()
+        return np.asarray(right * (self.row_energy > 0) / (self.row_energy + shift))
+
+    def solve(self, right: Array, shift: float | Array = 0.0, start: Array | None = None) -> Array:
         """Return ``(A Aᵀ + shift)⁻¹ right``, nearly; ``shift`` may be one value per row."""
-        shift = np.asarray(shift + RIDGE, np.float32)
+        ridge = np.asarray(shift + RIDGE, np.float32)
         if self.row_energy is not None:
-            return np.asarray(right * (self.row_energy > 0) / (self.row_energy + shift))
+            return self.precondition(right, ridge)
         return conjugate_gradients(
-            lambda q: self.forward(self.adjoint(q)) + shift * q, right, _CG_STEPS, _CG_TOLERANCE
+            lambda q: self.forward(self.adjoint(q)) + ridge * q,
+            right,
+            _CG_STEPS if start is None else _WARM_STEPS,
+            _CG_TOLERANCE,
+            lambda q: self.precondition(q, ridge),
+            start,
         )
 
     def project(self, images: Array, data: Array, shift: float | Array = 0.0) -> Array:
@@ -123,7 +139,7 @@ class Sensor(ABC):
 
     @property
     def csr(self) -> float:
-        """Measurements per value of an image."""
+        """Distinct measurements per value of an image."""
         return self.n_measurements / math.prod(self.shape)
 
     @property
@@ -135,7 +151,21 @@ class Sensor(ABC):
     def column_energy(self) -> float | Array:
         """The mean squared norm of A's columns."""
         energy = 1.0 if self.row_energy is None else self.row_energy.mean(axis=-1, keepdims=True)
-        return energy * self.csr
+        return energy * self.n_measurements / math.prod(self.shape)
+
+
+class Projection:
+    """``Sensor.project`` for a solver's iterations: each solve starts from the one before."""
+
+    def __init__(self, sensor: Sensor, data: Array) -> None:
+        self._sensor, self._data = sensor, data
+        self._dual: Array | None = None
+
+    def __call__(self, images: Array, shift: float | Array = 0.0) -> Array:
+        self._dual = self._sensor.solve(
+            self._data - self._sensor.forward(images), shift, self._dual
+        )
+        return np.asarray(images + self._sensor.adjoint(self._dual))
 
 
 def measure_covariance(sensor: Sensor, covariance: Array) -> tuple[Array, Array]:

@@ -3,17 +3,16 @@
 import numpy as np
 
 from skcfa._runtime.types import Array, Index
-from skcfa.sensing._sensor import RIDGE, Sensor, conjugate_gradients
+from skcfa.sensing._sensor import Sensor
 
 _HELD_SHARE = 0.1
-_CG_STEPS = 8
 
 
 class SomeRows(Sensor):
     """Part of another sensor's measurements."""
 
     def __init__(self, whole: Sensor, rows: Array) -> None:
-        self._whole, self._rows = whole, rows
+        self._whole, self._rows, self.disperses = whole, rows, whole.disperses
         self.shape, self.gain, self.n_measurements = whole.shape, whole.gain, len(rows)
         if whole.row_energy is not None:
             self.row_energy = whole.row_energy.take(rows, axis=-1)
@@ -29,16 +28,16 @@ class SomeRows(Sensor):
     def adjoint(self, measurements: Array) -> Array:
         return self._whole.adjoint(self._pad(measurements))
 
-    def solve(self, right: Array, shift: float | Array = 0.0) -> Array:
-        if self.row_energy is not None or not self._whole.solves_directly:
-            return super().solve(right, shift)
-        return conjugate_gradients(
-            lambda q: self.forward(self.adjoint(q)) + np.asarray(shift + RIDGE, np.float32) * q,
-            right,
-            _CG_STEPS,
-            1e-2,
-            lambda q: self._whole.solve(self._pad(q), shift).take(self._rows, axis=1),
-        )
+    def precondition(self, right: Array, shift: Array) -> Array:
+        if self.row_energy is not None:
+            return super().precondition(right, shift)
+        # Missing rows blur the whole's spectrum, and so fill its gaps.
+        missing = 1 - self.n_measurements / self._whole.n_measurements
+        return self._whole.precondition(self._pad(right), shift + missing).take(self._rows, axis=1)
+
+    @property
+    def csr(self) -> float:
+        return self._whole.csr * self.n_measurements / self._whole.n_measurements
 
     def local_mean(self, images: Array) -> Array:
         return self._whole.local_mean(images)
@@ -62,7 +61,7 @@ class WithoutReadings(Sensor):
     """Another sensor, blind to some of the user's readings, which its rotation may have mixed."""
 
     def __init__(self, whole: Sensor, readings: Array) -> None:
-        self._whole, self.solves_directly = whole, whole.solves_directly
+        self._whole, self.disperses = whole, whole.disperses
         self.shape, self.gain, self.n_measurements = whole.shape, whole.gain, whole.n_measurements
         impulses = np.zeros((len(readings), whole.n_measurements))
         impulses[np.arange(len(readings)), readings] = whole.gain
@@ -80,7 +79,7 @@ class WithoutReadings(Sensor):
     def restore(self, data: Array) -> Array:
         return self._whole.restore(data)
 
-    def solve(self, right: Array, shift: float | Array = 0.0) -> Array:
+    def solve(self, right: Array, shift: float | Array = 0.0, start: Array | None = None) -> Array:
         """The whole's solve, constrained to have no part in the directions; for one image."""
         whole, directions, level = self._whole, self._directions, float(np.mean(shift))
         solved = self.memo.get(level, lambda: whole.solve(directions, level))

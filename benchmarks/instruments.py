@@ -1,0 +1,177 @@
+"""Real instruments, with default settings and no clean image of the kind, beside total variation.
+
+TV has the same operator and the weight that does best on the very figure that is reported. For
+video and spectra it also has the better of differences in two axes and in three. Its time is that
+of the best of those runs.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from common import SCRATCH, Table, arguments, timed
+from matplotlib import pyplot as plt
+
+from skcfa import CompressiveCFATransformer, recover
+from skcfa._priors.stationary import Stationary
+from skcfa._priors.total_variation import TotalVariation
+from skcfa._priors.value_range import ValueRange
+from skcfa._solvers.primal_dual import primal_dual
+from skcfa.baselines import total_variation
+from skcfa.baselines._driver import read_camera, run_baseline
+from skcfa.metrics import psnr
+from skcfa.sensing import ConvolutionSensing, FourierSensing, SnapshotSensing, WalshSensing
+
+POSITIVE = (0, np.inf)
+
+
+@dataclass(frozen=True)
+class ThreeAxes(TotalVariation):
+    """Differences between frames count too, ``depth`` times."""
+
+    depth: float = 1.0
+
+    @property
+    def squared_norm(self):
+        return 8 + 4 * self.depth**2
+
+    def forward(self, images):
+        between = self.depth * np.diff(images, axis=1, append=images[:, -1:])
+        return np.concatenate([super().forward(images), between[None]])
+
+    def adjoint(self, coefficients):
+        between = np.diff(coefficients[2], axis=1, prepend=np.float32(0))
+        return super().adjoint(coefficients[:2]) - self.depth * between
+
+    def lengths(self, slopes):
+        return np.sqrt(np.sum(slopes**2, axis=0))
+
+
+def tv(y, sensing, weight=0, depth=0, max_iter=2000):
+    shape = sensing.image_shape
+    if not depth:
+        options = {"value_range": POSITIVE, "weight": weight, "max_iter": max_iter}
+        return total_variation(y, sensing, shape, **options)[0]
+
+    def method(data, sensor, _):
+        problem = Stationary().estimate(data, sensor), data, sensor, max_iter
+        options = {"tol": 1e-4, "weight": weight, "bounds": ValueRange(0.0)}
+        return primal_dual(ThreeAxes(depth=depth), *problem, **options)
+
+    return run_baseline(method, y, read_camera(sensing, shape), None)[0]
+
+
+def compare(name, sensing, Y, judge, grid, unit="dB"):
+    """Add a row. TV's settings are picked on the first of the measurements ``Y``."""
+    seconds, ours = timed(lambda: [recover(y, sensing) for y in Y])
+    first = [(*timed(tv, Y[0], sensing, **settings), settings) for settings in grid]
+    spent, best, settings = max(first, key=lambda run: judge([run[1]]))
+    more, rest = timed(lambda: [tv(y, sensing, **settings) for y in Y[1:]])
+    row = {"skcfa": judge(ours), "TV": judge([best, *rest]), "unit": unit}
+    table.add({"case": name, **row, "time over TV's": f"{seconds / (spent + more):.1f}"})
+    _, axes = plt.subplots(1, 2, figsize=(10, 5), layout="constrained")
+    for ax, image, title in zip(axes, (ours[0], best), ("skcfa", f"TV {settings}"), strict=True):
+        image = np.atleast_3d(image)
+        ax.imshow(image[..., image.shape[2] // 2], "gray", vmin=0, vmax=np.quantile(best, 0.999))
+        ax.set_title(title)
+    plt.savefig(SCRATCH / f"{name.replace(' ', '_').replace(',', '')}.png", dpi=80)
+    plt.close()
+
+
+def simulate(name, sensing, images, grid):
+    def judge(found):
+        pairs = zip(images, found, strict=False)
+        frames = [[np.moveaxis(np.atleast_3d(x), 2, 0) for x in pair] for pair in pairs]
+        return np.mean([psnr(*pair, data_range=1) for pair in frames])
+
+    compare(name, sensing, [sensing @ image.ravel() for image in images], judge, grid)
+
+
+def predict(name, make, capture, usable, grid):
+    """Recover without a twentieth of the pixels, and give the signal over the error in those."""
+    held = usable & (np.random.RandomState(0).rand(*capture.shape) < 0.05)
+
+    def judge(found):
+        errors = (make(usable | True) @ found[0].ravel()).reshape(capture.shape) - capture
+        return 10 * np.log10(np.sum(capture[held] ** 2) / np.sum(errors[held] ** 2))
+
+    compare(name, make(usable & ~held), [capture * (usable & ~held)], judge, grid, "held out, dB")
+
+
+def weights(*values, **fixed):
+    return [{"weight": value, **fixed} for value in values]
+
+
+def phantom():
+    image = data.raw("phantom")["image"].astype(float)
+    for share in (0.1, 0.25):
+        sensing = WalshSensing(image.shape, round(share * image.size))
+        simulate(f"phantom, {share:.0%}", sensing, [image / image.max()], weights(0, 0.003, 0.01))
+
+
+def brain():
+    for mask in data.raw("brain")["masks"]:
+        images = data.raw("brain")["images"] / 255
+        simulate(f"brain, {mask.mean():.0%}", FourierSensing(mask), images, weights(0, 0.001))
+
+
+def video():
+    stored = data.raw("video")
+    for name in ("traffic", "drop"):
+        clips = np.moveaxis(stored[name].reshape(-1, 8, 256, 256), 1, 3)[: options.snapshots] / 255
+        grid = [{"depth": depth, "max_iter": 600} for depth in (0, 0.5, 1)]
+        simulate(f"video, {name}", SnapshotSensing(stored["masks"]), clips, grid)
+
+
+def spectral():
+    stored = data.raw("spectral")
+    sensing, cube = SnapshotSensing(np.dstack([stored["mask"]] * 28), 2), stored["cube"]
+    grid = [{"depth": depth} for depth in (0, 1, 3)]
+    simulate("spectral, simulated", sensing, [cube / cube.max()], grid)
+
+
+def real_spectral():
+    stored = data.raw("spectral")
+    mask, capture = stored["real_mask"], stored["real_capture"]
+    usable = np.zeros(capture.shape, bool)
+    usable[:, 54:-54] = True  # The other columns hold light from outside the crop.
+
+    def make(seen):
+        return SnapshotSensing(np.dstack([mask * seen[:, 2 * b :][:, :270] for b in range(28)]), 2)
+
+    grid = [s for d in (0, 1) for s in weights(0.003, 0.03, 0.1, depth=d, max_iter=300)]
+    predict("spectral, real", make, capture, usable, grid)
+
+
+def lensless():
+    stored = data.raw("lensless")
+    make, capture = partial(ConvolutionSensing, stored["psf"]), stored["capture"]
+    grid = weights(0.001, 0.01, 0.1, max_iter=150)
+    predict("lensless, real", make, capture, np.ones(capture.shape, bool), grid)
+
+
+def ecg():
+    windows = data.raw("ecg")["windows"]
+    training, test = windows[:300], windows[300:]
+    cfa = CompressiveCFATransformer(filter_size=(32,), csr=0.25, random_state=0).fit(training)
+    seconds, ours = timed(cfa.reconstruct, test)
+
+    def error(found):
+        return 100 * np.linalg.norm(found.reshape(test.shape) - test) / np.linalg.norm(test)
+
+    problem = cfa.measure(test), cfa.sensing_, (1, 512, 2)
+    runs = [timed(total_variation, *problem, weight=weight) for weight in (0, 0.003)]
+    spent, best = min(runs, key=lambda run: error(run[1]))
+    row = {"skcfa": error(ours), "TV": error(best), "unit": "error, %"}
+    table.add({"case": "ecg, 25%", **row, "time over TV's": f"{seconds / spent:.1f}"})
+
+
+data, options = arguments(
+    __doc__,
+    cases=["phantom", "brain", "video", "spectral", "real_spectral", "lensless", "ecg"],
+    snapshots=6,
+)
+table = Table("instruments")
+recover(np.arange(64.0), WalshSensing((16, 16), 64))  # The kernels compile.
+for case in options.cases:
+    globals()[case]()

@@ -1,0 +1,50 @@
+"""Photon counts: ``y = gain · Poisson(A x / gain)``, whose variance is ``gain · A x``.
+
+The likelihood is met by weighted least squares, with the weights of an earlier estimate.
+"""
+
+import numpy as np
+
+from skcfa._noise.estimate import estimate_level
+from skcfa._runtime.types import Array
+from skcfa.sensing._sensor import Sensor
+
+_FLOOR = 0.05  # Of the mean reading: an estimate of darkness is never certain.
+_LEVEL_MARGIN = 2.5
+
+
+def check_counts(least: float, most: float) -> None:
+    """Refuse readings that cannot be counts. Read noise may take a few a little below zero."""
+    if least < -0.2 * most:
+        raise ValueError(
+            f'noise="poisson" needs counts, but the measurements go down to {least:.3g}. Pass both '
+            'readings of split patterns, and not their difference, or set noise="auto".'
+        )
+
+
+def variances(expected: Array) -> Array:
+    """Return the readings' variances at a gain of 1."""
+    return np.asarray(np.maximum(expected, 0) + _FLOOR * np.abs(expected).mean() + 1e-30)
+
+
+def _step(readings: Array) -> float:
+    """Return the step of which all the readings are multiples, or 0."""
+    gaps = np.diff(np.unique(np.append(readings, 0)))
+    gaps = gaps[gaps > 1e-6 * np.abs(readings).max()]
+    if len(gaps) < 2:
+        return float(gaps.sum())
+    return (
+        float(gaps.min())
+        if np.allclose(gaps / gaps.min(), np.round(gaps / gaps.min()), atol=0.02)
+        else 0.0
+    )
+
+
+def estimate_gain(readings: Array, data: Array, sensor: Sensor, variance: float) -> float:
+    """Return what one photon adds to a reading. ``data`` have this ``variance`` at a gain of 1.
+
+    Whole counts show it exactly, unless they are steps of a converter that a photon spans many of.
+    """
+    found = float((estimate_level(data, sensor) * sensor.gain)[0, 0]) ** 2 / variance
+    step = _step(readings)
+    return step if found < _LEVEL_MARGIN * step else found

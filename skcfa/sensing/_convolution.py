@@ -1,0 +1,198 @@
+"""Blur by a known point-spread function: defocus, super-resolution, a lensless camera."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import fft, signal
+
+from skcfa._runtime.geometry import to_planar, to_rows
+from skcfa._runtime.inputs import as_numbers, finite_range
+from skcfa._runtime.measurements import Form
+from skcfa._runtime.types import Array, ImageShape, Shape
+from skcfa.sensing._dense import DenseSensor
+from skcfa.sensing._dispatch import count_measurements, form_of, make_sensor
+from skcfa.sensing._instrument import Instrument, read_mask
+from skcfa.sensing._operator import SMALL_OPERATOR
+from skcfa.sensing._sensor import Sensor
+
+_LONGEST_FACTOR = 1024
+
+
+def _centred_spectrum(kernel: Array, grid: tuple[int, ...]) -> Array:
+    """Return the spectrum of a kernel whose middle is at the origin of a periodic grid."""
+    wrapped = np.zeros(grid)
+    places = ((np.arange(n) - (n - 1) // 2) % g for n, g in zip(kernel.shape, grid, strict=True))
+    np.add.at(wrapped, np.ix_(*places), kernel)
+    return np.asarray(fft.rfftn(wrapped))
+
+
+def _filter(images: Array, spectrum: Array, grid: tuple[int, ...]) -> Array:
+    """Pad a stack of images with zeros to the grid, filter it, and cut it back."""
+    if np.iscomplexobj(images):
+        return _filter(images.real, spectrum, grid) + 1j * _filter(images.imag, spectrum, grid)
+    axes = tuple(range(1, images.ndim))
+    spectra = fft.rfftn(images, grid, axes)
+    spectra *= spectrum.astype(spectra.dtype, copy=False)
+    return np.asarray(fft.irfftn(spectra, grid, axes)[tuple(map(slice, images.shape))])
+
+
+def _lines(mask: Array) -> list[Array] | None:
+    """Return the positions along each axis, if the mask is the grid that they span."""
+    lines = [np.unique(places) for places in np.nonzero(mask)]
+    return lines if math.prod(map(len, lines)) == mask.sum() else None
+
+
+class ConvolutionSensing(Instrument):
+    """Measure ``scipy.signal.fftconvolve(image, psf, "same")`` at the pixels in a mask.
+
+    Measurements go in flat, as a whole frame of which only the mask's pixels are read or, if the
+    mask is a grid, as the smaller picture that it gives.
+
+    Parameters
+    ----------
+    psf : array-like
+        The point-spread function, with the image's axes. One of fewer axes serves each channel.
+    mask : array-like of bool, optional
+        It has the image's shape. Without it, the image has the psf's shape and all of it is read,
+        so for a small psf pass ``np.ones(image_shape, bool)``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skcfa.sensing import ConvolutionSensing
+    >>> ConvolutionSensing([1, 1, 1], [True, False, True, False]) @ np.array([1.0, 2.0, 3.0, 4.0])
+    array([3., 9.])
+    """
+
+    def __init__(self, psf: ArrayLike, mask: ArrayLike | None = None) -> None:
+        self.psf = np.array(as_numbers(psf, "psf"), np.float64)
+        if not 1 <= self.psf.ndim <= 3 or not self.psf.size:
+            raise ValueError(f"psf has shape {self.psf.shape}, but must have one to three axes.")
+        if finite_range(self.psf, "psf") == (0, 0):
+            raise ValueError("psf is all zeros, so it measures nothing.")
+        mask = np.ones(self.psf.shape, bool) if mask is None else mask
+        self.mask = read_mask(mask, tuple(range(self.psf.ndim, 4)))
+        self._kept, kernel = np.flatnonzero(self.mask), _kernel(self)
+        self._grid = _grid(self)
+        self._spectrum = _centred_spectrum(kernel, self._grid)
+        super().__init__(self.mask.shape, len(self._kept))
+
+    def _arguments(self) -> tuple[object, ...]:
+        return self.psf, self.mask
+
+    def _measure(self, images: Array) -> Array:
+        blurred = _filter(images, self._spectrum, self._grid)
+        return blurred.reshape(len(images), -1).take(self._kept, axis=1)
+
+    def _spread(self, measurements: Array) -> Array:
+        frames = np.zeros((len(measurements), self.mask.size), measurements.dtype)
+        frames[:, self._kept] = measurements
+        return _filter(frames.reshape(-1, *self.mask.shape), self._spectrum.conj(), self._grid)
+
+
+def _kernel(sensing: ConvolutionSensing) -> Array:
+    return sensing.psf.reshape(sensing.psf.shape + (1,) * (sensing.mask.ndim - sensing.psf.ndim))
+
+
+def _grid(sensing: ConvolutionSensing) -> tuple[int, ...]:
+    """Return the least periodic grid on which nothing wraps into the image."""
+    sides = zip(sensing.mask.shape, _kernel(sensing).shape, strict=True)
+    return tuple(fft.next_fast_len(n + k // 2, real=True) for n, k in sides)
+
+
+class _SeparableSensor(Sensor):
+    """A is the Kronecker product of a matrix for each axis, and so are its singular vectors."""
+
+    def __init__(self, matrices: list[Array], shape: Shape) -> None:
+        self.shape = shape
+        sizes = [float(np.linalg.norm(matrix, axis=1).max()) for matrix in matrices]
+        self.gain, self.n_measurements = math.prod(sizes), math.prod(map(len, matrices))
+        self._rotations, self._rows, energy = [], [], np.ones(1)
+        for matrix, size in zip(matrices, sizes, strict=True):
+            left, values, right = np.linalg.svd(matrix / size, full_matrices=False)
+            self._rotations.append(left.T)
+            self._rows.append((values[:, None] * right).astype(np.float32))
+            energy = np.outer(energy, values**2).ravel()
+        self.row_energy = energy.astype(np.float32)
+
+    @staticmethod
+    def _apply(matrices: list[Array], rows: Array) -> Array:
+        for matrix in matrices:  # Each product moves its axis from the front to the back.
+            rows = rows.reshape(len(rows), matrix.shape[1], -1).swapaxes(1, 2) @ matrix.T
+        return rows.reshape(len(rows), -1)
+
+    def forward(self, images: Array) -> Array:
+        return self._apply(self._rows, to_rows(images))
+
+    def adjoint(self, measurements: Array) -> Array:
+        return to_planar(self._apply([rows.T for rows in self._rows], measurements), self.shape)
+
+    def prepare(self, measurements: Array) -> Array:
+        return super().prepare(self._apply(self._rotations, measurements))
+
+    def restore(self, data: Array) -> Array:
+        return super().restore(self._apply([turn.T for turn in self._rotations], data))
+
+
+class _CirculantSensor(Sensor):
+    """The image's edges keep A Aᵀ from being circulant, so the nearest circulant (T. Chan, 1988)
+    only preconditions the solve. Its kernel is the psf's autocorrelation times the mask's."""
+
+    def __init__(self, sensing: ConvolutionSensing, shape: Shape) -> None:
+        self._sensing, self.shape, self.n_measurements = sensing, shape, sensing.shape[0]
+        self.gain, self._mask = float(np.linalg.norm(sensing.psf)), sensing.mask
+        kernel, mask = _kernel(sensing) / self.gain, sensing.mask / math.sqrt(self.n_measurements)
+        overlap = signal.correlate(mask, mask, method="fft")
+        lags = signal.correlate(kernel, kernel, method="fft")
+        # This cuts or pads the lags to those of the mask.
+        lags = signal.fftconvolve(signal.unit_impulse(overlap.shape, "mid"), lags, "same")
+        self._grid = _grid(sensing)
+        self._power = np.abs(_centred_spectrum(lags * overlap, self._grid)).astype(np.float32)
+
+    def forward(self, images: Array) -> Array:
+        return np.asarray(self._sensing.matmat(to_rows(images).T).T / self.gain, np.float32)
+
+    def adjoint(self, measurements: Array) -> Array:
+        return to_planar(
+            self._sensing.rmatmat(measurements.T).T / np.float32(self.gain), self.shape
+        )
+
+    def precondition(self, right: Array, shift: Array) -> Array:
+        frames = np.zeros((len(right), *self._mask.shape), np.float32)
+        frames[:, self._mask] = right
+        inverse = 1 / (self._power + shift.reshape(-1, *[1] * self._mask.ndim))
+        return np.ascontiguousarray(_filter(frames, inverse, self._grid)[:, self._mask])
+
+
+def _factors(sensing: ConvolutionSensing) -> list[Array] | None:
+    """Return a matrix for each axis, if the psf is separable and the mask is a grid."""
+    kernel, lines = _kernel(sensing), _lines(sensing.mask)
+    if lines is None or max(sensing.image_shape) > _LONGEST_FACTOR:
+        return None
+    peak: Any = np.unravel_index(np.abs(kernel).argmax(), kernel.shape)
+    cuts = [kernel[(*peak[:i], slice(None), *peak[i + 1 :])] for i in range(kernel.ndim)]
+    cuts[1:] = [cut / kernel[peak] for cut in cuts[1:]]
+    if np.abs(math.prod(np.ix_(*cuts)) - kernel).max() > 1e-6 * abs(kernel[peak]):
+        return None
+    return [
+        signal.fftconvolve(np.eye(side), cut[:, None], "same")[line]
+        for cut, side, line in zip(cuts, sensing.image_shape, lines, strict=True)
+    ]
+
+
+@make_sensor.register(ConvolutionSensing)
+def _sensor(sensing: ConvolutionSensing, shape: Shape) -> Sensor:
+    if matrices := _factors(sensing):
+        return _SeparableSensor(matrices, shape)
+    if sensing.shape[1] <= SMALL_OPERATOR:
+        matrix = sensing @ np.eye(sensing.shape[1])
+        return DenseSensor(matrix, shape, float(np.linalg.norm(matrix, axis=1).max()))
+    return _CirculantSensor(sensing, shape)
+
+
+@form_of.register(ConvolutionSensing)
+def _form(sensing: ConvolutionSensing, image_shape: ImageShape) -> Form:
+    lines, count = _lines(sensing.mask), count_measurements(sensing, image_shape)
+    return Form(count, shape=tuple(map(len, lines)) if lines else None, mask=sensing.mask)
