@@ -47,10 +47,10 @@ class ThreeAxes(TotalVariation):
         return np.sqrt(np.sum(slopes**2, axis=0))
 
 
-def tv(y, sensing, weight=0, depth=0, max_iter=2000):
+def tv(y, sensing, weight=0, depth=0, max_iter=2000, bounds=POSITIVE):
     shape = sensing.image_shape
     if not depth:
-        options = {"value_range": POSITIVE, "weight": weight, "max_iter": max_iter}
+        options = {"value_range": bounds, "weight": weight, "max_iter": max_iter}
         return total_variation(y, sensing, shape, **options)[0]
 
     def method(data, sensor, _):
@@ -139,14 +139,14 @@ def real_spectral():
     def make(seen):
         return SnapshotSensing(np.dstack([mask * seen[:, 2 * b :][:, :270] for b in range(28)]), 2)
 
-    grid = [s for d in (0, 1) for s in weights(0.003, 0.03, 0.1, depth=d, max_iter=300)]
+    grid = [s for d in (0, 1) for s in weights(0, 0.001, 0.01, depth=d, max_iter=600)]
     predict("spectral, real", make, capture, usable, grid)
 
 
 def lensless():
     stored = data.raw("lensless")
     make, capture = partial(ConvolutionSensing, stored["psf"]), stored["capture"]
-    grid = weights(0.001, 0.01, 0.1, max_iter=150)
+    grid = weights(1e-4, 0.001, 0.01, 0.1, max_iter=300, bounds=None) + weights(0.001, max_iter=600)
     predict("lensless, real", make, capture, np.ones(capture.shape, bool), grid)
 
 

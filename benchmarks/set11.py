@@ -1,47 +1,69 @@
-"""Set11 with the published block matrices, and 32 filters of 8 by 8 trained on T91 alone."""
+"""Set11 with no training, after adapting on T91, and through patterns learned on T91.
 
-from common import SCRATCH, Table, arguments, timed, tuned
+TV knows the range. With noise it also has the weight that does best on the test images.
+"""
+
+from functools import partial
+
+import numpy as np
+from common import SCRATCH, Table, arguments, timed
 from joblib import Parallel, delayed
 
-from skcfa import CompressiveCFATransformer, baselines
+from skcfa import CompressiveCFATransformer, recover
+from skcfa.baselines import total_variation
 from skcfa.metrics import psnr
 from skcfa.plotting import plot_images
-from skcfa.sensing import BlockSensing
+from skcfa.sensing import BlockSensing, MaskSensing
+from skcfa.sensing._camera import Camera
+from skcfa.sensing._resolve import draw_sensing
 
 
-def each(function, images):
-    """One image keeps only one core busy."""
-    return Parallel(-1, prefer="threads")(delayed(function)(image) for image in images)
+def blocks(csr, _=None):
+    return BlockSensing(data.raw("block_matrices")[f"csr_{csr}"], (33, 33))
 
 
-data, options = arguments(__doc__, steps=1000, in_situ=11)
-training, test, table = data.photographs("t91"), data.photographs("set11"), Table("set11")
-tuning = [image[:132, :132] for image in training if min(image.shape) >= 132][::20]
-for csr in (10, 25):
-    sensing = BlockSensing(data.raw("block_matrices")[f"csr_{csr}"], (33, 33))
+def compare(name, sensing_for, snr=np.inf, weights=(0,)):
+    rng, problems = np.random.RandomState(0), []
+    for x in test:
+        y = Camera(sensing := sensing_for(x.shape), x.shape).measure(x.reshape(1, -1), x.shape)[0]
+        noise = np.sqrt(np.mean(y**2)) / 10 ** (snr / 20) * rng.randn(len(y))
+        problems.append((y + noise, sensing, x.shape))
 
-    def model(sensing=sensing, **options):
-        return CompressiveCFATransformer(32, 8, sensing=sensing, random_state=0, **options)
+    def each(method, **options):
+        calls = (delayed(method)(*problem, n_jobs=1, **options) for problem in problems)
+        return [np.squeeze(x) for x in Parallel(-1, prefer="threads")(calls)]
 
-    admm, unrolled = model().fit(training), model(solver="unrolled", unrolled_steps=options.steps)
-    seconds, _ = timed(unrolled.fit, training)
-    settings = tuned(baselines.total_variation, admm, tuning, value_range=(0, 1))
+    seconds, ours = timed(each, recover)
+    runs = [timed(each, total_variation, value_range=(0, 1), weight=w) for w in weights]
+    spent, tv = max(runs, key=lambda run: psnr(test, run[1]))
+    least = np.min(psnr(test, ours, average=False) - psnr(test, tv, average=False))
+    scores = {"recover": psnr(test, ours), "TV": psnr(test, tv), "least gain": least}
+    untrained.add({"sensing": name, **scores, "time over TV's": f"{seconds / spent:.1f}"})
+    figure = plot_images({"original": test, "TV": tv, "recover": ours}, n_images=3)
+    figure.savefig(SCRATCH / f"set11_{len(untrained.rows)}.png", dpi=200)
 
-    def tv(x, admm=admm, settings=settings):
-        return baselines.total_variation(admm.measure([x]), admm.sensing_, x.shape, **settings)[0]
 
-    def in_situ(x, model=model):
-        return model(learn_from="measurements", value_range=(0, 1)).fit([x]).reconstruct([x])[0]
-
-    images = {
-        "whole-image TV": each(tv, test),
-        "ADMM pre-learned": admm.reconstruct(test),
-        "unrolled": unrolled.reconstruct(test),
-    }
-    scores = {name: psnr(test, found) for name, found in images.items()}
-    some = test[: options.in_situ]
-    images["in situ"], rival = each(in_situ, some), images["whole-image TV"][: len(some)]
-    beside = f"{psnr(some, images['in situ']):.2f} (TV {psnr(some, rival):.2f})"
-    scores[f"ADMM in situ, first {len(some)}"] = beside
-    table.add({"csr": csr / 100, **scores, "unrolled fit, minutes": f"{seconds / 60:.1f}"})
-    plot_images({"original": test, **images}, n_images=2).savefig(SCRATCH / f"set11_{csr}.png")
+data, options = arguments(__doc__, parts=["untrained", "adapted", "patterns"], steps=1000)
+training, test = data.photographs("t91"), data.photographs("set11")
+if "untrained" in options.parts:
+    untrained = Table("set11")
+    recover(np.arange(64.0), MaskSensing(np.ones((8, 8))))  # The kernels compile.
+    for csr in (10, 25):
+        compare(f"published blocks, {csr}%", partial(blocks, csr))
+        compare("the same, 30 dB SNR", partial(blocks, csr), 30, (0.002, 0.005, 0.012))
+    compare("Hadamard, 10%", lambda shape: draw_sensing("hadamard", 0.1, shape, 0))
+    compare("20% of the pixels", lambda shape: draw_sensing("mask", 0.2, shape, 0))
+for part in {"adapted", "patterns"} & set(options.parts):
+    table = Table(f"set11_{part}")
+    for csr in (10, 25):
+        camera = (
+            {"sensing": blocks(csr)}
+            if part == "adapted"
+            else {"sensing": "learned", "csr": csr / 100}
+        )
+        cfa = CompressiveCFATransformer(
+            prior="learned", unrolled_steps=options.steps, random_state=0, **camera
+        )
+        seconds, _ = timed(cfa.fit, training)
+        score = psnr(test, cfa.reconstruct(test))
+        table.add({"csr": csr / 100, "PSNR": score, "fit, minutes": f"{seconds / 60:.1f}"})

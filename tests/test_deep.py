@@ -77,12 +77,12 @@ def test_projected_filter_equals_synthesis_through_all_the_layers(seed, layer):
 def test_gradient_through_the_projection_matches_finite_differences(used):
     rng = np.random.RandomState(0)
     stack = random_stack(rng, used)
-    probe = rng.randn(*stack.dictionary().shape)
+    probe = rng.randn(*stack.dictionary(1).shape)
     changes = [3e-3 * rng.randn(*f.shape) for f in stack.filters]
 
     def loss(sign):
         moved = [f + sign * change for f, change in zip(stack.filters, changes, strict=True)]
-        return np.vdot(Stack(moved, stack.pools, stack.maps, used, deep=True).dictionary(), probe)
+        return np.vdot(Stack(moved, stack.pools, stack.maps, used, deep=True).dictionary(1), probe)
 
     found = sum(map(np.vdot, stack.gradient(probe), changes))
     assert found == pytest.approx((loss(1) - loss(-1)) / 2, rel=2e-3)
@@ -95,7 +95,9 @@ def test_most_activated_map_is_the_one_that_was_planted():
     maps[..., 5, 6] = 1
     codes, positions = convolution.pack(maps), np.zeros((1, 2, 8, 8), int)
     positions[0, :, 3:6, 4:7] = planted
-    found = most_activated(convolution, codes, convolution.synthesize(codes), positions, 4)
+    found = most_activated(
+        convolution, codes, convolution.synthesize(codes), positions, 4, convolution.filters.shape
+    )
     assert_array_equal(found[0, 0], planted)
 
 

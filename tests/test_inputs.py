@@ -157,7 +157,7 @@ def with_value(value):
     [
         (with_value(np.nan), "NaN"),
         (with_value(np.inf), "infinity"),
-        (with_value(1j), "Complex.*stack the real and imaginary"),
+        (with_value(1j), "Complex.*Images are real"),
         (np.ones((10, 3, 14, 14)), "channels-first.*moveaxis"),
         (np.ones((10, 14, 3)), r"batch axis.*X\[None\]"),
         (np.ones(10), "Reshape"),
@@ -214,7 +214,6 @@ def test_other_units_than_those_of_fit_get_a_warning(fitted, whole):
         ({"sensing": "fourier"}, "hadamard"),
         ({"sensing": np.ones((196, 50))}, r"sensing\.T"),
         ({"sensing": np.ones((50, 195))}, "196 columns"),
-        ({"sensing": np.ones((50, 196), complex)}, "Complex"),
         ({"sensing": np.zeros((50, 196))}, "all zeros"),
         ({"value_range": (1, 0)}, "low < high"),
         ({"value_range": (0, 1)}, "images' units"),

@@ -136,7 +136,9 @@ class DeepCFATransformer(CompressiveCFATransformer):
             counts,
             self._per_layer("filter_size", layers, 3),
             self.channels == "separate",
-            axes=self._axes(next(iter(self.filter_size), 0) if np.iterable(self.filter_size) else 0),
+            axes=self._axes(
+                next(iter(self.filter_size), 0) if np.iterable(self.filter_size) else 0
+            ),
             deep=True,
             pool_sizes=self._per_layer("pool_size", layers - 1, 2),
             used=tuple(range(layers)) if self.layer == "all" else (self.layer - 1,),

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skcfa._model.coding import Coding
-from skcfa._noise.estimate import noise_levels
+from skcfa._noise.estimate import ignored_directions, noise_levels
 from skcfa._priors.protocols import Channels, DenoiserPrior
 from skcfa._priors.stationary import Stationary
 from skcfa._priors.value_range import ValueRange
@@ -21,6 +21,7 @@ from skcfa.sensing._sensor import Sensor
 _MOST_RATE = 0.7  # Past this, message passing cannot tell noise from its own error.
 _MOST_NOISE_GAIN = 8  # Past this, undoing the sensing magnifies its noise too much.
 _MOST_COLOURS = 4
+_STILL_SHARE = 0.5  # Of the noise that is estimated in frames: masks make motion look like it.
 _WILD = 20  # Deviations of the first estimate by which a result may differ from it.
 
 
@@ -47,6 +48,7 @@ class NetworkRecovery:
     prior: DenoiserPrior
     bounds: ValueRange = ValueRange()
     noise: float | None = None  # In the user's measurements of our images; None is unknown.
+    relief: float | Array = 1.0  # A factor on the noise at each pixel of the one image in hand.
 
     def with_coding(self, filters: Array, coding: Coding) -> "NetworkRecovery":
         return self
@@ -75,8 +77,16 @@ class NetworkRecovery:
                 )
             if not done.all():
                 noise[~done] = noise_levels(self.noise, data[~done], sensor)
+                if (
+                    known is None
+                    and _channels(sensor) == "frames"
+                    and not ignored_directions(sensor)
+                ):
+                    noise[~done] *= _STILL_SHARE
+                if noise[~done].any():
+                    start[~done] = Stationary().denoised(data[~done], sensor, noise[~done])
                 rest = data[~done], sensor, start[~done], noise[~done], _channels(sensor)
-                images[~done] = annealed_admm(self.prior, self.bounds, *rest)
+                images[~done] = annealed_admm(self.prior, self.bounds, *rest, self.relief)
             sound = image_deviation(images - start) < _WILD * image_deviation(start) + 1e-3
         solution = Solution.of(np.where(sound, images, self.bounds.project(start)))
         return solution._replace(diverged=~sound.ravel()), noise

@@ -1,30 +1,38 @@
-"""Recovery from photon counts: twice, the second time with each reading weighted by the first."""
+"""Recovery from photon counts, at the level of noise that each image's own counts imply.
+
+The network runs twice: the first image tells it where the noise is strong, and where weak.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 
 from skcfa._model.checks import Checks
+from skcfa._model.network import NetworkRecovery, suits_message_passing
 from skcfa._model.recovery import Recovery
-from skcfa._noise.poisson import check_counts, estimate_gain, variances
+from skcfa._noise.poisson import check_counts, estimate_gain, relief, variances
+from skcfa._runtime.geometry import blur
 from skcfa._runtime.types import Array
+from skcfa.sensing._coherence import flat_gain
 from skcfa.sensing._per_image import each_image
 from skcfa.sensing._sensor import Sensor
-from skcfa.sensing._weighted import Weighted
+
+# A blur spreads a bright place's noise over its neighbours, so it counts for less at the place.
+_GATHERING = 0.4
 
 
 def _recover_one(
     recovery: Recovery, checks: Checks, counts: Array, data: Array, sensor: Sensor
 ) -> tuple[Array, Array]:
     check_counts(counts.min(), counts.max())
-    readings, mean = sensor.restore(data), float(variances(counts).mean())
-    level = float(np.sqrt(estimate_gain(counts, data, sensor, mean) * mean))
-    first = (recovery.with_noise(level) or recovery)(data, sensor).images
-    spread = variances(sensor.restore(sensor.forward(first)) + counts - readings)
-    even = Weighted(sensor, np.sqrt(mean / spread))
-    data = even.prepare(readings)
-    level = float(np.sqrt(estimate_gain(counts, data, even, mean) * mean))
-    return replace(checks, noise=level).recover(recovery.with_noise(level) or recovery, data, even)
+    level = float(np.sqrt(estimate_gain(counts, sensor) * variances(counts).mean()))
+    recovery = recovery.with_noise(level) or recovery
+    if isinstance(recovery, NetworkRecovery) and not suits_message_passing(sensor):
+        first = blur(recovery(data, sensor).images, 1.0)
+        expected = counts + sensor.restore(sensor.forward(first) - data)
+        scale = flat_gain(sensor) ** -_GATHERING
+        recovery = replace(recovery, relief=scale * relief(variances(expected), sensor))
+    return replace(checks, noise=level).recover(recovery, data, sensor)
 
 
 def recover_counts(

@@ -25,9 +25,10 @@ class VariationRecovery:
     max_iter: int
 
     def __call__(self, data: Array, sensor: Sensor) -> Solution:
-        start = Stationary().estimate(data, sensor)
+        noise = noise_levels(self.noise, data, sensor)
+        start = Stationary().denoised(data, sensor, noise)
         deviation = image_deviation(start)
-        weight = noise_levels(self.noise, data, sensor)[..., None, None] ** 2 / (_SLOPE * deviation)
+        weight = noise[..., None, None] ** 2 / (_SLOPE * deviation)
         arguments = TotalVariation(), start, data, sensor, self.max_iter
         return Solution.of(
             primal_dual(*arguments, weight=weight, peak=_PEAK * deviation, bounds=self.bounds)

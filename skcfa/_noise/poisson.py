@@ -1,11 +1,12 @@
 """Photon counts: ``y = gain · Poisson(A x / gain)``, whose variance is ``gain · A x``.
 
-The likelihood is met by weighted least squares, with the weights of an earlier estimate.
+The likelihood is met by Gaussian noise with the variances of an earlier estimate.
 """
 
 import numpy as np
 
 from skcfa._noise.estimate import estimate_level
+from skcfa._runtime.geometry import blur
 from skcfa._runtime.types import Array
 from skcfa.sensing._sensor import Sensor
 
@@ -40,11 +41,22 @@ def _step(readings: Array) -> float:
     )
 
 
-def estimate_gain(readings: Array, data: Array, sensor: Sensor, variance: float) -> float:
-    """Return what one photon adds to a reading. ``data`` have this ``variance`` at a gain of 1.
+def estimate_gain(counts: Array, sensor: Sensor) -> float:
+    """Return what one photon adds to a reading.
 
     Whole counts show it exactly, unless they are steps of a converter that a photon spans many of.
+    Otherwise it is the variance of twice their root (Anscombe's transform).
     """
-    found = float((estimate_level(data, sensor) * sensor.gain)[0, 0]) ** 2 / variance
-    step = _step(readings)
+    even = sensor.prepare(2 * np.sqrt(variances(counts)))
+    found, step = float((estimate_level(even, sensor) * sensor.gain)[0, 0]) ** 2, _step(counts)
     return step if found < _LEVEL_MARGIN * step else found
+
+
+def relief(variance: Array, sensor: Sensor) -> Array:
+    """Return the deviation of the readings that see each pixel, over that of all of them."""
+    local, even = (
+        blur(sensor.adjoint(sensor.prepare(v)), 1.0)
+        for v in (variance, np.full_like(variance, variance.mean()))
+    )
+    floor = 1e-3 * np.abs(even).max() + 1e-30
+    return np.asarray(np.sqrt(np.clip((local + floor) / (np.abs(even) + floor), _FLOOR, 1e3)))

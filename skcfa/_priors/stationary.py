@@ -45,9 +45,13 @@ class Stationary:
         return True
 
     def estimate(self, measurements: Array, sensor: Sensor) -> Array:
+        return self.denoised(measurements, sensor, None)
+
+    def denoised(self, measurements: Array, sensor: Sensor, noise: Array | None) -> Array:
+        """Return the mean image, given measurements with a deviation of ``noise`` for each."""
         channels, h, w = sensor.shape
         flat = sensor.forward(np.ones((len(measurements), *sensor.shape), np.float32))
-        weighted = sensor.solve(flat)
+        weighted = sensor.solve(flat, 0.0 if noise is None else np.sign(noise))
         level = row_dot(weighted, measurements) / (row_dot(weighted, flat) + 1e-6)
         # A spectrum that is flat over the band that the measurements determine keeps the system
         # well conditioned, so a few steps solve it.
@@ -62,12 +66,20 @@ class Stationary:
             coefficients = power * fft.dctn(images, axes=(2, 3), norm="ortho")
             return np.asarray(fft.idctn(coefficients, axes=(2, 3), norm="ortho"))
 
+        varied, ridge = measurements - level * flat, np.zeros((len(measurements), 1), np.float32)
+        if noise is not None and noise.any():
+            # The spectrum's height is what makes its measurements as large as these are.
+            signs = np.sign(np.random.RandomState(0).randn(sensor.n_measurements))
+            probe = np.broadcast_to(signs.astype(np.float32), varied.shape).copy()
+            unit, total = row_dot(probe, sensor.forward(spread(probe))), row_dot(varied, varied)
+            signal = np.maximum(total - sensor.n_measurements * noise**2, 0.03 * total)
+            ridge = noise**2 * unit / (signal + 1e-30)
         q = conjugate_gradients(
-            lambda q: sensor.forward(spread(q)) + 1e-4 * q,
-            measurements - level * flat,
+            lambda q: sensor.forward(spread(q)) + (1e-4 + ridge) * q,
+            varied,
             steps=25,
             tolerance=1e-3,
-            precondition=sensor.solve,
+            precondition=lambda q: sensor.solve(q, ridge),
         )
         return np.asarray(level[..., None, None] + spread(q))
 

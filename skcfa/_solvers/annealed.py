@@ -13,12 +13,12 @@ import numpy as np
 from skcfa._priors.protocols import Channels, DenoiserPrior, PixelPrior
 from skcfa._runtime.geometry import image_deviation
 from skcfa._runtime.types import Array
-from skcfa.sensing._coherence import coherence
+from skcfa.sensing._coherence import coherence, flat_gain
 from skcfa.sensing._sensor import Projection, Sensor
 
 _FIRST = 0.7  # σ, over the image's standard deviation.
 # Through a sensing with few rows, the dual strengthens the prior: the data then need more weight.
-_LEAST_RIDGE = 0.3
+_LEAST_RATE = 0.3
 
 
 class _Schedule(NamedTuple):
@@ -44,18 +44,24 @@ def annealed_admm(
     start: Array,
     noise: Array,
     channels: Channels,
+    relief: float | Array = 1.0,
 ) -> Array:
-    """Return the images. ``noise`` is a deviation for each."""
+    """Return the images. ``noise`` is each one's deviation; ``relief`` scales σ by pixel."""
     deviation, rate = image_deviation(start), float(coherence(sensor).rate.mean())
+    # The noise as the image's broad shapes feel it, which a blur gathers from many pixels.
+    least = noise[..., None, None] / flat_gain(sensor)
     image = previous = start
     project = Projection(sensor, data)
     iterations, averaged, last, fading, momentum = _SCHEDULES[channels]
     dual, total = np.zeros_like(start), np.zeros_like(start)
     for done, share in enumerate(np.geomspace(_FIRST, last, iterations, dtype=np.float32)):
-        level = np.maximum(share * deviation, noise[..., None, None])
-        shift = max(rate, _LEAST_RIDGE) * (noise / level[..., 0, 0]) ** 2
+        level = np.maximum(share * deviation, least)
+        shift = max(rate, _LEAST_RATE) * (noise / level[..., 0, 0]) ** 2
         noisy = dual + project(image + momentum * (image - previous) - dual, shift)
-        previous, image = image, bounds.project(prior.denoiser(noisy, done, channels)(noisy, level))
+        previous, image = (
+            image,
+            bounds.project(prior.denoiser(noisy, done, channels)(noisy, relief * level)),
+        )
         dual = fading * (noisy - image)
         if done >= iterations - averaged:
             total += image / averaged

@@ -62,3 +62,8 @@ def _probe(sensor: Sensor) -> Coherence:
 def coherence(sensor: Sensor) -> Coherence:
     """Return the properties of a sensor that all images share."""
     return sensor.memo.get("coherence", lambda: _probe(sensor))
+
+
+def flat_gain(sensor: Sensor) -> float:
+    """Return how much more strongly than a pixel the readings see a broad shape: at least 1."""
+    return max(float(np.sqrt(np.mean(sensor.flat_response() ** 2))), 1.0)

@@ -89,7 +89,15 @@ class _SnapshotSensor(Sensor):
         self.shape, self.n_measurements, self.disperses = shape, len(energy), bool(self._shift)
         self.gain = float(np.sqrt(np.median(energy[energy > 0])))
         self.row_energy = (energy / self.gain**2).astype(np.float32)
+        self._lit = (energy > 0) | (not self.disperses)
         self._masks = np.ascontiguousarray(masks / self.gain, np.float32)
+
+    def keep(self, data: Array) -> Array:
+        """Behind a prism, a pixel that no band reaches is one that the user has left out."""
+        return np.asarray(data * self._lit)
+
+    def prepare(self, measurements: Array) -> Array:
+        return self.keep(super().prepare(measurements))
 
     def forward(self, images: Array) -> Array:
         return _expose(images, self._masks, self._shift)

@@ -28,6 +28,9 @@ class SomeRows(Sensor):
     def adjoint(self, measurements: Array) -> Array:
         return self._whole.adjoint(self._pad(measurements))
 
+    def keep(self, data: Array) -> Array:
+        return self._whole.keep(self._pad(data)).take(self._rows, axis=1)
+
     def precondition(self, right: Array, shift: Array) -> Array:
         if self.row_energy is not None:
             return super().precondition(right, shift)
