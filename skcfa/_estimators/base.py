@@ -228,6 +228,7 @@ class ConvolutionalTransformer(TransformerMixin, StoredEstimator, Generic[_Model
         if self.features == "pooled":
             model = self._model
             frames = self._code_shape[3] if model.layout.axes == 3 else 1
-            return np.array(feature_names(model.banks, model.grid, frames), object)
+            scores = [f"class{k}" for k in range(model.n_scores)]
+            return np.array(feature_names(model.banks, model.grid, frames) + scores, object)
         indices = np.ndindex(self._code_shape)
         return np.array(["code" + "_".join(map(str, index)) for index in indices], object)

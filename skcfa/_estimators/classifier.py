@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import softmax
 from sklearn.base import ClassifierMixin, clone
-from sklearn.linear_model import LogisticRegression
 from sklearn.utils import Tags
 from sklearn.utils._param_validation import StrOptions
 from sklearn.utils.class_weight import compute_class_weight
@@ -18,24 +17,20 @@ from skcfa._estimators.changes import changed, warn_of_stale
 from skcfa._estimators.compressive import CompressiveCFATransformer, fit_with_labels
 from skcfa._estimators.parameters import NON_NEGATIVE, POSITIVE, Constraints, Seed
 from skcfa._estimators.stored import StoredEstimator
-from skcfa._learning.supervised import Labels
+from skcfa._learning.labels import Labels
 from skcfa._runtime.inputs import count_samples
 from skcfa._runtime.types import Array
 from skcfa._storage.format1 import State
 from skcfa.sensing._dispatch import Sensing
 
 
-def _softmax(C: float) -> LogisticRegression:
-    head = LogisticRegression(max_iter=1000)  # From scikit-learn 1.10 on, its penalty is alpha.
-    return head.set_params(**({"alpha": 1 / C} if "alpha" in head.get_params() else {"C": C}))
-
-
 class CFAClassifier(ClassifierMixin, StoredEstimator):
     """Classify images from their compressed measurements, and recover them too.
 
-    After the transformer's own ``fit``, its filters and a softmax over its features descend
-    together on the coding objective plus ``supervision`` times the cross-entropy. The images are
-    then recovered again with the new filters, and the softmax is fitted to convergence.
+    The labels' loss, times ``supervision``, is added to that of each thing that ``fit`` trains: the
+    patterns where they are learned, the decoder that recovers small images from few measurements,
+    and the filters. A softmax is then fitted to the features. With 1,000 images or more, some are
+    held out of all that, to calibrate it.
 
     Parameters
     ----------
@@ -45,8 +40,9 @@ class CFAClassifier(ClassifierMixin, StoredEstimator):
     C : float, default=1.0
         The inverse of the penalty on the softmax's weights, as in ``LogisticRegression``.
     supervision : float, default=10.0
-        The weight of the mean cross-entropy, against a coding objective that starts at 1. At 0
-        the filters never see the labels; above it, a given ``dictionary`` is only their start.
+        The weight of the mean cross-entropy, against the log of the squared error, or a coding
+        objective that starts at 1. With learned patterns it trades PSNR for accuracy. At 0 the
+        transformer never sees the labels; above it, a given ``dictionary`` is only a start.
     class_weight : dict, "balanced" or None, default=None
         A factor on the weight of each class's images, as in ``LogisticRegression``.
     random_state : int, RandomState or None, default=None
@@ -155,14 +151,14 @@ class CFAClassifier(ClassifierMixin, StoredEstimator):
             raise ValueError(
                 'Labels reach the filters through features="pooled". Set that, or supervision=0.'
             )
-        features, merged = fit_with_labels(
-            cfa, X, sensing, Labels(labels, weights, self.C, self.supervision)
+        used = np.flatnonzero(np.bincount(labels, weights))
+        numbered = Labels(
+            np.searchsorted(used, labels), weights, self.C, self.supervision, len(used)
         )
-        head = _softmax(self.C).fit(features, merged.classes, sample_weight=merged.weights)
-        self.transformer_, self.classes_ = cfa, classes[head.classes_]
+        self.coef_, self.intercept_ = fit_with_labels(cfa, X, sensing, numbered)
+        self.transformer_, self.classes_ = cfa, classes[used]
         self._note_parameters()
         self._nested: dict[str, object] = self._template.get_params(deep=False)
-        self.coef_, self.intercept_ = head.coef_, head.intercept_
         for name in ("n_features_in_", "feature_names_in_"):
             self.__dict__.pop(name, None)
             if hasattr(cfa, name):

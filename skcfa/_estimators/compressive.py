@@ -38,8 +38,10 @@ from skcfa._learning.dictionary import draw_seed
 from skcfa._learning.from_images import LearningFromImages
 from skcfa._learning.from_measurements import LearningInSitu
 from skcfa._learning.in_situ import peak_of
+from skcfa._learning.labels import Labels, merge_repeats
 from skcfa._learning.options import RecoveryOptions
-from skcfa._learning.supervised import Labels, merge_repeats, supervise
+from skcfa._learning.softmax import fit_softmax, hold_back
+from skcfa._learning.supervised import supervise
 from skcfa._model import batches
 from skcfa._model.batches import Dataset
 from skcfa._model.compressive import CompressiveModel
@@ -53,7 +55,8 @@ from skcfa.sensing._dispatch import Sensing
 from skcfa.sensing._resolve import draw_sensing, read_per_image, read_sensing
 
 _DEFAULT_CSR, _DEFAULT_STEPS = 0.3, 1000
-_NAMES = ("gaussian", "hadamard", "mask")
+_DESIGNS = ("learned", "learned-binary")
+_NAMES = ("gaussian", "hadamard", "mask", *_DESIGNS)
 
 
 @fill_docstring
@@ -252,6 +255,10 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         return axes_of(filter_size) or axes_of(getattr(self.dictionary, "filter_size", 0))
 
     @property
+    def _design(self) -> str | None:
+        return self.sensing if isinstance(self.sensing, str) and self.sensing in _DESIGNS else None
+
+    @property
     def _in_situ(self) -> bool:
         return bool(
             (self.input if self.learn_from == "auto" else self.learn_from) == "measurements"
@@ -269,6 +276,7 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
             value_range=check_value_range(self.value_range) if bounded and not auto_range else None,
             infer_range=bounded and auto_range,
             dictionary=dictionary,
+            design=self._design,
         )
 
     def _apply(
@@ -277,7 +285,7 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         (model, stale), wanted = super()._apply(model, changed), self._recovery_options(None)
         if isinstance(model.recovery, NetworkRecovery) and self.features != "codes":
             stale |= changed & SOLVER_SETTINGS
-        if "sensing" in changed:
+        if "sensing" in changed and not self._design:
             model = replace(model, camera=model.camera.with_sensing(self.sensing))
             stale.remove("sensing")
         if "noise" in changed and (other := model.with_noise(wanted.noise)):
@@ -290,7 +298,11 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
 
     def _warn_of_unused(self, dataset: Dataset, camera: Camera, filters: Array | None) -> None:
         shape = camera.image_shape
-        rate = camera.forms(shape, dataset.per_image_sensing)[0].size / math.prod(shape)
+        rate = (
+            self.csr
+            if self._design
+            else camera.forms(shape, dataset.per_image_sensing)[0].size / math.prod(shape)
+        )
         if camera.name is None and self.csr != _DEFAULT_CSR and abs(self.csr - rate) > 0.1 * rate:
             warn_of_unused("csr", self.csr, f"as the sensing that was given fixes it at {rate:.3g}")
         if camera.name and dataset.measured:
@@ -329,6 +341,12 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
                 'solver="unrolled" is trained on clean images, and this fit has only measurements. '
                 'Use prior="learned", which can adapt to those.'
             )
+        if self._design and (self._in_situ or sensing is not None):
+            raise ValueError(
+                f"sensing={self.sensing!r} designs patterns from clean images, before anything is "
+                "measured. Here the measurements, or a sensing for each image, already fix them. "
+                'Fit on clean images with learn_from="images", or pass the sensing that was used.'
+            )
         shape = check_image_shape(self.image_shape)
         given = None if isinstance(self.sensing, str) else read_sensing(self.sensing)
         if self._in_situ and self.input == "measurements":
@@ -338,7 +356,12 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         return dataset, given
 
     def _learn(
-        self, X: ArrayLike, dataset: Dataset, given: Sensing | None, once: bool
+        self,
+        X: ArrayLike,
+        dataset: Dataset,
+        given: Sensing | None,
+        once: bool,
+        labels: Labels | None = None,
     ) -> CompressiveModel:
         options, rng = self._options(), check_random_state(self.random_state)
         shape = dataset.image_shapes[0] if self._in_situ else dataset.samples.typical_shape
@@ -349,15 +372,16 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
             float(self.csr),
             draw_seed(rng),
         )
-        if given is None and not dataset.per_image_sensing:
+        if given is None and not (dataset.per_image_sensing or self._design):
             drawn = draw_sensing(self.sensing, camera.csr, shape, camera.seed)
             camera = replace(camera, sensing=drawn, name=self.sensing)
-        camera.count(shape, dataset.per_image_sensing)
+        if not self._design:
+            camera.count(shape, dataset.per_image_sensing)
         layout = layout_of(X, dataset, shape, options.architecture.axes)
         filters = read_dictionary(self.dictionary, None if self._in_situ else X, layout, options)
         self._warn_of_unused(dataset, camera, filters)
         kind = LearningInSitu if self._in_situ else LearningFromImages
-        learning = kind(dataset, options, self._recovery_options(filters), rng)
+        learning = kind(dataset, options, self._recovery_options(filters), rng, labels)
         return learning.fit(layout, camera, once)
 
     def _read(
@@ -500,11 +524,17 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
 
 def fit_with_labels(
     transformer: CompressiveCFATransformer, X: ArrayLike, sensing: Sensing | None, labels: Labels
-) -> tuple[Array, Labels]:
-    """Fit a transformer with a classifier's labels. Return the features of X's distinct rows."""
+) -> tuple[Array, Array]:
+    """Fit a transformer with a classifier's labels. Return the weights and bias of a softmax."""
     dataset, given = transformer._read_training(X, sensing)
     dataset, labels = merge_repeats(dataset, labels)
-    model = transformer._learn(X, dataset, given, once=False)
-    model = supervise(model, dataset, transformer._options(), labels)
+    held = hold_back(labels)
+    rest, seen = (
+        dataset.subset(np.flatnonzero(~held)) if held.any() else dataset,
+        labels.subset(~held),
+    )
+    model = transformer._learn(X, rest, given, False, seen if labels.supervision else None)
+    model = supervise(model, rest, transformer._options(), seen)
     transformer._keep(model, anew=True)
-    return transformer._columns(transformer._map(model, transformer.features, dataset)), labels
+    features = transformer._columns(transformer._map(model, transformer.features, dataset))
+    return fit_softmax(features, labels, held, model.n_scores)

@@ -10,6 +10,7 @@ from skcfa._runtime.types import Array
 
 _Name = TypeVar("_Name")
 _WARM_UP = 20
+_NEGLIGIBLE = 1e-30  # It keeps the averages of a dead unit from turning denormal and slow.
 
 
 class Adam(Generic[_Name]):
@@ -17,8 +18,8 @@ class Adam(Generic[_Name]):
 
     def __init__(self, rates: Mapping[_Name, float], steps: int) -> None:
         self._rates, self._steps, self._done = rates, steps, 0
-        self._means: dict[_Name, Array | float] = dict.fromkeys(rates, 0.0)
-        self._squares: dict[_Name, Array | float] = dict.fromkeys(rates, 0.0)
+        self._means: dict[_Name, Array] = {}
+        self._squares: dict[_Name, Array] = {}
 
     def step(
         self, values: Mapping[_Name, Array], gradients: Mapping[_Name, Array]
@@ -30,8 +31,18 @@ class Adam(Generic[_Name]):
         pace *= math.sqrt(1 - 0.99**self._done) / (1 - 0.9**self._done)
         moved = dict(values)
         for name, rate in self._rates.items():
-            mean = self._means[name] = 0.9 * self._means[name] + 0.1 * gradients[name]
-            square = self._squares[name] = 0.99 * self._squares[name] + 0.01 * gradients[name] ** 2
-            step = pace * rate * mean / (np.sqrt(square) + 1e-10)
-            moved[name] = (values[name] - step).astype(values[name].dtype)
+            if self._done == 1:
+                self._means[name], self._squares[name] = np.zeros(
+                    (2, *values[name].shape), values[name].dtype
+                )
+            mean, square, gradient = self._means[name], self._squares[name], gradients[name]
+            mean *= 0.9
+            mean += 0.1 * gradient + _NEGLIGIBLE
+            square *= 0.99
+            square += 0.01 * gradient**2 + _NEGLIGIBLE
+            step = np.sqrt(square)
+            step += 1e-10
+            np.divide(mean, step, out=step)
+            step *= -pace * rate
+            moved[name] = np.add(step, values[name], out=step)
         return moved

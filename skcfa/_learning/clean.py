@@ -1,7 +1,7 @@
 """Fitting a recovery to clean images, by simulating the camera on them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.random import RandomState
@@ -16,8 +16,10 @@ from skcfa._learning.statistics import (
 )
 from skcfa._learning.trial import Trial, trial_size
 from skcfa._model.adaptive import Sharpened
+from skcfa._priors.decoder import Decoded, Decoder
 from skcfa._priors.protocols import GaussianPrior
 from skcfa._priors.stationary import Stationary
+from skcfa._priors.value_range import ValueRange
 from skcfa._runtime.geometry import planar_shape, to_rows
 from skcfa._runtime.inputs import Samples
 from skcfa._runtime.types import Array
@@ -26,6 +28,7 @@ from skcfa.sensing._camera import Camera
 from skcfa.sensing._resolve import PerImage
 
 _STATISTICS_VALUES = 2**24
+_SHARES = (0, 0.4, 0.6, 0.8, 1)
 _EXEMPLAR_MARGIN = 0.1  # dB, to be worth the time that they add to each image.
 
 
@@ -39,6 +42,7 @@ class Simulation:
     noise: float  # Of the user's measurements of images in our units.
     workers: Workers
     rng: RandomState
+    unseen: Array | None = None  # The images to hold out, if something was trained on the others.
 
     def __post_init__(self) -> None:
         samples, n = self.samples, len(self.samples)
@@ -53,6 +57,8 @@ class Simulation:
         if self._whole:
             rest, held = split_off(len(self._used), max(min(2 * count, len(self._used) // 4), 1))
             self._rest, self._held = self._used[rest], self._used[held]
+            if self.unseen is not None:
+                self._rest, self._held = np.setdiff1d(self._used, self.unseen), self.unseen
             chosen = self._held if self._aligned else self._used
             chosen = chosen[np.linspace(0, len(chosen) - 1, min(count, len(chosen))).astype(int)]
             truth = samples.images(chosen)
@@ -97,8 +103,18 @@ class Simulation:
             return best
         return consider(self._kind._replace(exemplars=True), _EXEMPLAR_MARGIN)
 
+    def add_decoder(
+        self, gaussian: GaussianPrior, decoder: Decoder, bounds: ValueRange
+    ) -> GaussianPrior:
+        """Return the model with the share of the decoder that does best, which may be none."""
+        mixes = [Decoded(gaussian, decoder, bounds, not self.noise, share) for share in _SHARES]
+        best = max(mixes, key=lambda mix: self.trial.judge(self.trial.estimate(mix)))
+        return best if best.share else gaussian
+
     def refit(self, chosen: GaussianPrior) -> GaussianPrior:
         """Return the chosen model, now of the held-out images too if they count."""
+        if isinstance(chosen, Decoded):
+            return replace(chosen, gaussian=self.refit(chosen.gaussian))
         if self._kind is None or len(self._held) < 0.05 * len(self._used):
             return chosen
         return self._statistics(self._used, self._kind)

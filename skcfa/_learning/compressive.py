@@ -8,6 +8,7 @@ from typing import TypeVar
 import numpy as np
 from numpy.random import RandomState
 
+from skcfa._learning.labels import Labels
 from skcfa._learning.options import Options, RecoveryOptions
 from skcfa._learning.search import choose_emphasis
 from skcfa._learning.statistics import find_background
@@ -62,7 +63,9 @@ def weigh_layers(model: CompressiveModel, trial: Trial, recovery: _Sparse) -> Co
     if stack.used != (0,):
         first = stack.filters[0].shape[1] if 0 in stack.used else 0
         upper = np.arange(model.filters.shape[1]) % model.banks.shape[1] >= first
-        emphasis = choose_emphasis(trial, replace(recovery, filters=model.filters), upper)
+        emphasis = choose_emphasis(trial, recovery, model.filters, upper)
+        if not emphasis.all():  # The upper filters gained nothing, and would only cost time.
+            return with_recovery(replace(model, recovers_with_first=True), recovery)
         model = replace(model, emphasis=emphasis)
     return with_recovery(model, replace(recovery, filters=model.filters * model.emphasis))
 
@@ -75,6 +78,7 @@ class Learning:
     options: Options
     wanted: RecoveryOptions
     rng: RandomState
+    labels: Labels | None = None
 
     def extend(
         self, base: Model, camera: Camera, value_range: tuple[float, float] | None
@@ -100,7 +104,11 @@ class Learning:
             images = solution.images if trial.truth is None else trial.truth
             typical = Typical.of(images, find_background(images) is not None)
             expectation = Expectation.of(trial.data, trial.sensor, solution, typical)
-            if isinstance(recovery, AdaptiveRecovery) and not recovery.noise_weight:
+            if (
+                isinstance(recovery, AdaptiveRecovery)
+                and recovery.blend < 1
+                and not recovery.noise_weight
+            ):
                 # The misfit is the variance times the dual, and should be nearly the noise.
                 dual_norm = max(float(np.median(solution.dual_norm)), 1e-3)
                 recovery = replace(recovery, noise_weight=_MISFIT / dual_norm)

@@ -65,3 +65,4 @@ class RecoveryOptions:
     value_range: tuple[float, float] | None
     infer_range: bool
     dictionary: Array | None  # Banks of filters to use as they are.
+    design: str | None  # "learned" or "learned-binary", if the patterns are to be designed.

@@ -166,18 +166,21 @@ def stop_sooner(trial: Trial, recovery: AdaptiveRecovery) -> AdaptiveRecovery:
     return recovery
 
 
-def choose_emphasis(trial: Trial, recovery: _Sparse, upper: Array) -> Array:
+def choose_emphasis(trial: Trial, recovery: _Sparse, filters: Array, upper: Array) -> Array:
     """Return a factor for each filter: the best for those marked ``upper``, and 1 for the others.
 
-    A stronger filter needs a smaller code, so it pays a lower penalty.
+    A stronger filter needs a smaller code, so it pays a lower penalty. The factor is 0 if the
+    first layer's ``recovery`` is about as good.
     """
     upper = upper[:, None, None, None]
     best, top = np.ones(upper.shape, np.float32), -np.inf
+    optional = isinstance(recovery, AdaptiveRecovery) and not upper.all() and trial.rounds
+    floor = trial.score(brief(recovery)) + CLEAN_LOSS if optional else -np.inf
     for factor in _EMPHASES if trial.rounds else ():
         emphasis = np.where(upper, np.float32(factor), np.float32(1))
-        score = trial.score(brief(replace(recovery, filters=recovery.filters * emphasis)))
-        if score < top - WORTHWHILE:
+        score = trial.score(brief(replace(recovery, filters=filters * emphasis)))
+        if score < top + WORTHWHILE * (-1 if top > floor else 1):
             break
         if score > top:
             best, top = emphasis, score
-    return best
+    return best if top >= floor else best * ~upper

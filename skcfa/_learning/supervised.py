@@ -1,8 +1,7 @@
 """Training the filters together with a softmax on their pooled features."""
 
-import hashlib
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import log_softmax
@@ -10,6 +9,7 @@ from scipy.special import log_softmax
 from skcfa._learning.adam import Adam
 from skcfa._learning.deep import coding_gradient, descend
 from skcfa._learning.filters import Trainer, detail
+from skcfa._learning.labels import Labels
 from skcfa._learning.options import Options
 from skcfa._model.batches import Dataset, run
 from skcfa._model.compressive import CompressiveModel
@@ -25,16 +25,6 @@ _EPOCHS = 10
 _MOST_STEPS = 1000
 _RATE = 0.03
 _SUPERVISED_VALUES = 2**24
-
-
-@dataclass(frozen=True)
-class Labels:
-    """Each image's class, counted from 0, its weight, and the weight of the classifier's loss."""
-
-    classes: Array
-    weights: Array
-    C: float
-    supervision: float
 
 
 def softmax_loss(
@@ -75,7 +65,7 @@ def _descend(
     stack, grid, shading = model.stack.astype(np.float32), model.grid, model.progress.shading
     n, filters, rng = len(images), stack.dictionary(images.shape[1]), trainer.rng
     steps = min(_EPOCHS * n // _BATCH + 1, _MOST_STEPS, max(4 * images.size // filters.size, 5))
-    columns, classes = Pooling(filters, grid, images[:1]).features.size, labels.classes.max() + 1
+    columns, classes = Pooling(filters, grid, images[:1]).features.size, labels.count
     head = {
         "weights": np.zeros((columns, classes), np.float32),
         "bias": np.zeros(classes, np.float32),
@@ -109,25 +99,6 @@ def _descend(
     return descend(stack, images.shape[1], gradient, steps, trainer, "Training with the labels")
 
 
-def merge_repeats(dataset: Dataset, labels: Labels) -> tuple[Dataset, Labels]:
-    """Make a repeated row and a weighted one the same thing, in whatever order the rows come."""
-    samples, n = dataset.samples, len(dataset.samples)
-    if dataset.per_image_sensing:
-        keys = np.arange(n)
-    else:
-        rows = (samples.rows(slice(i, i + 1)).tobytes() for i in range(n))
-        pairs = zip(rows, labels.classes, strict=True)
-        keys = np.array([f"{hashlib.sha1(row).hexdigest()} {label}" for row, label in pairs])
-    _, first, groups = np.unique(keys, return_index=True, return_inverse=True)
-    weights = np.bincount(groups, labels.weights)
-    if (weights == 1).all() and len(first) == n:
-        return dataset, labels
-    first, weights = first[weights > 0], weights[weights > 0]
-    dataset = dataset.subset(first)
-    dataset = replace(dataset, samples=dataset.samples.with_own_range())
-    return dataset, replace(labels, classes=labels.classes[first], weights=weights)
-
-
 def supervise(
     model: CompressiveModel, dataset: Dataset, options: Options, labels: Labels
 ) -> CompressiveModel:
@@ -142,6 +113,6 @@ def supervise(
     recovered = run(model, "images", dataset.subset(chosen), options.workers, options.batch_size)
     images = model.units.normalize(to_planar(np.asarray(recovered), shape))
     images, trainer = np.ascontiguousarray(images, np.float32), options.trainer(model.coding, rng)
-    labels = replace(labels, classes=labels.classes[chosen], weights=labels.weights[chosen])
+    labels = labels.subset(chosen)
     stack = _descend(model, images, labels, trainer)
     return replace(model, stack=stack.astype(model.layout.dtype))

@@ -47,7 +47,7 @@ class AdaptiveRecovery:
     gaussian_weight: float = 0.0  # The factor on the covariance of e.
     mean_weight: float = 0.0  # How far the mean moves to the first estimate.
     reweighting: float = 0.0  # Of the codes' thresholds.
-    blend: float = 0.0  # The first estimate's share in the result.
+    blend: float = 0.0  # The first estimate's share in the result; at 1, nothing else runs.
     image_step: float = 1.0
     max_iter: float = np.inf  # Past this, the images gain nothing, or get worse.
     tol_factor: float = 1.0  # A rough recovery need not settle as finely.
@@ -89,11 +89,10 @@ class AdaptiveRecovery:
 
     def refine(self, data: Array, sensor: Sensor, estimate: Array) -> Solution:
         """Go on from the first estimate."""
-        filters, gaussian, settings = (
-            self.filters,
-            self.gaussian,
-            self.coding.settings(self.filters),
-        )
+        if self.blend == 1:
+            return Solution.of(self.bounds.project(estimate))
+        filters, gaussian = self.filters, self.gaussian
+        settings = self.coding.settings(filters)
         steps, weights = settings.steps(), (self.gaussian_weight, self.image_step)
         preconditioner = self.coding.memo.get(
             (fingerprint(filters), sensor.shape, gaussian, weights, tuple(steps)),

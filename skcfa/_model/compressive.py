@@ -5,10 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
+from skcfa._convolution.volume import unroll
 from skcfa._model.checks import Checks
 from skcfa._model.model import SCORE_CAP, Model, Output
 from skcfa._model.photons import recover_counts
 from skcfa._model.recovery import Recovery
+from skcfa._model.verdict import Verdict
+from skcfa._priors.decoder import Decoder
 from skcfa._priors.value_range import ValueRange
 from skcfa._runtime.geometry import decibels, planar_shape, to_planar, to_rows
 from skcfa._runtime.types import Array, ImageShape
@@ -39,11 +42,17 @@ class CompressiveModel(Model):
     n_chosen_on: int = 0  # The number of images that the recovery was chosen on.
     checks: Checks | None = None  # None for the paper's objective, and from format 1.
     photons: bool = False  # Whether the measurements are counts.
+    decoder: Decoder | None = None
+    recovers_with_first: bool = False  # Whether the upper layers serve only the features.
 
     @property
     def bounds(self) -> ValueRange:
         """The range, in our units."""
         return bounds_in(self.units, self.value_range)
+
+    @property
+    def n_scores(self) -> int:
+        return self.decoder.n_classes if self.decoder else 0
 
     def with_noise(self, noise: float | None) -> "CompressiveModel | None":
         """Return the model for another level of noise, or None if that takes a new fit."""
@@ -63,7 +72,11 @@ class CompressiveModel(Model):
 
     @cached_property
     def _recovery(self) -> Recovery:
-        return self.recovery.with_coding(self.filters * self.emphasis, self.coding)
+        first = unroll(
+            self.stack.filters[0].astype(np.float32), planar_shape(self.layout.image_shape)[0]
+        )
+        filters = first if self.recovers_with_first else self.filters * self.emphasis
+        return self.recovery.with_coding(filters, self.coding)
 
     def __call__(
         self,
@@ -86,7 +99,13 @@ class CompressiveModel(Model):
             _, images, verdicts = self._recover(data.take(kept, axis=1), part)
             return decibels((sensor.forward(images) - data).take(held, axis=1), SCORE_CAP), verdicts
         codes, images, verdicts = self._recover(data, sensor, counts)
-        return self._finish(output, images, codes, truth), verdicts
+        result = self._finish(output, images, codes, truth)
+        if output == "pooled" and self.decoder and self.n_scores:
+            # The decoder reads the measurements as they were, unless they held spikes.
+            sound = (verdicts & Verdict.SPIKES == 0)[:, None, None, None]
+            scores = self.decoder(np.where(sound, sensor.project(images, data), images), "classes")
+            result = np.hstack([result, scores])
+        return result, verdicts
 
     def _recover(
         self, data: Array, sensor: Sensor, counts: Array | None = None

@@ -80,6 +80,11 @@ class Model:
         """The number of pooling windows down and across."""
         return pooling_grid(self.filters, planar_shape(self.layout.image_shape))
 
+    @property
+    def n_scores(self) -> int:
+        """The columns of classes' scores that follow the pooled features."""
+        return 0
+
     def resumed_rng(self) -> np.random.RandomState:
         """Return a stream that differs from one ``partial_fit`` to the next, and is repeatable."""
         return np.random.RandomState([self.seed, len(self.progress.history)])
@@ -89,7 +94,7 @@ class Model:
         if output == "codes":
             return code_shape(self.banks, image_shape, self.layout.axes)
         if output == "pooled":
-            return (2 * math.prod(self.filters.shape[:2]) * math.prod(self.grid),)
+            return (2 * math.prod(self.filters.shape[:2]) * math.prod(self.grid) + self.n_scores,)
         return self.layout.user_shape(image_shape) if output == "images" else ()
 
     def __call__(

@@ -20,6 +20,7 @@ from skcfa._model.unrolled import UnrolledRecovery
 from skcfa._noise.gaussian import GaussianNoise
 from skcfa._noise.proportional import ProportionalNoise
 from skcfa._priors.background import Background
+from skcfa._priors.decoder import Decoded, Decoder
 from skcfa._priors.empirical import EmpiricalGaussian
 from skcfa._priors.mixture import Mixture
 from skcfa._priors.network import NetworkPrior
@@ -48,6 +49,8 @@ _CLASSES: dict[str, type] = {
     "sparse codes": SparseCodes,
     "stationary gaussian": Sharpened,
     "empirical gaussian": EmpiricalGaussian,
+    "decoder": Decoder,
+    "decoded gaussian": Decoded,
     "mixture": Mixture,
     "background": Background,
     "value range": ValueRange,

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from skcfa._runtime.geometry import blur
 from skcfa._runtime.types import Array, Index
 from skcfa.sensing._sensor import Sensor
 
@@ -101,16 +102,28 @@ class WithoutReadings(Sensor):
         return self._whole.part_size
 
 
+def _ordinary_rows(sensor: Sensor) -> Array:
+    response = np.abs(sensor.flat_response()[0])
+    noise = np.random.RandomState(0).standard_normal((8, *sensor.shape)).astype(np.float32)
+    shading = np.linalg.norm(
+        sensor.forward(noise + 3 * blur(noise, 1) + 9 * blur(noise, 3)), axis=0
+    )
+    ordinary = (shading > 0) & (shading <= 2.5 * np.median(shading[shading > 0]))
+    ordinary &= response <= 4 * max(float(np.median(response)), 1.0)
+    return np.flatnonzero(ordinary | ~ordinary.any())
+
+
 def hold_out(sensor: Sensor, fold: int = 0) -> tuple[Array, Array]:
     """Split the measurements into those to recover from and a tenth to predict.
 
-    Rows that carry much of an image's mean are never held out: nothing else could predict them.
+    Rows that carry much of an image's mean or shading are never held out, as nothing else could
+    predict them; nor are those that see nothing.
     """
     n = sensor.n_measurements
     if n < 2:
         return np.arange(n), np.arange(n)
-    response = np.abs(sensor.take(slice(1)).flat_response()[0])
-    ordinary = np.flatnonzero(response <= 4 * max(float(np.median(response)), 1.0))
+    one = sensor.take(slice(1))
+    ordinary = one.memo.get("ordinary rows", lambda: _ordinary_rows(one))
     count = max(round(_HELD_SHARE * n), 1)
     held = np.sort(np.roll(np.random.RandomState(0).permutation(ordinary), -fold * count)[:count])
     return np.setdiff1d(np.arange(n), held), held
