@@ -6,8 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import soft, synthesis_matrix, synthesize
+from scipy import signal
 
-from skcfa._convolution.gram import Spectrum, dense_gram
+from skcfa import conv_sparse_encode
+from skcfa._convolution.gram import Separable, Spectrum, dense_gram
 from skcfa._convolution.matrix import Matrix
 from skcfa._convolution.operator import WHOLE_MAP, Convolution
 
@@ -81,7 +83,31 @@ def test_matrix_product_is_right_and_ignores_the_batch(n, height, width):
 def test_offsets_are_64_bit_where_numpy_defaults_to_32(monkeypatch):
     arange = np.arange
     monkeypatch.setattr(np, "arange", lambda *a, dtype=np.int32: arange(*a, dtype=dtype))
-    layout = Convolution(np.ones((2, 3, 1, 2, 2), np.float32), (2, 4, 4))._layout
-    assert {part.dtype for part in (layout.taps, layout.spans, layout.origins)} == {
-        np.dtype(np.intp)
-    }
+    made = Convolution(np.ones((2, 3, 1, 2, 2), np.float32), (2, 4, 4))
+    assert {part.dtype for part in (made._taps, made._spans, made._lines)} == {np.dtype(np.intp)}
+
+
+@given(problems(padded=[False]), st.sampled_from([0.01, 1.0]))
+def test_separable_basis_bounds_the_gram_matrix(problem, ridge):
+    convolution, _, _ = problem
+    basis, size = Separable(convolution, ridge), np.prod(convolution.shape)
+    vectors = basis.inverse(np.eye(size).reshape(size, *convolution.shape)).reshape(size, size)
+    gram = vectors @ dense_gram(convolution.filters, convolution.shape) @ vectors.T
+    scales = (basis.gram.ravel() + ridge) ** -0.5
+    assert_allclose(vectors @ vectors.T, np.eye(size), atol=1e-6)
+    assert (
+        0.9
+        < np.linalg.eigvalsh(scales[:, None] * (gram + ridge * np.eye(size)) * scales)[-1]
+        < 1.05
+    )
+
+
+def test_a_tall_image_is_coded_in_bands_to_the_same_bits_on_any_cores(photo):
+    image, filters = photo[None, :, :20, 0], np.random.RandomState(0).randn(3, 5, 4)
+    one, two = (conv_sparse_encode(image, filters, max_iter=5, tol=0, n_jobs=n) for n in (1, 2))
+    assert_array_equal(one, two)
+    convolution = Convolution(filters[None, :, None], image.shape)
+    drawn = convolution.synthesize(convolution.pack(one[:, None].astype(float)))
+    expected = sum(signal.convolve2d(z, f, "valid") for z, f in zip(one[0], filters, strict=True))
+    assert len(convolution._bands) > 4
+    assert_allclose(drawn[0, 0], expected, atol=1e-9)

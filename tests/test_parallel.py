@@ -221,7 +221,7 @@ from numba.core import caching
 caching.CacheImpl._locator_classes = []  # As when no directory is writable.
 import numpy, skcfa
 from skcfa._convolution import kernels
-assert not kernels.shrink.signatures
+assert not kernels.sweep.signatures
 print(skcfa.sensing.HadamardSensing(range(4), [0]) @ numpy.ones(4))
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "[2.]\n"

@@ -1,10 +1,15 @@
-"""T Tᵀ: as a dense matrix for small images, and as a spectrum for any."""
+"""T Tᵀ: as a dense matrix for small images, and bounded by a diagonal in some basis for any."""
+
+from abc import ABC, abstractmethod
 
 import numpy as np
 from scipy import fft, linalg
 
 from skcfa._convolution.operator import Convolution
 from skcfa._runtime.types import Array, Shape
+from skcfa._runtime.workers import spare_cores
+
+_LANCZOS_STEPS, _SAFETY = 8, 1.06
 
 
 def _autocorrelation(filters: Array) -> Array:
@@ -28,28 +33,50 @@ def dense_gram(filters: Array, shape: Shape) -> Array:
     return np.asarray(linalg.block_diag(*(block.reshape(size, size) for block in blocks)))
 
 
-class Spectrum:
-    """A basis in which T Tᵀ, on a padded grid, is at most the diagonal ``gram``.
+class Basis(ABC):
+    """A basis of images in which T Tᵀ is at most the diagonal ``gram``.
 
-    The basis is Fourier's along the axes. Channels that share codes are first rotated to where
-    the filters leave them uncorrelated, and Gershgorin's bound covers what coupling remains.
+    Channels that share codes are first rotated to where the filters leave them uncorrelated.
     """
+
+    gram: Array
 
     def __init__(self, convolution: Convolution) -> None:
         filters, self._grid = convolution.filters, convolution.grid[1:]
-        depth = filters.shape[2]
         self._rotation = None
         #: The relative power of each rotated channel.
         self.power = np.ones((convolution.grid[0], 1, 1))
-        if depth > 1:
-            power, rotation = linalg.eigh(
-                np.tensordot(filters, filters, ((0, 1, 3, 4), (0, 1, 3, 4))).astype(float)
-            )
+        if filters.shape[2] > 1:
+            moments = np.tensordot(filters, filters, ((0, 1, 3, 4), (0, 1, 3, 4)))
+            power, rotation = linalg.eigh(moments.astype(float))
             filters = np.moveaxis(np.moveaxis(filters, 2, -1) @ rotation, -1, 2)
             self._rotation = rotation.astype(convolution.dtype)
             self.power = np.resize(np.maximum(power / power.mean(), 1e-2), self.power.shape)
-        weights = np.sqrt(self.power[:depth])
-        rows = _autocorrelation(filters).reshape(-1, depth, *np.multiply(filters.shape[3:], 2) - 1)
+        self._lags = _autocorrelation(filters)
+
+    def _rotate(self, images: Array, back: bool) -> Array:
+        if self._rotation is None:
+            return images
+        banks = images.reshape(-1, len(self._rotation), self._grid[0] * self._grid[1])
+        rotation = self._rotation if back else self._rotation.T
+        return np.asarray(rotation @ banks).reshape(images.shape)
+
+    @abstractmethod
+    def forward(self, images: Array) -> Array:
+        """Return the images' coefficients."""
+
+    @abstractmethod
+    def inverse(self, coefficients: Array) -> Array:
+        """Undo ``forward``."""
+
+
+class Spectrum(Basis):
+    """Fourier's, on a padded grid. Gershgorin's bound covers the coupling of channels."""
+
+    def __init__(self, convolution: Convolution) -> None:
+        super().__init__(convolution)
+        weights = np.sqrt(self.power[: self._lags.shape[1]])
+        rows = self._lags.reshape(-1, *self._lags.shape[2:])
         self.gram = np.sqrt(self.power) * [
             (np.abs(fft.rfft2(row, self._grid)) / weights).sum(axis=0) for row in rows
         ]
@@ -60,17 +87,62 @@ class Spectrum:
             fft.fftfreq(self._grid[0])[:, None] ** 2 + fft.rfftfreq(self._grid[1]) ** 2
         )
 
-    def _rotate(self, images: Array, back: bool) -> Array:
-        if self._rotation is None:
-            return images
-        banks = images.reshape(-1, len(self._rotation), self._grid[0] * self._grid[1])
-        rotation = self._rotation if back else self._rotation.T
-        return np.asarray(rotation @ banks).reshape(images.shape)
-
     def forward(self, images: Array) -> Array:
-        """Return the images' coefficients."""
-        return np.asarray(fft.rfft2(self._rotate(images, back=False)))
+        return np.asarray(fft.rfft2(self._rotate(images, False), workers=spare_cores(images.size)))
 
     def inverse(self, coefficients: Array) -> Array:
-        """Undo ``forward``."""
-        return self._rotate(fft.irfft2(coefficients, self._grid), back=True)
+        images = fft.irfft2(coefficients, self._grid, workers=spare_cores(2 * coefficients.size))
+        return self._rotate(images, back=True)
+
+
+class Separable(Basis):
+    """The eigenvectors of T Tᵀ along a column, times those along a row.
+
+    They fit the image's edges, so it needs no padding, whose unknown pixels are slow to settle.
+    The diagonal of ``T Tᵀ + ridge`` is scaled until it bounds the whole, by Lanczos's method.
+    """
+
+    def __init__(self, convolution: Convolution, ridge: float) -> None:
+        super().__init__(convolution)
+        own = np.einsum("bccij->bcij", self._lags).reshape(-1, *self._lags.shape[3:])
+        mean, vectors, overlaps = own.mean(axis=0), [], []
+        for lags, side in zip(
+            (mean[:, len(mean.T) // 2], mean[len(mean) // 2]), self._grid, strict=True
+        ):
+            reach = len(lags) // 2
+            column = np.pad(lags[reach:], (0, side))[:side]
+            vectors.append(linalg.eigh(linalg.toeplitz(column), driver="evd")[1])
+            shifts = np.minimum(np.abs(np.arange(-reach, reach + 1)), side)
+            overlaps.append([np.sum(vectors[-1][d:] * vectors[-1][: side - d], 0) for d in shifts])
+        self._down, self._across = (v.astype(convolution.dtype) for v in vectors)
+        self._back = np.ascontiguousarray(self._across.T)
+        diagonal = np.maximum(np.transpose(overlaps[0]) @ own @ overlaps[1], 0) + ridge
+        self.gram = _SAFETY * self._excess(diagonal**-0.5, ridge) * diagonal - ridge
+
+    def _excess(self, scales: Array, ridge: float) -> float:
+        """Return the greatest eigenvalue of ``T Tᵀ + ridge``, with ``scales`` on both sides."""
+        (banks, depth, _, *lags), (h, w) = self._lags.shape, self._grid
+        top, left = lags[0] // 2, lags[1] // 2
+        grid = fft.next_fast_len(h + top, True), fft.next_fast_len(w + left, True)
+        grid = max(grid[0], lags[0]), max(grid[1], lags[1])
+        spectra = fft.rfft2(self._lags.astype(np.float32), grid)
+        vector = np.random.default_rng(0).standard_normal(scales.shape)
+        main: list[float] = []
+        vector, previous, off = vector / np.linalg.norm(vector), 0 * vector, [0.0]
+        while len(main) < _LANCZOS_STEPS and (not main or off[-1] > 1e-4):
+            image = (self._down @ (scales * vector).astype(np.float32)) @ self._back
+            mixed = (spectra * fft.rfft2(image, grid).reshape(banks, 1, depth, grid[0], -1)).sum(2)
+            image = fft.irfft2(mixed, grid)[..., top : top + h, left : left + w].reshape(-1, h, w)
+            product = scales * (self._down.T @ image @ self._across + ridge * scales * vector)
+            main.append(float(np.vdot(product, vector)))
+            product -= main[-1] * vector + off[-1] * previous
+            off.append(float(np.linalg.norm(product)))
+            vector, previous = product / (off[-1] or 1.0), vector
+        return float(linalg.eigvalsh_tridiagonal(main, off[1:-1])[-1])
+
+    # BLAS gets a plane at a time, so batches cannot matter.
+    def forward(self, images: Array) -> Array:
+        return np.asarray(self._down.T @ self._rotate(images, back=False) @ self._across)
+
+    def inverse(self, coefficients: Array) -> Array:
+        return self._rotate(self._down @ coefficients @ self._back, back=True)

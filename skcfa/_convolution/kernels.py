@@ -1,20 +1,23 @@
 """Compiled loops over codes. ``Convolution`` prepares their arguments.
 
 Codes are ``(n, groups, rows, columns, LANES)``: a group is ``LANES`` filters side by side. Each
-image is copied onto a zero *canvas*, on which the code at ``(i, j)`` covers the patch whose corner
-is ``(i, j)``. No result depends on the other images of a batch, not even in its last bit.
+image lies on a zero *canvas*, on which the code at ``(i, j)`` covers the patch whose corner is
+``(i, j)``. No result depends on the other images of a batch, not even in its last bit.
+
+``sweep`` takes these last:
+
+- ``lines``, with a row for each row of one image's codes that is to be visited: its group, its
+  number, the offset of its first patch, and the range of taps that meet the image;
+- ``taps`` and ``spans``, the offsets in a patch of each pixel, and of each run of ``SPAN``;
+- ``row`` and ``found``, room for a row of responses and for a list of its non-zeros.
 """
-
-from typing import NamedTuple
-
-import numpy as np
 
 from skcfa._convolution.simd import (
     LANES,
     SPAN,
     TILE,
-    Vector,
-    item,
+    Pointer,
+    helper,
     kernel,
     load,
     load_span,
@@ -22,70 +25,28 @@ from skcfa._convolution.simd import (
     maximum,
     minimum,
     nonzero_lanes,
+    pointer,
     store,
     tile_product,
     where_positive,
 )
 from skcfa._runtime.types import Array
 
+#: What ``sweep`` does at each row of codes.
+ANALYZE, SYNTHESIZE, CORRELATE, THRESHOLD, SHRINK = range(5)
 # Over-relaxation shrinks a dead code geometrically; cut it off before it turns denormal and slow.
 _NEGLIGIBLE = 1e-20
 
 
-class Layout(NamedTuple):
-    """Where images and patches lie on the canvas; offsets are flat."""
-
-    canvas: tuple[int, int, int]
-    top: int
-    left: int
-    filter_rows: int
-    taps: Array  # Offset of each pixel of a patch, row after row.
-    spans: Array  # Offset of each run of SPAN pixels of a patch.
-    origins: Array  # Offset of the first channel that each group sees.
-
-
-@kernel
-def _paste(image: Array, canvas: Array, layout: Layout) -> None:
-    for c in range(image.shape[0]):
-        for i in range(image.shape[1]):
-            source, target = image[c, i], canvas[c, layout.top + i, layout.left :]
-            for j in range(len(source)):
-                target[j] = source[j]
-
-
-@kernel
-def _cut(canvas: Array, image: Array, layout: Layout) -> None:
-    """Copy the image off the canvas, and wipe the canvas."""
-    for c in range(image.shape[0]):
-        for i in range(image.shape[1]):
-            source, target = canvas[c, layout.top + i, layout.left :], image[c, i]
-            for j in range(len(target)):
-                target[j] = source[j]
-    canvas.fill(0)
-
-
-@kernel
-def _respond(
-    row: Array, canvas: Array, weights: Array, layout: Layout, group: int, i: int, height: int
-) -> None:
-    """Fill ``row``, ``(tiles, TILE, LANES)``, with one group's responses along code row ``i``."""
-    per_row = len(layout.taps) // layout.filter_rows
-    # The filter rows that miss the image meet only zeros.
-    first = max(layout.top - i, 0) * per_row
-    last = min(layout.top + height - i, layout.filter_rows) * per_row
-    start = layout.origins[group] + i * canvas.shape[2]
-    for tile in range(len(row)):
-        tile_product(row[tile], canvas, start + tile * TILE, layout.taps, weights, first, last)
-
-
-@kernel
-def _find(codes: Array, start: int, columns: int, found: Array) -> int:
-    """List the non-zeros in one row of codes, as offsets from ``start``, and count them."""
+@helper
+def _find(codes: Pointer, columns: int, found: Pointer) -> int:
+    """List the offsets of the non-zeros in one row of codes, and count them."""
     count = 0
     for j in range(0, columns, 4):
         bits = 0  # Four positions to a word: fewer branches to mispredict.
-        for k in range(min(4, columns - j)):
-            bits |= nonzero_lanes(load(codes, start + (j + k) * LANES)) << (k * LANES)
+        for k in range(4):
+            if j + k < columns:
+                bits |= nonzero_lanes(load(codes, (j + k) * LANES)) << (k * LANES)
         while bits:
             found[count] = j * LANES + lowest_bit(bits)
             count += 1
@@ -93,157 +54,117 @@ def _find(codes: Array, start: int, columns: int, found: Array) -> int:
     return count
 
 
-@kernel
-def _add_atoms(
-    codes: Array, start: int, found: Array, atoms: Array, spans: Array, canvas: Array, corner: int
+@helper
+def _threshold(
+    codes: Pointer,
+    row: Pointer,
+    limits: Pointer,
+    columns: int,
+    cell_bits: int,
+    settings: tuple[float, float, float],
 ) -> None:
-    """Add a scaled filter to the canvas for each non-zero found."""
-    for entry in found:
-        value = item(codes, start + entry)
-        source, target = (entry % LANES) * len(spans) * SPAN, corner + entry // LANES
-        for s in range(len(spans)):
-            at = target + item(spans, s)
-            store(canvas, at, load_span(canvas, at) + load_span(atoms, source + s * SPAN) * value)
+    """Replace a row's responses by its new codes, and relax the old ones to those."""
+    step, relaxation, below = settings
+    for j in range(columns):
+        old, limit = load(codes, j * LANES), load(limits, (j >> cell_bits) * LANES)
+        moved = old + load(row, j * LANES) * step
+        new = moved - minimum(maximum(moved, (limit + _NEGLIGIBLE) * below), limit)
+        store(row, j * LANES, new)
+        kept = where_positive(old, maximum(old, old * -1) - _NEGLIGIBLE)
+        store(codes, j * LANES, new + (new - kept) * (relaxation - 1))
 
 
 @kernel
-def _scratch(codes: Array, layout: Layout) -> tuple[Array, Array, Array]:
-    """Return a canvas, a row of responses, and room for a row's list of non-zeros."""
-    tiles = (codes.shape[3] + TILE - 1) // TILE
-    return (
-        np.zeros(layout.canvas, codes.dtype),
-        np.zeros((tiles, TILE, LANES), codes.dtype),
-        np.zeros(codes.shape[3] * LANES, np.intp),
-    )
-
-
-@kernel
-def _magnitude(vector: Vector) -> Vector:
-    return maximum(vector, 0 - vector)
-
-
-@kernel
-def analyze(images: Array, weights: Array, layout: Layout, out: Array) -> None:
-    """Set ``out = Tᵀ images``."""
-    n, groups, rows, columns, _ = out.shape
-    canvas, row, _ = _scratch(out, layout)
-    for m in range(n):
-        _paste(images[m], canvas, layout)
-        for g in range(groups):
-            for i in range(rows):
-                _respond(row, canvas, weights[g], layout, g, i, images.shape[2])
-                target = out[m, g, i]
-                for j in range(columns):
-                    store(target, j * LANES, load(row, j * LANES))
-
-
-@kernel
-def synthesize(codes: Array, atoms: Array, layout: Layout, out: Array) -> None:
-    """Set ``out = T codes``, visiting only the non-zeros."""
-    n, groups, rows, columns, _ = codes.shape
-    canvas, _, found = _scratch(codes, layout)
-    for m in range(n):
-        for g in range(groups):
-            for i in range(rows):
-                start = ((m * groups + g) * rows + i) * columns * LANES
-                count = _find(codes, start, columns, found)
-                corner = layout.origins[g] + i * canvas.shape[2]
-                _add_atoms(codes, start, found[:count], atoms[g], layout.spans, canvas, corner)
-        _cut(canvas, out[m], layout)
-
-
-@kernel
-def correlate(codes: Array, images: Array, layout: Layout, out: Array) -> None:
-    """Add the gradient of ⟨images, T codes⟩ in the filters to ``out``, laid out as atoms."""
-    n, groups, rows, columns, _ = codes.shape
-    canvas, _, found = _scratch(codes, layout)
-    spans = layout.spans
-    for m in range(n):
-        _paste(images[m], canvas, layout)
-        for g in range(groups):
-            for i in range(rows):
-                start = ((m * groups + g) * rows + i) * columns * LANES
-                corner = layout.origins[g] + i * canvas.shape[2]
-                for entry in found[: _find(codes, start, columns, found)]:
-                    value = item(codes, start + entry)
-                    target = (g * LANES + entry % LANES) * len(spans) * SPAN
-                    for s in range(len(spans)):
-                        pixels = load_span(canvas, corner + entry // LANES + item(spans, s))
-                        at = target + s * SPAN
-                        store(out, at, load_span(out, at) + pixels * value)
-
-
-@kernel
-def shrink(
+def sweep(
+    job: int,
     codes: Array,
-    images: Array,
+    canvases: Array,
+    out: Array,
     weights: Array,
     atoms: Array,
-    layout: Layout,
     thresholds: Array,
     cell_bits: int,
-    step: float,
-    relaxation: float,
-    positive: bool,
-    out: Array,
+    settings: tuple[float, float, float],
+    lines: Array,
+    taps: Array,
+    spans: Array,
+    row: Array,
+    found: Array,
 ) -> None:
-    """Take ``new = soft(codes + step · Tᵀ images)``, relax ``codes`` to it; set ``out = T new``.
+    """Go over some rows of each image's codes. The jobs share one kernel, to compile only once.
 
-    Analysis, threshold and synthesis go a row at a time, while it is in the first-level cache.
+    - ANALYZE sets ``codes = Tᵀ canvases``.
+    - SYNTHESIZE adds ``T codes`` to the canvases ``out``, visiting only the non-zeros.
+    - CORRELATE adds the gradient of ``⟨canvases, T codes⟩`` in the filters to ``atoms``.
+    - THRESHOLD takes ``new = soft(codes + step · Tᵀ canvases)``, and relaxes ``codes`` to it.
+    - SHRINK also adds ``T new`` to ``out``, while the row is in the first-level cache.
+
     ``thresholds`` is laid out like the codes, with one entry per square cell of ``2 ** cell_bits``
     positions a side, and with one image if all share it.
     """
     n, groups, rows, columns, _ = codes.shape
-    canvas, row, found = _scratch(codes, layout)
-    synthesis = np.zeros(layout.canvas, codes.dtype)
-    below = -1e30 if positive else -1.0
+    sets, _, cell_rows, cell_columns, _ = thresholds.shape
+    area, n_taps, n_spans = canvases.shape[1], len(taps), len(spans)
+    responses, places, runs = pointer(row, 0), pointer(found, 0), pointer(spans, 0)
     for m in range(n):
-        _paste(images[m], canvas, layout)
-        for g in range(groups):
-            for i in range(rows):
-                _respond(row, canvas, weights[g], layout, g, i, images.shape[2])
-                state, limits = codes[m, g, i], thresholds[m % len(thresholds), g, i >> cell_bits]
-                for j in range(columns):
-                    old, limit = load(state, j * LANES), load(limits, (j >> cell_bits) * LANES)
-                    moved = old + load(row, j * LANES) * step
-                    new = moved - minimum(maximum(moved, (limit + _NEGLIGIBLE) * below), limit)
-                    store(row, j * LANES, new)
-                    kept = where_positive(old, _magnitude(old) - _NEGLIGIBLE)
-                    store(state, j * LANES, new + (new - kept) * (relaxation - 1))
-                count = _find(row, 0, columns, found) if len(out) else 0
-                corner = layout.origins[g] + i * canvas.shape[2]
-                _add_atoms(row, 0, found[:count], atoms[g], layout.spans, synthesis, corner)
-        if len(out):
-            _cut(synthesis, out[m], layout)
+        for number in range(len(lines)):
+            line = pointer(lines, 5 * number)
+            g, i, corner = line[0], line[1], m * area + line[2]
+            values = pointer(codes, ((m * groups + g) * rows + i) * columns * LANES)
+            if job != SYNTHESIZE and job != CORRELATE:
+                group = pointer(weights, g * n_taps * LANES)
+                for j in range(0, columns, TILE):
+                    tile = pointer(responses, j * LANES)
+                    tile_product(tile, canvases, corner + j, taps, group, line[3], line[4])
+                if job == ANALYZE:
+                    for j in range(columns):
+                        store(values, j * LANES, load(responses, j * LANES))
+                    continue
+                cells = ((m % sets * groups + g) * cell_rows + (i >> cell_bits)) * cell_columns
+                limits = pointer(thresholds, cells * LANES)
+                _threshold(values, responses, limits, columns, cell_bits, settings)
+                if job == THRESHOLD:
+                    continue
+                values = responses
+            for k in range(_find(values, columns, places)):
+                value, lane, j = values[places[k]], places[k] % LANES, places[k] // LANES
+                atom = pointer(atoms, (g * LANES + lane) * n_spans * SPAN)
+                if job == CORRELATE:
+                    patch = pointer(canvases, corner + j)
+                    for s in range(n_spans):
+                        term = load_span(patch, runs[s]) * value
+                        store(atom, s * SPAN, load_span(atom, s * SPAN) + term)
+                else:
+                    patch = pointer(out, corner + j)
+                    for s in range(n_spans):
+                        term = load_span(atom, s * SPAN) * value
+                        store(patch, runs[s], load_span(patch, runs[s]) + term)
 
 
 @kernel
 def add_activity(codes: Array, cell_bits: int, out: Array) -> None:
     """Add the magnitude of each code to its cell of ``out``."""
     n, groups, rows, columns, _ = codes.shape
-    for m in range(n):
-        for g in range(groups):
-            for i in range(rows):
-                source, cells = codes[m, g, i], out[m, g, i >> cell_bits]
-                for j in range(columns):
-                    cell = (j >> cell_bits) * LANES
-                    store(cells, cell, load(cells, cell) + _magnitude(load(source, j * LANES)))
+    for line in range(n * groups * rows):
+        cells = (line // rows * out.shape[2] + (line % rows >> cell_bits)) * out.shape[3]
+        for j in range(columns):
+            at, code = (cells + (j >> cell_bits)) * LANES, load(codes, (line * columns + j) * LANES)
+            store(out, at, load(out, at) + maximum(code, code * -1))
 
 
 @kernel
 def blur_cells(cells: Array, out: Array) -> None:
     """Add to ``out`` the cells blurred by [¼, ½, ¼] along both axes; it is its own adjoint."""
     n, groups, rows, columns, _ = cells.shape
-    for m in range(n):
-        for g in range(groups):
-            for i in range(rows):
-                target = out[m, g, i]
-                for near in range(max(i - 1, 0), min(i + 2, rows)):
-                    source, weight = cells[m, g, near], 0.125 if near == i else 0.0625
-                    for j in range(columns):
-                        total = load(source, j * LANES) * 2
-                        if j > 0:
-                            total = total + load(source, (j - 1) * LANES)
-                        if j + 1 < columns:
-                            total = total + load(source, (j + 1) * LANES)
-                        store(target, j * LANES, load(target, j * LANES) + total * weight)
+    for line in range(n * groups * rows):
+        for shift in range(-1, 2):
+            if 0 <= line % rows + shift < rows:
+                for j in range(columns):
+                    at = (line * columns + j) * LANES
+                    near = at + shift * columns * LANES
+                    total = load(cells, near) * 2
+                    if j > 0:
+                        total = total + load(cells, near - LANES)
+                    if j + 1 < columns:
+                        total = total + load(cells, near + LANES)
+                    store(out, at, load(out, at) + total * (0.0625 if shift else 0.125))

@@ -8,33 +8,42 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy import linalg
 
-from skcfa._convolution.simd import LANES, TILE, aligned_zeros, kernel, load, store, tile_product
+from skcfa._convolution.simd import (
+    LANES,
+    TILE,
+    aligned_zeros,
+    kernel,
+    load,
+    pointer,
+    store,
+    tile_product,
+)
 from skcfa._runtime.types import Array
 
 #: The most values that an image may have for N-by-N matrices to be used.
 DENSE_LIMIT = 4096
+_TILES = 8  # A panel is fetched once for this many tiles of rows.
 
 
 @kernel
-def _multiply(rows: Array, panels: Array, bands: Array, out: Array) -> None:
-    n, width = rows.shape
-    taps = np.arange(width) * TILE
-    tile = np.zeros((TILE, LANES), rows.dtype)
-    packed = np.zeros((4, width, TILE), rows.dtype)  # A panel is fetched once for four tiles.
-    for first in range(0, n, 4 * TILE):
-        count = min(4 * TILE, n - first)
+def _multiply(
+    rows: Array, panels: Array, bands: Array, taps: Array, scratch: Array, out: Array
+) -> None:
+    (n, width), pitch = rows.shape, out.shape[1]
+    tile, packed = pointer(scratch, 0), pointer(scratch, TILE * LANES)
+    for first in range(0, n, _TILES * TILE):
+        count = n - first if n - first < _TILES * TILE else _TILES * TILE
         for r in range(count):
-            source, target = rows[first + r], packed[r // TILE]
+            source = pointer(rows, (first + r) * width)
+            target = pointer(packed, r // TILE * TILE * width + r % TILE)
             for i in range(width):
-                target[i, r % TILE] = source[i]
+                target[i * TILE] = source[i]
         for p in range(len(panels)):
-            top, bottom = bands[p]
-            for start in range(0, count, TILE):
-                tile_product(tile, packed, start * width, taps, panels[p], top, bottom)
-                for r in range(min(TILE, count - start)):
-                    store(
-                        out, (first + start + r) * out.shape[1] + p * LANES, load(tile, r * LANES)
-                    )
+            panel, band = pointer(panels, p * width * LANES), pointer(bands, 2 * p)
+            for r in range(count):
+                if r % TILE == 0:
+                    tile_product(tile, packed, r * width, taps, panel, band[0], band[1])
+                store(out, (first + r) * pitch + p * LANES, load(tile, r % TILE * LANES))
 
 
 class Matrix:
@@ -48,6 +57,7 @@ class Matrix:
             panel[:, : columns.shape[1]] = columns
         # Denormal entries carry nothing and slow some processors a hundredfold.
         self._panels[np.abs(self._panels) < 1e-25] = 0
+        self._taps = np.arange(self._height, dtype=np.intp) * TILE
         # The zeros above and below a panel's band are skipped.
         used = np.asarray(self._panels.any(axis=2))
         self._bands = np.stack([used.argmax(1), self._height - used[:, ::-1].argmax(1)], axis=1)
@@ -56,12 +66,14 @@ class Matrix:
         """Return ``(n, columns)`` for ``n`` rows of any shape."""
         rows = np.require(rows, self._panels.dtype, ["C", "W"]).reshape(len(rows), self._height)
         out = np.empty((len(rows), len(self._panels) * LANES), rows.dtype)
-        _multiply(rows, self._panels, self._bands, out)
+        tiles = min(-(-len(rows) // TILE), _TILES)
+        scratch = np.zeros(TILE * (LANES + tiles * self._height), rows.dtype)
+        _multiply(rows, self._panels, self._bands, self._taps, scratch, out)
         return out[:, : self._width]
 
 
 def invert(matrix: Array) -> Array:
     """Invert a positive definite matrix."""
     factor, _ = linalg.cho_factor(matrix.T, lower=True, check_finite=False)
-    lower = np.tril(linalg.lapack.dpotri(factor, lower=True, overwrite_c=True)[0])
-    return np.asarray(lower + np.tril(lower, -1).T)
+    lower = linalg.lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
+    return np.asarray(np.where(np.tri(len(lower), dtype=bool), lower, lower.T))

@@ -16,6 +16,7 @@ import numpy as np
 from skcfa._convolution.winograd import MapConvolution, filter_gradient
 from skcfa._runtime.memo import Memo
 from skcfa._runtime.types import Array
+from skcfa._runtime.workers import share
 
 #: ``first`` and ``last`` are filters of 4 by 4 pixels, as ``(16, maps)``. ``down{s}`` and ``up{s}``
 #: join scale s to the next. Each of ``analysis{s}``, ``thresholds{s}`` and ``synthesis{s}`` has an
@@ -28,6 +29,7 @@ SCALES = 3
 #: The sides of an image must be multiples of this.
 STRIDE = 2**SCALES
 _MARGIN = ((0, 0), (1, 1), (1, 1))
+_PIECE = 512
 
 
 def random_weights(
@@ -73,14 +75,24 @@ def _fold(maps: Array) -> Array:
     return maps.reshape(n, h // 2, 2, w // 2, -1).swapaxes(2, 3).reshape(n, h // 2, -1, 4 * depth)
 
 
-def _unfold(maps: Array) -> Array:
-    n, h, w, depth = maps.shape
-    return maps.reshape(n, h, w, 2, -1).swapaxes(2, 3).reshape(n, 2 * h, 2 * w, depth // 4)
+def _unfold(maps: Array, base: Array) -> Array:
+    """Undo ``_fold``, and add ``base``."""
+    n, h, w, _ = maps.shape
+    total = base.reshape(n, h, 2, w, -1) + maps.reshape(n, h, w, 2, -1).swapaxes(2, 3)
+    return np.asarray(total).reshape(base.shape)
 
 
 def _mix(maps: Array, matrix: Array) -> Array:
-    """Multiply each position's channels. BLAS gets an image at a time, so batches cannot matter."""
-    mixed: Array = maps.reshape(len(maps), -1, len(matrix)) @ matrix
+    """Multiply each position's channels. BLAS gets fixed pieces, so batches cannot matter."""
+    rows = maps.reshape(len(maps), -1, len(matrix))
+    mixed = np.empty((*rows.shape[:2], matrix.shape[1]), maps.dtype)
+
+    def fill(start: int, stop: int) -> None:
+        for first in range(start * _PIECE, stop * _PIECE, _PIECE):
+            piece = np.s_[:, first : first + _PIECE]
+            np.matmul(rows[piece], matrix, out=mixed[piece])
+
+    share(fill, -(-rows.shape[1] // _PIECE))
     return mixed.reshape(*maps.shape[:3], -1)
 
 
@@ -128,7 +140,7 @@ class Network:
                 keep([folded])
                 coarse = visit(_mix(folded, self.weights[f"down{s}"]), levels, s + 1)
                 keep([coarse])
-                maps = maps + _unfold(_mix(coarse, self.weights[f"up{s}"].T))
+                maps = _unfold(_mix(coarse, self.weights[f"up{s}"].T), maps)
             return code(maps, levels, s, up)
 
         patches = _patches(np.pad(images, _MARGIN, "edge"))
@@ -161,7 +173,7 @@ class Network:
                 gradient[f"up{s}"] += _outer(by_folded, tape.pop())
                 by_coarse = visit(_mix(by_folded, self.weights[f"up{s}"]), s + 1)
                 gradient[f"down{s}"] += _outer(tape.pop(), by_coarse)
-                by_maps = by_maps + _unfold(_mix(by_coarse, self.weights[f"down{s}"].T))
+                by_maps = _unfold(_mix(by_coarse, self.weights[f"down{s}"].T), by_maps)
             return code(by_maps, s, down)
 
         by_patches = _patches(np.pad(by_result, _MARGIN))

@@ -1,14 +1,19 @@
 """The convolutional synthesis operator T, from codes to images."""
 
+import math
+from functools import partial
+
 import numpy as np
 from scipy import fft
 
 from skcfa._convolution import kernels
 from skcfa._convolution.simd import LANES, SPAN, TILE, aligned_zeros
 from skcfa._runtime.types import Array, Shape
+from skcfa._runtime.workers import share
 
 #: Cells this large hold a whole code map.
 WHOLE_MAP = 40
+_BAND, _FEWEST_BANDS = 32, 4  # Rows of codes that one core takes at a time.
 
 
 def _channels_seen(groups: Array) -> Array:
@@ -55,22 +60,25 @@ class Convolution:
         else:
             self.grid, self.window = shape, np.s_[..., :, :]
 
-        # The last tile of a row, and the last span of an atom, run a little past the codes.
-        height = max(rows + fh - 1, self.grid[1])
-        pitch = max(columns + fw + max(TILE, SPAN), self.grid[2])
-        starts = (np.arange(fh, dtype=np.intp)[:, None] + np.arange(span) * height).reshape(
-            -1, 1
-        ) * pitch
-        first = np.arange(self.groups, dtype=np.intp) // self._per_bank * depth + self._seen[:, 0]
-        self._layout = kernels.Layout(
-            canvas=(channels, height, pitch),
-            top=0 if padded else fh - 1,
-            left=0 if padded else fw - 1,
-            filter_rows=fh,
-            taps=(starts + np.arange(fw)).ravel(),
-            spans=(starts + np.arange(0, fw, SPAN)).ravel(),
-            origins=first * height * pitch,
-        )
+        # One row's right margin is the next row's left. The last tile of a row, and the last span
+        # of an atom, run a little past the codes.
+        top, left = (0, 0) if padded else (fh - 1, fw - 1)
+        pitch = self.grid[2] + left
+        height = max(rows + fh - 1, self.grid[1]) - (-(fw + max(TILE, SPAN)) // pitch)
+        self._canvas = channels, height, pitch
+        self._on_canvas = np.s_[..., top : top + self.grid[1], left : left + self.grid[2]]
+        starts = np.arange(fh, dtype=np.intp)[:, None] + np.arange(span) * height
+        self._taps = (starts.reshape(-1, 1) * pitch + np.arange(fw)).ravel()
+        self._spans = (starts.reshape(-1, 1) * pitch + np.arange(0, fw, SPAN)).ravel()
+        g, i = np.indices((self.groups, rows), np.intp).reshape(2, -1)
+        corners = ((g // self._per_bank * depth + self._seen[g, 0]) * height + i) * pitch
+        # The filter rows that miss the image meet only zeros.
+        meeting = np.clip([top - i, top + self.grid[1] - i], 0, fh) * span * fw
+        self._lines = np.column_stack([g, i, corners, *meeting])
+        # Every other band can be synthesised at once, as none of those overlap.
+        band = max(_BAND, fh + SPAN)
+        bands = i // band * (rows >= _FEWEST_BANDS * band)
+        self._bands = [self._lines[bands == b] for b in range(bands[-1] + 1)]
         self._atoms = aligned_zeros(
             (self.groups, LANES, fh * span * -(-fw // SPAN) * SPAN), self.dtype
         )
@@ -107,23 +115,59 @@ class Convolution:
             codes[:, :, group, ..., : part.shape[-1]] = part
         return codes.reshape(n, self.groups, rows, columns, LANES)
 
+    def _paste(self, images: Array | None, n: int) -> Array:
+        canvases = np.zeros((n, *self._canvas), self.dtype)
+        if images is not None:
+            canvases[self._on_canvas] = images.reshape(n, *self.grid)
+        return canvases.reshape(n, math.prod(self._canvas))
+
+    def _cut(self, canvases: Array) -> Array:
+        return canvases.reshape(len(canvases), *self._canvas)[self._on_canvas].copy()
+
+    def _sweep(
+        self,
+        job: int,
+        codes: Array,
+        canvases: Array,
+        out: Array,
+        atoms: Array,
+        thresholding: tuple[Array, int, tuple[float, float, float]] | None = None,
+    ) -> None:
+        thresholding = thresholding or (codes, 0, (0.0, 0.0, 0.0))
+        arguments = job, codes, canvases, out, self._weights, atoms, *thresholding
+        room = (self.code_shape[1] + TILE) * LANES
+
+        def visit(bands: list[Array], start: int, stop: int) -> None:
+            scratch = aligned_zeros((room,), self.dtype, clear=False), np.empty(room, np.intp)
+            for lines in bands[start:stop]:
+                kernels.sweep(*arguments, lines, self._taps, self._spans, *scratch)
+
+        if job == kernels.CORRELATE or len(self._bands) == 1:
+            visit([self._lines], 0, 1)
+        else:
+            for bands in (self._bands[::2], self._bands[1::2]):
+                share(partial(visit, bands), len(bands))
+
     def synthesize(self, codes: Array) -> Array:
         """Return ``T codes``."""
-        out = np.empty((len(codes), *self.grid), self.dtype)
-        kernels.synthesize(codes, self._atoms, self._layout, out)
-        return out
+        out = self._paste(None, len(codes))
+        self._sweep(kernels.SYNTHESIZE, codes, out, out, self._atoms)
+        return self._cut(out)
 
     def analyze(self, images: Array) -> Array:
         """Return ``Tᵀ images``: every filter's response at every position."""
-        out = self.zeros(len(images))
-        kernels.analyze(self._ready(images), self._weights, self._layout, out)
+        out, canvases = self.zeros(len(images)), self._paste(images, len(images))
+        self._sweep(kernels.ANALYZE, out, canvases, canvases, self._atoms)
         return out
 
     def correlate(self, codes: Array, images: Array) -> Array:
         """Return the gradient of ``⟨images, T codes⟩`` in the filters, on the channels seen."""
         banks, n_filters, depth, fh, fw = self.filters.shape
-        out = aligned_zeros(self._atoms.shape, self.dtype)
-        kernels.correlate(codes, self._ready(images), self._layout, out)
+        out, canvases = (
+            aligned_zeros(self._atoms.shape, self.dtype),
+            self._paste(images, len(codes)),
+        )
+        self._sweep(kernels.CORRELATE, codes, canvases, canvases, out)
         atoms = out.reshape(self.groups, LANES, fh, self._seen.shape[1], -1)[..., :fw]
         gradient = np.zeros((self.groups, LANES, depth, fh, fw), self.dtype)
         gradient[np.arange(self.groups)[:, None], :, self._seen] = atoms.transpose(0, 3, 1, 2, 4)
@@ -147,30 +191,18 @@ class Convolution:
         ``synthesis`` has other filters of the same shape to synthesise with. Without
         ``synthesize`` only the codes move, and the result is empty.
         """
-        out = np.empty((len(codes) * synthesize, *self.grid), self.dtype)
-        kernels.shrink(
-            codes,
-            self._ready(images),
-            self._weights,
-            (synthesis or self)._atoms,
-            self._layout,
-            np.require(thresholds, self.dtype, ["C", "W"]),
-            cell_bits,
-            float(step),
-            float(relaxation),
-            bool(positive),
-            out,
-        )
-        return out
+        canvases, out = self._paste(images, len(codes)), self._paste(None, len(codes) * synthesize)
+        settings = float(step), float(relaxation), -1e30 if positive else -1.0
+        thresholding = np.require(thresholds, self.dtype, ["C", "W"]), cell_bits, settings
+        job = kernels.SHRINK if synthesize else kernels.THRESHOLD
+        self._sweep(job, codes, canvases, out, (synthesis or self)._atoms, thresholding)
+        return self._cut(out)
 
     def activity(self, codes: Array, cell_bits: int) -> Array:
         """Return the sum of the codes' magnitudes over each cell."""
         out = self.zeros(len(codes), cell_bits)
         kernels.add_activity(codes, cell_bits, out)
         return out
-
-    def _ready(self, images: Array) -> Array:
-        return np.require(images, self.dtype, ["C", "W"]).reshape(len(images), *self.grid)
 
 
 def blur_cells(cells: Array) -> Array:

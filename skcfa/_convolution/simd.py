@@ -3,6 +3,9 @@
 LLVM's vectoriser will not hold a tile of sums in registers across a loop, and that is what a
 fast matrix product needs. These intrinsics emit portable LLVM vectors, which become AVX-512,
 AVX2 or NEON. They address C-contiguous arrays by flat offset and check no bounds.
+
+Numba takes long to compile slicing, allocation and arrays as arguments. So the kernels are handed
+their scratch memory, and pass only pointers and integers to their helpers.
 """
 
 import hashlib
@@ -11,7 +14,8 @@ import math
 import operator
 import sys
 from collections.abc import Callable, Sequence
-from typing import Any, cast
+from functools import partial
+from typing import Any, TypeAlias, cast
 
 import numba
 import numpy as np
@@ -21,7 +25,7 @@ from numba.core import cgutils
 from numba.core.base import BaseContext
 from numba.core.datamodel import DataModelManager
 from numba.core.typing import Signature
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numpy.typing import DTypeLike
 
 from skcfa._runtime.types import Array
@@ -42,6 +46,8 @@ def _has_avx512() -> bool:
 #: Vectors of sums kept in registers: as many as fit, and enough to hide the latency of an FMA.
 TILE = 12 if _has_avx512() else 6
 
+#: What ``pointer`` returns. It is indexed as a flat array is.
+Pointer: TypeAlias = Array
 _Typed = tuple[Signature, Callable[..., ir.Value]]  # A signature, and what emits its code.
 _INT32 = ir.IntType(32)
 _EDITION = hashlib.sha256(f"{TILE}{inspect.getsource(sys.modules[__name__])}".encode()).hexdigest()
@@ -61,10 +67,16 @@ def kernel(function: Callable[..., Any]) -> Any:
     # Numba's cache watches only a function's own file, and names its entries after the function.
     # Code that was built from another edition of this file would overrun today's arrays.
     function.__qualname__ += f"_{_EDITION[:10]}"
+    compiler = partial(numba.njit, function, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
     try:
-        return numba.njit(function, nogil=True, cache=True, error_model="numpy")
+        return compiler(cache=True)
     except RuntimeError:  # Neither the package nor the user's cache directory is writable.
-        return numba.njit(function, nogil=True, error_model="numpy")
+        return compiler()
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """Make ``function`` a part of the kernels that call it. Python cannot call it."""
+    return numba.njit(function, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike, *, clear: bool = True) -> Array:
@@ -93,7 +105,21 @@ class _VectorModel(models.PrimitiveModel):
 def _data(
     context: BaseContext, builder: ir.IRBuilder, array_type: types.Array, array: ir.Value
 ) -> ir.Value:
+    if isinstance(array_type, types.CPointer):
+        return array
     return context.make_array(array_type)(context, builder, array).data
+
+
+@intrinsic
+def pointer(_: object, array: types.Type, offset: types.Type) -> _Typed:
+    """Return the address at a flat offset from an array's start, or from another address."""
+
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
+        return builder.gep(_data(context, builder, array, args[0]), [args[1]])
+
+    return types.CPointer(array.dtype)(array, types.intp), emit
 
 
 def _address(
@@ -143,51 +169,39 @@ def store(_: object, array: types.Type, offset: types.Type, vector: types.Type) 
     return types.void(array, types.intp, vector), emit
 
 
-@intrinsic
-def item(_: object, array: types.Type, offset: types.Type) -> _Typed:
-    """Read one number at a flat offset."""
+def _emitter(operation: Callable[..., ir.Value]) -> Callable[..., ir.Value]:
+    """Return what emits an operation on two operands, of which the second may be a scalar."""
 
     def emit(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
     ) -> ir.Value:
-        return builder.load(builder.gep(_data(context, builder, array, args[0]), [args[1]]))
+        vector = signature.return_type
+        operands = [
+            value
+            if kind == vector
+            else _splat(builder, context.cast(builder, value, kind, vector.dtype), vector.lanes)
+            for value, kind in zip(args, signature.args, strict=True)
+        ]
+        return operation(builder, *operands)
 
-    return array.dtype(array, types.intp), emit
+    return emit
 
 
 def _elementwise(operation: Callable[..., ir.Value]) -> Callable[..., Vector]:
-    """Make an intrinsic of two operands, of which one may be a scalar."""
-
     def apply(_: object, left: types.Type, right: types.Type) -> _Typed:
-        vector = left if isinstance(left, Vector) else right
-
-        def emit(
-            context: BaseContext,
-            builder: ir.IRBuilder,
-            signature: Signature,
-            args: Sequence[ir.Value],
-        ) -> ir.Value:
-            operands = [
-                value
-                if kind == vector
-                else _splat(builder, context.cast(builder, value, kind, vector.dtype), vector.lanes)
-                for value, kind in zip(args, signature.args, strict=True)
-            ]
-            return operation(builder, *operands)
-
-        return vector(left, right), emit
+        return left(left, right), _emitter(operation)
 
     return cast(Callable[..., Vector], intrinsic(apply))
 
 
 def _overload(symbol: object, instruction: str) -> None:
-    apply = _elementwise(lambda b, x, y: getattr(b, instruction)(x, y, flags=["contract"]))
+    def result(left, right):  # type: ignore[no-untyped-def]  # Numba refuses annotations here.
+        return left if isinstance(left, Vector) else None
 
-    @overload(symbol)
-    def implement(left, right):  # type: ignore[no-untyped-def]  # Numba compares the signatures.
-        if isinstance(left, Vector) or isinstance(right, Vector):
-            return lambda left, right: apply(left, right)
-        return None
+    type_callable(symbol)(lambda _: result)
+    emit = _emitter(lambda b, x, y: getattr(b, instruction)(x, y, flags=["contract"]))
+    for right in (Vector, types.Number):
+        lower_builtin(symbol, Vector, right)(emit)
 
 
 _overload(operator.add, "fadd")

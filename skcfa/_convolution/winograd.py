@@ -8,20 +8,20 @@ Maps are ``(n, h, w, channels)`` with a multiple of ``LANES`` channels, and zero
 are ``(3, 3, inputs, outputs)``. No result depends on the other images of a batch.
 """
 
-from functools import partial
-
 import numpy as np
 
 from skcfa._convolution.simd import (
     LANES,
     TILE,
+    Pointer,
     Vector,
     add_product,
     aligned_zeros,
-    item,
+    helper,
     kernel,
     load,
     maximum,
+    pointer,
     set_product,
     store,
     where_positive,
@@ -35,9 +35,17 @@ _CHUNK = 24  # Tiles in work at once: their transforms then stay in the second-l
 _THRESHOLD, _ADD, _MASK = range(3)
 
 
-@kernel
+@helper
 def _b_t(
-    a: Vector, b: Vector, c: Vector, d: Vector, e: Vector, f: Vector, out: Array, at: int, step: int
+    a: Vector,
+    b: Vector,
+    c: Vector,
+    d: Vector,
+    e: Vector,
+    f: Vector,
+    out: Pointer,
+    at: int,
+    step: int,
 ) -> None:
     """Store Bᵀ times six vectors."""
     even, odd, near, far = e - c * 4, d - b * 4, e - c, (d - b) * 2
@@ -49,8 +57,8 @@ def _b_t(
     store(out, at + 5 * step, b * 4 - d * 5 + f)
 
 
-@kernel
-def _a_t(source: Array, at: int, step: int) -> tuple[Vector, Vector, Vector, Vector]:
+@helper
+def _a_t(source: Pointer, at: int, step: int) -> tuple[Vector, Vector, Vector, Vector]:
     """Return Aᵀ times six vectors."""
     b, c = load(source, at + step), load(source, at + 2 * step)
     d, e = load(source, at + 3 * step), load(source, at + 4 * step)
@@ -59,8 +67,8 @@ def _a_t(source: Array, at: int, step: int) -> tuple[Vector, Vector, Vector, Vec
     return load(source, at) + near + far, odd + wide * 2, near + far * 4, last
 
 
-@kernel
-def _a(a: Vector, b: Vector, c: Vector, d: Vector, out: Array, at: int, step: int) -> None:
+@helper
+def _a(a: Vector, b: Vector, c: Vector, d: Vector, out: Pointer, at: int, step: int) -> None:
     """Store A times four vectors."""
     even, odd, far, wide = a + c, b + d, a + c * 4, b * 2 + d * 8
     store(out, at, a)
@@ -71,62 +79,73 @@ def _a(a: Vector, b: Vector, c: Vector, d: Vector, out: Array, at: int, step: in
     store(out, at + 5 * step, d)
 
 
-@kernel
-def _locate(maps: Array, tile: int, places: Array) -> None:
+@helper
+def _locate(tile: int, h: int, w: int, places: Pointer) -> None:
     """List the 36 positions that a tile reads, with -1 for those outside the map."""
-    _, h, w, _ = maps.shape
-    rest, column = divmod(tile, (w + 3) // 4)
-    image, row = divmod(rest, (h + 3) // 4)
-    for a in range(6):
-        for b in range(6):
-            i, j = 4 * row + a - 1, 4 * column + b - 1
-            places[6 * a + b] = (image * h + i) * w + j if 0 <= i < h and 0 <= j < w else -1
+    down, across = (h + 3) // 4, (w + 3) // 4
+    image, top, left = tile // across // down, tile // across % down * 4 - 1, tile % across * 4 - 1
+    for entry in range(36):
+        i, j = top + entry // 6, left + entry % 6
+        places[entry] = (image * h + i) * w + j if 0 <= i < h and 0 <= j < w else -1
 
 
-@kernel
-def _read(maps: Array, places: Array, entry: int, channel: int, zero: Vector) -> Vector:
-    place = item(places, entry)
-    return load(maps, place * maps.shape[3] + channel) if place >= 0 else zero
+@helper
+def _read(maps: Pointer, place: int, channels: int, zero: Vector) -> Vector:
+    return load(maps, place * channels) if place >= 0 else zero
 
 
-@kernel
-def _transform_inputs(maps: Array, places: Array, work: Array, out: Array, start: int) -> None:
+@helper
+def _transform_inputs(
+    maps: Pointer, channels: int, places: Pointer, work: Pointer, out: Pointer
+) -> None:
     """Store Bᵀ d B as ``(36, channels)``."""
-    channels, zero, row = maps.shape[3], load(work, 36 * LANES), 6 * LANES
+    zero, row = load(work, 36 * LANES), 6 * LANES
     for k in range(0, channels, LANES):
+        some = pointer(maps, k)
         for j in range(6):
-            a, b = _read(maps, places, j, k, zero), _read(maps, places, j + 6, k, zero)
-            c, d = _read(maps, places, j + 12, k, zero), _read(maps, places, j + 18, k, zero)
-            e, f = _read(maps, places, j + 24, k, zero), _read(maps, places, j + 30, k, zero)
+            a, b = (
+                _read(some, places[j], channels, zero),
+                _read(some, places[j + 6], channels, zero),
+            )
+            c = _read(some, places[j + 12], channels, zero)
+            d = _read(some, places[j + 18], channels, zero)
+            e = _read(some, places[j + 24], channels, zero)
+            f = _read(some, places[j + 30], channels, zero)
             _b_t(a, b, c, d, e, f, work, j * LANES, row)
         for i in range(6):
             a, b = load(work, i * row), load(work, i * row + LANES)
             c, d = load(work, i * row + 2 * LANES), load(work, i * row + 3 * LANES)
             e, f = load(work, i * row + 4 * LANES), load(work, i * row + 5 * LANES)
-            _b_t(a, b, c, d, e, f, out, start + 6 * i * channels + k, channels)
+            _b_t(a, b, c, d, e, f, out, 6 * i * channels + k, channels)
 
 
-@kernel
-def _transform_gradients(maps: Array, places: Array, work: Array, out: Array, start: int) -> None:
+@helper
+def _transform_gradients(
+    maps: Pointer, channels: int, places: Pointer, work: Pointer, out: Pointer
+) -> None:
     """Store A dY Aᵀ as ``(36, channels)``."""
-    channels, zero, row = maps.shape[3], load(work, 36 * LANES), 6 * LANES
+    zero, row = load(work, 36 * LANES), 6 * LANES
     for k in range(0, channels, LANES):
+        some = pointer(maps, k)
         for j in range(4):
-            a, b = _read(maps, places, j + 7, k, zero), _read(maps, places, j + 13, k, zero)
-            c, d = _read(maps, places, j + 19, k, zero), _read(maps, places, j + 25, k, zero)
+            a = _read(some, places[j + 7], channels, zero)
+            b = _read(some, places[j + 13], channels, zero)
+            c = _read(some, places[j + 19], channels, zero)
+            d = _read(some, places[j + 25], channels, zero)
             _a(a, b, c, d, work, j * LANES, row)
         for i in range(6):
             a, b = load(work, i * row), load(work, i * row + LANES)
             c, d = load(work, i * row + 2 * LANES), load(work, i * row + 3 * LANES)
-            _a(a, b, c, d, out, start + 6 * i * channels + k, channels)
+            _a(a, b, c, d, out, 6 * i * channels + k, channels)
 
 
-@kernel
-def _scratch(maps: Array) -> tuple[Array, int]:
-    """Return room for a chunk's transforms, and a pitch that spreads them over the cache's sets."""
-    pitch = 36 * maps.shape[3] + LANES
-    raw = np.zeros(_CHUNK * pitch + LANES, maps.dtype)
-    return raw[(64 - np.intp(raw.ctypes.data) % 64) // raw.itemsize :], pitch
+def _scratch(maps: Array, out: Array) -> tuple[Array, ...]:
+    """Return room for a chunk's transforms of each, for one tile's and a zero, and for places.
+
+    The pitch of the first two spreads the tiles over the cache's sets.
+    """
+    shapes = [(_CHUNK, 36 * a.shape[3] + LANES) for a in (maps, out)] + [(37, LANES)]
+    return *(aligned_zeros(s, maps.dtype) for s in shapes), np.empty((_CHUNK, 36), np.intp)
 
 
 @kernel
@@ -137,19 +156,22 @@ def _convolve(
     other: Array,
     thresholds: Array,
     out: Array,
+    inputs: Array,
+    products: Array,
+    spare: Array,
+    places: Array,
     start: int,
     stop: int,
 ) -> None:
-    """Fill the tiles of the chunks from ``start`` to ``stop``."""
-    n, h, w, depth = maps.shape
-    width, tiles = out.shape[3], n * ((h + 3) // 4) * ((w + 3) // 4)
-    (inputs, pitch), (products, out_pitch) = _scratch(maps), _scratch(out)
-    places, work = np.zeros((_CHUNK, 36), np.intp), np.zeros(37 * LANES, maps.dtype)
-    for first in range(start * _CHUNK, min(stop * _CHUNK, tiles), _CHUNK):
-        count = min(_CHUNK, tiles - first)
+    """Fill the tiles from ``start`` to ``stop``."""
+    (_, h, w, depth), width = maps.shape, out.shape[3]
+    pitch, out_pitch, work = inputs.shape[1], products.shape[1], pointer(spare, 0)
+    for first in range(start, stop, _CHUNK):
+        count = stop - first if stop - first < _CHUNK else _CHUNK
         for t in range(count):
-            _locate(maps, first + t, places[t])
-            _transform_inputs(maps, places[t], work, inputs, t * pitch)
+            read = pointer(places, 36 * t)
+            _locate(first + t, h, w, read)
+            _transform_inputs(pointer(maps, 0), depth, read, work, pointer(inputs, t * pitch))
         for entry in range(36):
             for k in range(0, width, LANES):
                 panel = ((entry * width + k) * depth, LANES)
@@ -158,20 +180,21 @@ def _convolve(
                     source = (t * pitch + entry * depth, pitch, 1)
                     set_product(products, target, inputs, source, panels, panel, depth)
         for t in range(count):
+            tile, read = pointer(products, t * out_pitch), pointer(places, 36 * t)
             for k in range(0, width, LANES):
                 for j in range(6):
-                    column = _a_t(products, t * out_pitch + j * width + k, 6 * width)
+                    column = _a_t(tile, j * width + k, 6 * width)
                     for i in range(4):
                         store(work, (6 * i + j) * LANES, column[i])
                 for i in range(4):
-                    row = _a_t(work, 6 * i * LANES, LANES)
+                    row = _a_t(work, 6 * i * LANES, np.intp(LANES))
                     for j in range(4):
-                        place = item(places, 36 * t + 6 * i + j + 7)
+                        place = read[6 * i + j + 7]
                         if place < 0:
                             continue
                         at = place * width + k
                         if ending == _THRESHOLD:
-                            limit = load(thresholds, k) * item(other, place)
+                            limit = load(thresholds, k) * pointer(other, 0)[place]
                             store(out, at, maximum(row[j] - limit, 0))
                         elif ending == _ADD:
                             store(out, at, row[j] + load(other, at))
@@ -180,17 +203,25 @@ def _convolve(
 
 
 @kernel
-def _correlate(maps: Array, gradients: Array, out: Array) -> None:
-    n, h, w, depth = maps.shape
-    width, tiles = gradients.shape[3], n * ((h + 3) // 4) * ((w + 3) // 4)
-    (inputs, pitch), (outputs, out_pitch) = _scratch(maps), _scratch(gradients)
-    places, work = np.zeros(36, np.intp), np.zeros(37 * LANES, maps.dtype)
+def _correlate(
+    maps: Array,
+    gradients: Array,
+    out: Array,
+    inputs: Array,
+    outputs: Array,
+    spare: Array,
+    places: Array,
+) -> None:
+    (n, h, w, depth), width = maps.shape, gradients.shape[3]
+    pitch, out_pitch, work = inputs.shape[1], outputs.shape[1], pointer(spare, 0)
+    tiles, read = n * ((h + 3) // 4) * ((w + 3) // 4), pointer(places, 0)
     for first in range(0, tiles, _CHUNK):
-        count = min(_CHUNK, tiles - first)
+        count = tiles - first if tiles - first < _CHUNK else _CHUNK
         for t in range(count):
-            _locate(maps, first + t, places)
-            _transform_inputs(maps, places, work, inputs, t * pitch)
-            _transform_gradients(gradients, places, work, outputs, t * out_pitch)
+            _locate(first + t, h, w, read)
+            _transform_inputs(pointer(maps, 0), depth, read, work, pointer(inputs, t * pitch))
+            tile = pointer(outputs, t * out_pitch)
+            _transform_gradients(pointer(gradients, 0), width, read, work, tile)
         for entry in range(36):
             for c in range(0, depth, TILE):  # The last rows may be past ``depth``, and are dropped.
                 for k in range(0, width, LANES):
@@ -220,10 +251,12 @@ class MapConvolution:
             np.require(a, dtype, ["C", "W"]) for a in (maps, other, thresholds)
         )
         tiles = len(maps) * -(-maps.shape[1] // 4) * -(-maps.shape[2] // 4)
-        share(
-            partial(_convolve, maps, self._panels, ending, other, thresholds, out),
-            -(-tiles // _CHUNK),
-        )
+
+        def fill(start: int, stop: int) -> None:
+            arguments = maps, self._panels, ending, other, thresholds, out, *_scratch(maps, out)
+            _convolve(*arguments, start * TILE, min(stop * TILE, tiles))
+
+        share(fill, -(-tiles // TILE))
         return out
 
     def thresholded(self, maps: Array, thresholds: Array, levels: Array) -> Array:
@@ -243,8 +276,7 @@ def filter_gradient(maps: Array, by_output: Array) -> Array:
     """Return the gradient of ``⟨by_output, out⟩`` in the filters."""
     depth, width, dtype = maps.shape[3], by_output.shape[3], maps.dtype
     spectra = aligned_zeros((36, -(-depth // TILE) * TILE, width), dtype)
-    _correlate(
-        np.require(maps, dtype, ["C", "W"]), np.require(by_output, dtype, ["C", "W"]), spectra
-    )
+    maps, by_output = (np.require(a, dtype, ["C", "W"]) for a in (maps, by_output))
+    _correlate(maps, by_output, spectra, *_scratch(maps, by_output))
     gradient: Array = _G2.T.astype(dtype) @ spectra.reshape(36, -1)
     return gradient.reshape(3, 3, -1, width)[:, :, :depth]

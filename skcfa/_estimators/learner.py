@@ -13,7 +13,7 @@ from skcfa._learning.dictionary import draw_seed, learn_dictionary, update_dicti
 from skcfa._learning.units import choose_units
 from skcfa._model.batches import Dataset
 from skcfa._model.model import Model, Output
-from skcfa._runtime.geometry import check_image_shape
+from skcfa._runtime.geometry import check_image_shape, planar_shape
 from skcfa._runtime.types import Array
 
 
@@ -48,7 +48,11 @@ class ConvDictionaryLearner(ConvolutionalTransformer[Model]):
     ((16, 7, 7), (2, 16, 34, 34))
     """
 
-    eta_ = fitted(lambda model: model.coding.eta_for(model.filters))
+    eta_ = fitted(
+        lambda model: (
+            model.coding.for_clean(model.filters, planar_shape(model.layout.image_shape)).eta
+        )
+    )
 
     def __init__(
         self,

@@ -14,7 +14,7 @@ from skcfa._runtime.memory import require_memory
 from skcfa._runtime.types import Array, Shape
 from skcfa._runtime.workers import Workers
 from skcfa._solvers.admm import Settings, Solution, solve
-from skcfa._solvers.direct import DirectStep, choose_eta
+from skcfa._solvers.direct import DirectStep, choose_eta, suits_separable
 
 _BATCH_BYTES = 2**22  # Codes that stay in the processor's cache from one iteration to the next.
 _MOST_IMAGES = 48
@@ -63,11 +63,22 @@ class Coding:
     eta: float | tuple[float, float] | None = None  # None follows the filters.
     max_iter: int = 100
     tol: float = 0.0
+    separable: bool = False  # Whether small images may use that basis. Format 1 did not.
     memo: Memo = field(default_factory=Memo, repr=False, compare=False)
 
     def eta_for(self, filters: Array, share: float = 1.0) -> float | tuple[float, float]:
-        """Return the η that was given, or a ``share`` of the one that suits clean images."""
+        """Return the η that was given, or a ``share`` of the one that suits large clean images."""
         return self.eta or share * choose_eta(filters, self.penalty.alpha)
+
+    def for_clean(self, filters: Array, shape: Shape) -> "Coding":
+        """Return a copy whose η and basis are settled, for clean images of some shape."""
+        separable = self.separable and suits_separable(shape)
+        eta = self.eta or choose_eta(filters, self.penalty.alpha, separable)
+        return replace(self, eta=eta, separable=separable)
+
+    def _step(self, filters: Array, shape: Shape) -> DirectStep:
+        coding = self.for_clean(filters, shape)
+        return DirectStep(filters, shape, coding.settings(filters), coding.separable)
 
     def settings(self, filters: Array) -> Settings:
         """Return the solver's settings."""
@@ -84,7 +95,7 @@ class Coding:
         shape = images.shape[1:]
         step = self.memo.get(
             (fingerprint(filters), shape, self.penalty.alpha, self.eta, self.max_iter, self.tol),
-            lambda: DirectStep(filters, shape, self.settings(filters)),
+            lambda: self._step(filters, shape),
         )
         state = step.start(images) | ({} if weights is None else {"weights": weights})
         return solve(step, self.penalty, state)

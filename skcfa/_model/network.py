@@ -6,7 +6,7 @@ import numpy as np
 
 from skcfa._model.coding import Coding
 from skcfa._noise.estimate import ignored_directions, noise_levels
-from skcfa._priors.protocols import Channels, DenoiserPrior
+from skcfa._priors.protocols import Channels, DenoiserPrior, GaussianPrior
 from skcfa._priors.stationary import Stationary
 from skcfa._priors.value_range import ValueRange
 from skcfa._runtime.geometry import image_deviation
@@ -43,12 +43,15 @@ def _channels(sensor: Sensor) -> Channels:
 
 @dataclass(frozen=True, eq=False)
 class NetworkRecovery:
-    """It follows each image's own scale, offset and noise, so it has nothing to choose."""
+    """It follows each image's own scale, offset and noise."""
 
     prior: DenoiserPrior
     bounds: ValueRange = ValueRange()
     noise: float | None = None  # In the user's measurements of our images; None is unknown.
     relief: float | Array = 1.0  # A factor on the noise at each pixel of the one image in hand.
+    #: Statistics of aligned images, which know places as no convolution can, and their share.
+    gaussian: GaussianPrior | None = None
+    blend: float = 0.0
 
     def with_coding(self, filters: Array, coding: Coding) -> "NetworkRecovery":
         return self
@@ -62,16 +65,27 @@ class NetworkRecovery:
     def __call__(self, data: Array, sensor: Sensor) -> Solution:
         if not sensor.shared:
             return Solution.join(self(*one) for one in each_image(data, sensor))
-        return self.solve(data, sensor)[0]
+        solution = self.solve(data, sensor)[0]
+        if self.gaussian is None or not self.gaussian.suits(sensor.shape):
+            return solution
+        first = self.gaussian.estimate(data, sensor)
+        return solution._replace(images=self.blended(solution.images, first, sensor))
+
+    def blended(self, images: Array, first: Array, sensor: Sensor) -> Array:
+        """Move the images towards a Gaussian's estimates, in what the sensor does not see."""
+        change = self.bounds.project(first) - images
+        change -= sensor.back_project(sensor.forward(change))
+        return self.bounds.project(images + self.blend * change)
 
     def solve(self, data: Array, sensor: Sensor) -> tuple[Solution, Array]:
         """Return the solution for a shared sensor, and the noise's deviation in ``data``."""
         known = None if self.noise is None else noise_levels(self.noise, data, sensor)
-        start = Stationary().estimate(data, sensor)
+        passing = suits_message_passing(sensor)
+        start = (Stationary().rough if passing else Stationary().estimate)(data, sensor)
         images, done = np.empty_like(start), np.zeros(len(data), bool)
         noise = np.zeros((len(data), 1), np.float32)
         with np.errstate(over="ignore", invalid="ignore"):
-            if suits_message_passing(sensor):
+            if passing:
                 images, done, noise = message_passing(
                     self.prior, self.bounds, data, sensor, start, known
                 )

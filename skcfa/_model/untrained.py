@@ -37,7 +37,7 @@ class _Job:
         unit = float(np.abs(row).max()) or 1.0
         data, sensor = self.camera.observe(row / unit, self.camera.image_shape)
         size = float(np.abs(data).max()) or 1.0
-        estimate = Stationary().estimate(data / size, sensor)
+        estimate = Stationary().rough(data / size, sensor)
         low, high = np.quantile(estimate.astype(np.float64), [0.01, 0.99]) * unit * size
         if self.value_range:
             first, last = self.value_range

@@ -47,7 +47,13 @@ class Stationary:
     def estimate(self, measurements: Array, sensor: Sensor) -> Array:
         return self.denoised(measurements, sensor, None)
 
-    def denoised(self, measurements: Array, sensor: Sensor, noise: Array | None) -> Array:
+    def rough(self, measurements: Array, sensor: Sensor) -> Array:
+        """Return a quicker estimate, which has the right range and coarse shapes."""
+        return self.denoised(measurements, sensor, None, 6)
+
+    def denoised(
+        self, measurements: Array, sensor: Sensor, noise: Array | None, steps: int = 25
+    ) -> Array:
         """Return the mean image, given measurements with a deviation of ``noise`` for each."""
         channels, h, w = sensor.shape
         flat = sensor.forward(np.ones((len(measurements), *sensor.shape), np.float32))
@@ -77,7 +83,7 @@ class Stationary:
         q = conjugate_gradients(
             lambda q: sensor.forward(spread(q)) + (1e-4 + ridge) * q,
             varied,
-            steps=25,
+            steps=steps,
             tolerance=1e-3,
             precondition=lambda q: sensor.solve(q, ridge),
         )

@@ -23,6 +23,7 @@ _Result = TypeVar("_Result")
 _Arguments = tuple[object, ...]
 
 _RETRIES = 3
+_WORTH_SHARING = 2**17
 _MOST_BATCHES_PER_TASK = 8
 _local = threading.local()
 
@@ -34,11 +35,16 @@ def checkpoint() -> None:
         raise CancelledError
 
 
+def spare_cores(values: int) -> int:
+    """Return how many cores this thread may use for a pass over some values."""
+    return int(getattr(_local, "spare", (None, 1))[1]) if values >= _WORTH_SHARING else 1
+
+
 def share(function: Callable[[int, int], object], total: int) -> None:
     """Call ``function(start, stop)`` over ``range(total)``, on the cores that are spare."""
     pool, count = getattr(_local, "spare", (None, 1))
-    edges = np.linspace(0, total, min(count, total) + 1).astype(int).tolist()
-    first, *rest = pairwise(edges)
+    count = min(count, total)
+    first, *rest = pairwise(total * i // count for i in range(count + 1))
     others = [pool.submit(function, *part) for part in rest] if pool else []
     function(*first)
     for other in others:

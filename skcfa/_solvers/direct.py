@@ -1,37 +1,53 @@
-"""The step for clean images: ``½‖x - T z‖² + λ‖z‖₁``, with one FFT per image."""
+"""The step for clean images: ``½‖x - T z‖² + λ‖z‖₁``, with one change of basis per image."""
 
 import numpy as np
 
-from skcfa._convolution.gram import Spectrum
+from skcfa._convolution.gram import Separable, Spectrum
 from skcfa._convolution.operator import Convolution
 from skcfa._runtime.types import Array, Shape
 from skcfa._solvers.admm import Settings, State, Step
 from skcfa.sensing._sensor import Sensor
 
+_LONGEST_SEPARABLE = 192  # For longer sides, the FFT's speed is worth its margin.
 
-def choose_eta(filters: Array, alpha: float) -> float:
+
+def choose_eta(filters: Array, alpha: float, separable: bool = False) -> float:
     """Return an η that converges fast on images whose peak is about 1.
 
-    The codes are smaller, and so must the threshold λ/η be, the more the filters overlap.
+    The codes are smaller, and so must the threshold λ/η be, the more the filters overlap. A margin
+    settles at a rate of η over that overlap, and so needs more.
     """
-    overlap = Spectrum(
-        Convolution(filters, (filters.shape[0] * filters.shape[2], 1, 1), padded=True)
-    )
-    return float(max(alpha, 1e-4) ** 0.75 * 0.55 * np.sqrt(max(overlap.gram.max(), 1e-12)))
+    shape = filters.shape[0] * filters.shape[2], 1, 1
+    overlap = max(Spectrum(Convolution(filters, shape, padded=True)).gram.max(), 1e-12)
+    factor, energy = 0.55 * overlap**0.5, np.sum(filters**2) / np.prod(filters.shape[:2])
+    factor = min(factor, 2.4 * overlap**0.2 * energy**0.3 or factor) if separable else factor
+    return float(max(alpha, 1e-4) ** 0.75 * factor)
+
+
+def suits_separable(shape: Shape) -> bool:
+    """Tell whether images are small enough for a dense basis along each axis."""
+    return max(shape[1:]) <= _LONGEST_SEPARABLE
 
 
 class DirectStep(Step):
-    """The image lies on a padded grid, whose other pixels are unknowns that cost nothing."""
+    """Unless ``separable``, the image has a margin of pixels that are unknown, and cost nothing."""
 
-    def __init__(self, filters: Array, shape: Shape, settings: Settings) -> None:
-        self.convolution, self.settings = Convolution(filters, shape, padded=True), settings
-        self._basis = Spectrum(self.convolution)
+    def __init__(self, filters: Array, shape: Shape, settings: Settings, separable: bool) -> None:
+        self.convolution = convolution = Convolution(filters, shape, padded=not separable)
+        self.settings, ridge = settings, settings.eta / max(settings.steps())
+        self._basis = Separable(convolution, ridge) if separable else Spectrum(convolution)
         self._inverses = [
             (1 / (step * self._basis.gram + settings.eta)).astype(filters.dtype)
             for step in settings.steps()
         ]
-        self._margin = np.ones(self.convolution.grid, filters.dtype)
-        self._margin[self.convolution.window] = 0
+        rows, columns = convolution.window[1:]
+        margins = (
+            np.s_[: rows.start, :],
+            np.s_[rows.stop :, :],
+            np.s_[rows, : columns.start],
+            np.s_[rows, columns.stop :],
+        )
+        self._margins = [] if separable else [(..., *margin) for margin in margins]
 
     def _precondition(self, images: Array, stage: int) -> Array:
         coefficients = self._basis.forward(images)
@@ -50,9 +66,9 @@ class DirectStep(Step):
         # Inside the image ηp is the residual; in the margin it is the step of the free pixels.
         residual = self.settings.eta * state["dual"]
         unexplained = state["target"] - ahead - residual
-        residual *= self._margin
-        unexplained -= residual
-        state["target"] -= relaxation * residual
+        for margin in self._margins:
+            unexplained[margin] -= residual[margin]
+            state["target"][margin] -= relaxation * residual[margin]
         state["dual"] += relaxation * self._precondition(unexplained, stage)
 
     def misfit(self, state: State, synthesis: Array, sensor: Sensor | None) -> Array:

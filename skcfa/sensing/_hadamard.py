@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
-from skcfa._convolution.simd import SPAN, item, kernel, load_span, store
+from skcfa._convolution.simd import SPAN, kernel, load_span, pointer, store
 from skcfa._runtime.pickling import public_constructor
 from skcfa._runtime.types import Array, Shape
 from skcfa.sensing._dense import DenseSensor
@@ -14,15 +14,14 @@ from skcfa.sensing._sensor import Sensor
 
 
 @kernel
-def _butterflies(values: Array) -> None:
+def _butterflies(run: Array) -> None:
     """Apply the orthonormal Walsh-Hadamard transform, in place, to a power of two of values."""
-    size, half = len(values), 1
+    size, half, values = len(run), 1, pointer(run, 0)
     if size >= 4:  # Two levels at once, while the pairs are too close for vectors.
         for i in range(0, size, 4):
-            a, b = item(values, i) + item(values, i + 1), item(values, i) - item(values, i + 1)
-            c, d = item(values, i + 2), item(values, i + 3)
-            values[i], values[i + 1] = a + (c + d), b + (c - d)
-            values[i + 2], values[i + 3] = a - (c + d), b - (c - d)
+            a, b = values[i] + values[i + 1], values[i] - values[i + 1]
+            c, d = values[i + 2] + values[i + 3], values[i + 2] - values[i + 3]
+            values[i], values[i + 1], values[i + 2], values[i + 3] = a + c, b + d, a - c, b - d
         half = 4
     while half < size:
         for start in range(0, size, 2 * half):
@@ -32,10 +31,12 @@ def _butterflies(values: Array) -> None:
                     store(values, i, left + right)
                     store(values, i + half, left - right)
                 else:
-                    a, b = item(values, i), item(values, i + half)
+                    a, b = values[i], values[i + half]
                     values[i], values[i + half] = a + b, a - b
         half *= 2
-    values *= values.dtype.type(size**-0.5)
+    scale = run.dtype.type(size**-0.5)
+    for i in range(size):
+        values[i] *= scale
 
 
 def _run_edges(n_pixels: int) -> Array:
