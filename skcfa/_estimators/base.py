@@ -106,7 +106,7 @@ class ConvolutionalTransformer(TransformerMixin, StoredEstimator, Generic[_Model
     def _apply(self, model: _Model, changed: set[str]) -> tuple[_Model, set[str]]:
         """Return the Model with the changes that can take effect, and the names of the others."""
         coding = self._options().coding(model.coding.penalty.alpha)
-        coding = replace(coding, separable=model.coding.separable, memo=model.coding.memo)
+        coding = replace(coding, scheduled=model.coding.scheduled, memo=model.coding.memo)
         live = _LIVE - ({"alpha"} if self.alpha == "auto" else set())
         return replace(model, coding=coding), changed - live
 

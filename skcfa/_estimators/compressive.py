@@ -34,14 +34,13 @@ from skcfa._estimators.reading import (
     read_training_images,
     read_training_measurements,
 )
+from skcfa._learning.classifier import learn_with_labels
 from skcfa._learning.dictionary import draw_seed
 from skcfa._learning.from_images import LearningFromImages
 from skcfa._learning.from_measurements import LearningInSitu
 from skcfa._learning.in_situ import peak_of
-from skcfa._learning.labels import Labels, merge_repeats
+from skcfa._learning.labels import Labels
 from skcfa._learning.options import RecoveryOptions
-from skcfa._learning.softmax import fit_softmax, hold_back
-from skcfa._learning.supervised import supervise
 from skcfa._model import batches
 from skcfa._model.batches import Dataset
 from skcfa._model.compressive import CompressiveModel
@@ -527,14 +526,12 @@ def fit_with_labels(
 ) -> tuple[Array, Array]:
     """Fit a transformer with a classifier's labels. Return the weights and bias of a softmax."""
     dataset, given = transformer._read_training(X, sensing)
-    dataset, labels = merge_repeats(dataset, labels)
-    held = hold_back(labels)
-    rest, seen = (
-        dataset.subset(np.flatnonzero(~held)) if held.any() else dataset,
-        labels.subset(~held),
-    )
-    model = transformer._learn(X, rest, given, False, seen if labels.supervision else None)
-    model = supervise(model, rest, transformer._options(), seen)
-    transformer._keep(model, anew=True)
-    features = transformer._columns(transformer._map(model, transformer.features, dataset))
-    return fit_softmax(features, labels, held, model.n_scores)
+
+    def learn(part: Dataset, labels: Labels | None) -> CompressiveModel:
+        return transformer._learn(X, part, given, False, labels)
+
+    def features(model: CompressiveModel, part: Dataset) -> Array:
+        transformer._keep(model, anew=True)
+        return transformer._columns(transformer._map(model, transformer.features, part))
+
+    return learn_with_labels(dataset, labels, transformer._options(), learn, features)

@@ -50,7 +50,7 @@ class ConvDictionaryLearner(ConvolutionalTransformer[Model]):
 
     eta_ = fitted(
         lambda model: (
-            model.coding.for_clean(model.filters, planar_shape(model.layout.image_shape)).eta
+            model.coding.clean_settings(model.filters, planar_shape(model.layout.image_shape)).eta
         )
     )
 

@@ -52,14 +52,14 @@ class Simulation:
         self._whole = not samples.ragged and self._shape == planar_shape(samples.shapes[0])
         size = math.prod(self._shape)
         count = trial_size(size // self._shape[0])
-        self._aligned = self._whole and size <= DENSE_LIMIT and n >= FEWEST_IMAGES
+        self.may_be_aligned = self._whole and size <= DENSE_LIMIT and n >= FEWEST_IMAGES
         self._used = np.sort(self.rng.permutation(n)[: max(_STATISTICS_VALUES // size, count)])
         if self._whole:
             rest, held = split_off(len(self._used), max(min(2 * count, len(self._used) // 4), 1))
             self._rest, self._held = self._used[rest], self._used[held]
             if self.unseen is not None:
                 self._rest, self._held = np.setdiff1d(self._used, self.unseen), self.unseen
-            chosen = self._held if self._aligned else self._used
+            chosen = self._held if self.may_be_aligned else self._used
             chosen = chosen[np.linspace(0, len(chosen) - 1, min(count, len(chosen))).astype(int)]
             truth = samples.images(chosen)
         else:
@@ -68,6 +68,7 @@ class Simulation:
         self.truth = truth
         self.trial = self.trial_at(self.noise)
         self._kind: Kind | None = None
+        self._fitted: dict[Kind, GaussianPrior] = {}
 
     def trial_at(self, noise: float) -> Trial:
         """Return a trial on the held-out images, with some level of noise."""
@@ -79,29 +80,36 @@ class Simulation:
             rows = rows + self.rng.standard_normal(rows.shape) * noise
         return Trial(*self.camera.observe(rows, self.image_shape, sensing), truth, self.workers)
 
-    def _statistics(self, rows: Array, kind: Kind) -> GaussianPrior:
-        return fit_statistics(self.samples.images(rows), kind, self.rng)
+    def _score(self, kinds: list[Kind]) -> dict[Kind, float]:
+        """Score the first estimates of some kinds of statistics, of none of the trial's images."""
+        images, new = self.samples.images(self._rest), [k for k in kinds if k not in self._fitted]
+        calls = [(images, kind, RandomState(self.rng.randint(2**31 - 1))) for kind in new]
+        self._fitted.update(zip(new, self.workers.map(fit_statistics, calls, tuple), strict=True))
+        self.trial.prepare([self._fitted[kind] for kind in kinds])
+        return {kind: self.trial.judge(self.trial.estimate(self._fitted[kind])) for kind in kinds}
+
+    def score_statistics(self) -> float:
+        """Return the score of one typical kind."""
+        return max(
+            self._score(kinds_of_statistics(len(self._rest), self._shape, False)[2:]).values()
+        )
 
     def choose_gaussian(self, linear: bool = False) -> GaussianPrior:
-        """Return the model whose first estimate is best, having seen none of the trial's images."""
-        best: GaussianPrior = Stationary()
-
-        def consider(kind: Kind, margin: float = 0.0) -> GaussianPrior:
-            model = self._statistics(self._rest, kind)
-            new, old = (self.trial.judge(self.trial.estimate(one)) for one in (model, best))
-            if new <= old + margin:
-                return best
-            self._kind = kind
-            return model
-
-        if self._aligned:
-            for kind in kinds_of_statistics(len(self._rest), self._shape, not linear):
-                best = consider(kind)
-        if self._kind is None:
-            return best if linear else Sharpened()
-        if linear or self.per_image_sensing or self._kind.mixture:
-            return best
-        return consider(self._kind._replace(exemplars=True), _EXEMPLAR_MARGIN)
+        """Return the model whose first estimate is best."""
+        generic = Stationary() if linear else Sharpened()
+        if not self.may_be_aligned:
+            return generic
+        scores = self._score(kinds_of_statistics(len(self._rest), self._shape, not linear))
+        kind = max(scores, key=scores.__getitem__)
+        if scores[kind] <= self.trial.judge(self.trial.estimate(Stationary())):
+            return generic
+        if not (linear or self.per_image_sensing or kind.mixture):
+            richer = kind._replace(exemplars=True)
+            kind = (
+                richer if self._score([richer])[richer] > scores[kind] + _EXEMPLAR_MARGIN else kind
+            )
+        self._kind = kind
+        return self._fitted[kind]
 
     def add_decoder(
         self, gaussian: GaussianPrior, decoder: Decoder, bounds: ValueRange
@@ -117,7 +125,7 @@ class Simulation:
             return replace(chosen, gaussian=self.refit(chosen.gaussian))
         if self._kind is None or len(self._held) < 0.05 * len(self._used):
             return chosen
-        return self._statistics(self._used, self._kind)
+        return fit_statistics(self.samples.images(self._used), self._kind, self.rng)
 
     @property
     def aligned(self) -> bool:
@@ -127,6 +135,8 @@ class Simulation:
     def held_out(self) -> tuple[Samples, Trial]:
         """Return the images to train a network on, and a trial on others."""
         samples, n = self.samples, len(self.samples)
+        if self.may_be_aligned:
+            return samples.subset(np.setdiff1d(np.arange(n), self._held)), self.trial
         count = trial_size(math.prod(self._shape[1:]))
         rest, apart = split_off(n, max(min(n // 10, count), 1))
         truth = samples.subset(apart).crops(count, self._shape[1:], self.rng)

@@ -28,7 +28,7 @@ from skcfa._runtime.inputs import Samples
 from skcfa._runtime.types import Array
 
 _Model = TypeVar("_Model", bound=Model)
-_LAYER_PIXELS = 1_200_000
+_LAYER_PIXELS, _ROUGH_PIXELS = 1_200_000, 250_000
 
 
 def draw_seed(rng: RandomState) -> int:
@@ -71,9 +71,9 @@ def keep(model: _Model, learning: FilterLearning) -> _Model:
 def learn_first_layer(
     model: _Model, samples: Samples, options: Options, rng: RandomState, once: bool
 ) -> _Model:
-    """Learn for ``max_iter`` minibatches, or about ``once`` through the samples."""
+    """Learn for at most ``max_iter`` minibatches, or about ``once`` through the samples."""
     learning = resume(model)
-    options.trainer(model.coding, rng).train(learning, samples, options.max_iter, once=once)
+    options.trainer(model.coding, rng).train(learning, samples, options.updates, once=once)
     if learning.starved:
         warn_of_zero_codes()
     return keep(model, learning)
@@ -97,9 +97,13 @@ def learn_upper_layers(
     reach = np.prod([sizes[-1][-2:], *pools], axis=0) // 2
     size = crop_size(planar_shape(samples.typical_shape), tuple(reach))
     pixels = math.prod(planar_shape(samples.typical_shape)[1:]) * len(samples)
-    images = samples.crops(max(min(pixels, _LAYER_PIXELS) // math.prod(size), 1), size, rng)
+    images = samples.crops(
+        max(min(pixels, _ROUGH_PIXELS if options.rough else _LAYER_PIXELS) // math.prod(size), 1),
+        size,
+        rng,
+    )
     images = detail(images) if model.progress.shading else images
-    updates = min(options.max_iter, -(-len(images) // 16)) if once else options.max_iter
+    updates = min(options.updates, -(-len(images) // 16)) if once else options.updates
     trainer = options.trainer(model.coding, rng)
     stack = train_layers(
         first, [*(learned or new)], pools, images, architecture.greedy, trainer, updates

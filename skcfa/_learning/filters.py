@@ -7,11 +7,11 @@ from numbers import Integral
 import numpy as np
 from numpy.random import RandomState
 
-from skcfa._convolution.operator import Convolution
+from skcfa._convolution.operator import WHOLE_MAP, Convolution
 from skcfa._convolution.volume import fold, per_filter, unroll
 from skcfa._model.coding import Coding, require_room
 from skcfa._model.stack import filter_dot, normalize
-from skcfa._runtime.geometry import blur, planar_shape
+from skcfa._runtime.geometry import blur, planar_shape, row_dot
 from skcfa._runtime.inputs import Samples
 from skcfa._runtime.types import Array, Shape
 from skcfa._runtime.workers import Workers
@@ -19,7 +19,7 @@ from skcfa._runtime.workers import Workers
 _CODING_STEPS = 20
 _CG_STEPS = 4
 _MOMENTUM = 0.6
-_PIXELS_PER_UPDATE = 25_000
+_PIXELS_PER_UPDATE = 12_000
 _DETAIL_BLUR = 2.0
 
 
@@ -64,12 +64,12 @@ def crop_size(shape: Shape, filter_size: tuple[int, ...]) -> tuple[int, int]:
 def preview(samples: Samples, rng: RandomState) -> Array:
     """Return enough of the images to tell what kind they are."""
     size = crop_size(planar_shape(samples.typical_shape), (1, 1))
-    return samples.crops(4 * minibatch_size(size), size, rng)
+    return samples.crops(8 * minibatch_size(size), size, rng)
 
 
 def minibatch_size(size: tuple[int, int]) -> int:
     """Return how many images of this size make a steady update."""
-    return int(np.clip(_PIXELS_PER_UPDATE // (size[0] * size[1]), 8, 64))
+    return int(np.clip(_PIXELS_PER_UPDATE // (size[0] * size[1]), 4, 64))
 
 
 def _newton_step(
@@ -166,8 +166,15 @@ class FilterLearning:
         brief = replace(coding, max_iter=_CODING_STEPS, tol=0.0)
         copies = unroll(filters, images.shape[1])
         codes, synthesis, *_ = brief.over(trainer.workers, copies, images)
-        convolution, residual = Convolution(copies, images.shape[1:]), images - synthesis
-        use = convolution.unpack(convolution.activity(codes, 5)).sum(axis=(0, 3, 4))
+        convolution = Convolution(copies, images.shape[1:])
+        activity = convolution.activity(codes, WHOLE_MAP)
+        # Codes that were cut short are too large or too small as a whole, and would mislead the step.
+        cost = coding.penalty.alpha * row_dot(activity, np.ones_like(activity))
+        factors = (row_dot(images, synthesis) - cost) / (row_dot(synthesis, synthesis) + 1e-20)
+        factors = np.clip(factors, 0.5, 2)[..., None, None] ** (coding.penalty.sparsity is None)
+        codes *= factors[..., None]
+        residual = images - factors * synthesis
+        use = convolution.unpack(activity * factors[..., None]).sum(axis=(0, 3, 4))
         use = per_filter(use, filters.shape)
         self.history.append(
             float(np.sum(residual**2) / 2 + coding.penalty.alpha * use.sum()) / len(images)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from skcfa._learning.adaptation import adapt
+from skcfa._learning.camera import train_camera
 from skcfa._learning.clean import Simulation
 from skcfa._learning.compressive import (
     LARGE_IMAGE,
@@ -15,7 +16,6 @@ from skcfa._learning.compressive import (
     weigh_layers,
     with_lasso,
 )
-from skcfa._learning.decoder import Patterns, train_decoder
 from skcfa._learning.dictionary import (
     first_layer,
     in_units_of,
@@ -24,17 +24,22 @@ from skcfa._learning.dictionary import (
     learn_upper_layers,
 )
 from skcfa._learning.noise import allow_for_noise, follow_noise
-from skcfa._learning.patterns import block_patterns, is_sensed_whole, principal_patterns
-from skcfa._learning.search import VARIANCES, WORTHWHILE, Search, stop_sooner
-from skcfa._learning.statistics import FEWEST_IMAGES, find_background, remember, split_off
+from skcfa._learning.search import VARIANCES, WORTHWHILE, Search, choose_blend, stop_sooner
+from skcfa._learning.statistics import (
+    find_background,
+    is_shaded,
+    remember,
+)
+from skcfa._learning.trial import Trial
 from skcfa._learning.units import choose_units
 from skcfa._model.adaptive import AdaptiveRecovery
 from skcfa._model.compressive import CompressiveModel
 from skcfa._model.model import Layout
+from skcfa._model.network import NetworkRecovery
 from skcfa._noise.estimate import ignored_directions
 from skcfa._noise.gaussian import GaussianNoise
 from skcfa._priors.decoder import Decoded
-from skcfa._runtime.geometry import planar_shape, to_planar, to_rows
+from skcfa._priors.protocols import GaussianPrior
 from skcfa._runtime.inputs import Samples, wrap_images
 from skcfa._runtime.types import Array
 from skcfa.sensing._camera import Camera
@@ -45,8 +50,10 @@ from skcfa.sensing._sensor import Sensor
 # dB by which the network must win, being slower; against aligned images' statistics, far slower.
 _MARGIN, _ALIGNED_MARGIN = 0.1, 1.5
 _TRIAL_NOISE = 0.07
-_MOST_DECODED, _FEWEST_DECODED = 100, 800  # Measurements, and images.
-_UNSEEN, _DECODED_VALUES = 96, 2**26
+# Beyond this many values an image, the search's dense factorisations take most of a minute.
+_COSTLY = 1024
+# dB over a Gaussian's estimate by which the network, alone and blended, makes the search needless.
+_FAR_AHEAD, _AHEAD = 2.0, 0.3
 
 
 def _is_decided_by_noise(sensor: Sensor) -> bool:
@@ -54,6 +61,13 @@ def _is_decided_by_noise(sensor: Sensor) -> bool:
     facts = coherence(one := sensor.take(slice(1)))
     blind = ignored_directions(one) and not facts.incoherent
     return one.n_measurements >= 64 and bool(blind or facts.rate.mean() > 0.9)
+
+
+def _gaussian(model: CompressiveModel, simulation: Simulation) -> GaussianPrior:
+    gaussian = simulation.choose_gaussian()
+    if model.decoder:
+        return simulation.add_decoder(gaussian, model.decoder, model.bounds)
+    return gaussian
 
 
 class LearningFromImages(Learning):
@@ -80,69 +94,20 @@ class LearningFromImages(Learning):
                     f"The images run from {samples.low:g} to {samples.high:g}, far outside "
                     f"value_range={value_range}. Give it in the images' units."
                 )
-        arguments = samples, layout, self.options, camera.seed, self.rng
+        arguments = (
+            samples,
+            layout,
+            replace(self.options, rough=wanted.prior != "l1"),
+            camera.seed,
+            self.rng,
+        )
         shading, given = wanted.prior != "l1", wanted.dictionary
         base = learn_dictionary(*arguments, once=once, shading=shading, given=given)
-        model, unseen = self._train_camera(self.extend(base, camera, value_range), samples)
+        model, unseen = train_camera(self, self.extend(base, camera, value_range), samples)
         model = self._choose_recovery(model, samples, per_image, unseen)
         if once and not per_image:
             model = replace(model, retained=remember(None, samples, layout.image_shape, self.rng))
         return model
-
-    def _wants_decoder(self, count: int, n: int) -> bool:
-        """It takes minutes, so it is trained only for what asks for training: patterns, labels or
-        upper layers. It pays where measurements are few and images many."""
-        if self.wanted.design and self.labels:
-            return n >= FEWEST_IMAGES
-        layered = self.options.architecture.used != (0,)
-        asked = self.wanted.design or self.labels or (layered and self.wanted.prior == "adaptive")
-        usable = self.wanted.prior != "l1" and not self.dataset.per_image_sensing
-        return bool(asked) and usable and count <= _MOST_DECODED and n >= _FEWEST_DECODED
-
-    def _train_camera(
-        self, model: CompressiveModel, samples: Samples
-    ) -> tuple[CompressiveModel, Array | None]:
-        """Design any patterns and train any decoder. Return too the images that it has not seen."""
-        camera, design, rng, n = model.camera, self.wanted.design, self.rng, len(samples)
-        image_shape, binary = camera.image_shape, design == "learned-binary"
-        shape, unseen = planar_shape(image_shape), None
-        if not is_sensed_whole(samples):
-            if design:
-                camera = replace(
-                    camera, sensing=block_patterns(samples, image_shape, camera.csr, binary, rng)
-                )
-            return replace(model, camera=camera), None
-        size = math.prod(shape)
-        count = (
-            max(round(camera.csr * size), 1)
-            if design
-            else camera.count(image_shape, self.dataset.per_image_sensing)
-        )
-        decoded = self._wants_decoder(count, n)
-        if design:
-            patterns = Patterns(
-                principal_patterns(samples, camera.csr, rng).astype(np.float32), binary
-            )
-        elif decoded and camera.trial_shape() == image_shape:
-            rows = to_planar(camera.measure(np.eye(size), image_shape).T, shape).reshape(count, -1)
-            patterns = Patterns(rows.astype(np.float32), fixed=True)
-        else:
-            return model, None
-        shown = patterns.shown
-        if decoded:
-            rest, unseen = split_off(n, min(n // 8, _UNSEEN))
-            rest = np.sort(rng.permutation(rest)[: _DECODED_VALUES // size])
-            noise, labels = (
-                model.noise / model.units.scale,
-                self.labels and self.labels.subset(rest),
-            )
-            problem = samples.images(rest), patterns, noise, model.bounds, labels
-            decoder, shown = train_decoder(*problem, self.options.workers, rng)
-            model = replace(model, decoder=decoder)
-        if design:
-            sensing = to_rows(shown.reshape(-1, *shape)).astype(np.float64)
-            model = replace(model, camera=replace(camera, sensing=sensing))
-        return model, unseen
 
     def update(self, model: CompressiveModel) -> CompressiveModel:
         """Go once through more data."""
@@ -180,47 +145,65 @@ class LearningFromImages(Learning):
         if network and wanted.prior == "learned":
             training, trial = simulation.held_out()
             network = adapt(network, training, trial, wanted.steps, self.rng)
-            return self.with_checks(replace(model, recovery=network), trial)
-        background = find_background(simulation.truth)
-        if (
-            network
-            and background is None
-            and math.prod(model.layout.image_shape[:2]) >= LARGE_IMAGE
-        ):
-            return self.with_checks(replace(model, recovery=network), None)
-
-        if follows_noise := wanted.photons or (
-            wanted.noise is None and _is_decided_by_noise(trial.sensor)
-        ):
+            if trial is simulation.trial and not wanted.photons:
+                network, _ = choose_blend(trial, network, _gaussian(model, simulation))
+            return self._with_network(model, network, simulation, trial)
+        plain = network and find_background(simulation.truth) is None
+        if network and plain and math.prod(model.layout.image_shape[:2]) >= LARGE_IMAGE:
+            return self._with_network(model, network, simulation, None)
+        if wanted.photons or (wanted.noise is None and _is_decided_by_noise(trial.sensor)):
             # Between what the typical row sees of a pixel, and what it sees of the images.
             size = float(np.mean(trial.data**2)) ** 0.25 or 1.0
             noise = _TRIAL_NOISE * size * float(np.mean(trial.sensor.gain))
-            simulation = Simulation(
-                samples, model.camera, per_image, noise, workers, self.rng, unseen
-            )
-            trial = simulation.trial
-        gaussian, filters = simulation.choose_gaussian(), first_layer(model)
-        if model.decoder:
-            gaussian = simulation.add_decoder(gaussian, model.decoder, model.bounds)
-        template = AdaptiveRecovery(
-            filters, for_measurements(model.coding, filters), gaussian, model.bounds
-        )
+            return self._search(model, replace(simulation, noise=noise), network, True)
+        costly = simulation.may_be_aligned and simulation.truth[0].size > _COSTLY
+        if network and costly and is_shaded(simulation.truth) and not model.decoder:
+            # On shaded images, the network adds more to the statistics than sparse codes can.
+            if trial.score(network) > simulation.score_statistics() + _FAR_AHEAD:
+                return self._with_network(model, network, simulation, None)
+            blended, score = choose_blend(trial, network, gaussian := simulation.choose_gaussian())
+            if score > trial.judge(trial.estimate(gaussian)) + _AHEAD:
+                return self._with_network(
+                    model, blended, simulation, trial if blended.blend else None
+                )
+        return self._search(model, simulation, network, False)
+
+    def _with_network(
+        self,
+        model: CompressiveModel,
+        network: NetworkRecovery,
+        simulation: Simulation,
+        trial: Trial | None,
+    ) -> CompressiveModel:
+        model = self.with_checks(replace(model, recovery=network), trial)
+        if network.gaussian:
+            network = replace(network, gaussian=simulation.refit(network.gaussian))
+        return replace(model, recovery=network)
+
+    def _search(
+        self,
+        model: CompressiveModel,
+        simulation: Simulation,
+        network: NetworkRecovery | None,
+        follows_noise: bool,
+    ) -> CompressiveModel:
+        """Weigh the sparse prior's terms, and keep it unless the shipped network does better."""
+        trial, noise, filters = simulation.trial, simulation.noise, first_layer(model)
+        gaussian, coding = _gaussian(model, simulation), for_measurements(model.coding, filters)
+        template = AdaptiveRecovery(filters, coding, gaussian, model.bounds)
         search = Search(trial, template, self.options.eta is None, float(noise > 0))
+        background = find_background(simulation.truth)
         backgrounds = [] if background is None else [background]
         rival = Rival(network, trial, _ALIGNED_MARGIN if simulation.aligned else _MARGIN)
         if network and not backgrounds and rival.beats(search.start(backgrounds), searched=False):
-            return self.with_checks(replace(model, recovery=network), None)
+            return self._with_network(model, network, simulation, None)
         recovery = search.run(backgrounds, noise > 0, trial.rounds)
-        if (
-            network
-            and not (simulation.aligned and backgrounds)
-            and rival.beats(trial.score(recovery), searched=True)
-        ):
-            return self.with_checks(replace(model, recovery=network), None)
+        open_ = not (simulation.aligned and backgrounds)
+        if network and open_ and rival.beats(trial.score(recovery), searched=True):
+            return self._with_network(model, network, simulation, None)
         if trial.rounds:
-            recovery = (
-                allow_for_noise(trial, recovery) if wanted.noise is None and not noise else recovery
-            )
+            if self.wanted.noise is None and not noise:
+                recovery = allow_for_noise(trial, recovery)
             recovery = stop_sooner(trial, recovery)
         if noise and isinstance(recovery.noise, GaussianNoise):
             level = noise / float(np.mean(trial.sensor.gain))
@@ -230,9 +213,8 @@ class LearningFromImages(Learning):
                 recovery = follow_noise(simulation.trial_at(noise / 4), recovery, level)
         if isinstance(gaussian, Decoded) and not follows_noise:
             alone = replace(recovery, blend=1.0, noise_weight=0.0)
-            recovery = (
-                alone if trial.score(alone) > trial.score(recovery) - WORTHWHILE else recovery
-            )
+            if trial.score(alone) > trial.score(recovery) - WORTHWHILE:
+                recovery = alone
         model = self.with_checks(weigh_layers(model, trial, recovery), trial)
         assert isinstance(model.recovery, AdaptiveRecovery)
         return replace(model, recovery=replace(model.recovery, gaussian=simulation.refit(gaussian)))

@@ -10,6 +10,8 @@ from skcfa._priors.sparse_codes import SparseCodes
 from skcfa._runtime.types import Array
 from skcfa._runtime.workers import Workers
 
+_ROUGH_UPDATES = 40
+
 
 @dataclass(frozen=True)
 class Architecture:
@@ -40,12 +42,19 @@ class Options:
     tol: float
     batch_size: int | None
     workers: Workers
+    #: A recovery that mixes priors gains nothing from the last refinements of its filters.
+    rough: bool = False
+
+    @property
+    def updates(self) -> int:
+        """The most minibatches that a layer learns from."""
+        return min(self.max_iter, _ROUGH_UPDATES) if self.rough else self.max_iter
 
     def coding(self, chosen_alpha: float) -> Coding:
         """Return the settings for coding, with ``chosen_alpha`` if none was given."""
         alpha, given = self.alpha or chosen_alpha, self.alpha is not None
         penalty = SparseCodes(alpha, self.sparsity, given, self.positive)
-        return Coding(penalty, self.eta, self.max_iter, self.tol, separable=True)
+        return Coding(penalty, self.eta, self.max_iter, self.tol, scheduled=True)
 
     def trainer(self, coding: Coding, rng: RandomState) -> Trainer:
         """Return what updates filters. Layers are trained with non-negative codes."""

@@ -10,8 +10,11 @@ import numpy as np
 from skcfa._learning.trial import CAP, Trial
 from skcfa._model.adaptive import AdaptiveRecovery
 from skcfa._model.lasso import LassoRecovery
+from skcfa._model.network import NetworkRecovery
 from skcfa._noise.gaussian import GaussianNoise
 from skcfa._priors.background import Background
+from skcfa._priors.protocols import GaussianPrior
+from skcfa._priors.stationary import Stationary
 from skcfa._runtime.types import Array
 
 _Sparse = TypeVar("_Sparse", AdaptiveRecovery, LassoRecovery)
@@ -19,6 +22,7 @@ _Sparse = TypeVar("_Sparse", AdaptiveRecovery, LassoRecovery)
 WORTHWHILE = 0.02  # dB.
 CLEAN_LOSS = 0.08  # dB that noiseless data may give up so that noisy data do well.
 _TRIAL_ITERATIONS = 40
+_HEAT = 12  # Images on which a candidate must nearly match the leader, to be tried on the others.
 
 
 # The values that each weight may take. The search walks along one ladder at a time.
@@ -57,6 +61,7 @@ class Search:
     def __post_init__(self) -> None:
         # The score of each set of weights that was tried, and the blend that gave it.
         self._tried: dict[tuple[tuple[str, float], ...], tuple[float, float]] = {}
+        self._leader: Array | None = None  # Each image's mark under the best weights so far.
         self._weights: dict[str, float] = {}
         self._advance: Callable[[int], object] = lambda _: None
 
@@ -75,12 +80,26 @@ class Search:
             image_step=weights["image_step"],
         )
 
+    def _race(self, recovery: AdaptiveRecovery) -> tuple[float, float]:
+        trial, leader, marks = self.trial, self._leader, np.empty((len(_BLENDS), 0))
+        heated = leader is not None and len(leader) >= 3 * _HEAT
+        for some in (slice(_HEAT), slice(_HEAT, None)) if heated else (slice(None),):
+            images = trial.run(recovery, some).images
+            change = trial.estimate(recovery.gaussian)[some] - images
+            marks = np.hstack([marks, [trial.marks(images + b * change, some) for b in _BLENDS]])
+            best = int(marks.mean(axis=1).argmax())
+            if leader is not None and len(marks.T) < len(leader):
+                gains = marks[best] - leader[:_HEAT]
+                if gains.mean() + 0.5 * gains.std() / _HEAT**0.5 < WORTHWHILE:
+                    return float(leader.mean() + gains.mean()), _BLENDS[best]
+        if leader is None or marks[best].mean() > leader.mean():
+            self._leader = marks[best]
+        return float(marks[best].mean()), _BLENDS[best]
+
     def _try(self, weights: dict[str, float]) -> tuple[float, float]:
-        key, trial = tuple(sorted(weights.items())), self.trial
+        key = tuple(sorted(weights.items()))
         if key not in self._tried:
-            images = trial.run(brief(self._build(weights))).images
-            change = trial.estimate(self.template.gaussian) - images
-            self._tried[key] = max((trial.judge(images + b * change), b) for b in _BLENDS)
+            self._tried[key] = self._race(brief(self._build(weights)))
             self._advance(1)
         return self._tried[key]
 
@@ -123,6 +142,7 @@ class Search:
         for level in backgrounds:
             starts.append({**common, **flat, "level": level})
             starts.append({**starts[-1], "background": 0.06, "mean": 1, "threshold": 0.04})
+        starts = starts[4:] + starts[:4]  # The likelier first, so that the others drop out soon.
         starts += [{**start, "variance": self.first_variance} for start in starts]
         self._weights = max(starts, key=lambda start: self._score(**start))
         return self._score()
@@ -164,6 +184,19 @@ def stop_sooner(trial: Trial, recovery: AdaptiveRecovery) -> AdaptiveRecovery:
         if trial.score(looser := replace(recovery, tol_factor=factor)) >= floor:
             return looser
     return recovery
+
+
+def choose_blend(
+    trial: Trial, network: NetworkRecovery, gaussian: GaussianPrior
+) -> tuple[NetworkRecovery, float]:
+    """Return the network with its best share of a Gaussian's estimates, and the score."""
+    images, first = trial.run(network).images, trial.estimate(gaussian)
+    best, top = network, trial.judge(images) + CLEAN_LOSS
+    for blend in () if isinstance(gaussian, Stationary) else (*_BLENDS[1:], 0.85):
+        mixed = replace(network, gaussian=gaussian, blend=blend)
+        if (score := trial.judge(mixed.blended(images, first, trial.sensor))) > top:
+            best, top = mixed, score
+    return best, top - CLEAN_LOSS * (best is network)
 
 
 def choose_emphasis(trial: Trial, recovery: _Sparse, filters: Array, upper: Array) -> Array:

@@ -24,7 +24,7 @@ _CODED = 8  # The images of a batch that are also coded, which costs far more th
 _EPOCHS = 10
 _MOST_STEPS = 1000
 _RATE = 0.03
-_SUPERVISED_VALUES = 2**24
+_SUPERVISED_VALUES = 2**23
 
 
 def softmax_loss(

@@ -1,6 +1,7 @@
 """Judging a recovery on images, or on measurements, that were held out."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -26,6 +27,10 @@ def trial_size(pixels: int) -> int:
     return int(np.clip(_TRIAL_PIXELS // pixels, 1, 48))
 
 
+def _estimate(gaussian: GaussianPrior, data: Array, sensor: Sensor) -> Array:
+    return gaussian.estimate(data, sensor)
+
+
 class Trial:
     """Measurements to recover from, and a way of judging the result.
 
@@ -47,15 +52,21 @@ class Trial:
         pixels = math.prod(self.sensor.shape[1:])
         return 0 if pixels < _FEWEST_PIXELS else 2 if pixels < 2 * _TRIAL_PIXELS else 1
 
+    def prepare(self, gaussians: Sequence[GaussianPrior]) -> None:
+        """Find several models' first estimates at once."""
+        new = [gaussian for gaussian in gaussians if gaussian not in self._estimates]
+        found = self.workers.map(_estimate, new, lambda one: (one, self.data, self.sensor))
+        self._estimates.update(zip(new, found, strict=True))
+
     def estimate(self, gaussian: GaussianPrior) -> Array:
         """Return the first estimate that a Gaussian model gives."""
         if gaussian not in self._estimates:
             self._estimates[gaussian] = gaussian.estimate(self.data, self.sensor)
         return self._estimates[gaussian]
 
-    def run(self, recovery: Recovery) -> Solution:
-        """Recover the images."""
-        data, sensor, workers = self.data, self.sensor, self.workers
+    def run(self, recovery: Recovery, some: slice = slice(None)) -> Solution:
+        """Recover the images, or ``some`` of them."""
+        data, sensor, workers = self.data[some], self.sensor.take(some), self.workers
         if isinstance(recovery, AdaptiveRecovery | LassoRecovery):
             batches = split_work(workers, len(data), recovery.filters, sensor.shape)
         else:
@@ -64,21 +75,25 @@ class Trial:
             return Solution.join(
                 workers.map(recovery, batches, lambda b: (data[b], sensor.take(b)))
             )
-        start = self.estimate(recovery.gaussian)
+        start = self.estimate(recovery.gaussian)[some]
         return Solution.join(
             workers.map(recovery.refine, batches, lambda b: (data[b], sensor.take(b), start[b]))
         )
 
-    def errors(self, images: Array) -> Array:
+    def errors(self, images: Array, some: slice = slice(None)) -> Array:
         """Return the errors by which recovered images are judged."""
         if self.truth is not None:
-            return np.asarray(images - self.truth)
+            return np.asarray(images - self.truth[some])
         sensor, data = self._held
-        return sensor.forward(images) - data
+        return np.asarray(sensor.take(some).forward(images) - data[some])
+
+    def marks(self, images: Array, some: slice = slice(None)) -> Array:
+        """Return each recovered image's score, in dB."""
+        return decibels(self.errors(images, some), CAP)
 
     def judge(self, images: Array) -> float:
-        """Return the mean score, in dB, of recovered images."""
-        return float(decibels(self.errors(images), CAP).mean())
+        """Return their mean."""
+        return float(self.marks(images).mean())
 
     def score(self, recovery: Recovery) -> float:
         """Recover the images and judge them."""

@@ -14,10 +14,11 @@ from skcfa._runtime.memory import require_memory
 from skcfa._runtime.types import Array, Shape
 from skcfa._runtime.workers import Workers
 from skcfa._solvers.admm import Settings, Solution, solve
-from skcfa._solvers.direct import DirectStep, choose_eta, suits_separable
+from skcfa._solvers.direct import DirectStep, choose_eta, schedule_eta, suits_separable
 
 _BATCH_BYTES = 2**22  # Codes that stay in the processor's cache from one iteration to the next.
 _MOST_IMAGES = 48
+_BRIEF, _STAGES = 20, 4  # Iterations too few for η to fall, and the values that it otherwise takes.
 
 
 def fingerprint(filters: Array) -> Hashable:
@@ -63,22 +64,23 @@ class Coding:
     eta: float | tuple[float, float] | None = None  # None follows the filters.
     max_iter: int = 100
     tol: float = 0.0
-    separable: bool = False  # Whether small images may use that basis. Format 1 did not.
+    scheduled: bool = False  # False is format 1's solver, with one η and always a margin.
     memo: Memo = field(default_factory=Memo, repr=False, compare=False)
 
     def eta_for(self, filters: Array, share: float = 1.0) -> float | tuple[float, float]:
-        """Return the η that was given, or a ``share`` of the one that suits large clean images."""
+        """Return the η that was given, or a ``share`` of the one that suits clean images."""
         return self.eta or share * choose_eta(filters, self.penalty.alpha)
 
-    def for_clean(self, filters: Array, shape: Shape) -> "Coding":
-        """Return a copy whose η and basis are settled, for clean images of some shape."""
-        separable = self.separable and suits_separable(shape)
-        eta = self.eta or choose_eta(filters, self.penalty.alpha, separable)
-        return replace(self, eta=eta, separable=separable)
+    def clean_settings(self, filters: Array, shape: Shape) -> Settings:
+        """Return the solver's settings for clean images of some shape."""
+        if self.eta or not self.scheduled or self.max_iter <= _BRIEF:
+            return self.settings(filters)
+        first, last = schedule_eta(filters, self.penalty.alpha, shape)
+        return Settings(last, first, self.max_iter, self.tol, most_stages=_STAGES)
 
     def _step(self, filters: Array, shape: Shape) -> DirectStep:
-        coding = self.for_clean(filters, shape)
-        return DirectStep(filters, shape, coding.settings(filters), coding.separable)
+        separable = self.scheduled and suits_separable(shape)
+        return DirectStep(filters, shape, self.clean_settings(filters, shape), separable)
 
     def settings(self, filters: Array) -> Settings:
         """Return the solver's settings."""

@@ -65,16 +65,22 @@ class NetworkRecovery:
     def __call__(self, data: Array, sensor: Sensor) -> Solution:
         if not sensor.shared:
             return Solution.join(self(*one) for one in each_image(data, sensor))
-        solution = self.solve(data, sensor)[0]
+        solution, noise = self.solve(data, sensor)
         if self.gaussian is None or not self.gaussian.suits(sensor.shape):
             return solution
         first = self.gaussian.estimate(data, sensor)
-        return solution._replace(images=self.blended(solution.images, first, sensor))
+        return solution._replace(images=self.blended(solution.images, first, sensor, noise))
 
-    def blended(self, images: Array, first: Array, sensor: Sensor) -> Array:
+    def blended(
+        self, images: Array, first: Array, sensor: Sensor, noise: Array | float = 0.0
+    ) -> Array:
         """Move the images towards a Gaussian's estimates, in what the sensor does not see."""
         change = self.bounds.project(first) - images
         change -= sensor.back_project(sensor.forward(change))
+        if (
+            self.noise is None
+        ):  # Those take the data as exact, so unforeseen noise lowers their share.
+            change /= 1 + (np.reshape(noise, (-1, 1, 1, 1)) / image_deviation(change)) ** 4
         return self.bounds.project(images + self.blend * change)
 
     def solve(self, data: Array, sensor: Sensor) -> tuple[Solution, Array]:

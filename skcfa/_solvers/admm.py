@@ -31,7 +31,6 @@ State = dict[str, Array]  # Every entry has one row per image.
 
 _CHECK_EVERY = 10
 _REFRESH_EVERY = 5
-_MOST_STAGES = 6
 _CELL_BITS = 2
 
 
@@ -44,10 +43,11 @@ class Settings:
     max_iter: int = 100
     tol: float = 0.0
     relaxation: float = 1.8
+    most_stages: int = 6
 
     def steps(self) -> list[float]:
         """Return last η / current η for each run of ten iterations; the last value then holds."""
-        stages = min(self.max_iter // (2 * _CHECK_EVERY) + 2, _MOST_STAGES)
+        stages = min(self.max_iter // (2 * _CHECK_EVERY) + 2, self.most_stages)
         if self.first_eta in (None, self.eta):
             return [1.0]
         return [float(step) for step in np.geomspace(self.eta / self.first_eta, 1, stages)]

@@ -8,20 +8,33 @@ from skcfa._runtime.types import Array, Shape
 from skcfa._solvers.admm import Settings, State, Step
 from skcfa.sensing._sensor import Sensor
 
+_FIRST = 2.2
 _LONGEST_SEPARABLE = 192  # For longer sides, the FFT's speed is worth its margin.
 
 
-def choose_eta(filters: Array, alpha: float, separable: bool = False) -> float:
-    """Return an η that converges fast on images whose peak is about 1.
-
-    The codes are smaller, and so must the threshold λ/η be, the more the filters overlap. A margin
-    settles at a rate of η over that overlap, and so needs more.
-    """
+def _overlap(filters: Array) -> float:
     shape = filters.shape[0] * filters.shape[2], 1, 1
-    overlap = max(Spectrum(Convolution(filters, shape, padded=True)).gram.max(), 1e-12)
-    factor, energy = 0.55 * overlap**0.5, np.sum(filters**2) / np.prod(filters.shape[:2])
-    factor = min(factor, 2.4 * overlap**0.2 * energy**0.3 or factor) if separable else factor
-    return float(max(alpha, 1e-4) ** 0.75 * factor)
+    return float(max(Spectrum(Convolution(filters, shape, padded=True)).gram.max(), 1e-12))
+
+
+def choose_eta(filters: Array, alpha: float) -> float:
+    """Return one η that converges fast on images whose peak is about 1.
+
+    The codes are smaller, and so must the threshold λ/η be, the more the filters overlap.
+    """
+    return float(max(alpha, 1e-4) ** 0.75 * 0.55 * np.sqrt(_overlap(filters)))
+
+
+def schedule_eta(filters: Array, alpha: float, shape: Shape) -> tuple[float, float]:
+    """Return a first η, which explains an image soon, and a last, which thins its codes soon.
+
+    A margin settles at a rate of η over the filters' overlap, and so needs more at the end.
+    """
+    overlap, energy = _overlap(filters), np.sum(filters**2) / np.prod(filters.shape[:2])
+    steady, unit = 0.55 * overlap**0.5, max(alpha, 1e-4) ** 0.75
+    last = min(steady, 2.1 * overlap**0.2 * energy**0.3 or steady)
+    last = last if suits_separable(shape) else (last * steady) ** 0.5
+    return float(unit * _FIRST * steady), float(unit * last)
 
 
 def suits_separable(shape: Shape) -> bool:
