@@ -13,6 +13,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from skcfa._convolution.simd import aligned_zeros
 from skcfa._convolution.winograd import MapConvolution, filter_gradient
 from skcfa._runtime.memo import Memo
 from skcfa._runtime.types import Array
@@ -76,16 +77,17 @@ def _fold(maps: Array) -> Array:
 
 
 def _unfold(maps: Array, base: Array) -> Array:
-    """Undo ``_fold``, and add ``base``."""
+    """Undo ``_fold``, adding to ``base`` in place."""
     n, h, w, _ = maps.shape
-    total = base.reshape(n, h, 2, w, -1) + maps.reshape(n, h, w, 2, -1).swapaxes(2, 3)
-    return np.asarray(total).reshape(base.shape)
+    total = base.reshape(n, h, 2, w, -1)
+    total += maps.reshape(n, h, w, 2, -1).swapaxes(2, 3)
+    return total.reshape(base.shape)
 
 
 def _mix(maps: Array, matrix: Array) -> Array:
     """Multiply each position's channels. BLAS gets fixed pieces, so batches cannot matter."""
     rows = maps.reshape(len(maps), -1, len(matrix))
-    mixed = np.empty((*rows.shape[:2], matrix.shape[1]), maps.dtype)
+    mixed = aligned_zeros((*rows.shape[:2], matrix.shape[1]), matrix.dtype, clear=False)
 
     def fill(start: int, stop: int) -> None:
         for first in range(start * _PIECE, stop * _PIECE, _PIECE):
@@ -123,11 +125,19 @@ class Network:
         keep = (lambda _: None) if tape is None else tape.extend
 
         def code(maps: Array, levels: Array, s: int, steps: range) -> Array:
+            codes = None  # Without a tape, memory is used again: fresh pages are slow.
             for i in steps:
-                thresholds = self.weights[f"thresholds{s}"][i]
-                codes = self._layers[f"analysis{s}"][i].thresholded(maps, thresholds, levels)
+                thresholds, analysis = (
+                    self.weights[f"thresholds{s}"][i],
+                    self._layers[f"analysis{s}"][i],
+                )
+                codes = analysis.thresholded(
+                    maps, thresholds, levels, codes if tape is None else None
+                )
                 keep([maps, codes, levels])
-                maps = self._layers[f"synthesis{s}"][i].added(codes, maps)
+                maps = self._layers[f"synthesis{s}"][i].added(
+                    codes, maps, maps if tape is None else None
+                )
             return maps
 
         def visit(maps: Array, levels: Array, s: int) -> Array:

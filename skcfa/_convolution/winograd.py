@@ -244,9 +244,12 @@ class MapConvolution:
         """Return the convolution that carries a gradient back through ``filters``."""
         return cls(filters[::-1, ::-1].swapaxes(2, 3))
 
-    def _run(self, maps: Array, ending: int, other: Array, thresholds: Array) -> Array:
+    def _run(
+        self, maps: Array, ending: int, other: Array, thresholds: Array, out: Array | None = None
+    ) -> Array:
         dtype = self._panels.dtype
-        out = aligned_zeros((*maps.shape[:3], self._width), dtype, clear=False)
+        if out is None:
+            out = aligned_zeros((*maps.shape[:3], self._width), dtype, clear=False)
         maps, other, thresholds = (
             np.require(a, dtype, ["C", "W"]) for a in (maps, other, thresholds)
         )
@@ -259,16 +262,18 @@ class MapConvolution:
         share(fill, -(-tiles // TILE))
         return out
 
-    def thresholded(self, maps: Array, thresholds: Array, levels: Array) -> Array:
-        """Return ``max(out - thresholds · levels, 0)``; ``levels`` is ``(n, h, w, 1)``."""
-        return self._run(maps, _THRESHOLD, levels, thresholds)
+    def thresholded(
+        self, maps: Array, thresholds: Array, levels: Array, out: Array | None = None
+    ) -> Array:
+        """Return ``max(convolution - thresholds · levels, 0)``; ``levels`` is ``(n, h, w, 1)``."""
+        return self._run(maps, _THRESHOLD, levels, thresholds, out)
 
-    def added(self, maps: Array, base: Array) -> Array:
-        """Return ``base + out``."""
-        return self._run(maps, _ADD, base, np.empty(0))
+    def added(self, maps: Array, base: Array, out: Array | None = None) -> Array:
+        """Return ``base`` plus the convolution. ``out`` may be ``base``."""
+        return self._run(maps, _ADD, base, np.empty(0), out)
 
     def masked(self, maps: Array, codes: Array) -> Array:
-        """Return ``out`` where ``codes`` are positive, and zero elsewhere."""
+        """Return the convolution where ``codes`` are positive, and zero elsewhere."""
         return self._run(maps, _MASK, codes, np.empty(0))
 
 

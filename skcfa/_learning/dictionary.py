@@ -106,7 +106,14 @@ def learn_upper_layers(
     updates = min(options.updates, -(-len(images) // 16)) if once else options.updates
     trainer = options.trainer(model.coding, rng)
     stack = train_layers(
-        first, [*(learned or new)], pools, images, architecture.greedy, trainer, updates
+        first,
+        [*(learned or new)],
+        pools,
+        images,
+        architecture.greedy,
+        trainer,
+        updates,
+        options.rough,
     )
     stack = replace(stack, used=architecture.used)
     if architecture.joint:

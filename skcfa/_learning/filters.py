@@ -168,7 +168,7 @@ class FilterLearning:
         codes, synthesis, *_ = brief.over(trainer.workers, copies, images)
         convolution = Convolution(copies, images.shape[1:])
         activity = convolution.activity(codes, WHOLE_MAP)
-        # Codes that were cut short are too large or too small as a whole, and would mislead the step.
+        # Codes that were cut short are too large or small as a whole, and would mislead the step.
         cost = coding.penalty.alpha * row_dot(activity, np.ones_like(activity))
         factors = (row_dot(images, synthesis) - cost) / (row_dot(synthesis, synthesis) + 1e-20)
         factors = np.clip(factors, 0.5, 2)[..., None, None] ** (coding.penalty.sparsity is None)

@@ -208,10 +208,16 @@ def choose_emphasis(trial: Trial, recovery: _Sparse, filters: Array, upper: Arra
     upper = upper[:, None, None, None]
     best, top = np.ones(upper.shape, np.float32), -np.inf
     optional = isinstance(recovery, AdaptiveRecovery) and not upper.all() and trial.rounds
-    floor = trial.score(brief(recovery)) + CLEAN_LOSS if optional else -np.inf
+    some = slice(_HEAT if optional else None)  # Upper filters are large, and slow to try.
+
+    def mark(filters: Array) -> float:
+        images = trial.run(brief(replace(recovery, filters=filters)), some).images
+        return float(trial.marks(images, some).mean())
+
+    floor = mark(recovery.filters) + 2 * CLEAN_LOSS if optional else -np.inf
     for factor in _EMPHASES if trial.rounds else ():
         emphasis = np.where(upper, np.float32(factor), np.float32(1))
-        score = trial.score(brief(replace(recovery, filters=filters * emphasis)))
+        score = mark(filters * emphasis)
         if score < top + WORTHWHILE * (-1 if top > floor else 1):
             break
         if score > top:

@@ -61,7 +61,7 @@ class EmpiricalGaussian:
     jitter: int  # The covariance is averaged over shifts of up to this many pixels.
     mixture: Mixture | None = None
     exemplars: Array | None = None  # Some training images.
-    memo: Memo = field(default_factory=lambda: Memo(4), repr=False)
+    memo: Memo = field(default_factory=lambda: Memo(6), repr=False)
 
     @property
     def _shape(self) -> Shape:
