@@ -1,4 +1,4 @@
-"""A real block single-pixel camera: in situ recovery beside total variation.
+"""A real block single-pixel camera: ``recover`` beside total variation.
 
 There is no ground truth, so each method sees 100 of each block's 109 values and predicts the other
 9. TV gets the weight that does best on those very values, which flatters it.
@@ -7,7 +7,7 @@ There is no ground truth, so each method sees 100 of each block's 109 values and
 import numpy as np
 from common import SCRATCH, Table, arguments
 
-from skcfa import CompressiveCFATransformer, baselines
+from skcfa import baselines, recover
 from skcfa.plotting import plot_images
 from skcfa.sensing import BlockSensing
 
@@ -16,10 +16,7 @@ WEIGHTS = (0, 0.003, 0.01, 0.03, 0.1, 0.3)
 
 
 def ours(values, matrix):
-    cfa = CompressiveCFATransformer(
-        sensing=BlockSensing(matrix, 33), input="measurements", image_shape=SHAPE, random_state=0
-    )
-    return cfa.fit(values.reshape(1, -1)).reconstruct(values.reshape(1, -1))[0]
+    return recover(values.ravel(), BlockSensing(matrix, 33), SHAPE)
 
 
 def tv_by_block(values, matrix, weight):
@@ -47,6 +44,6 @@ for scene in ("cameraman", "house"):
     for name, method in (("TV by block", tv_by_block), ("whole-image TV", tv_whole)):
         row[name], weight = max((predicted(method(*seen, w), *unseen), w) for w in WEIGHTS)
         shown.setdefault(name, []).append(method(values, matrix, weight))
-    table.add({**row, "in situ": predicted(ours(*seen), *unseen)})
-    shown.setdefault("in situ", []).append(ours(values, matrix))
+    table.add({**row, "recover": predicted(ours(*seen), *unseen)})
+    shown.setdefault("recover", []).append(ours(values, matrix))
 plot_images(shown, value_range=(0, 0.065)).savefig(SCRATCH / "camera.png", dpi=70)

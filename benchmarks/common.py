@@ -3,6 +3,9 @@
 import argparse
 import csv
 import itertools
+import os
+import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -82,6 +85,12 @@ def timed(function, *args, **kwargs):
 
 def fastest(function, repeats=3):
     return min(timed(function)[0] for _ in range(repeats))
+
+
+def python(script, *words, **environment):
+    """Run a script in a new process, away from this checkout, and return what it prints."""
+    command, environment = [sys.executable, "-c", script, *words], os.environ | environment
+    return subprocess.check_output(command, text=True, env=environment, cwd=SCRATCH).strip()
 
 
 def tuned(method, cfa, training, grid=None, **fixed):

@@ -29,12 +29,3 @@ for csr in (0.02, 0.04, 0.06, 0.1, 0.15):
             shown[f"csr {csr}, layer {layer}"] = images
     table.add(row)
 plot_images(shown).savefig(FIGURES / "deep_recoveries.png", dpi=70)
-
-table = Table("deep_adaptive")
-for csr in (0.04, 0.1):
-    models = {
-        f"layer={layer!r}": DeepCFATransformer(csr=csr, layer=layer, random_state=0)
-        for layer in (1, "all")
-    }
-    scores = {name: psnr(test, m.fit(training).reconstruct(test)) for name, m in models.items()}
-    table.add({"csr": csr, **scores})

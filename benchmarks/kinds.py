@@ -69,6 +69,6 @@ for name, images in KINDS.items():
         "linear": baselines.linear_estimate(*problem, training_images=training).clip(
             *cfa.value_range_
         ),
-        "ADMM": cfa.reconstruct(test),
+        "skcfa": cfa.reconstruct(test),
     }
     table.add({"data": name, **{method: psnr(test, x) for method, x in found.items()}})

@@ -67,7 +67,9 @@ def paper_row(csr):
     # These are the features that ``transform`` gives, without recovering every digit twice.
     images = cfa.reconstruct(some)
     parts = np.array_split(images[:, None] / np.float32(cfa.scale_), len(some) // 100)
-    features = np.concatenate([Pooling(cfa._filters, cfa._grid, part).features for part in parts])
+    features = np.concatenate(
+        [Pooling(cfa._model.filters, cfa._model.grid, part).features for part in parts]
+    )
     assert np.allclose(features[:50], cfa.transform(some[:50]), atol=1e-3)
     return {"PSNR": psnr(some, images), **accuracies(clean, features)}
 

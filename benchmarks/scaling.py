@@ -1,35 +1,25 @@
-"""Speed as ratios taken in one run: the kernel, cores, sizes, a grid search, Dask, and memory."""
+"""Speed as ratios taken in one run: the kernel, cores, sizes, Dask, and memory."""
 
 import os
 import signal
-import subprocess
-import sys
-import tempfile
 import threading
 import time
+from functools import partial
 
 import dask
 import joblib
 import numpy as np
-from common import SCRATCH, Table, arguments, fastest, timed, tuned
+from common import SCRATCH, Table, arguments, fastest, python, timed, tuned
 from distributed import Client, LocalCluster
-from sklearn.base import clone
-from sklearn.model_selection import GridSearchCV
 from threadpoolctl import threadpool_limits
 
 from skcfa import CompressiveCFATransformer, baselines, conv_sparse_encode
-from skcfa._convolution import kernels
 from skcfa._convolution.operator import Convolution
 from skcfa.metrics import psnr
 
 
 def report(what, figure):
     table.add({"measured": what, "result": figure})
-
-
-def python(script, **environment):
-    command = [sys.executable, "-c", script]
-    return subprocess.check_output(command, text=True, env=os.environ | environment).strip()
 
 
 def busy(function, *args):
@@ -45,9 +35,8 @@ def kernel_rate():
     for name, count, size, n, side in (("digits", 16, 7, 48, 28), ("photographs", 32, 8, 1, 256)):
         convolution = Convolution(np.ones((1, count, 1, size, size), np.float32), (1, side, side))
         images = np.ones((n, 1, side, side), np.float32)
-        call = images, convolution._weights, convolution._layout, convolution.zeros(n)
         # Only products with real pixels count, and none with the zeros around them.
-        rate = images.size * count * size**2 / fastest(lambda c=call: kernels.analyze(*c), 50)
+        rate = images.size * count * size**2 / fastest(partial(convolution.analyze, images), 50)
         report(f"analysis kernel ÷ BLAS sgemm, one core, {name}", f"{rate / peak:.0%}")
 
 
@@ -81,35 +70,11 @@ def against_tv():
         needed = next(n for n in range(20, 2001, 20) if abs(psnr(images, tv(n)) - final) < 0.05)
         least = fastest(lambda n=needed, tv=tv: tv(n))
         own = fastest(lambda p=problem, s=settings: baselines.total_variation(*p, **s))
-        unrolled = clone(model).set_params(solver="unrolled", unrolled_steps=100)
-        for solver in (model, unrolled.fit(training[:5000])):
-            ours = fastest(lambda solver=solver: solver.transform(images))
-            gain = psnr(images, solver.reconstruct(images)) - final
-            rivals.add(
-                {
-                    "csr": csr,
-                    "solver": solver.solver,
-                    "ms a digit": 1000 * ours / len(images),
-                    "dB above TV": f"{gain:.1f}",
-                    "TV to its own stop": f"{own / ours:.1f}×",
-                    "TV stopped by the truth": f"{least / ours:.1f}×",
-                }
-            )
-
-
-def default_fit():
-    seconds, _ = timed(CompressiveCFATransformer(random_state=1).fit, training[:5000])
-    report("a default fit on 5,000 digits", f"{seconds:.1f} s")
-
-
-def grid_search():
-    def search(n_jobs):
-        model = CompressiveCFATransformer(max_iter=30, random_state=0)
-        grid = GridSearchCV(model, {"csr": [0.2, 0.3]}, cv=2, n_jobs=n_jobs, refit=False)
-        return timed(grid.fit, training[:600])[0]
-
-    search(2)
-    report("GridSearchCV, n_jobs=2 against 1", f"{search(1) / search(2):.2f}×")
+        ours = fastest(partial(model.transform, images))
+        row = {"csr": csr, "ms a digit": 1000 * ours / len(images)}
+        row["dB above TV"] = f"{psnr(images, model.reconstruct(images)) - final:.1f}"
+        row["TV to its own stop"] = f"{own / ours:.1f}×"
+        rivals.add({**row, "TV stopped by the truth": f"{least / ours:.1f}×"})
 
 
 def cluster():
@@ -136,19 +101,7 @@ def cluster():
     report("so the most that one client can feed", f"{2 * local / serial:.0f} cores")
 
 
-def start_and_stop():
-    script = """
-import time, skcfa, skcfa.datasets
-X, times = skcfa.datasets.load_mnist_sample().images[:30], []
-for _ in range(2):
-    start = time.perf_counter()
-    skcfa.CompressiveCFATransformer(max_iter=10, random_state=0).fit_transform(X)
-    times.append(time.perf_counter() - start)
-print(f"{times[0] - times[1]:.1f} s")
-"""
-    with tempfile.TemporaryDirectory() as folder:
-        report("compiling, once", python(script, NUMBA_CACHE_DIR=folder))
-        report("loading the compiled kernels", python(script, NUMBA_CACHE_DIR=folder))
+def interruption():
     threading.Timer(2, os.kill, (os.getpid(), signal.SIGINT)).start()
     signal.signal(signal.SIGINT, signal.default_int_handler)
     start = time.perf_counter()
@@ -185,14 +138,7 @@ print(pathlib.Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0
 
 if __name__ == "__main__":
     PARTS = {
-        "speed": [
-            kernel_rate,
-            cores_and_sizes,
-            against_tv,
-            default_fit,
-            grid_search,
-            start_and_stop,
-        ],
+        "speed": [kernel_rate, cores_and_sizes, against_tv, interruption],
         "cluster": [cluster],
         "memory": [memory],
     }

@@ -95,8 +95,8 @@ def denoising_psnr(network, images, level):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder that holds kodak.npz and t91.npz")
-    parser.add_argument("--steps", type=int, default=24_000)
-    parser.add_argument("--cooling", type=int, default=16_000, help="the last steps, which slow")
+    parser.add_argument("--steps", type=int, default=18_000)
+    parser.add_argument("--cooling", type=int, default=11_500, help="the last steps, which slow")
     parser.add_argument("--rate", type=float, default=0.005)
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--out", type=Path, default=Path("build/prior"))

@@ -19,12 +19,13 @@ from scipy.sparse.linalg import LinearOperator
 from sklearn.model_selection import GridSearchCV
 
 import skcfa
-from skcfa import CompressiveCFATransformer, ConvDictionaryLearner
+from skcfa import CompressiveCFATransformer, ConvDictionaryLearner, recover
 from skcfa._learning.filters import FilterLearning
 from skcfa._model.compressive import CompressiveModel
 from skcfa._runtime.memo import Memo
 from skcfa._runtime.memory import cgroup_limits
 from skcfa._runtime.workers import Workers, checkpoint
+from skcfa.sensing import ConvolutionSensing
 
 
 def python(script, cwd=None, **variables):
@@ -250,10 +251,12 @@ def test_dask_workers_give_the_local_results(client, fitted, small):
     learner = ConvDictionaryLearner(8, 5, max_iter=3, random_state=0)
     cfa = CompressiveCFATransformer(4, 3, prior="l1", max_iter=5, random_state=0)
     search = GridSearchCV(cfa, {"csr": [0.2, 0.4]}, cv=2, n_jobs=2, refit=False)
+    blur = ConvolutionSensing(np.ones((2, 2)), np.ones((14, 14), bool))
     calls = [
         lambda: fitted.transform(small[:100]),
         lambda: fitted.reconstruct(small[:100]),
         lambda: learner.fit(small[:100]).components_,
+        lambda: recover((blur @ small[:4].reshape(4, -1).T).T, blur),
         lambda: search.fit(small[:20]).cv_results_["mean_test_score"],
     ]
     for call in calls:

@@ -24,7 +24,14 @@ from skcfa._learning.dictionary import (
     learn_upper_layers,
 )
 from skcfa._learning.noise import allow_for_noise, follow_noise
-from skcfa._learning.search import VARIANCES, WORTHWHILE, Search, choose_blend, stop_sooner
+from skcfa._learning.search import (
+    VARIANCES,
+    WORTHWHILE,
+    Search,
+    choose_blend,
+    stop_sooner,
+    with_gaussian,
+)
 from skcfa._learning.statistics import (
     find_background,
     is_shaded,
@@ -53,7 +60,7 @@ _TRIAL_NOISE = 0.07
 # Beyond this many values an image, the search's dense factorisations take most of a minute.
 _COSTLY = 1024
 # dB over a Gaussian's estimate by which the network, alone and blended, makes the search needless.
-_FAR_AHEAD, _AHEAD = 2.0, 0.3
+_FAR_AHEAD, _AHEAD = 2.0, 0.25
 
 
 def _is_decided_by_noise(sensor: Sensor) -> bool:
@@ -144,9 +151,11 @@ class LearningFromImages(Learning):
         trial, network = simulation.trial, self.network(model)
         if network and wanted.prior == "learned":
             training, trial = simulation.held_out()
-            network = adapt(network, training, trial, wanted.steps, self.rng)
             if trial is simulation.trial and not wanted.photons:
-                network, _ = choose_blend(trial, network, _gaussian(model, simulation))
+                network = with_gaussian(network, _gaussian(model, simulation))
+            network = adapt(network, training, trial, wanted.steps, self.rng)
+            if network.gaussian:
+                network, _ = choose_blend(trial, network, network.gaussian)
             return self._with_network(model, network, simulation, trial)
         plain = network and find_background(simulation.truth) is None
         if network and plain and math.prod(model.layout.image_shape[:2]) >= LARGE_IMAGE:

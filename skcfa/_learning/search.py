@@ -186,17 +186,24 @@ def stop_sooner(trial: Trial, recovery: AdaptiveRecovery) -> AdaptiveRecovery:
     return recovery
 
 
+def with_gaussian(network: NetworkRecovery, gaussian: GaussianPrior) -> NetworkRecovery:
+    """Return the network with some statistics, unless they say nothing of these images."""
+    return replace(network, gaussian=None if isinstance(gaussian, Stationary) else gaussian)
+
+
 def choose_blend(
     trial: Trial, network: NetworkRecovery, gaussian: GaussianPrior
 ) -> tuple[NetworkRecovery, float]:
     """Return the network with its best share of a Gaussian's estimates, and the score."""
+    network = with_gaussian(network, gaussian)
     images, first = trial.run(network).images, trial.estimate(gaussian)
-    best, top = network, trial.judge(images) + CLEAN_LOSS
-    for blend in () if isinstance(gaussian, Stationary) else (*_BLENDS[1:], 0.85):
-        mixed = replace(network, gaussian=gaussian, blend=blend)
-        if (score := trial.judge(mixed.blended(images, first, trial.sensor))) > top:
-            best, top = mixed, score
-    return best, top - CLEAN_LOSS * (best is network)
+    scores = {0.0: trial.judge(images)}
+    for blend in (*_BLENDS[1:], 0.85) if network.gaussian else ():
+        mixed = replace(network, blend=blend).blended(images, first, trial.sensor)
+        scores[blend] = trial.judge(mixed) - CLEAN_LOSS
+    blend = max(scores, key=scores.__getitem__)
+    used = blend or network.is_guided(trial.sensor)
+    return replace(network, gaussian=gaussian if used else None, blend=blend), scores[blend]
 
 
 def choose_emphasis(trial: Trial, recovery: _Sparse, filters: Array, upper: Array) -> Array:

@@ -21,6 +21,7 @@ from skcfa.sensing._sensor import Sensor
 _MOST_RATE = 0.7  # Past this, message passing cannot tell noise from its own error.
 _MOST_NOISE_GAIN = 8  # Past this, undoing the sensing magnifies its noise too much.
 _MOST_COLOURS = 4
+_FEW = 128  # Measurements. With more, it matters little where message passing starts.
 _STILL_SHARE = 0.5  # Of the noise that is estimated in frames: masks make motion look like it.
 _WILD = 20  # Deviations of the first estimate by which a result may differ from it.
 
@@ -65,11 +66,16 @@ class NetworkRecovery:
     def __call__(self, data: Array, sensor: Sensor) -> Solution:
         if not sensor.shared:
             return Solution.join(self(*one) for one in each_image(data, sensor))
-        solution, noise = self.solve(data, sensor)
         if self.gaussian is None or not self.gaussian.suits(sensor.shape):
-            return solution
+            return self.solve(data, sensor)[0]
         first = self.gaussian.estimate(data, sensor)
+        guide = self.bounds.project(first) if self.is_guided(sensor) else None
+        solution, noise = self.solve(data, sensor, guide)
         return solution._replace(images=self.blended(solution.images, first, sensor, noise))
+
+    def is_guided(self, sensor: Sensor) -> bool:
+        """Tell whether the solver starts from the Gaussian's estimate."""
+        return self.gaussian is not None and sensor.n_measurements <= _FEW
 
     def blended(
         self, images: Array, first: Array, sensor: Sensor, noise: Array | float = 0.0
@@ -83,7 +89,9 @@ class NetworkRecovery:
             change /= 1 + (np.reshape(noise, (-1, 1, 1, 1)) / image_deviation(change)) ** 4
         return self.bounds.project(images + self.blend * change)
 
-    def solve(self, data: Array, sensor: Sensor) -> tuple[Solution, Array]:
+    def solve(
+        self, data: Array, sensor: Sensor, guide: Array | None = None
+    ) -> tuple[Solution, Array]:
         """Return the solution for a shared sensor, and the noise's deviation in ``data``."""
         known = None if self.noise is None else noise_levels(self.noise, data, sensor)
         passing = suits_message_passing(sensor)
@@ -93,7 +101,13 @@ class NetworkRecovery:
         with np.errstate(over="ignore", invalid="ignore"):
             if passing:
                 images, done, noise = message_passing(
-                    self.prior, self.bounds, data, sensor, start, known
+                    self.prior,
+                    self.bounds,
+                    data,
+                    sensor,
+                    start if guide is None else guide,
+                    known,
+                    guide is not None,
                 )
             if not done.all():
                 noise[~done] = noise_levels(self.noise, data[~done], sensor)

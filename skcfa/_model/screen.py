@@ -76,4 +76,4 @@ class Expectation:
     def broken(self, data: Array, sensor: Sensor, solution: Solution) -> tuple[Array, Array]:
         """Tell which images are not like those, and which differ in their misfit alone."""
         signs = ~(_symptoms(data, sensor, solution) <= self.most)
-        return signs.any(axis=1), signs[:, _MISFIT] & (signs.sum(axis=1) == 1)
+        return np.asarray(signs.any(axis=1)), signs[:, _MISFIT] & (signs.sum(axis=1) == 1)

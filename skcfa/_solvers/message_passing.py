@@ -11,6 +11,7 @@ each part of the image that is measured apart: one level for all the blocks of a
 """
 
 from collections import deque
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,11 +21,20 @@ from skcfa._runtime.types import Array
 from skcfa.sensing._coherence import coherence
 from skcfa.sensing._sensor import Sensor
 
-_FEWEST_ITERATIONS, _MOST_ITERATIONS = 12, 60
-_AVERAGED = 6
-_DAMPING = 0.85
+
+class _Pace(NamedTuple):
+    fewest_iterations: int
+    averaged: int
+    damping: float
+    most_level: float  # σ, over the image's standard deviation: training went no further than 2.
+
+
+_USUAL = _Pace(12, 6, 0.85, 2.0)
+_GUIDED = _Pace(24, 14, 0.7, 1.3)  # From a good start, with too few measurements to show progress.
+_GUIDE_BLUR = 0.7
+_MOST_ITERATIONS = 60
+_CHANCE = 1000  # Over the number of measurements: how far below its mean a residual may dip.
 _PROGRESS = 0.85  # An image goes on while four iterations bring its error below this share.
-_MOST_LEVEL = 2.0  # σ, over the image's standard deviation: training went no further.
 _EXACT = 1e-5  # A squared error, over the image's variance.
 _NOISE_STEP = 0.6
 _NOISY = 4
@@ -39,18 +49,23 @@ def message_passing(
     sensor: Sensor,
     start: Array,
     noise: Array | None,
+    guided: bool = False,
 ) -> tuple[Array, Array, Array]:
-    """Return the images, whether each converged, and its ``noise``: a deviation, given or found."""
+    """Return the images, whether each converged, and its ``noise``: a deviation, given or found.
+
+    ``guided`` means that ``start`` comes from statistics of images like these.
+    """
+    fewest, averaged, damping, most_level = _GUIDED if guided else _USUAL
     rate, noise_gain, mean_share, _ = coherence(sensor)
     rng, active = np.random.RandomState(0), np.arange(len(data))
     images, converged = np.empty_like(start), np.zeros(len(data), bool)
     # The first estimate explains the measurements, so they could not measure its error.
-    u = blur(start, 1 / np.sqrt(sensor.csr) + 0.5 * (sensor.csr < 1))
+    u = blur(start, _GUIDE_BLUR if guided else 1 / np.sqrt(sensor.csr) + 0.5 * (sensor.csr < 1))
     scale = image_deviation(start) ** 2
     known, levels = noise is not None, np.zeros((len(data), 1), np.float32)
     variance = 0 * scale if noise is None else noise[..., None, None] ** 2
     slope, history = 0 * scale, np.zeros((len(data), 0))
-    estimates: deque[Array] = deque(maxlen=_AVERAGED)
+    estimates: deque[Array] = deque(maxlen=averaged)
     reach = np.sqrt(_FEWEST_MEASUREMENTS / sensor.csr) / 3.5
 
     def local(values: Array) -> Array:
@@ -66,7 +81,7 @@ def message_passing(
         power = local(missed**2)
         noise_power = np.minimum(variance * noise_gain, 0.9 * power)
         error = (power - noise_power) / rate + _EXACT / 10 * scale
-        longest = np.sqrt(np.maximum(_MOST_LEVEL**2 * scale / error - (1 - rate), 0) / rate)
+        longest = np.sqrt(np.maximum(most_level**2 * scale / error - (1 - rate), 0) / rate)
         step = 1 + np.minimum(1 / rate - 1, longest)
         level = np.sqrt(error * (1 - rate + rate * (step - 1) ** 2) + step**2 * noise_power)
         r = u + step * missed
@@ -77,7 +92,7 @@ def message_passing(
             probe = rng.choice(np.array([-_PROBE, _PROBE], np.float32), sensor.shape) * level
             moved = bounds.project(denoise(r + probe, level)) - x
             slope = np.clip(local(moved / probe), 0, 0.9)
-        u = u + _DAMPING * ((x - slope * r) / (1 - slope) - u)
+        u = u + damping * ((x - slope * r) / (1 - slope) - u)
         if not known:
             # x explains the part of u's residual that is error, and leaves what is noise.
             left = sensor.back_project(data - sensor.forward(x))
@@ -88,7 +103,7 @@ def message_passing(
             variance = np.maximum(variance + _NOISE_STEP * (found - variance), 0)
 
         history = np.column_stack([history, image_mean(power / rate / scale).ravel()])
-        if done + 1 < _FEWEST_ITERATIONS or done % 2 == 0:
+        if done + 1 < fewest or done % 2 == 0:
             continue
         recent, earlier = history[:, -2:].mean(axis=1), history[:, -6:-4].mean(axis=1)
         going = (recent < _PROGRESS * earlier) & (recent > _EXACT) & (done + 1 < _MOST_ITERATIONS)
@@ -97,11 +112,12 @@ def message_passing(
         mean += exactness * sensor.back_project(data - sensor.forward(mean))
         images[active] = bounds.project(mean)
         levels[active] = np.sqrt(variance[..., 0, 0])
-        converged[active] = recent < 2 * history[:, 1:].min(axis=1) + _EXACT
+        lowest = history[:, 1:].min(axis=1) * (1 + _CHANCE / sensor.n_measurements)
+        converged[active] = recent < 2 * np.minimum(lowest, history[:, 1:4].max(axis=1)) + _EXACT
         if not going.any():
             break
         active, data, u, scale, variance, slope, history = (
             part[going] for part in (active, data, u, scale, variance, slope, history)
         )
-        estimates = deque((x[going] for x in estimates), _AVERAGED)
+        estimates = deque((x[going] for x in estimates), averaged)
     return images, converged, levels

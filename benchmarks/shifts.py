@@ -1,0 +1,87 @@
+"""Scenes unlike the training digits; what the checks cost; and whether ``score`` can be trusted."""
+
+import copy
+import warnings
+from dataclasses import replace
+
+import numpy as np
+from common import Table, arguments, fastest
+from scipy import ndimage, stats
+from sklearn.model_selection import ParameterGrid
+
+from skcfa import CompressiveCFATransformer
+from skcfa.baselines import total_variation
+from skcfa.metrics import psnr
+
+data, _ = arguments(__doc__)
+training, _, test, _ = data.mnist()
+new, boats = test[:20], data.raw("set11")["boats"] / 255
+cfa = CompressiveCFATransformer(csr=0.25, random_state=0).fit(training[:2000])
+A, rng, table = cfa.sensing_, np.random.RandomState(0), Table("shifts")
+cfa.set_params(input="measurements")
+
+
+def measure(images):
+    return images.reshape(len(images), -1) @ A.T
+
+
+def compare(name, images, spoil=lambda Y: Y, weights=(0,)):
+    def marks(found):
+        return psnr(images, found, data_range=np.ptp(images), average=False)
+
+    Y = spoil(measure(images))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        ours = marks(cfa.reconstruct(Y))
+    rivals = (total_variation(Y, A, (28, 28), value_range=(0, np.inf), weight=w) for w in weights)
+    tv = max(map(marks, rivals), key=np.mean)
+    row = {"skcfa": ours.mean(), "TV": tv.mean(), "least gain": np.min(ours - tv)}
+    table.add({"scene": name, **row, "warned": "yes" if caught else "no"})
+
+
+compare("digits, as in fit", new)
+compare("a tenth as bright", 0.1 * new)
+compare("twice as bright", 2 * new)
+compare("stray light", 0.1 + 0.9 * new)
+compare("inverted", 1 - new)
+compare("moved and turned", np.roll(np.rot90(new, axes=(1, 2)), (6, 5), (1, 2)))
+compare("out of focus", ndimage.gaussian_filter(new, (0, 1.5, 1.5)))
+compare(
+    "pieces of a photograph",
+    boats[56:168, 56:196].reshape(4, 28, 5, 28).swapaxes(1, 2).reshape(-1, 28, 28),
+)
+compare(
+    "two spikes among the readings",
+    new,
+    lambda Y: Y + 20 * Y.std() * np.isin(range(196), [40, 150]),
+)
+compare(
+    "noise at 20 dB SNR",
+    new,
+    lambda Y: Y + 0.1 * Y.std() * rng.randn(*Y.shape),
+    (0.003, 0.01, 0.03),
+)
+
+table, unchecked, Y = Table("shifts_cost"), copy.copy(cfa), measure(test[:2000])
+unchecked._model = replace(cfa._model, checks=None)
+(slow, checked), (quick, plain) = (
+    (fastest(lambda m=m: m.reconstruct(Y), 2), psnr(test[:2000], m.reconstruct(Y)))
+    for m in (cfa, unchecked)
+)
+table.add(
+    {"measured": "time that the checks add, on 2,000 digits", "result": f"{slow / quick - 1:.0%}"}
+)
+table.add({"measured": "PSNR that they add, dB", "result": checked - plain})
+
+grid = [
+    {"value_range": [(0, 1), (0, 2.5), None], "eta": [0.5, 5], "sparsity": [None, 0.003]},
+    {"prior": ["l1"], "alpha": [0.01, 0.05, 0.3]},
+]
+pairs, fixed = [], {"sensing": A, "input": "measurements", "image_shape": (28, 28), "max_iter": 40}
+for options in ParameterGrid(grid):
+    model = CompressiveCFATransformer(random_state=0, **fixed, **options).fit(
+        measure(training[:12])
+    )
+    pairs.append((model.score(measure(new)), psnr(new, model.reconstruct(measure(new)))))
+what = f"rank correlation of score with true PSNR, over {len(pairs)} models fitted in situ"
+table.add({"measured": what, "result": stats.spearmanr(pairs).statistic})
