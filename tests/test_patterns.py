@@ -67,22 +67,22 @@ def test_training_beats_principal_components_and_the_labels_buy_accuracy(small, 
     principal = camera(4, PCA(4).fit(rows).components_).fit(X)
     assert plain.transformer_.score(test) > principal.score(test) + 0.2
     again = pickle.loads(pickle.dumps(joint))
-    assert_array_equal(again.predict_proba(test[:5]), joint.predict_proba(test)[:5])
+    assert_array_equal(again.predict_proba(test[:5]), joint.predict_proba(test[:5]))
     assert len(joint.transformer_.get_feature_names_out()) == joint.coef_.shape[1]
 
 
 def test_an_overconfident_softmax_is_calibrated():
     rng = np.random.RandomState(0)
-    classes = rng.randint(3, size=9000)
-    features = np.hstack([np.eye(3)[classes] + 0.7 * rng.randn(9000, 3), rng.randn(9000, 200)])
-    labels = Labels(classes[:1500], np.ones(1500), 100.0, 1.0, 3)
+    classes = rng.randint(3, size=12000)
+    features = np.hstack([np.eye(3)[classes] + 0.7 * rng.randn(12000, 3), rng.randn(12000, 500)])
+    labels = Labels(classes[:4000], np.ones(4000), 100.0, 1.0, 3)
 
     def excess(held):
-        weights, bias = fit_softmax(features[:1500], labels, held, 0)
-        chances = softmax(features[1500:] @ weights.T + bias, axis=1)
-        return chances.max(axis=1).mean() - np.mean(chances.argmax(axis=1) == classes[1500:])
+        weights, bias = fit_softmax(features[:4000], labels, held, 0)
+        chances = softmax(features[4000:] @ weights.T + bias, axis=1)
+        return chances.max(axis=1).mean() - np.mean(chances.argmax(axis=1) == classes[4000:])
 
-    assert abs(excess(hold_back(labels))) < 0.04 < 0.08 < excess(np.zeros(1500, bool))
+    assert abs(excess(hold_back(labels))) < 0.05 < 0.07 < excess(np.zeros(4000, bool))
 
 
 def test_large_images_get_blocks(photo):

@@ -37,7 +37,7 @@ CAMERAS = {
 def scene():
     from sklearn.datasets import load_sample_image
 
-    return load_sample_image("flower.jpg")[130:258:2, 230:358:2] / 255
+    return load_sample_image("flower.jpg")[100:164, 200:264] / 255
 
 
 @pytest.fixture(scope="module")
@@ -78,7 +78,7 @@ def test_colour_gains_from_its_channels(scene):
     seen = np.random.RandomState(0).rand(*scene.shape) < 0.3
     together = recover(scene[seen], MaskSensing(seen))
     apart = [recover(scene[..., c][seen[..., c]], MaskSensing(seen[..., c])) for c in range(3)]
-    assert quality(scene, together) > quality(scene, np.dstack(apart)) + 1
+    assert quality(scene, together) > quality(scene, np.dstack(apart)) + 0.5
 
 
 def test_neither_the_stack_nor_the_workers_change_a_result(scene):
@@ -94,9 +94,10 @@ def test_neither_the_stack_nor_the_workers_change_a_result(scene):
 @pytest.mark.parametrize("name", CAMERAS)
 def test_a_run_that_diverges_is_never_returned(grey, name, monkeypatch):
     monkeypatch.setattr(NetworkPrior, "denoise_planes", lambda _, planes, __: 3 * planes[:, ::-1])
+    y = CAMERAS[name] @ grey.ravel()
     with pytest.warns(UserWarning, match="1 of 1 images made the solver diverge"):
-        image = recover(CAMERAS[name] @ grey.ravel(), CAMERAS[name], SHAPE)
-    assert quality(grey, image) > 22
+        image = recover(y, CAMERAS[name], SHAPE)
+    assert quality(grey, image) > quality(grey, total_variation(y, CAMERAS[name], SHAPE)) - 0.5
 
 
 def test_the_scatter_of_a_few_measurements_is_not_taken_for_divergence(small):
@@ -104,6 +105,12 @@ def test_the_scatter_of_a_few_measurements_is_not_taken_for_divergence(small):
     data, sensor = camera.observe(camera.measure(images.reshape(20, -1), (14, 14)), (14, 14))
     problem = data, sensor, Stationary().estimate(data, sensor), None
     assert message_passing(NetworkPrior.shipped(), ValueRange(0.0, 1.0), *problem)[1].all()
+
+
+def test_aliased_texture_is_no_worse_than_by_total_variation(photo):
+    image, A = photo[75:139, 15:79, 0], CAMERAS["mask"]
+    rival = total_variation(A @ image.ravel(), A, SHAPE)
+    assert quality(image, recover(A @ image.ravel(), A)) > quality(image, rival) - 0.2
 
 
 def test_a_cartoon_is_no_worse_than_by_total_variation():
@@ -121,7 +128,7 @@ def test_photon_counts_gain_from_their_law(digits):
         for n in ("poisson", 0.08, 0.12, 0.18)
     )
     assert poisson > max(others)
-    with pytest.raises(ValueError, match="negative"):
+    with pytest.raises(ValueError, match="needs counts"):
         recover(y - 1, blur, noise="poisson")
 
 

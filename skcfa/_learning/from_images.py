@@ -162,7 +162,7 @@ class LearningFromImages(Learning):
             return self._with_network(model, network, simulation, None)
         if wanted.photons or (wanted.noise is None and _is_decided_by_noise(trial.sensor)):
             # Between what the typical row sees of a pixel, and what it sees of the images.
-            size = float(np.mean(trial.data**2)) ** 0.25 or 1.0
+            size = max(float(np.mean(trial.data**2)) ** 0.25, 1.0)
             noise = _TRIAL_NOISE * size * float(np.mean(trial.sensor.gain))
             return self._search(model, replace(simulation, noise=noise), network, True)
         costly = simulation.may_be_aligned and simulation.truth[0].size > _COSTLY

@@ -13,9 +13,10 @@ import numpy as np
 from skcfa._model.network import NetworkRecovery
 from skcfa._model.recovery import Recovery
 from skcfa._model.rescaled import Rescaled
-from skcfa._model.screen import Expectation, is_cartoon
+from skcfa._model.screen import Expectation, is_cartoon, may_be_aliased
 from skcfa._model.variation import VariationRecovery
 from skcfa._model.verdict import Verdict
+from skcfa._noise.estimate import noise_levels
 from skcfa._noise.spikes import find_spikes, may_hold_spikes
 from skcfa._priors.network import NetworkPrior, suits_network
 from skcfa._priors.value_range import ValueRange
@@ -33,6 +34,7 @@ _FEWEST_MEASUREMENTS = 20  # With fewer, a tenth of them decides nothing.
 _HELD_VALUES, _MOST_FOLDS = 55, 3
 # The fitted prior's error over total variation's, that spares the network a trial.
 _CLEAR_WIN = 0.6
+_NOISE_ONLY, _TIE = 2.0, 1.15  # Over the noise's variance, and over the least squared error.
 _HARMLESS = 0.06  # A squared misfit, over the squared error in held-out measurements.
 _VARIATION_TRIAL, _VARIATION_FINAL = 200, 800  # Iterations.
 
@@ -97,7 +99,7 @@ class Checks:
                 error, _ = _held_out_errors(recovery, data[loose], sensor, 1)
                 suspect[loose] = misfit > _HARMLESS * error
         else:
-            suspect = is_cartoon(images, sensor)
+            suspect = is_cartoon(images, sensor) | may_be_aliased(sensor)
         if (suspect := suspect & ~diverged & data.any(axis=1)).any():
             images[suspect], verdicts[suspect] = self._contest(
                 recovery, data[suspect], sensor, images[suspect]
@@ -124,6 +126,10 @@ class Checks:
             )
         trials = {name: _held_out_errors(method, data, sensor) for name, method in methods.items()}
         errors, count = {name: found for name, (found, _) in trials.items()}, trials["own"][1]
+        if self.expectation:  # Held-out values that are missed only by their noise refute nothing.
+            floor = _NOISE_ONLY * noise_levels(self.noise, data, sensor)[:, 0] ** 2
+            level = errors["own"] < np.minimum(floor, _TIE * np.min([*errors.values()], axis=0))
+            errors["own"][level] = 1e-30
         if self.expectation and suits_network(sensor.shape):
             shipped = self.memo.get("shipped", NetworkPrior.shipped)
             methods["network"] = NetworkRecovery(shipped, self.bounds, self.noise)

@@ -28,7 +28,7 @@ _WILD = 20  # Deviations of the first estimate by which a result may differ from
 
 def suits_message_passing(sensor: Sensor) -> bool:
     """Tell whether the sensing leaves errors white."""
-    rate, noise_gain, _, incoherent = coherence(sensor)
+    rate, noise_gain, _, incoherent, _ = coherence(sensor)
     return bool(
         incoherent
         and rate.mean() < _MOST_RATE

@@ -12,13 +12,14 @@ from skcfa._priors.total_variation import TotalVariation
 from skcfa._runtime.geometry import row_dot
 from skcfa._runtime.types import Array
 from skcfa._solvers.admm import Solution
+from skcfa.sensing._coherence import coherence
 from skcfa.sensing._sensor import Sensor
 
 # Factors on the training images' greatest symptoms, and what is always allowed.
 _MARGINS, _LEAST_LIMITS = (1.6, 1.6, 2.0, 1.6, 1.1), (0, 0, 0.006, 0, 0)
 _MISFIT = 2  # Its place among the symptoms.
 _EDGE = 0.01  # A difference of neighbours, as a share of the range.
-_SMALL_MATRIX = 2**19
+_SMALL_MATRIX, _SMALL_IMAGE = 2**19, 100**2
 
 
 def _smoothest(data: Array, sensor: Sensor) -> Array:
@@ -51,6 +52,12 @@ def _symptoms(data: Array, sensor: Sensor, solution: Solution) -> Array:
         norm(TotalVariation().forward(x).swapaxes(0, 1)) for x in (images, _smoothest(data, sensor))
     )
     return np.hstack([size, 1 / size, misfit, solution.dual_norm[:, None], found / needed])
+
+
+def may_be_aliased(sensor: Sensor) -> bool:
+    """Tell a few scattered pixels. Fine texture can fill so small an image, and then what the
+    network draws between them is no nearer than what total variation does."""
+    return math.prod(sensor.shape[1:]) <= _SMALL_IMAGE and coherence(sensor).pointwise
 
 
 def is_cartoon(images: Array, sensor: Sensor) -> Array:

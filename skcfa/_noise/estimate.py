@@ -1,7 +1,9 @@
 """The level of white noise in one image's measurements, whatever the sensing.
 
 Where A all but ignores some directions, as a blur or a repeated pattern does, those hold only
-noise. Otherwise the measurements are split along the eigenvectors of A C Aᵀ, with C a 1/f spectrum.
+noise. Where it only weakens them, noise shows as a floor under the weakest.
+
+Otherwise the measurements are split along the eigenvectors of A C Aᵀ, with C a 1/f spectrum.
 An image's power falls at least as fast as the eigenvalues do, so two bands of them show any floor
 that noise adds. The split is Lanczos's, so A is needed only through its products.
 """
@@ -13,13 +15,15 @@ from scipy import fft
 
 from skcfa._runtime.geometry import row_dot
 from skcfa._runtime.types import Array
+from skcfa.sensing._coherence import coherence
 from skcfa.sensing._per_image import each_image
 from skcfa.sensing._sensor import Sensor
 
 _NODES = 40
 _PROBED_VALUES = 8000
 _STEEPNESS = 1.3  # Of the flattest spectrum that is taken for an image's, as a power of C.
-_FEWEST_IGNORED = 24
+_PLAIN = 1.5
+_FEWEST_IGNORED, _FEWEST_WEAK = 24, 16
 _SHARE, _QUANTILE = 0.4, 0.5244  # This share of a standard normal variable is smaller than that.
 
 
@@ -131,6 +135,21 @@ def _bands(sensor: Sensor) -> tuple[_Band, _Band, bool]:
     return *bands, all(band.power(white, sensor, True)[0].mean() > 0.75 for band in bands)
 
 
+def _under_weak_rows(data: Array, sensor: Sensor) -> Array:
+    """Return the variance in the weakest rows that even a white image would not explain, or 0."""
+    energy, none = sensor.row_energy, np.zeros((len(data), 1), np.float32)
+    if energy is None or energy.ndim > 1:
+        return none
+    order = np.argsort(energy, kind="stable")[np.count_nonzero(energy == 0) :]
+    count = max(len(order) // 8, _FEWEST_WEAK)
+    rows = order[:count], order[count : 3 * count]
+    if len(order) < 3 * count or (ratio := energy[rows[1]].mean() / energy[rows[0]].mean()) < 4:
+        return none
+    weak, strong = (np.mean(data.take(band, axis=1) ** 2, axis=1, keepdims=True) for band in rows)
+    floor = np.minimum((ratio * weak - strong) / (ratio - 1), weak)
+    return np.asarray(floor * (floor > 0.5 * weak))
+
+
 def estimate_level(data: Array, sensor: Sensor) -> Array:
     """Return the noise's standard deviation, ``(n, 1)``: 0 where it cannot be told from detail."""
     if sensor.n_measurements < _NODES:
@@ -145,10 +164,16 @@ def estimate_level(data: Array, sensor: Sensor) -> Array:
     )
     (weak, first), (strong, second) = (band.power(split, sensor, robust) for band in (low, high))
     ratio = max(high.expected / low.expected, 1.01)
+    if robust and min(sensor.shape[1:]) > 1 and coherence(sensor).pointwise:
+        ratio **= _PLAIN  # The quantile finds a picture's plain places, whose spectrum is steeper.
     doubt = np.sqrt(ratio**2 * first + second)
     floor = ratio * weak - strong
-    evident = floor > np.maximum(1.2 * doubt, 0.25 * (ratio - 1) * weak)
-    return np.asarray(np.sqrt(evident * np.clip(floor / (ratio - 1), 0, weak)), np.float32)
+    # Whoever measures every pixel means to remove noise, so less evidence of it will do.
+    caution = 0.3 if sensor.csr > 0.9 else 1.2
+    evident = floor > np.maximum(caution * doubt, 0.25 * (ratio - 1) * weak)
+    variance = _under_weak_rows(data, sensor)
+    variance = np.where(variance, variance, evident * np.clip(floor / (ratio - 1), 0, weak))
+    return np.asarray(np.sqrt(variance), np.float32)
 
 
 def noise_levels(level: float | None, data: Array, sensor: Sensor) -> Array:

@@ -56,7 +56,7 @@ def message_passing(
     ``guided`` means that ``start`` comes from statistics of images like these.
     """
     fewest, averaged, damping, most_level = _GUIDED if guided else _USUAL
-    rate, noise_gain, mean_share, _ = coherence(sensor)
+    rate, noise_gain, mean_share, *_ = coherence(sensor)
     rng, active = np.random.RandomState(0), np.arange(len(data))
     images, converged = np.empty_like(start), np.zeros(len(data), bool)
     # The first estimate explains the measurements, so they could not measure its error.

@@ -21,6 +21,7 @@ class Coherence(NamedTuple):
     mean_share: Array  # The share of a constant that P keeps.
     #: Whether P acts on images as a random projection would, so that it leaves white errors.
     incoherent: bool
+    pointwise: bool  # Whether P keeps some pixels whole and drops the others.
 
 
 def _probe(sensor: Sensor) -> Coherence:
@@ -56,7 +57,9 @@ def _probe(sensor: Sensor) -> Coherence:
     )
     spread = float(np.mean(rate * (1 - rate)))
     incoherent = uneven < 0.1 * spread and partial < 0.2 * spread and spread > 1e-3
-    return Coherence(rate, noise_gain, mean_share, bool(incoherent))
+    return Coherence(
+        rate, noise_gain, mean_share, bool(incoherent), bool(uneven > 0.8 * spread > 1e-3)
+    )
 
 
 def coherence(sensor: Sensor) -> Coherence:
