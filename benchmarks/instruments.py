@@ -172,6 +172,6 @@ data, options = arguments(
     snapshots=6,
 )
 table = Table("instruments")
-recover(np.arange(64.0), WalshSensing((16, 16), 64))  # The kernels compile.
+recover(np.eye(64)[0], WalshSensing((16, 16), 64))  # The kernels compile.
 for case in options.cases:
     globals()[case]()

@@ -13,7 +13,7 @@ from skcfa import CompressiveCFATransformer, recover
 from skcfa.baselines import total_variation
 from skcfa.metrics import psnr
 from skcfa.plotting import plot_images
-from skcfa.sensing import BlockSensing, MaskSensing
+from skcfa.sensing import BlockSensing
 from skcfa.sensing._camera import Camera
 from skcfa.sensing._resolve import draw_sensing
 
@@ -33,12 +33,12 @@ def compare(name, sensing_for, snr=np.inf, weights=(0,)):
         calls = (delayed(method)(*problem, n_jobs=1, **options) for problem in problems)
         return [np.squeeze(x) for x in Parallel(-1, prefer="threads")(calls)]
 
-    seconds, ours = timed(each, recover)
-    runs = [timed(each, total_variation, value_range=(0, 1), weight=w) for w in weights]
-    spent, tv = max(runs, key=lambda run: psnr(test, run[1]))
+    ours = each(recover)
+    runs = [each(total_variation, value_range=(0, 1), weight=w) for w in weights]
+    tv = max(runs, key=partial(psnr, test))
     least = np.min(psnr(test, ours, average=False) - psnr(test, tv, average=False))
     scores = {"recover": psnr(test, ours), "TV": psnr(test, tv), "least gain": least}
-    untrained.add({"sensing": name, **scores, "time over TV's": f"{seconds / spent:.1f}"})
+    untrained.add({"sensing": name, **scores})
     figure = plot_images({"original": test, "TV": tv, "recover": ours}, n_images=3)
     figure.savefig(SCRATCH / f"set11_{len(untrained.rows)}.png", dpi=200)
 
@@ -47,13 +47,12 @@ data, options = arguments(__doc__, parts=["untrained", "adapted", "patterns"], s
 training, test = data.photographs("t91"), data.photographs("set11")
 if "untrained" in options.parts:
     untrained = Table("set11")
-    recover(np.arange(64.0), MaskSensing(np.ones((8, 8))))  # The kernels compile.
     for csr in (10, 25):
         compare(f"published blocks, {csr}%", partial(blocks, csr))
         compare("the same, 30 dB SNR", partial(blocks, csr), 30, (0.002, 0.005, 0.012))
     compare("Hadamard, 10%", lambda shape: draw_sensing("hadamard", 0.1, shape, 0))
     compare("20% of the pixels", lambda shape: draw_sensing("mask", 0.2, shape, 0))
-for part in {"adapted", "patterns"} & set(options.parts):
+for part in sorted({"adapted", "patterns"} & set(options.parts)):
     table = Table(f"set11_{part}")
     for csr in (10, 25):
         camera = (

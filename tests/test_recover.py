@@ -50,11 +50,13 @@ def quality(truth, found):
 
 
 @pytest.mark.parametrize("name", CAMERAS)
-@pytest.mark.parametrize("noise", [0, 0.03])
+@pytest.mark.parametrize("noise", [0, 0.06])
 def test_it_beats_total_variation_at_its_best_weight(grey, name, noise):
     A = CAMERAS[name]
     y = A @ grey.ravel() + noise * np.random.RandomState(1).randn(A.shape[0])
-    rivals = [total_variation(y, A, SHAPE, value_range=(0, 1), weight=w) for w in (0, 0.005, 0.02)]
+    rivals = [
+        total_variation(y, A, SHAPE, value_range=(0, 1), weight=w) for w in (0, 0.02, 0.05, 0.1)
+    ]
     assert quality(grey, recover(y, A, SHAPE)) > max(quality(grey, x) for x in rivals) + 0.7
 
 

@@ -7,10 +7,12 @@ _Class = TypeVar("_Class", bound=type)
 _PARTS = {
     "filters": """n_filters : int, default=16
     The number of filters. Sixteen are processed side by side, so multiples of 16 waste nothing.
-filter_size : int or (int, int), default=7
-    The filters' height and width.""",
+filter_size : int or tuple of int, default=7
+    An int is a square, or a length for 1-D signals. A tuple has an entry for each convolved axis,
+    and one more axis in the images is channels: ``(32,)`` suits a recording of shape
+    ``(512, 12)``, and ``(5, 5, 3)`` a video of ``(256, 256, 8)``.""",
     "coding": """image_shape : tuple of int, optional
-    ``(h, w)``, ``(h, w, channels)`` or ``(length,)``: what flat, row-major rows of X mean.
+    One to three axes, then any channels: what flat, row-major rows of X mean.
     Without it they are square images where they can be, and else 1-D signals.
 channels : {"shared", "separate"}, default="shared"
     One code map for all channels, or one for each: the paper's slice-by-slice model.
@@ -23,14 +25,17 @@ eta : float, (float, float) or "auto", default="auto"
     The ADMM penalty, or the first and last values of the paper's rising schedule.
 positive : bool, default=False
     Keep the codes non-negative.
+positive_filters : bool, default=False
+    Keep the filters non-negative.
 features : {"pooled", "codes"}, default="pooled"
     What ``transform`` returns: at most a few thousand columns that a classifier can use
     unscaled, or the flattened codes.""",
     "sensing": """csr : float, default=0.3
-    Measurements per pixel, in (0, 1]. Used only when ``sensing`` is a name.
-sensing : str, matrix, operator or BlockSensing, default="gaussian"
-    "gaussian", "hadamard" or "mask"; an ``(M, N)`` array or sparse matrix over row-major
-    pixels; a SciPy or PyLops ``LinearOperator``; or a :class:`~skcfa.sensing.BlockSensing`.
+    Measurements per pixel, in (0, 1]. It applies when ``sensing`` is a name.
+sensing : str, matrix or operator, default="gaussian"
+    "gaussian", "hadamard" or "mask", drawn at random; "learned" or "learned-binary", designed
+    from clean images; an ``(M, N)`` array or sparse matrix over row-major pixels, real or
+    complex; a SciPy or PyLops ``LinearOperator``; or a class of ``skcfa.sensing``.
 input : {"images", "measurements"}, default="images"
     What X holds. Images are measured first, and only their measurements are used. It can be
     switched after ``fit``.
@@ -41,16 +46,20 @@ dictionary : array-like or ConvDictionaryLearner, optional
     Filters to use as they are. A fitted learner stays fitted through ``clone``; an unfitted
     one is fitted on the training images.
 value_range : (float, float), None or "auto", default="auto"
-    Bounds on the pixels. "auto" takes them from clean training images, where there are some.
-noise : float or "auto", default="auto"
-    The standard deviation of the measurements, in their units. ``measure`` adds none.
-prior : {"adaptive", "l1"}, default="adaptive"
-    "l1" is the paper's objective and nothing more: no range, mean or noise level.
+    Bounds on the pixels. "auto" takes a hint from any clean training images, which an image
+    may refute.
+noise : float, "auto" or "poisson", default="auto"
+    The standard deviation of the measurements, in their units; "poisson" is for photon counts.
+    ``measure`` adds none.
+prior : {"adaptive", "learned", "l1"}, default="adaptive"
+    "adaptive" takes the better of the shipped network and a sum of simple priors; setting
+    ``alpha``, ``eta`` or ``sparsity`` asks for the latter. "learned" adapts the network to the
+    data. "l1" is the paper's objective and nothing more: no range, noise level or checks.
 solver : {"admm", "unrolled"}, default="admm"
-    "unrolled" runs a few iterations that ``fit`` trains for the sensing on clean images.
+    "unrolled" is another name for ``prior="learned"`` on clean images.
 unrolled_steps : int, default=1000
-    The most gradient steps in that training, which stops sooner if held-out images stop
-    improving.""",
+    The most gradient steps that adapt the network. The result is kept only if held-out data
+    improve.""",
     "running": """max_iter : int, default=100
     The most updates of the filters in ``fit``, and the most ADMM iterations for an image.
 tol : float, default=1e-3
@@ -70,7 +79,8 @@ verbose : int, default=0
     "fitted": """image_shape_ : tuple of int
     The shape of an image; after a list of differing sizes, that of the crops.
 scale_ : float
-    The peak magnitude of the training images. ``alpha`` and ``score`` are relative to it.
+    The training images' peak, without any pedestal or wild values. ``alpha`` and ``score`` are
+    relative to it.
 alpha_ : float
     The ℓ1 penalty in use.
 eta_ : float or (float, float)
@@ -82,7 +92,8 @@ objective_history_ : ndarray of shape (n_iter,)
 n_features_in_ : int
     The number of values in a row of the X of ``fit``.""",
     "fitted_sensing": """sensing_ : ndarray, sparse matrix, operator, BlockSensing or None
-    The sensing in use; None if each image had its own.
+    The sensing in use; None if each image had its own. Learned patterns are an ``(M, N)``
+    array, or for large images a ``BlockSensing``.
 value_range_ : (float, float) or None
     The bounds in use.
 noise_ : float

@@ -13,7 +13,7 @@ import numpy as np
 from matplotlib import pyplot
 from sklearn.datasets import load_sample_image
 
-from skcfa import CompressiveCFATransformer
+from skcfa import recover
 from skcfa.plotting import plot_images
 from skcfa.sensing import BlockSensing
 
@@ -24,16 +24,8 @@ blocks = scene.reshape(10, 16, 10, 16).swapaxes(1, 2).reshape(100, -1)
 readings = blocks @ patterns.T + rng.normal(scale=0.1, size=(100, 64))
 
 # %%
-# One image is one row: the readings of its blocks, in raster order.
+# One image's measurements are the readings of its blocks, in raster order. Their noise is found.
 
-Y = readings.reshape(1, -1)
-cfa = CompressiveCFATransformer(
-    sensing=BlockSensing(patterns, (16, 16)),
-    input="measurements",
-    image_shape=(160, 160),
-    random_state=0,
-)
-recovered = cfa.fit(Y).reconstruct(Y)
-print(f"The noise is estimated at {cfa.noise_:.2f}; it was 0.10.")
-plot_images({"scene, and\nrecovered": [scene, *recovered]})
+image = recover(readings.ravel(), BlockSensing(patterns, (16, 16)), image_shape=(160, 160))
+plot_images({"scene, and\nrecovered": [scene, image]})
 pyplot.show()

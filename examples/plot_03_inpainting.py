@@ -1,0 +1,35 @@
+"""
+Inpainting with a mask
+======================
+
+The known pixels are the measurements.
+
+The photograph is one of scikit-learn's samples, by vultilion on Flickr (CC BY 2.0).
+"""
+
+import numpy as np
+from matplotlib import pyplot
+from sklearn.datasets import load_sample_image
+
+from skcfa import recover
+from skcfa.baselines import total_variation
+from skcfa.metrics import psnr
+from skcfa.plotting import plot_images
+from skcfa.sensing import MaskSensing
+
+scene = (
+    load_sample_image("flower.jpg")[90:346, 190:446, 0].reshape(128, 2, 128, 2).mean((1, 3)) / 255
+)
+known = np.random.RandomState(0).rand(*scene.shape) < 0.4
+known[70:73] = False  # A scratch.
+
+image = recover(scene[known], MaskSensing(known))
+rival = total_variation(scene[known], MaskSensing(known), scene.shape)[0]
+
+figure = plot_images(
+    {"": [scene, rival, image]}, figure=pyplot.figure(figsize=(9, 3.3), layout="compressed")
+)
+titles = [f"{name}, {psnr([scene], [x]):.1f} dB" for name, x in (("TV", rival), ("skcfa", image))]
+for axes, title in zip(figure.axes, ["scene", *titles], strict=True):
+    axes.set_title(title)
+pyplot.show()
