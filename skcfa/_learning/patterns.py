@@ -19,6 +19,7 @@ from skcfa.sensing._block import BlockSensing
 
 _BLOCK_SIDE, _BLOCK_PIXELS = 32, 1024
 _BLOCKS = 12_000
+_KEPT, _REACH = 0.65, 2.3  # As shares of the number of patterns.
 _STATISTICS_VALUES = 2**24
 _MANY_IMAGES = 1000  # Fewer need their covariance smoothed by shifts.
 
@@ -47,7 +48,11 @@ def principal_patterns(samples: Samples, csr: float, rng: RandomState) -> Array:
 def block_patterns(
     samples: Samples, image_shape: ImageShape, csr: float, binary: bool, rng: RandomState
 ) -> BlockSensing:
-    """Return patterns for large images. The first is plain, so that each block's mean is seen."""
+    """Return patterns for large images. The first is plain, so that each block's mean is seen.
+
+    Most are principal components. The others mix many of the next ones at random: a block holds
+    only a few of those, and a sparse prior can tell which.
+    """
     channels, h, w = planar_shape(image_shape)
     size = min(h, _BLOCK_SIDE), min(w, _BLOCK_SIDE if h > 1 else _BLOCK_PIXELS)
     blocks = samples.crops(max(_BLOCKS // channels, 1), size, rng).reshape(-1, *size)
@@ -56,5 +61,9 @@ def block_patterns(
     blocks /= np.sqrt(blocks.std(axis=(1, 2), keepdims=True) + 1e-3)
     mirrored = (blocks[:, ::a, ::b].reshape(len(blocks), -1) for a in (1, -1) for b in (1, -1))
     covariance = sum(np.float64(rows.T @ rows) for rows in mirrored)
-    patterns = _leading(np.asarray(covariance + np.trace(covariance) + 1), csr)
+    count = max(round(csr * math.prod(size)), 1)
+    basis = _leading(np.asarray(covariance + np.trace(covariance) + 1), min(_REACH * csr, 1))
+    kept = math.ceil(_KEPT * count)
+    mixing = np.linalg.qr(rng.standard_normal((len(basis) - kept, count - kept)))[0]
+    patterns = np.vstack([basis[:kept], mixing.T @ basis[kept:]]) if count > kept else basis[:count]
     return BlockSensing(patterns > 0 if binary else patterns, size)

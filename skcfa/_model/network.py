@@ -8,12 +8,14 @@ from skcfa._model.coding import Coding
 from skcfa._noise.estimate import ignored_directions, noise_levels
 from skcfa._priors.protocols import Channels, DenoiserPrior, GaussianPrior
 from skcfa._priors.stationary import Stationary
+from skcfa._priors.total_variation import TotalVariation
 from skcfa._priors.value_range import ValueRange
 from skcfa._runtime.geometry import image_deviation
 from skcfa._runtime.types import Array
 from skcfa._solvers.admm import Solution
 from skcfa._solvers.annealed import annealed_admm
 from skcfa._solvers.message_passing import message_passing
+from skcfa._solvers.primal_dual import primal_dual
 from skcfa.sensing._coherence import coherence
 from skcfa.sensing._per_image import each_image
 from skcfa.sensing._sensor import Sensor
@@ -23,12 +25,13 @@ _MOST_NOISE_GAIN = 8  # Past this, undoing the sensing magnifies its noise too m
 _MOST_COLOURS = 4
 _FEW = 128  # Measurements. With more, it matters little where message passing starts.
 _STILL_SHARE = 0.5  # Of the noise that is estimated in frames: masks make motion look like it.
+_EDGE_STEPS, _EDGE_SHARE = 150, 0.25
 _WILD = 20  # Deviations of the first estimate by which a result may differ from it.
 
 
 def suits_message_passing(sensor: Sensor) -> bool:
     """Tell whether the sensing leaves errors white."""
-    rate, noise_gain, _, incoherent, _ = coherence(sensor)
+    rate, noise_gain, _, incoherent, *_ = coherence(sensor)
     return bool(
         incoherent
         and rate.mean() < _MOST_RATE
@@ -89,6 +92,20 @@ class NetworkRecovery:
             change /= 1 + (np.reshape(noise, (-1, 1, 1, 1)) / image_deviation(change)) ** 4
         return self.bounds.project(images + self.blend * change)
 
+    def _anneal(self, data: Array, sensor: Sensor, start: Array, noise: Array) -> Array:
+        channels, images = _channels(sensor), np.empty_like(start)
+        coarse = (noise[:, 0] == 0) & (channels == "colours" and coherence(sensor).coarse)
+        for kind in np.unique(coarse):
+            some = coarse == kind
+            problem = data[some], sensor, start[some], noise[some], channels
+            images[some] = annealed_admm(self.prior, self.bounds, *problem, self.relief, kind)
+        if coarse.any():  # Beside an edge the network rings and total variation makes steps.
+            first = start[coarse]
+            problem_of_edges = TotalVariation(), first, data[coarse], sensor, _EDGE_STEPS
+            flat = primal_dual(*problem_of_edges, peak=4 * image_deviation(first))
+            images[coarse] += _EDGE_SHARE * (self.bounds.project(flat) - images[coarse])
+        return images
+
     def solve(
         self, data: Array, sensor: Sensor, guide: Array | None = None
     ) -> tuple[Solution, Array]:
@@ -119,8 +136,8 @@ class NetworkRecovery:
                     noise[~done] *= _STILL_SHARE
                 if noise[~done].any():
                     start[~done] = Stationary().denoised(data[~done], sensor, noise[~done])
-                rest = data[~done], sensor, start[~done], noise[~done], _channels(sensor)
-                images[~done] = annealed_admm(self.prior, self.bounds, *rest, self.relief)
+                rest = data[~done], sensor, start[~done], noise[~done]
+                images[~done] = self._anneal(*rest)
             sound = image_deviation(images - start) < _WILD * image_deviation(start) + 1e-3
         solution = Solution.of(np.where(sound, images, self.bounds.project(start)))
         return solution._replace(diverged=~sound.ravel()), noise

@@ -22,6 +22,7 @@ class Coherence(NamedTuple):
     #: Whether P acts on images as a random projection would, so that it leaves white errors.
     incoherent: bool
     pointwise: bool  # Whether P keeps some pixels whole and drops the others.
+    coarse: bool  # Whether P spans the image and misses its finest detail, as low frequencies do.
 
 
 def _probe(sensor: Sensor) -> Coherence:
@@ -57,9 +58,12 @@ def _probe(sensor: Sensor) -> Coherence:
     )
     spread = float(np.mean(rate * (1 - rate)))
     incoherent = uneven < 0.1 * spread and partial < 0.2 * spread and spread > 1e-3
-    return Coherence(
-        rate, noise_gain, mean_share, bool(incoherent), bool(uneven > 0.8 * spread > 1e-3)
-    )
+    finest = np.outer(np.arange(h) >= 0.7 * (h - 1), np.arange(w) >= 0.7 * (w - 1))
+    grain = fft.idctn(finest * signs[0], axes=(2, 3))
+    coarse = np.mean(project(grain) ** 2) < 0.2 * rate.mean() * np.mean(grain**2)
+    whole = sensor.part_size >= h * w
+    kinds = incoherent, uneven > 0.8 * spread > 1e-3, coarse and rate.mean() < 0.5 and whole
+    return Coherence(rate, noise_gain, mean_share, *map(bool, kinds))
 
 
 def coherence(sensor: Sensor) -> Coherence:
