@@ -79,6 +79,14 @@ def test_ordinary_data_get_no_warning(case):
     assert decibels(new, model.reconstruct(measure(new))) > 30
 
 
+def test_each_image_that_is_too_bright_is_noticed(digits):
+    cfa = CompressiveCFATransformer(csr=0.25, max_iter=30, random_state=0).fit(digits[:400])
+    scenes = 2.0 * digits[-12:]
+    with pytest.warns(UserWarning, match="12 of 12 images|differ in brightness"):
+        found = cfa.set_params(input="measurements").reconstruct(measure(scenes, cfa.sensing_))
+    assert found.max(axis=(1, 2)).min() > 1.5
+
+
 def test_only_a_range_that_was_given_is_a_bound(case):
     _, new, model, _ = case
     bounded = copy.copy(model).set_params(value_range=(0, 1))

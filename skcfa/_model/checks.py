@@ -35,16 +35,13 @@ _HELD_VALUES, _MOST_FOLDS = 55, 3
 # The fitted prior's error over total variation's, that spares the network a trial.
 _CLEAR_WIN = 0.6
 _NOISE_ONLY, _TIE = 2.0, 1.15  # Over the noise's variance, and over the least squared error.
-_HARMLESS = 0.06  # A squared misfit, over the squared error in held-out measurements.
 _VARIATION_TRIAL, _VARIATION_FINAL = 200, 800  # Iterations.
 
 
-def _held_out_errors(
-    method: _Method, data: Array, sensor: Sensor, folds: int = _MOST_FOLDS
-) -> tuple[Array, int]:
+def _held_out_errors(method: _Method, data: Array, sensor: Sensor) -> tuple[Array, int]:
     """Return each image's mean squared error in held-out measurements, and their number."""
     missed: list[Array] = []
-    while len(missed) < folds and sum(part.shape[1] for part in missed) < _HELD_VALUES:
+    while len(missed) < _MOST_FOLDS and sum(part.shape[1] for part in missed) < _HELD_VALUES:
         kept, held = hold_out(sensor, len(missed))
         part = sensor.memo.get(("fold", len(missed)), partial(SomeRows, sensor, kept))
         images = method(data.take(kept, axis=1), part).images
@@ -93,11 +90,7 @@ class Checks:
         if sensor.n_measurements < _FEWEST_MEASUREMENTS:
             return images, verdicts
         if self.expectation:
-            suspect, loose = self.expectation.broken(data, sensor, solution)
-            if loose.any():  # A hard image is fitted loosely, but that is the least of its error.
-                misfit = np.mean((sensor.forward(images[loose]) - data[loose]) ** 2, axis=1)
-                error, _ = _held_out_errors(recovery, data[loose], sensor, 1)
-                suspect[loose] = misfit > _HARMLESS * error
+            suspect = self.expectation.is_broken(data, sensor, solution)
         else:
             suspect = is_cartoon(images, sensor) | may_be_aliased(sensor)
         if (suspect := suspect & ~diverged & data.any(axis=1)).any():

@@ -17,7 +17,6 @@ from skcfa.sensing._sensor import Sensor
 
 # Factors on the training images' greatest symptoms, and what is always allowed.
 _MARGINS, _LEAST_LIMITS = (1.6, 1.6, 2.0, 1.6, 1.1), (0, 0, 0.006, 0, 0)
-_MISFIT = 2  # Its place among the symptoms.
 _EDGE = 0.01  # A difference of neighbours, as a share of the range.
 _SMALL_MATRIX, _SMALL_IMAGE = 2**19, 100**2
 
@@ -80,7 +79,6 @@ class Expectation:
         most = _symptoms(data, sensor, solution).max(axis=0) * _MARGINS
         return cls(np.maximum(most, _LEAST_LIMITS), typical)
 
-    def broken(self, data: Array, sensor: Sensor, solution: Solution) -> tuple[Array, Array]:
-        """Tell which images are not like those, and which differ in their misfit alone."""
-        signs = ~(_symptoms(data, sensor, solution) <= self.most)
-        return np.asarray(signs.any(axis=1)), signs[:, _MISFIT] & (signs.sum(axis=1) == 1)
+    def is_broken(self, data: Array, sensor: Sensor, solution: Solution) -> Array:
+        """Tell which images are not like those."""
+        return np.asarray(~(_symptoms(data, sensor, solution) <= self.most).all(axis=1))
