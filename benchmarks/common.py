@@ -3,7 +3,6 @@
 import argparse
 import csv
 import itertools
-import os
 import subprocess
 import sys
 import time
@@ -87,10 +86,9 @@ def fastest(function, repeats=3):
     return min(timed(function)[0] for _ in range(repeats))
 
 
-def python(script, *words, **environment):
-    """Run a script in a new process, away from this checkout, and return what it prints."""
-    command, environment = [sys.executable, "-c", script, *words], os.environ | environment
-    return subprocess.check_output(command, text=True, env=environment, cwd=SCRATCH).strip()
+def python(script):
+    """Run a script in a new process, and return what it prints."""
+    return subprocess.check_output([sys.executable, "-c", script], text=True).strip()
 
 
 def tuned(method, cfa, training, grid=None, **fixed):

@@ -7,8 +7,10 @@ import numpy as np
 from numpy.random import RandomState
 
 from skcfa._convolution.matrix import DENSE_LIMIT
+from skcfa._learning.dictionary import draw_seed
 from skcfa._learning.statistics import (
     FEWEST_IMAGES,
+    STATISTICS_VALUES,
     Kind,
     fit_statistics,
     kinds_of_statistics,
@@ -27,7 +29,6 @@ from skcfa._runtime.workers import Workers
 from skcfa.sensing._camera import Camera
 from skcfa.sensing._resolve import PerImage
 
-_STATISTICS_VALUES = 2**24
 _SHARES = (0, 0.4, 0.6, 0.8, 1)
 _EXEMPLAR_MARGIN = 0.1  # dB, to be worth the time that they add to each image.
 
@@ -53,7 +54,7 @@ class Simulation:
         size = math.prod(self._shape)
         count = trial_size(size // self._shape[0])
         self.may_be_aligned = self._whole and size <= DENSE_LIMIT and n >= FEWEST_IMAGES
-        self._used = np.sort(self.rng.permutation(n)[: max(_STATISTICS_VALUES // size, count)])
+        self._used = np.sort(self.rng.permutation(n)[: max(STATISTICS_VALUES // size, count)])
         if self._whole:
             rest, held = split_off(len(self._used), max(min(2 * count, len(self._used) // 4), 1))
             self._rest, self._held = self._used[rest], self._used[held]
@@ -82,9 +83,12 @@ class Simulation:
 
     def _score(self, kinds: list[Kind]) -> dict[Kind, float]:
         """Score the first estimates of some kinds of statistics, of none of the trial's images."""
-        images, new = self.samples.images(self._rest), [k for k in kinds if k not in self._fitted]
-        calls = [(images, kind, RandomState(self.rng.randint(2**31 - 1))) for kind in new]
-        self._fitted.update(zip(new, self.workers.map(fit_statistics, calls, tuple), strict=True))
+        if new := [kind for kind in kinds if kind not in self._fitted]:
+            images = self.samples.images(self._rest)
+            calls = [(images, kind, RandomState(draw_seed(self.rng))) for kind in new]
+            self._fitted.update(
+                zip(new, self.workers.map(fit_statistics, calls, tuple), strict=True)
+            )
         self.trial.prepare([self._fitted[kind] for kind in kinds])
         return {kind: self.trial.judge(self.trial.estimate(self._fitted[kind])) for kind in kinds}
 

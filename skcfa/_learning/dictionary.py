@@ -56,11 +56,6 @@ def resume(model: Model) -> FilterLearning:
     return FilterLearning(filters, progress.shading, progress.velocity, list(progress.history))
 
 
-def first_layer(model: Model) -> Array:
-    """Return the first layer's filters, as the solvers take them."""
-    return unroll(resume(model).filters, planar_shape(model.layout.image_shape)[0])
-
-
 def keep(model: _Model, learning: FilterLearning) -> _Model:
     """Return the model with the first layer that has been learned."""
     filters = normalize(learning.filters.astype(np.float64)).astype(model.layout.dtype)

@@ -17,7 +17,6 @@ from skcfa._learning.compressive import (
     with_lasso,
 )
 from skcfa._learning.dictionary import (
-    first_layer,
     in_units_of,
     learn_dictionary,
     learn_first_layer,
@@ -157,7 +156,7 @@ class LearningFromImages(Learning):
             if network.gaussian:
                 network, _ = choose_blend(trial, network, network.gaussian)
             return self._with_network(model, network, simulation, trial)
-        plain = network and find_background(simulation.truth) is None
+        plain = find_background(simulation.truth) is None
         if network and plain and math.prod(model.layout.image_shape[:2]) >= LARGE_IMAGE:
             return self._with_network(model, network, simulation, None)
         if wanted.photons or (wanted.noise is None and _is_decided_by_noise(trial.sensor)):
@@ -197,7 +196,7 @@ class LearningFromImages(Learning):
         follows_noise: bool,
     ) -> CompressiveModel:
         """Weigh the sparse prior's terms, and keep it unless the shipped network does better."""
-        trial, noise, filters = simulation.trial, simulation.noise, first_layer(model)
+        trial, noise, filters = simulation.trial, simulation.noise, model.first_layer
         gaussian, coding = _gaussian(model, simulation), for_measurements(model.coding, filters)
         template = AdaptiveRecovery(filters, coding, gaussian, model.bounds)
         search = Search(trial, template, self.options.eta is None, float(noise > 0))

@@ -17,7 +17,6 @@ from skcfa._learning.compressive import (
 )
 from skcfa._learning.dictionary import (
     first_filters,
-    first_layer,
     keep,
     learn_first_layer,
     learn_upper_layers,
@@ -95,7 +94,7 @@ class LearningInSitu(Learning):
             return self._use_network(models[best], network, whole)
         recovery = searches[best].run(backgrounds, wanted.noise != 0, trial.rounds)
         model = self._learn_filters(with_recovery(models[best], recovery), whole)
-        recovery = replace(recovery, filters=first_layer(model))
+        recovery = replace(recovery, filters=model.first_layer)
         if network and rival.beats(trial.score(recovery), searched=True):
             return self._use_network(model, network, whole)
         if wanted.noise is None:
@@ -164,9 +163,7 @@ class LearningInSitu(Learning):
 
     def _learn_filters(self, model: CompressiveModel, trial: Trial) -> CompressiveModel:
         options, learning = self.options, resume(model)
-        recovery = model.recovery.with_coding(
-            first_layer(model), replace(model.coding, memo=Memo())
-        )
+        recovery = model.recovery.with_coding(model.first_layer, replace(model.coding, memo=Memo()))
         assert isinstance(recovery, AdaptiveRecovery | LassoRecovery)
         quiet = replace(options, workers=Workers(options.workers.n_jobs))
         trainer = quiet.trainer(model.coding, self.rng)
@@ -178,5 +175,5 @@ class LearningInSitu(Learning):
             model = keep(model, learn_in_situ(trial, recovery, learning, learn, options.max_iter))
         if not options.architecture.deep:
             return model
-        images = trial.run(replace(recovery, filters=first_layer(model))).images
+        images = trial.run(replace(recovery, filters=model.first_layer)).images
         return learn_upper_layers(model, wrap_images(images), options, self.rng, once=False)

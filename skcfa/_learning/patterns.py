@@ -11,7 +11,7 @@ from numpy.random import RandomState
 from scipy import linalg
 
 from skcfa._convolution.matrix import DENSE_LIMIT
-from skcfa._learning.statistics import FEWEST_IMAGES, Kind, fit_statistics
+from skcfa._learning.statistics import FEWEST_IMAGES, STATISTICS_VALUES, Kind, fit_statistics
 from skcfa._runtime.geometry import planar_shape
 from skcfa._runtime.inputs import Samples
 from skcfa._runtime.types import Array, ImageShape
@@ -20,7 +20,6 @@ from skcfa.sensing._block import BlockSensing
 _BLOCK_SIDE, _BLOCK_PIXELS = 32, 1024
 _BLOCKS = 12_000
 _KEPT, _REACH = 0.65, 2.3  # As shares of the number of patterns.
-_STATISTICS_VALUES = 2**24
 _MANY_IMAGES = 1000  # Fewer need their covariance smoothed by shifts.
 
 
@@ -39,7 +38,7 @@ def is_sensed_whole(samples: Samples) -> bool:
 
 def principal_patterns(samples: Samples, csr: float, rng: RandomState) -> Array:
     """Return ``(M, N)`` orthonormal patterns over planar pixels."""
-    count = _STATISTICS_VALUES // math.prod(samples.shapes[0])
+    count = STATISTICS_VALUES // math.prod(samples.shapes[0])
     images = samples.images(np.sort(rng.permutation(len(samples))[:count]))
     gaussian = fit_statistics(images, Kind(jitter=int(len(images) < _MANY_IMAGES)), rng)
     return _leading(gaussian.covariance, csr)
@@ -65,5 +64,5 @@ def block_patterns(
     basis = _leading(np.asarray(covariance + np.trace(covariance) + 1), min(_REACH * csr, 1))
     kept = math.ceil(_KEPT * count)
     mixing = np.linalg.qr(rng.standard_normal((len(basis) - kept, count - kept)))[0]
-    patterns = np.vstack([basis[:kept], mixing.T @ basis[kept:]]) if count > kept else basis[:count]
+    patterns = np.vstack([basis[:kept], mixing.T @ basis[kept:]])
     return BlockSensing(patterns > 0 if binary else patterns, size)

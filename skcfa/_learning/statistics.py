@@ -23,6 +23,8 @@ _IMAGES_PER_COMPONENT = 60
 _MOST_COMPONENTS = 128
 #: Fewer images than this give no usable covariance.
 FEWEST_IMAGES = 20
+#: The most values, over all the images, that statistics are fitted to.
+STATISTICS_VALUES = 2**24
 
 
 def find_background(images: Array) -> float | None:

@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 
-from skcfa._convolution.volume import unroll
 from skcfa._model.checks import Checks
 from skcfa._model.model import SCORE_CAP, Model, Output
 from skcfa._model.photons import recover_counts
@@ -72,10 +71,7 @@ class CompressiveModel(Model):
 
     @cached_property
     def _recovery(self) -> Recovery:
-        first = unroll(
-            self.stack.filters[0].astype(np.float32), planar_shape(self.layout.image_shape)[0]
-        )
-        filters = first if self.recovers_with_first else self.filters * self.emphasis
+        filters = self.first_layer if self.recovers_with_first else self.filters * self.emphasis
         return self.recovery.with_coding(filters, self.coding)
 
     def __call__(

@@ -76,6 +76,12 @@ class Model:
         return unroll(self.banks, planar_shape(self.layout.image_shape)[0])
 
     @property
+    def first_layer(self) -> Array:
+        """The first layer's filters alone, as the solvers take them."""
+        first = self.stack.filters[0].astype(np.float32)
+        return unroll(first, planar_shape(self.layout.image_shape)[0])
+
+    @property
     def grid(self) -> tuple[int, int]:
         """The number of pooling windows down and across."""
         return pooling_grid(self.filters, planar_shape(self.layout.image_shape))
