@@ -134,7 +134,8 @@ class CFAClassifier(ClassifierMixin, StoredEstimator):
         sensing : array-like of shape (n, M, N), optional
             A matrix or an operator for each row of X.
         sample_weight : array-like of shape (n,), optional
-            Each image's weight in the classifier's loss. One of weight 0 is not used at all.
+            Each image's weight in the classifier's loss. Only their ratios count, and an image of
+            weight 0 is not used at all.
 
         Returns
         -------

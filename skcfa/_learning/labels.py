@@ -25,7 +25,10 @@ class Labels:
 
 
 def merge_repeats(dataset: Dataset, labels: Labels) -> tuple[Dataset, Labels]:
-    """Make a repeated row and a weighted one the same thing, in whatever order the rows come."""
+    """Make a repeated row and a weighted one the same thing, in whatever order the rows come.
+
+    The weights then have a mean of 1, so that they shift the balance and leave the penalty alone.
+    """
     samples, n = dataset.samples, len(dataset.samples)
     if dataset.per_image_sensing:
         keys = np.arange(n)
@@ -40,4 +43,4 @@ def merge_repeats(dataset: Dataset, labels: Labels) -> tuple[Dataset, Labels]:
     first, weights = first[weights > 0], weights[weights > 0]
     dataset = dataset.subset(first)
     dataset = replace(dataset, samples=dataset.samples.with_own_range())
-    return dataset, replace(labels, classes=labels.classes[first], weights=weights)
+    return dataset, replace(labels, classes=labels.classes[first], weights=weights / weights.mean())
