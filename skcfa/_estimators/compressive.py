@@ -4,6 +4,7 @@ import copy
 import math
 import warnings
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import Any, ClassVar
 
@@ -532,6 +533,11 @@ def fit_with_labels(
 
     def features(model: CompressiveModel, part: Dataset) -> Array:
         transformer._keep(model, anew=True)
+        if model.noise and not (model.in_situ or part.uneven):
+            # The softmax must learn from features as noisy as those that it will be given.
+            noise = partial(model.resumed_rng().normal, 0.0, model.noise)
+            noisy, shape = batches.measure(model.camera, part, noise), part.image_shapes[0]
+            part = read_new_measurements(model, noisy, shape, part.per_image_sensing, "fit")
         return transformer._columns(transformer._map(model, transformer.features, part))
 
     return learn_with_labels(dataset, labels, transformer._options(), learn, features)

@@ -25,6 +25,9 @@ _STEPS_PER_ROOT = 45  # Times the root of the number of images.
 _RATE, _PATTERN_RATE = 0.003, 0.1
 _SETTLING = 0.2  # The last share of the steps, in which the patterns rest.
 _WARPED = 0.75
+# The price of the light that a binary pattern admits, in typical gradients. Light that tells
+# nothing still takes up the detector's range, and brings shot noise.
+_LIGHT = 0.06
 _FLOOR = 1e-5  # A squared error that counts as none.
 _SURVEYED = 1024
 
@@ -107,6 +110,7 @@ def train_decoder(
     weights = _first_weights(sizes | ({"classes": (width, labels.count)} if labels else {}), rng)
     labels = labels and replace(labels, weights=labels.weights / labels.weights.mean())
     weights["pixels bias"] = mean = rows.mean(axis=0)
+    light = np.abs(mean) / (np.abs(mean).mean() + 1e-12)
     bounds = ValueRange(
         *(np.broadcast_to(np.float32(b), shape).ravel() for b in (bounds.low, bounds.high))
     )
@@ -133,6 +137,8 @@ def train_decoder(
                 mixing = by_white.T @ white / len(white)
                 by_white -= white @ ((mixing + mixing.T) / 2)
                 by_shown = (by_white @ whitener).T @ (batch - mean)
+                if patterns.binary and noise:
+                    by_shown += _LIGHT * np.abs(by_shown).mean() * light
                 moved = mover.step({"latent": patterns.latent}, {"latent": by_shown})
                 patterns = Patterns(moved["latent"], patterns.binary)
             advance(1)

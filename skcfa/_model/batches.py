@@ -2,9 +2,10 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -125,7 +126,9 @@ def decode(model: Model, maps: Array, image_shape: ImageShape) -> Array:
     return out
 
 
-def measure(camera: Camera, dataset: Dataset) -> Array | list[Array]:
+def measure(
+    camera: Camera, dataset: Dataset, noise: Callable[[tuple[int, ...]], Any] | None = None
+) -> Array | list[Array]:
     """Return the user's measurements of images: a list if their sizes differ."""
     samples = dataset.samples
     first = samples.source[0] if isinstance(samples.source, list) else samples.source
@@ -135,5 +138,7 @@ def measure(camera: Camera, dataset: Dataset) -> Array | list[Array]:
     for rows in Workers(1).split(len(samples), most):
         images, shape, sensing, _ = dataset.batch(rows)
         part = camera.measure(images, shape, sensing).astype(dtype, order="C")
+        if noise:
+            part = part + noise(part.shape)
         parts.append(to_complex(part) if camera.forms(shape, sensing)[0].is_complex else part)
     return [part[0] for part in parts] if dataset.uneven else np.concatenate(parts)

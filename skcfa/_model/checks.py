@@ -4,6 +4,7 @@ Every recovery is screened by a few numbers that cost next to nothing. An image 
 screen has its measurements held out in turn, and goes to whichever priors predict them best.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -34,20 +35,33 @@ _FEWEST_MEASUREMENTS = 20  # With fewer, a tenth of them decides nothing.
 _HELD_VALUES, _MOST_FOLDS = 55, 3
 # The fitted prior's error over total variation's, that spares the network a trial.
 _CLEAR_WIN = 0.6
+_CLEAR_LEAD = 0.7  # The same, that spares a contest.
 _NOISE_ONLY, _TIE = 2.0, 1.15  # Over the noise's variance, and over the least squared error.
-_VARIATION_TRIAL, _VARIATION_FINAL = 200, 800  # Iterations.
+_VARIATION_HEAT, _VARIATION_TRIAL, _VARIATION_FINAL = 80, 200, 800  # Iterations.
 
 
-def _held_out_errors(method: _Method, data: Array, sensor: Sensor) -> tuple[Array, int]:
-    """Return each image's mean squared error in held-out measurements, and their number."""
-    missed: list[Array] = []
-    while len(missed) < _MOST_FOLDS and sum(part.shape[1] for part in missed) < _HELD_VALUES:
-        kept, held = hold_out(sensor, len(missed))
-        part = sensor.memo.get(("fold", len(missed)), partial(SomeRows, sensor, kept))
-        images = method(data.take(kept, axis=1), part).images
-        missed.append((sensor.forward(images) - data).take(held, axis=1))
-    errors = np.concatenate(missed, axis=1).astype(np.float64)
-    return np.nan_to_num(np.mean(errors**2, axis=1), nan=np.inf) + 1e-30, errors.shape[1]
+def _fold_errors(method: _Method, data: Array, sensor: Sensor, fold: int) -> Array:
+    """Return each image's mean squared error in one fold of held-out measurements."""
+    kept, held = hold_out(sensor, fold)
+    part = sensor.memo.get(("fold", fold), partial(SomeRows, sensor, kept))
+    missed = sensor.forward(method(data.take(kept, axis=1), part).images) - data
+    errors = np.mean(missed.take(held, axis=1).astype(np.float64) ** 2, axis=1)
+    return np.asarray(np.nan_to_num(errors, nan=np.inf) + 1e-30)
+
+
+def _folds(sensor: Sensor) -> tuple[int, int]:
+    """Return the number of folds in a contest, and of the measurements in each."""
+    size = len(hold_out(sensor)[1])
+    return min(-(-_HELD_VALUES // size), _MOST_FOLDS), size
+
+
+def _held_out_errors(method: _Method, data: Array, sensor: Sensor, some: Array) -> Array:
+    """Return the mean over the folds for ``some`` images, and infinity for the others."""
+    errors = np.full(len(data), np.inf)
+    if some.any():
+        folds = range(_folds(sensor)[0])
+        errors[some] = np.mean([_fold_errors(method, data[some], sensor, i) for i in folds], axis=0)
+    return errors
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +104,9 @@ class Checks:
         if sensor.n_measurements < _FEWEST_MEASUREMENTS:
             return images, verdicts
         if self.expectation:
-            suspect = self.expectation.is_broken(data, sensor, solution)
+            suspect, grave = self.expectation.broken(data, sensor, solution)
+            if (mild := suspect & ~grave).any():
+                suspect[mild] = ~self._wins_heat(recovery, data[mild], sensor)
         else:
             suspect = is_cartoon(images, sensor) | may_be_aliased(sensor)
         if (suspect := suspect & ~diverged & data.any(axis=1)).any():
@@ -99,44 +115,69 @@ class Checks:
             )
         return images, verdicts
 
-    def _variation(self, bounds: ValueRange, max_iter: int = _VARIATION_FINAL) -> VariationRecovery:
-        return VariationRecovery(bounds, self.noise, max_iter)
+    def _variation(self, bounds: ValueRange) -> VariationRecovery:
+        return VariationRecovery(bounds, self.noise, _VARIATION_FINAL)
+
+    def _ranges(self) -> list[ValueRange]:
+        """Light is seldom negative: the trial will tell."""
+        open_ = np.all(np.isinf(self.bounds.low))
+        return [self.bounds, replace(self.bounds, low=0.0)] if open_ else [self.bounds]
+
+    def _wins_heat(self, recovery: Recovery, data: Array, sensor: Sensor) -> Array:
+        """Tell which images are spared a contest, by a lead over total variation in few folds.
+
+        Most that stand out a little are only hard, and a contest would cost ten times as much.
+        """
+        bounds = self._ranges()[
+            -1 if self.expectation and self.expectation.typical.level >= 0 else 0
+        ]
+        rival = VariationRecovery(bounds, self.noise or 0.0, _VARIATION_HEAT)
+        (folds, size), won = _folds(sensor), np.zeros(len(data), bool)
+        totals = np.zeros((2, len(data)))
+        for fold in range(folds):
+            totals[:, ~won] += [
+                _fold_errors(m, data[~won], sensor, fold) for m in (recovery, rival)
+            ]
+            chance = np.exp(2 / np.sqrt(size * (fold + 1)))  # The ratio's standard deviation.
+            won |= chance * totals[0] < _CLEAR_LEAD * totals[1]
+            if won.all():
+                break
+        return won
 
     def _contest(
         self, recovery: Recovery, data: Array, sensor: Sensor, first: Array
     ) -> tuple[Array, Array]:
         """Blend the priors' images by the evidence for each. ``first`` is the recovery's own."""
-        ranges = [self.bounds]
-        if np.all(np.isinf(self.bounds.low)):  # Light is seldom negative: the trial will tell.
-            ranges.append(replace(self.bounds, low=0.0))
+        noise, everyone = noise_levels(self.noise, data, sensor)[:, 0], np.ones(len(data), bool)
+        plain = {f"variation {i}": self._variation(r) for i, r in enumerate(self._ranges())}
+        entrants = dict.fromkeys(["own", *plain], everyone)
+        rough = plain["variation 0"]
+        if self.noise is None and coherence(sensor).incoherent:
+            # Thin lines have a spectrum as flat as noise's, so the estimate is a guess too.
+            exact = {f"exact {name}": replace(one, noise=0.0) for name, one in plain.items()}
+            entrants |= dict.fromkeys(exact, noise > 0)
+            plain, rough = plain | exact, exact["exact variation 0"]
         methods: dict[str, _Method] = {"own": recovery}
-        methods |= {
-            f"variation {i}": self._variation(r, _VARIATION_TRIAL) for i, r in enumerate(ranges)
-        }
+        methods |= {name: replace(one, max_iter=_VARIATION_TRIAL) for name, one in plain.items()}
         if self.expectation:
-            methods["rescaled"] = Rescaled(
-                recovery, self.expectation.typical, methods["variation 0"], self.bounds
-            )
-        trials = {name: _held_out_errors(method, data, sensor) for name, method in methods.items()}
-        errors, count = {name: found for name, (found, _) in trials.items()}, trials["own"][1]
+            rough = replace(rough, max_iter=_VARIATION_TRIAL)
+            methods["rescaled"] = Rescaled(recovery, self.expectation.typical, rough, self.bounds)
+            entrants["rescaled"] = everyone
+        errors = {n: _held_out_errors(methods[n], data, sensor, entrants[n]) for n in methods}
         if self.expectation:  # Held-out values that are missed only by their noise refute nothing.
-            floor = _NOISE_ONLY * noise_levels(self.noise, data, sensor)[:, 0] ** 2
-            level = errors["own"] < np.minimum(floor, _TIE * np.min([*errors.values()], axis=0))
-            errors["own"][level] = 1e-30
+            least = np.min([*errors.values()], axis=0)
+            errors["own"][errors["own"] < np.minimum(_NOISE_ONLY * noise**2, _TIE * least)] = 1e-30
         if self.expectation and suits_network(sensor.shape):
             shipped = self.memo.get("shipped", NetworkPrior.shipped)
             methods["network"] = NetworkRecovery(shipped, self.bounds, self.noise)
-            errors["network"] = np.full(len(data), np.inf)
-            rival = np.min([errors[f"variation {i}"] for i in range(len(ranges))], axis=0)
-            if (open_ := np.minimum(errors["own"], errors["rescaled"]) > _CLEAR_WIN * rival).any():
-                errors["network"][open_] = _held_out_errors(
-                    methods["network"], data[open_], sensor
-                )[0]
-        methods |= {f"variation {i}": self._variation(r) for i, r in enumerate(ranges)}
+            rival = np.min([errors[name] for name in plain], axis=0)
+            open_ = np.minimum(errors["own"], errors["rescaled"]) > _CLEAR_WIN * rival
+            errors["network"] = _held_out_errors(methods["network"], data, sensor, open_)
+        methods |= plain
 
         # The likelihood of the held-out values, tempered, as they are not independent.
         logs = np.log([errors[name] for name in methods])
-        weights = np.exp(min(count / 8, 30) * (logs.min(axis=0) - logs))
+        weights = np.exp(min(math.prod(_folds(sensor)) / 8, 30) * (logs.min(axis=0) - logs))
         weights *= weights > 0.1
         weights /= weights.sum(axis=0)
         shares, images = dict(zip(methods, weights, strict=True)), np.zeros_like(first)

@@ -15,8 +15,11 @@ from skcfa._solvers.admm import Solution
 from skcfa.sensing._coherence import coherence
 from skcfa.sensing._sensor import Sensor
 
-# Factors on the training images' greatest symptoms, and what is always allowed.
-_MARGINS, _LEAST_LIMITS = (1.6, 1.6, 2.0, 1.6, 1.1), (0, 0, 0.006, 0, 0)
+# For each symptom: the factor on the training images' greatest, and what is always allowed.
+_MARGINS = (1.6, 1.6, 2.0, 1.6, 1.1, 1.08, 1.12, 1.08)
+_LEAST_LIMITS = (0, 0, 0.006, 0, 0, 0, 0, 0)
+# The factors on those limits past which a symptom is grave.
+_GRAVE = np.array([1, 1, 3, 1, 1.2, 1.5, 1.6, 1.6])
 _EDGE = 0.01  # A difference of neighbours, as a share of the range.
 _SMALL_MATRIX, _SMALL_IMAGE = 2**19, 100**2
 
@@ -34,11 +37,12 @@ def _smoothest(data: Array, sensor: Sensor) -> Array:
     return sensor.memo.get("smoothest", build)(data).reshape(-1, *sensor.shape)
 
 
-def _symptoms(data: Array, sensor: Sensor, solution: Solution) -> Array:
+def _symptoms(data: Array, sensor: Sensor, solution: Solution, level: float) -> Array:
     """Return, for each image, numbers that are large if it is unlike the training images.
 
     They are the size of its measurements and the inverse, their relative misfit, the dual's size,
-    and how much rougher the recovery is than the measurements demand.
+    how much rougher the recovery is than the measurements demand, its grain, and the inverses of
+    its greatest and its typical distance from the training images' ``level``.
     """
 
     def norm(values: Array) -> Array:
@@ -47,10 +51,17 @@ def _symptoms(data: Array, sensor: Sensor, solution: Solution) -> Array:
     images, whole = solution.images, norm(data)
     size = whole / np.sqrt(sensor.csr * images[0].size)
     misfit = norm(data - sensor.forward(images)) / whole
-    found, needed = (
-        norm(TotalVariation().forward(x).swapaxes(0, 1)) for x in (images, _smoothest(data, sensor))
+    variation, distances = TotalVariation(), np.abs(images - level).reshape(len(images), -1)
+    slopes = variation.forward(images)
+    found = norm(slopes.swapaxes(0, 1))
+    needed = norm(variation.forward(_smoothest(data, sensor)).swapaxes(0, 1))
+    grain = (norm(variation.adjoint(slopes)) / found) ** 2
+    peak = distances.max(axis=1, keepdims=True) + 1e-20
+    faintness = distances.sum(axis=1, keepdims=True) / norm(distances) ** 2
+    dual_norm = solution.dual_norm[:, None]
+    return np.hstack(
+        [size, 1 / size, misfit, dual_norm, found / needed, grain, 1 / peak, faintness]
     )
-    return np.hstack([size, 1 / size, misfit, solution.dual_norm[:, None], found / needed])
 
 
 def may_be_aliased(sensor: Sensor) -> bool:
@@ -70,15 +81,18 @@ def is_cartoon(images: Array, sensor: Sensor) -> Array:
 class Expectation:
     """What the recoveries of the training images were like."""
 
-    most: Array  # Of each symptom.
+    most: Array  # Of each symptom. A stored model may know only the first few.
     typical: Typical
 
     @classmethod
     def of(cls, data: Array, sensor: Sensor, solution: Solution, typical: Typical) -> "Expectation":
         """Learn it from some recoveries."""
-        most = _symptoms(data, sensor, solution).max(axis=0) * _MARGINS
+        most = _symptoms(data, sensor, solution, typical.level).max(axis=0) * _MARGINS
         return cls(np.maximum(most, _LEAST_LIMITS), typical)
 
-    def is_broken(self, data: Array, sensor: Sensor, solution: Solution) -> Array:
-        """Tell which images are not like those."""
-        return np.asarray(~(_symptoms(data, sensor, solution) <= self.most).all(axis=1))
+    def broken(self, data: Array, sensor: Sensor, solution: Solution) -> tuple[Array, Array]:
+        """Tell which images are not like those, and which are far from it."""
+        known = len(self.most)
+        symptoms = _symptoms(data, sensor, solution, self.typical.level)[:, :known]
+        usual, mild = (np.all(symptoms <= self.most * f, axis=1) for f in (1, _GRAVE[:known]))
+        return ~usual, ~mild
