@@ -35,7 +35,7 @@ _FEWEST_MEASUREMENTS = 20  # With fewer, a tenth of them decides nothing.
 _HELD_VALUES, _MOST_FOLDS = 55, 3
 # The fitted prior's error over total variation's, that spares the network a trial.
 _CLEAR_WIN = 0.6
-_CLEAR_LEAD = 0.7  # The same, that spares a contest.
+_CLEAR_LEAD = 0.8  # The same, that spares a contest.
 _NOISE_ONLY, _TIE = 2.0, 1.15  # Over the noise's variance, and over the least squared error.
 _VARIATION_HEAT, _VARIATION_TRIAL, _VARIATION_FINAL = 80, 200, 800  # Iterations.
 
@@ -73,7 +73,9 @@ class Checks:
     expectation: Expectation | None = None  # None for the shipped network, which expects nothing.
     memo: Memo = field(default_factory=Memo, repr=False)
 
-    def __call__(self, recovery: Recovery, data: Array, sensor: Sensor) -> tuple[Array, Array]:
+    def __call__(
+        self, recovery: Recovery, data: Array, sensor: Sensor, defer: bool = False
+    ) -> tuple[Array, Array]:
         """Return the images, and the ``Verdict`` on each."""
         if not sensor.shared:
             pairs = [self(recovery, *one) for one in each_image(data, sensor)]
@@ -90,12 +92,14 @@ class Checks:
                 (images[i],), (verdict,) = self.recover(recovery, rest.keep(data[i : i + 1]), rest)
                 verdicts[i] = verdict | Verdict.SPIKES
         if (tame := verdicts == 0).any():
-            images[tame], verdicts[tame] = self.recover(recovery, data[tame], sensor)
+            images[tame], verdicts[tame] = self.recover(recovery, data[tame], sensor, defer)
         if not self.expectation and np.isinf(span) and coherence(sensor).mean_share.max() < 1e-4:
             verdicts |= Verdict.UNSEEN_MEAN
         return images, verdicts
 
-    def recover(self, recovery: Recovery, data: Array, sensor: Sensor) -> tuple[Array, Array]:
+    def recover(
+        self, recovery: Recovery, data: Array, sensor: Sensor, defer: bool = False
+    ) -> tuple[Array, Array]:
         """As a call, for a shared sensor, with every reading taken as sound."""
         solution = recovery(data, sensor)
         images, verdicts = solution.images, solution.diverged * int(Verdict.DIVERGED)
@@ -105,6 +109,8 @@ class Checks:
             return images, verdicts
         if self.expectation:
             suspect, grave = self.expectation.broken(data, sensor, solution)
+            if defer:
+                return images, verdicts | suspect * int(Verdict.DEFERRED)
             if (mild := suspect & ~grave).any():
                 suspect[mild] = ~self._wins_heat(recovery, data[mild], sensor)
         else:
@@ -142,7 +148,7 @@ class Checks:
             won |= chance * totals[0] < _CLEAR_LEAD * totals[1]
             if won.all():
                 break
-        return won
+        return np.asarray(won | (totals[0] < _CLEAR_LEAD * totals[1]))
 
     def _contest(
         self, recovery: Recovery, data: Array, sensor: Sensor, first: Array

@@ -81,6 +81,7 @@ class CompressiveModel(Model):
         image_shape: ImageShape,
         per_image: PerImage,
         measured: bool,
+        defer: bool = False,
     ) -> tuple[Array, Array]:
         truth, counts = None, rows / self.units.scale if self.photons and measured else None
         if measured:
@@ -92,9 +93,9 @@ class CompressiveModel(Model):
         if measured and output == "score":
             kept, held = hold_out(sensor)
             part = sensor.memo.get(("fold", 0), lambda: SomeRows(sensor, kept))
-            _, images, verdicts = self._recover(data.take(kept, axis=1), part)
+            _, images, verdicts = self._recover(data.take(kept, axis=1), part, None, defer)
             return decibels((sensor.forward(images) - data).take(held, axis=1), SCORE_CAP), verdicts
-        codes, images, verdicts = self._recover(data, sensor, counts)
+        codes, images, verdicts = self._recover(data, sensor, counts, defer)
         result = self._finish(output, images, codes, truth)
         if output == "pooled" and self.decoder and self.n_scores:
             # The decoder reads the measurements as they were, unless they held spikes.
@@ -104,10 +105,10 @@ class CompressiveModel(Model):
         return result, verdicts
 
     def _recover(
-        self, data: Array, sensor: Sensor, counts: Array | None = None
+        self, data: Array, sensor: Sensor, counts: Array | None, defer: bool
     ) -> tuple[Array, Array, Array]:
         if not self.checks:
             return *self._recovery(data, sensor)[:2], np.zeros(len(data), int)
         if counts is None:
-            return np.empty(0), *self.checks(self._recovery, data, sensor)
+            return np.empty(0), *self.checks(self._recovery, data, sensor, defer)
         return np.empty(0), *recover_counts(self._recovery, self.checks, counts, data, sensor)

@@ -110,8 +110,12 @@ class Model:
         image_shape: ImageShape,
         per_image: PerImage,
         measured: bool,
+        defer: bool = False,
     ) -> tuple[Array, Array]:
-        """Return one kind of output for a batch of the user's rows, and the verdict on each."""
+        """Return one kind of output for a batch of the user's rows, and the verdict on each.
+
+        With ``defer``, an image that needs a closer look is only marked, to be passed again.
+        """
         truth = self.units.normalize(to_planar(rows, planar_shape(image_shape))).astype(np.float32)
         codes, images, *_ = self.coding(self.filters, truth)
         return self._finish(output, images, codes, truth), np.zeros(len(rows), int)

@@ -16,6 +16,7 @@ class Verdict(IntFlag):
     SPIKES = 4
     DIVERGED = 8
     UNSEEN_MEAN = 16
+    DEFERRED = 32  # It awaits its contest, which the user never sees.
 
 
 _CAUSES = {
