@@ -130,7 +130,9 @@ def learn_dictionary(
     """Return a Model of images that have their units. ``shading`` allows a filter for it."""
     some = preview(samples, rng)
     if given is None:
-        start = first_filters(layout, options, shading and is_shaded(some), rng)
+        # A signal's slow waves are its shapes, and not lighting.
+        shading = shading and some.shape[2] > 1 and is_shaded(some)
+        start = first_filters(layout, options, shading, rng)
     else:
         start = FilterLearning(given.astype(layout.dtype))
     stack, coding = Stack([start.filters]), options.coding(choose_alpha(some))

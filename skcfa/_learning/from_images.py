@@ -28,6 +28,7 @@ from skcfa._learning.search import (
     WORTHWHILE,
     Search,
     choose_blend,
+    choose_flattening,
     stop_sooner,
     with_gaussian,
 )
@@ -213,6 +214,7 @@ class LearningFromImages(Learning):
             if self.wanted.noise is None and not noise:
                 recovery = allow_for_noise(trial, recovery)
             recovery = stop_sooner(trial, recovery)
+            recovery = recovery if noise else choose_flattening(trial, recovery)
         if noise and isinstance(recovery.noise, GaussianNoise):
             level = noise / float(np.mean(trial.sensor.gain))
             variance = max(recovery.noise.variance, VARIANCES[1])

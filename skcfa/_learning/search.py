@@ -186,6 +186,16 @@ def stop_sooner(trial: Trial, recovery: AdaptiveRecovery) -> AdaptiveRecovery:
     return recovery
 
 
+def choose_flattening(trial: Trial, recovery: AdaptiveRecovery) -> AdaptiveRecovery:
+    """Mix in total variation's image, where its errors cancel enough of the recovery's own."""
+    if recovery.background.weight:
+        return recovery
+    images = trial.run(recovery).images
+    change = recovery.flattened(images, trial.sensor) - images
+    scores = {b: trial.judge(images + b * change) - 2 * CLEAN_LOSS * (b > 0) for b in _BLENDS}
+    return replace(recovery, flattening=max(scores, key=scores.__getitem__))
+
+
 def with_gaussian(network: NetworkRecovery, gaussian: GaussianPrior) -> NetworkRecovery:
     """Return the network with some statistics, unless they say nothing of these images."""
     return replace(network, gaussian=None if isinstance(gaussian, Stationary) else gaussian)

@@ -82,7 +82,9 @@ def kinds_of_statistics(n: int, shape: Shape, mixture: bool) -> list[Kind]:
     """Return the kinds that are worth trying on ``n`` images."""
     jitter = min(max(round(max(shape[1:]) / 32), 1), 2)
     many = mixture and n >= 5 * _IMAGES_PER_COMPONENT
-    return [Kind(), Kind(jitter), Kind(mixture=True) if many else Kind(jitter, mirror=True)]
+    kinds = [Kind(), Kind(jitter), Kind(mixture=True) if many else Kind(jitter, mirror=True)]
+    # A recording is seldom cut into windows in step with its events.
+    return [*kinds, Kind(shape[2] // 20)] if shape[1] == 1 and shape[2] >= 80 else kinds
 
 
 def fit_statistics(images: Array, kind: Kind, rng: RandomState) -> EmpiricalGaussian:

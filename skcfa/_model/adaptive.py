@@ -19,7 +19,7 @@ from skcfa._solvers.primal_dual import primal_dual
 from skcfa._solvers.split import ImageStep
 from skcfa.sensing._sensor import Sensor
 
-_SHARPENING_STEPS = 30
+_SHARPENING_STEPS, _FLATTENING_STEPS = 30, 100
 
 
 @dataclass(frozen=True)
@@ -52,6 +52,7 @@ class AdaptiveRecovery:
     max_iter: float = np.inf  # Past this, the images gain nothing, or get worse.
     tol_factor: float = 1.0  # A rough recovery need not settle as finely.
     noise_weight: float = 0.0  # The variance that suits noise of deviation 1; 0 if it is not known.
+    flattening: float = 0.0  # The share of ``flattened`` in the result.
 
     def with_coding(self, filters: Array, coding: Coding) -> "AdaptiveRecovery":
         coding = replace(coding, eta=coding.eta or self.coding.eta)
@@ -83,6 +84,11 @@ class AdaptiveRecovery:
     def _pixel_priors(self) -> list[PixelPrior]:
         return [self.background, self.bounds] if self.background.weight else [self.bounds]
 
+    def flattened(self, images: Array, sensor: Sensor) -> Array:
+        """Return the images of least total variation that measure as these do."""
+        problem = TotalVariation(), images, sensor.forward(images), sensor, _FLATTENING_STEPS
+        return primal_dual(*problem, bounds=self.bounds)
+
     def __call__(self, data: Array, sensor: Sensor) -> Solution:
         recovery = self.for_shape(sensor.shape)
         return recovery.refine(data, sensor, recovery.gaussian.estimate(data, sensor))
@@ -108,5 +114,9 @@ class AdaptiveRecovery:
         mean = gaussian.mean(estimate, self.mean_weight, self.background.level)
         penalty = replace(self.coding.penalty, reweighting=self.reweighting)
         solution = solve(step, penalty, step.start(data, sensor, estimate, mean), sensor)
+        if self.flattening:
+            solution.images[:] += self.flattening * (
+                self.flattened(solution.images, sensor) - solution.images
+            )
         # These codes leave out the mean and e, and so would not decode to the image.
         return solution._replace(codes=np.empty((len(data), 0)))

@@ -81,7 +81,7 @@ class EmpiricalGaussian:
         sample: Any = (
             (factors.T.astype(np.float64) @ factors).astype(np.float32).reshape(self._shape * 2)
         )
-        for axis in (1, 2):
+        for axis in (1, 2) if self._shape[1] > 1 else (2,):
             index = np.arange(self._shape[axis])
             shifted = (np.clip(index + s, 0, index[-1]) for s in range(-jitter, jitter + 1))
             sample = sum(sample.take(i, axis).take(i, axis + 3) for i in shifted) / (2 * jitter + 1)
