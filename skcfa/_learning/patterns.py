@@ -19,7 +19,7 @@ from skcfa.sensing._block import BlockSensing
 
 _BLOCK_SIDE, _BLOCK_PIXELS = 32, 1024
 _BLOCKS = 12_000
-_KEPT, _REACH = 0.65, 2.3  # As shares of the number of patterns.
+_KEPT, _REACH = 0.5, 3.5  # As shares of the number of patterns.
 _MANY_IMAGES = 1000  # Fewer need their covariance smoothed by shifts.
 
 
