@@ -3,6 +3,7 @@
 import argparse
 import csv
 import itertools
+import os
 import subprocess
 import sys
 import time
@@ -86,9 +87,11 @@ def fastest(function, repeats=3):
     return min(timed(function)[0] for _ in range(repeats))
 
 
-def python(script):
-    """Run a script in a new process, and return what it prints."""
-    return subprocess.check_output([sys.executable, "-c", script], text=True).strip()
+def python(script, *words, **environment):
+    """Run a script in a new process, outside the checkout, and return what it prints."""
+    command = [sys.executable, "-c", script, *words]
+    variables = os.environ | environment
+    return subprocess.check_output(command, text=True, env=variables, cwd=SCRATCH).strip()
 
 
 def tuned(method, cfa, training, grid=None, **fixed):

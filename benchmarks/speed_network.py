@@ -112,7 +112,7 @@ for what, call in {
 
 script = f"""
 import pathlib, numpy, skcfa
-image = numpy.tile(numpy.load({str(data.folder / "set11.npz")!r})["boats"] / 255, (8, 8))
+image = numpy.tile(numpy.load({str(data.folder.resolve() / "set11.npz")!r})["boats"] / 255, (8, 8))
 order = numpy.random.RandomState(0).permutation(image.size)
 A = skcfa.sensing.HadamardSensing(order, numpy.arange(image.size // 4))
 skcfa.recover(A @ image.ravel(), A, image.shape)

@@ -20,6 +20,7 @@ from skcfa._solvers.split import ImageStep
 from skcfa.sensing._sensor import Sensor
 
 _SHARPENING_STEPS, _FLATTENING_STEPS = 30, 100
+_COUNT_EVERY = 5
 
 
 @dataclass(frozen=True)
@@ -106,7 +107,9 @@ class AdaptiveRecovery:
         )
         if settings.tol > 0 and len(steps) == 1:
             settings = replace(settings, max_iter=int(min(settings.max_iter, self.max_iter)))
-        settings = replace(settings, tol=settings.tol * self.tol_factor)
+        # Its codes are not the result, so their number need not be exact at every step.
+        count_every = _COUNT_EVERY if self.coding.scheduled else 1
+        settings = replace(settings, tol=settings.tol * self.tol_factor, count_every=count_every)
         step = ImageStep(
             preconditioner, settings, self.noise, self._pixel_priors(), self.image_step
         )

@@ -43,10 +43,10 @@ class CodePrior(Protocol):
     def reweight(self, convolution: Convolution, codes: Array, weights: Array) -> Array:
         """Return the cells' weights that suit some codes."""
 
-    def constrain(
+    def tightening(
         self, convolution: Convolution, codes: Array, dual: Array, thresholds: Array, step: float
     ) -> Array:
-        """Return the thresholds with which to shrink ``codes + step · Tᵀ dual``."""
+        """Return each image's factor on the thresholds that shrink ``codes + step · Tᵀ dual``."""
 
 
 class AnalysisPrior(Protocol):

@@ -41,11 +41,11 @@ class SparseCodes:
         nearby = blur_cells(convolution.activity(codes, _CELL_BITS)) / 4**_CELL_BITS
         return np.asarray(1 / (1 + nearby / self.reweighting))
 
-    def constrain(
+    def tightening(
         self, convolution: Convolution, codes: Array, dual: Array, thresholds: Array, step: float
     ) -> Array:
         if self.sparsity is None:
-            return thresholds
+            return np.ones((len(codes), 1, 1, 1, 1), codes.dtype)
         bits = 0 if thresholds.shape[2:] == codes.shape[2:] else self.cell_bits
         # The same kernel with no threshold gives, to the last bit, the values that will be cut.
         values = convolution.copy(codes)
@@ -60,4 +60,4 @@ class SparseCodes:
             ratios.partition(dropped, axis=1)
             factor = ratios[:, dropped] * (1 + 4 * np.finfo(ratios.dtype).eps)
         factor = np.maximum(factor, float(self.alpha_is_floor))
-        return np.asarray(thresholds * factor.reshape(-1, 1, 1, 1, 1))
+        return np.asarray(factor.reshape(-1, 1, 1, 1, 1))

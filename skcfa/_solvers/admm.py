@@ -44,6 +44,8 @@ class Settings:
     tol: float = 0.0
     relaxation: float = 1.8
     most_stages: int = 6
+    #: Iterations between counts of the non-zeros, each of which costs more than an iteration.
+    count_every: int = 1
 
     def steps(self) -> list[float]:
         """Return last η / current η for each run of ten iterations; the last value then holds."""
@@ -142,7 +144,10 @@ def solve(step: Step, prior: CodePrior, state: State, sensor: Sensor | None = No
             if done > 1:
                 state["weights"] = prior.reweight(convolution, codes, state["weights"])
         thresholds = state["weights"] * max(prior.alpha / settings.eta * steps[stage], 1e-12)
-        thresholds = prior.constrain(convolution, codes, state["dual"], thresholds, steps[stage])
+        if check or done <= _REFRESH_EVERY or (done - 1) % settings.count_every == 0:
+            problem = convolution, codes, state["dual"], thresholds, steps[stage]
+            state["tightening"] = prior.tightening(*problem)
+        thresholds = thresholds * state["tightening"]
         # Without relaxation the stored codes are exactly the sparse ones, as a result must be.
         relaxation = 1.0 if check or done == 1 else settings.relaxation
         synthesis = convolution.shrink(
