@@ -87,6 +87,22 @@ def test_each_image_that_is_too_bright_is_noticed(digits):
     assert found.max(axis=(1, 2)).min() > 1.5
 
 
+def test_a_thin_dim_stroke_is_not_taken_for_noise(digits):
+    cfa = CompressiveCFATransformer(csr=0.25, max_iter=30, random_state=0).fit(digits[:400])
+    scenes = 0.1 * digits[-300:][np.argsort(digits[-300:].sum(axis=(1, 2)))[:6]]
+    found = quietly(cfa.set_params(input="measurements"), measure(scenes, cfa.sensing_))
+    assert min(decibels(x[None], y[None]) for x, y in zip(scenes, found, strict=True)) > 35
+
+
+def test_contests_gathered_from_many_batches_give_each_image_its_own_result(case):
+    _, new, model, _ = case
+    scenes = new * np.reshape([1, 3, 1, 1, 1, 1, 0.1, 1], (-1, *[1] * new[0].ndim))
+    pairs, whole = (copy.copy(model).set_params(batch_size=size, n_jobs=1) for size in (2, 8))
+    with pytest.warns(UserWarning, match="[12] of 8 images"):
+        found = pairs.reconstruct(measure(scenes))
+    assert_allclose(found, quietly(whole, measure(scenes)), atol=1e-4)
+
+
 def test_only_a_range_that_was_given_is_a_bound(case):
     _, new, model, _ = case
     bounded = copy.copy(model).set_params(value_range=(0, 1))
@@ -192,4 +208,5 @@ def test_weights_raise_a_rare_class_and_nested_parameters_need_no_transformer(sm
 
     weighted = chances(np.where(rare, 20, 1))
     assert weighted.mean() > 1.05 * chances().mean()
+    assert_allclose(chances(np.where(rare, 2, 0.1)), weighted, atol=1e-5)
     assert_allclose(chances(class_weight={True: 20, False: 1}), weighted, atol=1e-6)
