@@ -72,7 +72,7 @@ def test_it_follows_scale_and_offset(shipped, photo, scale, offset):
 def test_shipped_weights_denoise_and_tiles_and_cores_do_not_show(shipped, photo, monkeypatch):
     clean, noisy = noisy_crop(photo, 128)
     problem = noisy, np.full_like(noisy, 0.1)
-    whole = shipped.denoise_planes(*problem)
+    whole = next(Workers(1).map(shipped.denoise_planes, [problem], tuple))
     assert np.std(whole - clean) < 0.065
     assert_array_equal(next(Workers(2).map(shipped.denoise_planes, [problem], tuple)), whole)
     monkeypatch.setattr("skcfa._priors.network._TILE", 48)

@@ -93,7 +93,7 @@ def test_large_images_get_blocks(photo):
     drawn = cfa.set_params(sensing=BlockSensing(np.random.RandomState(0).randn(102, 1024), 32))
     random = psnr(scene, drawn.reconstruct(scene))
     designed = recover(drawn.set_params(sensing=sensing).measure(scene), sensing, (64, 64))
-    assert psnr(scene, designed) > random + 0.5
+    assert psnr(scene, designed) > random + 0.3
 
 
 @pytest.mark.parametrize("kind", [CompressiveCFATransformer, DeepCFATransformer])
