@@ -96,7 +96,8 @@ def run(
         out = [np.empty(shape, samples.dtype) for shape in shapes]
     else:
         out = np.empty((n, *shapes[0]), samples.dtype)
-    verdicts, label = np.zeros(n, int), {"images": "Recovering", "score": "Scoring"}.get(output)
+    verdicts = np.zeros(n, int)
+    label = {"images": "Recovering", "score": "Scoring"}.get(output, "Coding")
 
     def fill(part: Dataset, places: Array, defer: bool) -> None:
         batches = workers.split(len(places), most)
@@ -107,7 +108,7 @@ def run(
                 out[i] = values.reshape(out[i].shape)
             advance(int(np.sum(found & Verdict.DEFERRED == 0)))
 
-    with workers.bar(label or "Coding", n, "image") as advance:
+    with workers.bar(label, n, "image") as advance:
         # A contest costs nearly as much for one small image as for a batch, so they are gathered.
         fill(dataset, np.arange(n), most > 1 and n > most * workers.count)
         if len(waiting := np.flatnonzero(verdicts & Verdict.DEFERRED)):

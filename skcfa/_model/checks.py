@@ -148,7 +148,7 @@ class Checks:
             won |= chance * totals[0] < _CLEAR_LEAD * totals[1]
             if won.all():
                 break
-        return np.asarray(won | (totals[0] < _CLEAR_LEAD * totals[1]))
+        return np.asarray(totals[0] < _CLEAR_LEAD * totals[1])
 
     def _contest(
         self, recovery: Recovery, data: Array, sensor: Sensor, first: Array
