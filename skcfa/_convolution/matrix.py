@@ -64,7 +64,8 @@ class Matrix:
 
     def __call__(self, rows: Array) -> Array:
         """Return ``(n, columns)`` for ``n`` rows of any shape."""
-        rows = np.require(rows, self._panels.dtype, ["C", "W"]).reshape(len(rows), self._height)
+        rows = np.ascontiguousarray(rows, self._panels.dtype).reshape(len(rows), self._height)
+        rows = rows if rows.flags.writeable else rows.copy()  # Numba would compile again.
         out = np.empty((len(rows), len(self._panels) * LANES), rows.dtype)
         tiles = min(-(-len(rows) // TILE), _TILES)
         scratch = np.zeros(TILE * (LANES + tiles * self._height), rows.dtype)

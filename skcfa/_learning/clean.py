@@ -2,17 +2,17 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.random import RandomState
 
 from skcfa._convolution.matrix import DENSE_LIMIT
-from skcfa._learning.dictionary import draw_seed
 from skcfa._learning.statistics import (
     FEWEST_IMAGES,
     STATISTICS_VALUES,
     Kind,
-    fit_statistics,
+    Statistics,
     kinds_of_statistics,
     split_off,
 )
@@ -81,14 +81,15 @@ class Simulation:
             rows = rows + self.rng.standard_normal(rows.shape) * noise
         return Trial(*self.camera.observe(rows, self.image_shape, sensing), truth, self.workers)
 
+    @cached_property
+    def _statistics(self) -> Statistics:
+        return Statistics(self.samples.images(self._rest), self.rng, self.workers)
+
     def _score(self, kinds: list[Kind]) -> dict[Kind, float]:
         """Score the first estimates of some kinds of statistics, of none of the trial's images."""
-        if new := [kind for kind in kinds if kind not in self._fitted]:
-            images = self.samples.images(self._rest)
-            calls = [(images, kind, RandomState(draw_seed(self.rng))) for kind in new]
-            self._fitted.update(
-                zip(new, self.workers.map(fit_statistics, calls, tuple), strict=True)
-            )
+        for kind in kinds:
+            if kind not in self._fitted:
+                self._fitted[kind] = self._statistics.fit(kind)
         self.trial.prepare([self._fitted[kind] for kind in kinds])
         return {kind: self.trial.judge(self.trial.estimate(self._fitted[kind])) for kind in kinds}
 
@@ -129,7 +130,7 @@ class Simulation:
             return replace(chosen, gaussian=self.refit(chosen.gaussian))
         if self._kind is None or len(self._held) < 0.05 * len(self._used):
             return chosen
-        return fit_statistics(self.samples.images(self._used), self._kind, self.rng)
+        return Statistics(self.samples.images(self._used), self.rng, self.workers).fit(self._kind)
 
     @property
     def aligned(self) -> bool:

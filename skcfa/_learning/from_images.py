@@ -29,7 +29,6 @@ from skcfa._learning.search import (
     Search,
     choose_blend,
     choose_flattening,
-    stop_sooner,
     with_gaussian,
 )
 from skcfa._learning.statistics import (
@@ -37,6 +36,7 @@ from skcfa._learning.statistics import (
     is_shaded,
     remember,
 )
+from skcfa._learning.stopping import stop_sooner
 from skcfa._learning.trial import Trial
 from skcfa._learning.units import choose_units
 from skcfa._model.adaptive import AdaptiveRecovery

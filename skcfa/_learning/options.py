@@ -10,7 +10,7 @@ from skcfa._priors.sparse_codes import SparseCodes
 from skcfa._runtime.types import Array
 from skcfa._runtime.workers import Workers
 
-_ROUGH_UPDATES = 40
+_ROUGH_UPDATES = 24
 
 
 @dataclass(frozen=True)

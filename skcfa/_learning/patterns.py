@@ -11,10 +11,11 @@ from numpy.random import RandomState
 from scipy import linalg
 
 from skcfa._convolution.matrix import DENSE_LIMIT
-from skcfa._learning.statistics import FEWEST_IMAGES, STATISTICS_VALUES, Kind, fit_statistics
+from skcfa._learning.statistics import FEWEST_IMAGES, STATISTICS_VALUES, Kind, Statistics
 from skcfa._runtime.geometry import planar_shape
 from skcfa._runtime.inputs import Samples
 from skcfa._runtime.types import Array, ImageShape
+from skcfa._runtime.workers import Workers
 from skcfa.sensing._block import BlockSensing
 
 _BLOCK_SIDE, _BLOCK_PIXELS = 32, 1024
@@ -40,7 +41,7 @@ def principal_patterns(samples: Samples, csr: float, rng: RandomState) -> Array:
     """Return ``(M, N)`` orthonormal patterns over planar pixels."""
     count = STATISTICS_VALUES // math.prod(samples.shapes[0])
     images = samples.images(np.sort(rng.permutation(len(samples))[:count]))
-    gaussian = fit_statistics(images, Kind(jitter=int(len(images) < _MANY_IMAGES)), rng)
+    gaussian = Statistics(images, rng, Workers(1)).fit(Kind(jitter=int(len(images) < _MANY_IMAGES)))
     return _leading(gaussian.covariance, csr)
 
 

@@ -1,6 +1,5 @@
 """Choosing the prior's weights by trial, on images or on measurements that were held out."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeVar
@@ -22,12 +21,13 @@ _Sparse = TypeVar("_Sparse", AdaptiveRecovery, LassoRecovery)
 WORTHWHILE = 0.02  # dB.
 CLEAN_LOSS = 0.08  # dB that noiseless data may give up so that noisy data do well.
 _TRIAL_ITERATIONS = 40
+_HOPELESS = 2.0  # dB behind, at which a start's variants are not tried.
 _HEAT = 12  # Images on which a candidate must nearly match the leader, to be tried on the others.
 
 
 # The values that each weight may take. The search walks along one ladder at a time.
 _LADDERS: dict[str, Sequence[float]] = {
-    "background": (0, 0.01, 0.03, 0.06, 0.12, 0.25, 0.5, 1, 2),
+    "background": (0, 0.01, 0.03, 0.06, 0.12, 0.18, 0.25, 0.5, 1, 2),
     "threshold": (0.001, 0.0025, 0.005, 0.01, 0.02, 0.04, 0.08, 0.16, 0.32),
     "gaussian": (0, 0.3, 3, 10, 30, 100, 300),
     "mean": (0, 0.5, 1),
@@ -36,10 +36,8 @@ _LADDERS: dict[str, Sequence[float]] = {
     "softness": (0.01, 0.02, 0.04, 0.08),
     "blur": (0.4, 0.6, 0.8, 1.2),
 }
-_BACKGROUND = ("level", "background", "softness", "blur")
 VARIANCES = (0, *(2.0**power for power in range(-7, 7)))
 _BLENDS = (0, 0.15, 0.3, 0.5, 0.7)
-_ITERATION_LIMITS = (20, 30, 50)
 _EMPHASES = (0.125, 0.25, 0.5, 1, 2, 4)
 
 
@@ -69,15 +67,18 @@ class Search:
         coding = self.template.coding
         if self.auto_eta:
             coding = replace(coding, eta=coding.penalty.alpha / weights["threshold"])
+        # What counts most is the pull far from the level, so the softness leaves that as it is.
+        pull = weights["background"] * 0.02 / weights["softness"]
         return replace(
             self.template,
             coding=coding,
-            background=Background(*(weights[name] for name in _BACKGROUND)),
+            background=Background(weights["level"], pull, weights["softness"], weights["blur"]),
             noise=GaussianNoise(weights["variance"]),
             gaussian_weight=weights["gaussian"],
             mean_weight=weights["mean"],
             reweighting=weights["reweighting"],
             image_step=weights["image_step"],
+            stride=2 if weights["background"] else 1,  # Then it is the pixels that settle last.
         )
 
     def _race(self, recovery: AdaptiveRecovery) -> tuple[float, float]:
@@ -120,7 +121,7 @@ class Search:
 
     def start(self, backgrounds: Sequence[float]) -> float:
         """Go to the best of a few typical priors, some for each background; return its score."""
-        common = {"softness": 0.02, "blur": 0.6, "gaussian": 10, "variance": 0, "level": 0}
+        common = {"softness": 0.01, "blur": 0.4, "gaussian": 10, "variance": 0, "level": 0}
         plain = {
             "background": 0,
             "threshold": 0.02,
@@ -129,20 +130,23 @@ class Search:
             "image_step": 2,
         }
         flat = {
-            "background": 0.25,
+            "background": 0.18,
             "threshold": 0.02,
             "mean": 0,
             "reweighting": 0.1,
             "image_step": 0.5,
         }
-        starts = [{**common, **plain}, {**common, **plain, "mean": 0, "gaussian": 0.3}]
-        # The best threshold depends on the mean, and the walk moves only one weight at a time.
-        starts.append({**starts[0], "mean": 0, "threshold": 0.005})
-        starts.append({**starts[0], "mean": 1, "threshold": 0.01})
+        starts = []  # The likelier first, so that the others drop out soon.
         for level in backgrounds:
             starts.append({**common, **flat, "level": level})
             starts.append({**starts[-1], "background": 0.06, "mean": 1, "threshold": 0.04})
-        starts = starts[4:] + starts[:4]  # The likelier first, so that the others drop out soon.
+        starts.append(first := {**common, **plain})
+        scores = [self._score(**start) for start in starts]
+        if scores[-1] > max(scores) - _HOPELESS:
+            starts.append({**first, "mean": 0, "gaussian": 0.3})
+            # The best threshold depends on the mean, and the walk moves one weight at a time.
+            starts.append({**first, "mean": 0, "threshold": 0.005})
+            starts.append({**first, "mean": 1, "threshold": 0.01})
         starts += [{**start, "variance": self.first_variance} for start in starts]
         self._weights = max(starts, key=lambda start: self._score(**start))
         return self._score()
@@ -164,26 +168,6 @@ class Search:
                 if self._score() < before + 0.15:
                     break
         return replace(self._build(self._weights), blend=self._try(self._weights)[1])
-
-
-def stop_sooner(trial: Trial, recovery: AdaptiveRecovery) -> AdaptiveRecovery:
-    """Return the recovery that stops soonest, of those that are about as good as the best.
-
-    From few measurements, the last iterations can even do harm: they sharpen a wrong guess.
-    """
-    most = recovery.coding.max_iter
-    scores: dict[float, float] = {}
-    for limit in (*(h for h in _ITERATION_LIMITS if h < most), math.inf):
-        scores[limit] = trial.score(replace(recovery, max_iter=limit))
-        best = max(scores.values())
-        if scores[limit] < best:
-            break
-    floor = best - CLEAN_LOSS * max((best - 25) / 4, 1)  # Small errors make large decibels.
-    recovery = replace(recovery, max_iter=min(h for h in scores if scores[h] >= floor))
-    for factor in (16, 4):
-        if trial.score(looser := replace(recovery, tol_factor=factor)) >= floor:
-            return looser
-    return recovery
 
 
 def choose_flattening(trial: Trial, recovery: AdaptiveRecovery) -> AdaptiveRecovery:

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,9 +16,12 @@ from skcfa._priors.mixture import Mixture
 from skcfa._runtime.geometry import planar_shape, shifted_copies
 from skcfa._runtime.inputs import Samples
 from skcfa._runtime.types import Array, Shape
+from skcfa._runtime.workers import Workers
+from skcfa._solvers.direct import suits_separable
 
 _KEPT_VALUES = 2**22
 _RANK = 256
+_FEW_VALUES = 256  # In an image, for which the whole covariance costs no more than a diagonal.
 _COMPONENT_RANK = 24
 _IMAGES_PER_COMPONENT = 60
 _MOST_COMPONENTS = 128
@@ -56,17 +60,36 @@ def _principal_factors(rows: Array, rank: int, rng: RandomState) -> Array:
     return np.pad(factors, [(0, rank - len(factors)), (0, 0)]).astype(np.float32)
 
 
-def _mixture(images: Array, scores: Array, count: int, rng: RandomState) -> Mixture:
+def _gaussian(images: Array, rng: RandomState) -> EmpiricalGaussian:
+    n, side = len(images), max(images.shape[2:])
+    mean = images.mean(axis=0, dtype=np.float64).astype(np.float32)
+    rows = (images - mean).reshape(n, -1)
+    factors = _principal_factors(rows, min(_RANK, *rows.shape), rng)
+    # The fewer the images, the less their distant correlations can be believed.
+    taper = 2.5 * side * float(np.sqrt(n / rows.shape[1]))
+    diagonal = mean.size > _FEW_VALUES and mean.shape[1] > 1 and suits_separable(mean.shape)
+    return EmpiricalGaussian(mean, factors, taper, 0, diagonal=diagonal)
+
+
+def _component(images: Array, seed: int) -> tuple[Array, Array]:
+    rows = shifted_copies(images, 5).reshape(-1, images[0].size)
+    mean = rows.mean(axis=0)
+    return mean, _principal_factors(rows - mean, _COMPONENT_RANK, RandomState(seed))
+
+
+def _mixture(images: Array, factors: Array, rng: RandomState, workers: Workers) -> Mixture:
+    leading, n = factors[:48], len(images)
+    leading = leading / np.maximum(np.linalg.norm(leading, axis=1, keepdims=True), 1e-12)
+    clusters = KMeans(
+        min(n // _IMAGES_PER_COMPONENT, _MOST_COMPONENTS), n_init=1, max_iter=20, random_state=rng
+    )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # Duplicates only mean fewer clusters.
-        labels = KMeans(count, n_init=1, max_iter=20, random_state=rng).fit_predict(scores)
-    means, loadings = [], []
-    kinds, sizes = np.unique(labels, return_counts=True)
-    for kind in kinds:
-        rows = shifted_copies(images[labels == kind], 5).reshape(-1, images[0].size)
-        means.append(rows.mean(axis=0))
-        loadings.append(_principal_factors(rows - means[-1], _COMPONENT_RANK, rng))
-    return Mixture(sizes / len(images), np.array(means, np.float32), np.array(loadings))
+        labels = clusters.fit_predict((images.reshape(n, -1) @ leading.T).astype(np.float64))
+    (kinds, sizes), seed = np.unique(labels, return_counts=True), int(rng.randint(2**31 - 1))
+    parts = workers.map(_component, list(kinds), lambda kind: (images[labels == kind], seed))
+    means, loadings = zip(*parts, strict=True)
+    return Mixture(sizes / n, np.array(means, np.float32), np.array(loadings))
 
 
 class Kind(NamedTuple):
@@ -87,24 +110,30 @@ def kinds_of_statistics(n: int, shape: Shape, mixture: bool) -> list[Kind]:
     return [*kinds, Kind(shape[2] // 20)] if shape[1] == 1 and shape[2] >= 80 else kinds
 
 
-def fit_statistics(images: Array, kind: Kind, rng: RandomState) -> EmpiricalGaussian:
-    """Return a model of aligned images."""
-    images = np.concatenate([images, images[..., ::-1]]) if kind.mirror else images
-    n, side = len(images), max(images.shape[2:])
-    mean = images.mean(axis=0, dtype=np.float64).astype(np.float32)
-    rows = (images - mean).reshape(n, -1)
-    factors = _principal_factors(rows, min(_RANK, *rows.shape), rng)
-    # The fewer the images, the less their distant correlations can be believed.
-    taper = 2.5 * side * float(np.sqrt(n / rows.shape[1]))
-    mixture = exemplars = None
-    if kind.mixture:
-        leading = factors[:48].astype(np.float64)
-        leading /= np.maximum(np.linalg.norm(leading, axis=1, keepdims=True), 1e-12)
-        count = min(n // _IMAGES_PER_COMPONENT, _MOST_COMPONENTS)
-        mixture = _mixture(images, rows @ leading.T, count, rng)
-    if kind.exemplars:
-        exemplars = images[:: -(-images.size // _KEPT_VALUES)].astype(np.float32)
-    return EmpiricalGaussian(mean, factors, taper, kind.jitter, mixture, exemplars)
+class Statistics:
+    """Models of some aligned images, which share what they can."""
+
+    def __init__(self, images: Array, rng: RandomState, workers: Workers) -> None:
+        self._images, self._rng, self._workers = images, rng, workers
+        self._plain: dict[bool, EmpiricalGaussian] = {}
+
+    def _sample(self, mirror: bool) -> Array:
+        return np.concatenate([self._images, self._images[..., ::-1]]) if mirror else self._images
+
+    def fit(self, kind: Kind) -> EmpiricalGaussian:
+        """Return a model of one kind."""
+        images = self._sample(kind.mirror)
+        if kind.mirror not in self._plain:
+            self._plain[kind.mirror] = _gaussian(images, self._rng)
+        model = replace(self._plain[kind.mirror], jitter=kind.jitter)
+        if kind.mixture:
+            model = replace(
+                model, mixture=_mixture(images, model.factors, self._rng, self._workers)
+            )
+        if kind.exemplars:
+            exemplars = images[:: -(-images.size // _KEPT_VALUES)].astype(np.float32)
+            model = replace(model, exemplars=exemplars)
+        return model
 
 
 def remember(

@@ -1,6 +1,8 @@
 """Recovery with a weighted sum of simple priors: ``x = mean + T z + e``, within a range."""
 
+import math
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -14,13 +16,16 @@ from skcfa._priors.stationary import Stationary
 from skcfa._priors.total_variation import TotalVariation
 from skcfa._priors.value_range import ValueRange
 from skcfa._runtime.types import Array, Shape
-from skcfa._solvers.admm import Solution, solve
+from skcfa._solvers.admm import Settings, Solution, solve
 from skcfa._solvers.primal_dual import primal_dual
-from skcfa._solvers.split import ImageStep
+from skcfa._solvers.split import ImageStep, WatchedStep
 from skcfa.sensing._sensor import Sensor
+
+_Step = TypeVar("_Step", bound=ImageStep)
 
 _SHARPENING_STEPS, _FLATTENING_STEPS = 30, 100
 _COUNT_EVERY = 5
+_RELAXATION = 1.95
 
 
 @dataclass(frozen=True)
@@ -54,6 +59,7 @@ class AdaptiveRecovery:
     tol_factor: float = 1.0  # A rough recovery need not settle as finely.
     noise_weight: float = 0.0  # The variance that suits noise of deviation 1; 0 if it is not known.
     flattening: float = 0.0  # The share of ``flattened`` in the result.
+    stride: int = 1  # Iterations of the image, 1 or 2, for each of the codes, which costs more.
 
     def with_coding(self, filters: Array, coding: Coding) -> "AdaptiveRecovery":
         coding = replace(coding, eta=coding.eta or self.coding.eta)
@@ -94,29 +100,43 @@ class AdaptiveRecovery:
         recovery = self.for_shape(sensor.shape)
         return recovery.refine(data, sensor, recovery.gaussian.estimate(data, sensor))
 
-    def refine(self, data: Array, sensor: Sensor, estimate: Array) -> Solution:
-        """Go on from the first estimate."""
-        if self.blend == 1:
-            return Solution.of(self.bounds.project(estimate))
-        filters, gaussian = self.filters, self.gaussian
-        settings = self.coding.settings(filters)
+    def _settings(self) -> Settings:
+        settings = self.coding.settings(self.filters)
+        if len(settings.steps()) == 1:  # A schedule of η needs all its iterations.
+            most = min(settings.max_iter, self.max_iter if settings.tol > 0 else np.inf)
+            settings = replace(settings, max_iter=math.ceil(most / self.stride), stride=self.stride)
+        if settings.stride > 1:
+            settings = replace(settings, relaxation=_RELAXATION)
+        # Its codes are not the result, so their number need not be exact at every step.
+        count_every = _COUNT_EVERY if self.coding.scheduled else 1
+        return replace(settings, tol=settings.tol * self.tol_factor, count_every=count_every)
+
+    def _solve(
+        self, kind: type[_Step], data: Array, sensor: Sensor, estimate: Array
+    ) -> tuple[_Step, Solution]:
+        filters, gaussian, settings = self.filters, self.gaussian, self._settings()
         steps, weights = settings.steps(), (self.gaussian_weight, self.image_step)
         preconditioner = self.coding.memo.get(
             (fingerprint(filters), sensor.shape, gaussian, weights, tuple(steps)),
             lambda: gaussian.preconditioner(filters, sensor.shape, *weights, steps),
         )
-        if settings.tol > 0 and len(steps) == 1:
-            settings = replace(settings, max_iter=int(min(settings.max_iter, self.max_iter)))
-        # Its codes are not the result, so their number need not be exact at every step.
-        count_every = _COUNT_EVERY if self.coding.scheduled else 1
-        settings = replace(settings, tol=settings.tol * self.tol_factor, count_every=count_every)
-        step = ImageStep(
-            preconditioner, settings, self.noise, self._pixel_priors(), self.image_step
-        )
+        step = kind(preconditioner, settings, self.noise, self._pixel_priors(), self.image_step)
         step.blend = self.blend
         mean = gaussian.mean(estimate, self.mean_weight, self.background.level)
         penalty = replace(self.coding.penalty, reweighting=self.reweighting)
-        solution = solve(step, penalty, step.start(data, sensor, estimate, mean), sensor)
+        return step, solve(step, penalty, step.start(data, sensor, estimate, mean), sensor)
+
+    def course(self, data: Array, sensor: Sensor, estimate: Array) -> tuple[Array, Array]:
+        """Return the images at each check for convergence, and how far each had moved."""
+        step, _ = self._solve(WatchedStep, data, sensor, estimate)
+        images, changes = zip(*step.checks, strict=True)
+        return np.array(images), np.array(changes)
+
+    def refine(self, data: Array, sensor: Sensor, estimate: Array) -> Solution:
+        """Go on from the first estimate."""
+        if self.blend == 1:
+            return Solution.of(self.bounds.project(estimate))
+        _, solution = self._solve(ImageStep, data, sensor, estimate)
         if self.flattening:
             solution.images[:] += self.flattening * (
                 self.flattened(solution.images, sensor) - solution.images

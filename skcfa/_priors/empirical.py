@@ -4,14 +4,16 @@ Its first estimate may be improved by a mixture of such Gaussians, or by exempla
 """
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import linalg
 
-from skcfa._convolution.gram import dense_gram
+from skcfa._convolution.gram import Separable, dense_gram
 from skcfa._convolution.matrix import Matrix, invert
 from skcfa._convolution.operator import Convolution
+from skcfa._priors.diagonal import DiagonalPreconditioner
 from skcfa._priors.exemplars import Exemplars
 from skcfa._priors.mixture import Mixture, MixturePosterior
 from skcfa._priors.protocols import Map, Preconditioner
@@ -32,16 +34,20 @@ class _DensePreconditioner:
     ) -> None:
         self.convolution = Convolution(filters, shape)
         gram = dense_gram(filters, shape)
-        self._gram, self._image_step, self._steps = Matrix(gram), image_step, steps
+        self._gram, self._image_step = Matrix(gram), image_step
+        self.grams: list[Map] = [partial(self._scaled_gram, step) for step in steps]
         self.inverses: list[Map] = []
         for step in steps:
             system = step * gram + covariance
             system[np.diag_indices_from(system)] += image_step
             self.inverses.append(Matrix(invert(system)))
 
+    def _scaled_gram(self, step: float, dual: Array) -> Array:
+        return step * self._gram(dual)
+
     def change(self, unexplained: Array, dual: Array, stage: int) -> Array:
         # weight · C is K⁻¹ less the other two terms, and T Tᵀ is banded where C is full.
-        others = self._steps[stage] * self._gram(dual) + self._image_step * dual
+        others = self.grams[stage](dual) + self._image_step * dual
         return np.asarray(self.inverses[stage](unexplained + others) - dual)
 
     def forward(self, images: Array) -> Array:
@@ -61,7 +67,9 @@ class EmpiricalGaussian:
     jitter: int  # The covariance is averaged over shifts of up to this many pixels.
     mixture: Mixture | None = None
     exemplars: Array | None = None  # Some training images.
-    memo: Memo = field(default_factory=lambda: Memo(6), repr=False)
+    #: Whether the iterations, unlike the first estimate, keep only C's diagonal in a smooth basis.
+    diagonal: bool = False
+    memo: Memo = field(default_factory=lambda: Memo(8), init=False, repr=False)
 
     @property
     def _shape(self) -> Shape:
@@ -141,5 +149,9 @@ class EmpiricalGaussian:
     def preconditioner(
         self, filters: Array, shape: Shape, weight: float, image_step: float, steps: list[float]
     ) -> Preconditioner:
-        covariance = self.covariance * (weight / np.diag(self.covariance).mean())
-        return _DensePreconditioner(filters, shape, covariance, image_step + 1e-4 * weight, steps)
+        scale, image_step = weight / np.diag(self.covariance).mean(), image_step + 1e-4 * weight
+        if not self.diagonal:
+            return _DensePreconditioner(filters, shape, self.covariance * scale, image_step, steps)
+        basis = Separable(convolution := Convolution(filters, shape), image_step / max(steps))
+        power = self.memo.get(filters.tobytes(), lambda: basis.diagonal(self.covariance))
+        return DiagonalPreconditioner(convolution, basis, power * scale, image_step, steps)

@@ -72,6 +72,8 @@ class Preconditioner(Protocol):
     convolution: Convolution
     #: K = (step · T Tᵀ + weight · C + image_step)⁻¹, for each step of the schedule.
     inverses: list[Map]
+    #: The term ``step · T Tᵀ`` of each.
+    grams: list[Map]
 
     def change(self, unexplained: Array, dual: Array, stage: int) -> Array:
         """Return ``K (unexplained - weight · C dual)``."""

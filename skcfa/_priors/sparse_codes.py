@@ -49,10 +49,15 @@ class SparseCodes:
         bits = 0 if thresholds.shape[2:] == codes.shape[2:] else self.cell_bits
         # The same kernel with no threshold gives, to the last bit, the values that will be cut.
         values = convolution.copy(codes)
-        convolution.shrink(values, dual, 0 * thresholds, bits, step=step, synthesize=False)
-        values = np.maximum(values, 0) if self.positive else np.abs(values)
-        rows, columns = (np.arange(side, dtype=np.int64) >> bits for side in convolution.code_shape)
-        values /= thresholds[:, :, rows][:, :, :, columns] if bits != WHOLE_MAP else thresholds
+        convolution.shrink(
+            values, dual, 0 * thresholds, bits, step=step, synthesize=False, positive=self.positive
+        )
+        if not self.positive:  # Else none is negative.
+            np.abs(values, out=values)
+        if bits != WHOLE_MAP:
+            rows, columns = (np.arange(side) >> bits for side in convolution.code_shape)
+            thresholds = thresholds.take(columns, axis=3).take(rows, axis=2)
+        values /= thresholds
         ratios = values.reshape(len(codes), -1)
         dropped = ratios.shape[1] - count_nonzeros(self.sparsity, convolution) - 1
         factor = np.zeros(len(codes), ratios.dtype)

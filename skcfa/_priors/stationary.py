@@ -7,34 +7,11 @@ from scipy import fft
 
 from skcfa._convolution.gram import Spectrum
 from skcfa._convolution.operator import Convolution
-from skcfa._priors.protocols import Map, Preconditioner
+from skcfa._priors.diagonal import DiagonalPreconditioner
+from skcfa._priors.protocols import Preconditioner
 from skcfa._runtime.geometry import blur, row_dot
 from skcfa._runtime.types import Array, Shape
 from skcfa.sensing._sensor import Sensor, conjugate_gradients
-
-
-class _SpectralPreconditioner:
-    def __init__(
-        self, filters: Array, shape: Shape, weight: float, image_step: float, steps: list[float]
-    ) -> None:
-        self.convolution = Convolution(filters, shape, padded=True)
-        self._basis = basis = Spectrum(self.convolution)
-        # Amplitudes fall as 1/f, level off below 0.02 cycles a pixel, and are 1 near 0.1.
-        power = weight * basis.power * 0.01 / (basis.frequencies() + 0.02**2)
-        self._power = power.astype(np.float32)
-        self.inverses: list[Map] = [
-            (1 / (step * basis.gram + power + image_step)).astype(np.float32).__mul__
-            for step in steps
-        ]
-
-    def change(self, unexplained: Array, dual: Array, stage: int) -> Array:
-        return self.inverses[stage](unexplained - self._power * dual)
-
-    def forward(self, images: Array) -> Array:
-        return self._basis.forward(images)
-
-    def inverse(self, coefficients: Array) -> Array:
-        return self._basis.inverse(coefficients)
 
 
 @dataclass(frozen=True)
@@ -95,4 +72,7 @@ class Stationary:
     def preconditioner(
         self, filters: Array, shape: Shape, weight: float, image_step: float, steps: list[float]
     ) -> Preconditioner:
-        return _SpectralPreconditioner(filters, shape, weight, image_step, steps)
+        basis = Spectrum(convolution := Convolution(filters, shape, padded=True))
+        # Amplitudes fall as 1/f, level off below 0.02 cycles a pixel, and are 1 near 0.1.
+        power = weight * basis.power * 0.01 / (basis.frequencies() + 0.02**2)
+        return DiagonalPreconditioner(convolution, basis, power, image_step, steps)

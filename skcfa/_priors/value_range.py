@@ -18,7 +18,7 @@ class ValueRange:
         return bool(np.isfinite(self.low).any() or np.isfinite(self.high).any())
 
     def project(self, images: Array) -> Array:
-        return np.clip(images, self.low, self.high)
+        return images.clip(self.low, self.high)
 
     def weights(self, images: Array) -> Array:
         return np.ones(len(images), np.float32)

@@ -29,8 +29,9 @@ from skcfa.sensing._sensor import Sensor
 
 State = dict[str, Array]  # Every entry has one row per image.
 
-_CHECK_EVERY = 10
+CHECK_EVERY = 10
 _REFRESH_EVERY = 5
+_UNSETTLED = 3  # First iterations, in each of which the non-zeros are counted.
 _CELL_BITS = 2
 
 
@@ -46,13 +47,15 @@ class Settings:
     most_stages: int = 6
     #: Iterations between counts of the non-zeros, each of which costs more than an iteration.
     count_every: int = 1
+    stride: int = 1  # A factor on the codes' steps, for a ``Step`` that moves as many times.
 
     def steps(self) -> list[float]:
         """Return last η / current η for each run of ten iterations; the last value then holds."""
-        stages = min(self.max_iter // (2 * _CHECK_EVERY) + 2, self.most_stages)
+        stages = min(self.max_iter // (2 * CHECK_EVERY) + 2, self.most_stages)
         if self.first_eta in (None, self.eta):
-            return [1.0]
-        return [float(step) for step in np.geomspace(self.eta / self.first_eta, 1, stages)]
+            return [float(self.stride)]
+        steps = self.stride * np.geomspace(self.eta / self.first_eta, 1, stages)
+        return [float(step) for step in steps]
 
 
 class Solution(NamedTuple):
@@ -83,6 +86,8 @@ class Step(ABC):
 
     convolution: Convolution
     settings: Settings
+    #: Whether the codes are a result, and so must be as sparse as was asked.
+    gives_codes = True
 
     @abstractmethod
     def update(
@@ -137,19 +142,23 @@ def solve(step: Step, prior: CodePrior, state: State, sensor: Sensor | None = No
     for done in range(1, settings.max_iter + 1):
         checkpoint()
         last = done == settings.max_iter
-        check = last or (done % _CHECK_EVERY == 0 and settings.tol > 0)
-        stage = len(steps) - 1 if last else min((done - 1) // _CHECK_EVERY, len(steps) - 1)
+        check = last or (done * settings.stride % CHECK_EVERY == 0 and settings.tol > 0)
+        stage = len(steps) - 1 if last else min((done - 1) // CHECK_EVERY, len(steps) - 1)
         if done % _REFRESH_EVERY == 1:
             step.refresh(state)
             if done > 1:
                 state["weights"] = prior.reweight(convolution, codes, state["weights"])
         thresholds = state["weights"] * max(prior.alpha / settings.eta * steps[stage], 1e-12)
-        if check or done <= _REFRESH_EVERY or (done - 1) % settings.count_every == 0:
+        if (
+            (check and step.gives_codes)
+            or done <= _UNSETTLED
+            or (done - 1) % settings.count_every == 0
+        ):
             problem = convolution, codes, state["dual"], thresholds, steps[stage]
             state["tightening"] = prior.tightening(*problem)
         thresholds = thresholds * state["tightening"]
         # Without relaxation the stored codes are exactly the sparse ones, as a result must be.
-        relaxation = 1.0 if check or done == 1 else settings.relaxation
+        relaxation = 1.0 if (check and settings.stride == 1) or done == 1 else settings.relaxation
         synthesis = convolution.shrink(
             codes,
             state["dual"],

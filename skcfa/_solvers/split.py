@@ -68,6 +68,24 @@ class SplitStep(Step):
         self, state: State, ahead: Array, sensor: Sensor | None, stage: int, relaxation: float
     ) -> None:
         assert sensor is not None
+        model, owed = state["mean"] + ahead, None
+        for _ in range(self.settings.stride - 1):
+            # The codes have yet to answer the change, so a later pass must not make it again.
+            owed = self._basis.grams[stage](
+                self._pass(state, model, owed, sensor, stage, relaxation)
+            )
+        self._pass(state, model, owed, sensor, stage, relaxation)
+
+    def _pass(
+        self,
+        state: State,
+        model: Array,
+        owed: Array | None,
+        sensor: Sensor,
+        stage: int,
+        relaxation: float,
+    ) -> Array:
+        """Move the image and both duals; return the change of p, before it is relaxed."""
         basis, window, step, q = self._basis, self.convolution.window, self._image_step, state["q"]
         image = state["image"] - step * state["dual"]
         inside = image[window] + sensor.adjoint(step * q)
@@ -79,10 +97,12 @@ class SplitStep(Step):
         image += moved
         shift = state["variance"] / step
         missed = state["data"] - sensor.forward(image[window]) - state["variance"] * q
-        image -= state["mean"]
-        image -= ahead
+        image -= model
         image[window] += sensor.adjoint(sensor.solve(missed, shift))
-        change = basis.change(basis.forward(image), state["coefficients"], stage)
+        unexplained = basis.forward(image)
+        if owed is not None:
+            unexplained -= owed
+        change = basis.change(unexplained, state["coefficients"], stage)
         dual_change = basis.inverse(change)
 
         q += relaxation * sensor.solve(missed / step + sensor.forward(dual_change[window]), shift)
@@ -91,6 +111,7 @@ class SplitStep(Step):
         state["image"] += relaxation * moved
         state["dual_norm"] = np.sqrt(row_dot(q, q) / q.shape[1])
         state["variance"] = self._noise.update(state["variance"], state["dual_norm"], step)
+        return change
 
     def misfit(self, state: State, synthesis: Array, sensor: Sensor | None) -> Array:
         assert sensor is not None
@@ -104,6 +125,7 @@ class ImageStep(SplitStep):
     #: The first estimate's share in the result. The solver finds the likeliest image, and the mean
     #: image, which has the least squared error, lies between the two.
     blend = 0.0
+    gives_codes = False
 
     def change(
         self, state: State, penalty: Callable[[], Array], synthesis: Array, sensor: Sensor | None
@@ -121,3 +143,16 @@ class ImageStep(SplitStep):
         estimate = state["estimate"] + blend * (state["first"] - state["estimate"])
         missed = state["data"] - sensor.forward(estimate) - variance * state["q"]
         return self._project(estimate + sensor.adjoint(sensor.solve(missed, variance / step)))
+
+
+class WatchedStep(ImageStep):
+    """It never stops early, and keeps what each check found: the images, and their change."""
+
+    checks: tuple[tuple[Array, Array], ...] = ()
+
+    def change(
+        self, state: State, penalty: Callable[[], Array], synthesis: Array, sensor: Sensor | None
+    ) -> Array:
+        change = super().change(state, penalty, synthesis, sensor)
+        self.checks += ((self.images(state, synthesis, sensor), change),)
+        return np.full_like(change, np.inf)

@@ -66,7 +66,7 @@ class Sensor(ABC):
     @property
     def memo(self) -> Memo:
         """What has been worked out about this sensor."""
-        return cast(Memo, vars(self).setdefault("_memo", Memo(8)))
+        return cast(Memo, vars(self).setdefault("_memo", Memo(16)))
 
     @abstractmethod
     def forward(self, images: Array) -> Array:
