@@ -19,6 +19,7 @@ from skcfa._convolution.simd import (
     Pointer,
     helper,
     kernel,
+    lane_sum,
     load,
     load_span,
     lowest_bit,
@@ -33,9 +34,12 @@ from skcfa._convolution.simd import (
 from skcfa._runtime.types import Array
 
 #: What ``sweep`` does at each row of codes.
-ANALYZE, SYNTHESIZE, CORRELATE, THRESHOLD, SHRINK = range(5)
+ANALYZE, SYNTHESIZE, CORRELATE, THRESHOLD, SHRINK, MARK, REVISIT = range(7)
 # Over-relaxation shrinks a dead code geometrically; cut it off before it turns denormal and slow.
 _NEGLIGIBLE = 1e-20
+_LANE_BITS = LANES.bit_length() - 1
+_NEAR = 0.97  # Of its threshold, from which a zero code is marked.
+_CODE_COST, _POSITION_COST = 25, 15  # Cycles beyond the products, for one code and for LANES.
 
 
 @helper
@@ -55,6 +59,37 @@ def _find(codes: Pointer, columns: int, found: Pointer) -> int:
 
 
 @helper
+def _marked(marks: Pointer, columns: int, found: Pointer) -> int:
+    """List the offsets of the marked codes in one row, and count them."""
+    count = 0
+    for j in range(0, columns, 4):
+        bits = 0
+        for k in range(4):
+            if j + k < columns:
+                bits |= (marks[j + k] & 0xFFFF) << (k * LANES)
+        while bits:
+            found[count] = j * LANES + lowest_bit(bits)
+            count += 1
+            bits &= bits - 1
+    return count
+
+
+@helper
+def _response(patch: Pointer, runs: Pointer, atom: Pointer, n_spans: int) -> object:
+    """Return one filter's response to one patch. Four sums hide the latency of each."""
+    a = b = c = d = load_span(atom, 0) * 0
+    whole = n_spans & -4
+    for s in range(0, whole, 4):
+        a = a + load_span(patch, runs[s]) * load_span(atom, s * SPAN)
+        b = b + load_span(patch, runs[s + 1]) * load_span(atom, (s + 1) * SPAN)
+        c = c + load_span(patch, runs[s + 2]) * load_span(atom, (s + 2) * SPAN)
+        d = d + load_span(patch, runs[s + 3]) * load_span(atom, (s + 3) * SPAN)
+    for s in range(whole, n_spans):
+        a = a + load_span(patch, runs[s]) * load_span(atom, s * SPAN)
+    return lane_sum((a + b) + (c + d))
+
+
+@helper
 def _threshold(
     codes: Pointer,
     row: Pointer,
@@ -62,6 +97,8 @@ def _threshold(
     columns: int,
     cell_bits: int,
     settings: tuple[float, float, float],
+    marks: Pointer,
+    marking: bool,
 ) -> None:
     """Replace a row's responses by its new codes, and relax the old ones to those."""
     step, relaxation, below = settings
@@ -70,8 +107,35 @@ def _threshold(
         moved = old + load(row, j * LANES) * step
         new = moved - minimum(maximum(moved, (limit + _NEGLIGIBLE) * below), limit)
         store(row, j * LANES, new)
+        if marking:
+            near = limit * _NEAR
+            marks[j] = nonzero_lanes(moved - minimum(maximum(moved, near * below), near))
         kept = where_positive(old, maximum(old, old * -1) - _NEGLIGIBLE)
         store(codes, j * LANES, new + (new - kept) * (relaxation - 1))
+
+
+@helper
+def _threshold_some(
+    codes: Pointer,
+    responses: Pointer,
+    limits: Pointer,
+    places: Pointer,
+    listed: int,
+    cell_bits: int,
+    settings: tuple[float, float, float],
+) -> int:
+    """Do the same for a list of codes. Keep the new non-zeros in the list, and count them."""
+    (step, relaxation, below), count = settings, 0
+    for k in range(listed):
+        place = places[k]
+        old = codes[place]
+        limit = limits[(place >> _LANE_BITS >> cell_bits) * LANES + (place & (LANES - 1))]
+        moved = old + responses[k] * step
+        new = moved - min(max(moved, (limit + _NEGLIGIBLE) * below), limit)
+        codes[place] = new + (new - old) * (relaxation - 1)
+        responses[count], places[count] = new, place
+        count += new != 0
+    return count
 
 
 @kernel
@@ -85,6 +149,7 @@ def sweep(
     thresholds: Array,
     cell_bits: int,
     settings: tuple[float, float, float],
+    marks: Array,
     lines: Array,
     taps: Array,
     spans: Array,
@@ -98,6 +163,8 @@ def sweep(
     - CORRELATE adds the gradient of ``⟨canvases, T codes⟩`` in the filters to ``atoms``.
     - THRESHOLD takes ``new = soft(codes + step · Tᵀ canvases)``, and relaxes ``codes`` to it.
     - SHRINK also adds ``T new`` to ``out``, while the row is in the first-level cache.
+    - MARK also sets a bit in ``marks`` for each code that is not zero, or nearly was not.
+    - REVISIT is SHRINK for the marked codes alone, or for a whole row if that is quicker.
 
     ``thresholds`` is laid out like the codes, with one entry per square cell of ``2 ** cell_bits``
     positions a side, and with one image if all share it.
@@ -111,7 +178,21 @@ def sweep(
             line = pointer(lines, 5 * number)
             g, i, corner = line[0], line[1], m * area + line[2]
             values = pointer(codes, ((m * groups + g) * rows + i) * columns * LANES)
-            if job != SYNTHESIZE and job != CORRELATE:
+            cells = ((m % sets * groups + g) * cell_rows + (i >> cell_bits)) * cell_columns
+            limits, count, few = pointer(thresholds, cells * LANES), 0, False
+            bits = pointer(marks, ((m * groups + g) * rows + i) * columns)
+            if job == REVISIT:
+                count = _marked(bits, columns, places)
+                few = count * (2 * n_spans + _CODE_COST) < columns * (n_taps + _POSITION_COST)
+            if few:
+                for k in range(count):
+                    lane, j = places[k] & (LANES - 1), places[k] >> _LANE_BITS
+                    atom = pointer(atoms, (g * LANES + lane) * n_spans * SPAN)
+                    responses[k] = _response(pointer(canvases, corner + j), runs, atom, n_spans)
+                count = _threshold_some(
+                    values, responses, limits, places, count, cell_bits, settings
+                )
+            elif job != SYNTHESIZE and job != CORRELATE:
                 group = pointer(weights, g * n_taps * LANES)
                 for j in range(0, columns, TILE):
                     tile = pointer(responses, j * LANES)
@@ -120,14 +201,15 @@ def sweep(
                     for j in range(columns):
                         store(values, j * LANES, load(responses, j * LANES))
                     continue
-                cells = ((m % sets * groups + g) * cell_rows + (i >> cell_bits)) * cell_columns
-                limits = pointer(thresholds, cells * LANES)
-                _threshold(values, responses, limits, columns, cell_bits, settings)
+                _threshold(
+                    values, responses, limits, columns, cell_bits, settings, bits, job == MARK
+                )
                 if job == THRESHOLD:
                     continue
                 values = responses
-            for k in range(_find(values, columns, places)):
-                value, lane, j = values[places[k]], places[k] % LANES, places[k] // LANES
+            for k in range(count if few else _find(values, columns, places)):
+                value = responses[k] if few else values[places[k]]
+                lane, j = places[k] & (LANES - 1), places[k] >> _LANE_BITS
                 atom = pointer(atoms, (g * LANES + lane) * n_spans * SPAN)
                 if job == CORRELATE:
                     patch = pointer(canvases, corner + j)

@@ -14,6 +14,7 @@ from skcfa._runtime.workers import share
 #: Cells this large hold a whole code map.
 WHOLE_MAP = 40
 _BAND, _FEWEST_BANDS = 32, 4  # Rows of codes that one core takes at a time.
+_NO_MARKS = np.empty((0, 0), np.uint16)
 
 
 def _channels_seen(groups: Array) -> Array:
@@ -94,6 +95,10 @@ class Convolution:
         rows, columns = (((side - 1) >> cell_bits) + 1 for side in self.code_shape)
         return aligned_zeros((n, self.groups, rows, columns, LANES), self.dtype)
 
+    def new_marks(self, n: int) -> Array:
+        """Return room for a bit for each code of ``n`` images."""
+        return np.empty((n, self.groups * math.prod(self.code_shape)), np.uint16)
+
     def copy(self, codes: Array) -> Array:
         """Return an aligned copy of some codes."""
         out = self.zeros(len(codes))
@@ -132,9 +137,10 @@ class Convolution:
         out: Array,
         atoms: Array,
         thresholding: tuple[Array, int, tuple[float, float, float]] | None = None,
+        marks: Array = _NO_MARKS,
     ) -> None:
         thresholding = thresholding or (codes, 0, (0.0, 0.0, 0.0))
-        arguments = job, codes, canvases, out, self._weights, atoms, *thresholding
+        arguments = job, codes, canvases, out, self._weights, atoms, *thresholding, marks
         room = (self.code_shape[1] + TILE) * LANES
 
         def visit(bands: list[Array], start: int, stop: int) -> None:
@@ -185,17 +191,24 @@ class Convolution:
         positive: bool = False,
         synthesis: "Convolution | None" = None,
         synthesize: bool = True,
+        marks: Array | None = None,
+        revisit: bool = False,
     ) -> Array:
         """Move ``codes``, in place, to ``soft(codes + step · Tᵀ images)``; return its synthesis.
 
         ``synthesis`` has other filters of the same shape to synthesise with. Without
-        ``synthesize`` only the codes move, and the result is empty.
+        ``synthesize`` only the codes move, and the result is empty. ``marks``, from ``new_marks``,
+        is set to the working set of codes or, with ``revisit``, says which of them are to move.
         """
         canvases, out = self._paste(images, len(codes)), self._paste(None, len(codes) * synthesize)
         settings = float(step), float(relaxation), -1e30 if positive else -1.0
         thresholding = np.require(thresholds, self.dtype, ["C", "W"]), cell_bits, settings
         job = kernels.SHRINK if synthesize else kernels.THRESHOLD
-        self._sweep(job, codes, canvases, out, (synthesis or self)._atoms, thresholding)
+        if marks is None:
+            marks = _NO_MARKS
+        else:
+            job = kernels.REVISIT if revisit else kernels.MARK
+        self._sweep(job, codes, canvases, out, (synthesis or self)._atoms, thresholding, marks)
         return self._cut(out)
 
     def activity(self, codes: Array, cell_bits: int) -> Array:

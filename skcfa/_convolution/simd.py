@@ -230,6 +230,23 @@ def nonzero_lanes(_: object, vector: types.Type) -> _Typed:
 
 
 @intrinsic
+def lane_sum(_: object, vector: types.Type) -> _Typed:
+    """Return the sum of the lanes."""
+
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
+        sums, half = args[0], vector.lanes
+        while half := half // 2:
+            order = [i ^ half for i in range(vector.lanes)]
+            swap = ir.Constant(ir.VectorType(_INT32, vector.lanes), order)
+            sums = builder.fadd(sums, builder.shuffle_vector(sums, sums, swap))
+        return builder.extract_element(sums, _INT32(0))
+
+    return vector.dtype(vector), emit
+
+
+@intrinsic
 def lowest_bit(_: object, bits: types.Type) -> _Typed:
     """Return the index of the lowest bit that is set."""
     return types.int64(types.int64), lambda _, builder, __, args: builder.cttz(

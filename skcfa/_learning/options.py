@@ -1,6 +1,6 @@
 """The estimators' parameters, once they have been checked."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from numpy.random import RandomState
 
@@ -59,6 +59,7 @@ class Options:
     def trainer(self, coding: Coding, rng: RandomState) -> Trainer:
         """Return what updates filters. Layers are trained with non-negative codes."""
         coding = coding.with_penalty(positive=True) if self.architecture.deep else coding
+        coding = replace(coding, rough=self.rough)
         return Trainer(coding, self.batch_size, self.workers, rng, self.positive_filters)
 
 

@@ -25,20 +25,25 @@ _HOPELESS = 2.0  # dB behind, at which a start's variants are not tried.
 _HEAT = 12  # Images on which a candidate must nearly match the leader, to be tried on the others.
 
 
+_BLURS = {0.01: 0.4, 0.02: 0.6, 0.04: 0.8, 0.08: 1.2}  # For each softness of the background.
 # The values that each weight may take. The search walks along one ladder at a time.
 _LADDERS: dict[str, Sequence[float]] = {
     "background": (0, 0.01, 0.03, 0.06, 0.12, 0.18, 0.25, 0.5, 1, 2),
+    "softness": tuple(_BLURS),
     "threshold": (0.001, 0.0025, 0.005, 0.01, 0.02, 0.04, 0.08, 0.16, 0.32),
     "gaussian": (0, 0.3, 3, 10, 30, 100, 300),
     "mean": (0, 0.5, 1),
     "reweighting": (0.0003, 0.001, 0.003, 0.01, 0.03, 0.1, 0),
     "image_step": (0.25, 0.5, 1, 2, 4, 8),
-    "softness": (0.01, 0.02, 0.04, 0.08),
-    "blur": (0.4, 0.6, 0.8, 1.2),
 }
 VARIANCES = (0, *(2.0**power for power in range(-7, 7)))
 _BLENDS = (0, 0.15, 0.3, 0.5, 0.7)
 _EMPHASES = (0.125, 0.25, 0.5, 1, 2, 4)
+
+
+def affordable(score: float) -> float:
+    """Return the dB that a score may give up. Small errors make large decibels."""
+    return CLEAN_LOSS * max((score - 25) / 4, 1) / 2
 
 
 def brief(recovery: _Sparse) -> _Sparse:
@@ -72,7 +77,9 @@ class Search:
         return replace(
             self.template,
             coding=coding,
-            background=Background(weights["level"], pull, weights["softness"], weights["blur"]),
+            background=Background(
+                weights["level"], pull, weights["softness"], _BLURS[weights["softness"]]
+            ),
             noise=GaussianNoise(weights["variance"]),
             gaussian_weight=weights["gaussian"],
             mean_weight=weights["mean"],
@@ -112,7 +119,9 @@ class Search:
         for rungs in (ladder[start + 1 :], ladder[:start][::-1]):
             for value in rungs:
                 gain = self._score(**{name: value}) - self._score()
-                if gain > WORTHWHILE:
+                # A first estimate takes the measurements as exact, and passes on any noise.
+                risky = name == "mean" and value > ladder[start]
+                if gain > (affordable(self._score()) if risky else WORTHWHILE):
                     self._weights[name] = value
                 elif not (name == "variance" and gain > -WORTHWHILE):  # It starts on a plateau.
                     break
@@ -121,7 +130,7 @@ class Search:
 
     def start(self, backgrounds: Sequence[float]) -> float:
         """Go to the best of a few typical priors, some for each background; return its score."""
-        common = {"softness": 0.01, "blur": 0.4, "gaussian": 10, "variance": 0, "level": 0}
+        common = {"softness": 0.01, "gaussian": 10, "variance": 0, "level": 0}
         plain = {
             "background": 0,
             "threshold": 0.02,
@@ -139,6 +148,7 @@ class Search:
         starts = []  # The likelier first, so that the others drop out soon.
         for level in backgrounds:
             starts.append({**common, **flat, "level": level})
+            starts.append({**starts[-1], "background": 0.25, "softness": 0.02})
             starts.append({**starts[-1], "background": 0.06, "mean": 1, "threshold": 0.04})
         starts.append(first := {**common, **plain})
         scores = [self._score(**start) for start in starts]
@@ -157,7 +167,7 @@ class Search:
             self.start(backgrounds)
             ladders = {"variance": VARIANCES, **_LADDERS} if noisy else dict(_LADDERS)
             if not self._weights["background"]:
-                del ladders["background"], ladders["softness"], ladders["blur"]
+                del ladders["background"], ladders["softness"]
             if not self.auto_eta:
                 del ladders["threshold"]
             for _ in range(rounds):

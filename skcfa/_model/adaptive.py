@@ -24,7 +24,6 @@ from skcfa.sensing._sensor import Sensor
 _Step = TypeVar("_Step", bound=ImageStep)
 
 _SHARPENING_STEPS, _FLATTENING_STEPS = 30, 100
-_COUNT_EVERY = 5
 _RELAXATION = 1.95
 
 
@@ -107,9 +106,9 @@ class AdaptiveRecovery:
             settings = replace(settings, max_iter=math.ceil(most / self.stride), stride=self.stride)
         if settings.stride > 1:
             settings = replace(settings, relaxation=_RELAXATION)
-        # Its codes are not the result, so their number need not be exact at every step.
-        count_every = _COUNT_EVERY if self.coding.scheduled else 1
-        return replace(settings, tol=settings.tol * self.tol_factor, count_every=count_every)
+        # The codes are not the result, and their thresholds move too often for a working set.
+        settings = replace(settings, counts_seldom=self.coding.scheduled, working_set=False)
+        return replace(settings, tol=settings.tol * self.tol_factor)
 
     def _solve(
         self, kind: type[_Step], data: Array, sensor: Sensor, estimate: Array

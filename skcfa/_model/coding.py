@@ -64,7 +64,8 @@ class Coding:
     eta: float | tuple[float, float] | None = None  # None follows the filters.
     max_iter: int = 100
     tol: float = 0.0
-    scheduled: bool = False  # False is format 1's solver, with one η and always a margin.
+    scheduled: bool = False  # False is format 1's solver, with one η, a margin and no working set.
+    rough: bool = False  # Whether the codes need only be about as sparse as was asked.
     memo: Memo = field(default_factory=Memo, repr=False, compare=False)
 
     def eta_for(self, filters: Array, share: float = 1.0) -> float | tuple[float, float]:
@@ -73,10 +74,11 @@ class Coding:
 
     def clean_settings(self, filters: Array, shape: Shape) -> Settings:
         """Return the solver's settings for clean images of some shape."""
+        settings = self.settings(filters)
         if self.eta or not self.scheduled or self.max_iter <= _BRIEF:
-            return self.settings(filters)
+            return settings
         first, last = schedule_eta(filters, self.penalty.alpha, shape)
-        return Settings(last, first, self.max_iter, self.tol, most_stages=_STAGES)
+        return replace(settings, eta=last, first_eta=first, most_stages=_STAGES)
 
     def _step(self, filters: Array, shape: Shape) -> DirectStep:
         separable = self.scheduled and suits_separable(shape)
@@ -86,7 +88,8 @@ class Coding:
         """Return the solver's settings."""
         eta = self.eta_for(filters)
         first, last = eta if isinstance(eta, tuple) else (None, eta)
-        return Settings(last, first, self.max_iter, self.tol)
+        settings = Settings(last, first, self.max_iter, self.tol, counts_seldom=self.rough)
+        return replace(settings, working_set=self.scheduled and self.penalty.sparsity is None)
 
     def with_penalty(self, **changes: Any) -> "Coding":
         """Return a copy with some fields of the penalty changed."""
@@ -95,10 +98,8 @@ class Coding:
     def __call__(self, filters: Array, images: Array, weights: Array | None = None) -> Solution:
         """Code a batch; ``weights`` has a factor on each code's threshold."""
         shape = images.shape[1:]
-        step = self.memo.get(
-            (fingerprint(filters), shape, self.penalty.alpha, self.eta, self.max_iter, self.tol),
-            lambda: self._step(filters, shape),
-        )
+        key = self.penalty, self.eta, self.max_iter, self.tol, self.rough
+        step = self.memo.get((fingerprint(filters), shape, key), lambda: self._step(filters, shape))
         state = step.start(images) | ({} if weights is None else {"weights": weights})
         return solve(step, self.penalty, state)
 

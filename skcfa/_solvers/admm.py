@@ -45,8 +45,10 @@ class Settings:
     tol: float = 0.0
     relaxation: float = 1.8
     most_stages: int = 6
-    #: Iterations between counts of the non-zeros, each of which costs more than an iteration.
-    count_every: int = 1
+    #: Whether the non-zeros are counted only now and then; a count costs more than an iteration.
+    counts_seldom: bool = False
+    #: Whether most iterations move only the codes that were lately non-zero, or nearly so.
+    working_set: bool = False
     stride: int = 1  # A factor on the codes' steps, for a ``Step`` that moves as many times.
 
     def steps(self) -> list[float]:
@@ -86,8 +88,6 @@ class Step(ABC):
 
     convolution: Convolution
     settings: Settings
-    #: Whether the codes are a result, and so must be as sparse as was asked.
-    gives_codes = True
 
     @abstractmethod
     def update(
@@ -141,24 +141,26 @@ def solve(step: Step, prior: CodePrior, state: State, sensor: Sensor | None = No
     solution = Solution(codes, images, np.zeros(n, bool), np.zeros(n), np.zeros(n, bool))
     for done in range(1, settings.max_iter + 1):
         checkpoint()
-        last = done == settings.max_iter
-        check = last or (done * settings.stride % CHECK_EVERY == 0 and settings.tol > 0)
+        last, due = done == settings.max_iter, done * settings.stride % CHECK_EVERY == 0
+        check = last or (due and settings.tol > 0)
         stage = len(steps) - 1 if last else min((done - 1) // CHECK_EVERY, len(steps) - 1)
-        if done % _REFRESH_EVERY == 1:
+        if fresh := done % _REFRESH_EVERY == 1:
             step.refresh(state)
             if done > 1:
                 state["weights"] = prior.reweight(convolution, codes, state["weights"])
         thresholds = state["weights"] * max(prior.alpha / settings.eta * steps[stage], 1e-12)
-        if (
-            (check and step.gives_codes)
-            or done <= _UNSETTLED
-            or (done - 1) % settings.count_every == 0
-        ):
+        if not settings.counts_seldom or fresh or done <= _UNSETTLED:
             problem = convolution, codes, state["dual"], thresholds, steps[stage]
             state["tightening"] = prior.tightening(*problem)
         thresholds = thresholds * state["tightening"]
-        # Without relaxation the stored codes are exactly the sparse ones, as a result must be.
-        relaxation = 1.0 if (check and settings.stride == 1) or done == 1 else settings.relaxation
+        # Without relaxation the stored codes are exactly the sparse ones, as a result must be, and
+        # as those outside a working set must.
+        marking = settings.working_set and (due or done == _REFRESH_EVERY)
+        revisit = "marks" in state and not (marking or last)
+        exact = marking or done == 1 or (check and settings.stride == 1)
+        relaxation = 1.0 if exact else settings.relaxation
+        if marking:
+            state["marks"] = convolution.new_marks(len(codes))
         synthesis = convolution.shrink(
             codes,
             state["dual"],
@@ -167,6 +169,8 @@ def solve(step: Step, prior: CodePrior, state: State, sensor: Sensor | None = No
             step=steps[stage],
             relaxation=relaxation,
             positive=prior.positive,
+            marks=state["marks"] if marking or revisit else None,
+            revisit=revisit,
         )
         moved = synthesis - state["synthesis"]
         step.update(state, synthesis + moved, sensor, stage, relaxation)

@@ -125,7 +125,6 @@ class ImageStep(SplitStep):
     #: The first estimate's share in the result. The solver finds the likeliest image, and the mean
     #: image, which has the least squared error, lies between the two.
     blend = 0.0
-    gives_codes = False
 
     def change(
         self, state: State, penalty: Callable[[], Array], synthesis: Array, sensor: Sensor | None
