@@ -35,7 +35,7 @@ TASKS = {
         'grid = {"csr": [0.1, 0.2, 0.3], "eta": [1, 3, 10], "sparsity": [0.005, 0.02, 0.05]}\n'
         "split = [(numpy.arange(240), numpy.arange(240, 300))]\n"
         "search = GridSearchCV(cfa, grid, cv=split, n_jobs=2, refit=False)\n"
-        "print(timed(search.fit, digits[:300]), search.best_score_)"
+        "print(timed(search.fit, digits[:300]), search.cv_results_['mean_test_score'].mean())"
     ),
 }
 

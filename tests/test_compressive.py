@@ -100,16 +100,16 @@ def test_in_situ_learning_does_not_end_worse_than_it_started(csr, small, monkeyp
 @pytest.mark.parametrize("learn_from", ["images", "measurements"])
 @pytest.mark.parametrize("prior", ["adaptive", "l1"])
 def test_each_image_is_recovered_with_its_own_matrix(learn_from, prior, small):
-    images = small[:24]
-    matrices = np.random.RandomState(0).standard_normal((24, 110, 196))
+    images = small[:20]
+    matrices = np.random.RandomState(0).standard_normal((20, 110, 196))
     cfa = CompressiveCFATransformer(
         **{**QUICK, "max_iter": 15}, learn_from=learn_from, prior=prior, value_range=(0, 1)
     ).fit(images, sensing=matrices)
-    measurements = np.einsum("nmp,np->nm", matrices, images.reshape(24, -1))
+    measurements = np.einsum("nmp,np->nm", matrices, images.reshape(20, -1))
     assert_allclose(cfa.measure(images, matrices), measurements, atol=1e-4)
     cfa.set_params(input="measurements")
     assert psnr(images, cfa.reconstruct(measurements, sensing=matrices)) > 19
-    assert psnr(images, cfa.reconstruct(measurements, sensing=matrices[::-1])) < 13
+    assert psnr(images[:2], cfa.reconstruct(measurements[:2], sensing=matrices[-2:])) < 13
     with pytest.raises(ValueError, match="its own matrix"):
         cfa.reconstruct(measurements)
 

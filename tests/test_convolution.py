@@ -57,6 +57,34 @@ def test_fused_step_is_analysis_then_threshold_then_synthesis(problem, positive)
     assert_allclose(out, convolution.synthesize(expected), atol=1e-9)
 
 
+@given(problems(), st.booleans(), st.sampled_from([0.5, 0.995]))
+def test_a_revisit_moves_the_working_set_as_a_whole_step_would(problem, positive, quantile):
+    convolution, _, images = problem
+    codes, marks = convolution.zeros(2), convolution.new_marks(2)
+    limit = np.quantile(np.abs(convolution.unpack(convolution.analyze(images))), quantile)
+    problem = convolution.zeros(1, WHOLE_MAP) + limit, WHOLE_MAP
+    convolution.shrink(codes, images, *problem, positive=positive, marks=marks)
+    marked = (marks[..., None] >> np.arange(16) & 1).astype(bool).reshape(codes.shape)
+    assert marked[codes != 0].all()
+    assert marked.mean() < 1.3 - quantile
+
+    before, others = codes.copy(), images[::-1]
+    new = soft(before + 0.9 * convolution.analyze(others), limit)
+    new = np.maximum(new, 0) if positive else new
+    options = {"step": 0.9, "relaxation": 1.5, "positive": positive, "revisit": True}
+    out = convolution.shrink(codes, others, *problem, marks=marks, **options)
+    new *= marked | (codes != 0)  # A crowded row moves whole.
+    assert_allclose(codes, before + 1.5 * (new - before), atol=1e-9)
+    assert_allclose(out, convolution.synthesize(new), atol=1e-8)
+
+
+@given(problems(padded=[False]))
+def test_variances_in_the_separable_basis_are_those_of_a_sample(problem):
+    convolution, _, images = problem
+    basis, rows = Separable(convolution, 1.0), images.reshape(2, -1)
+    assert_allclose(basis.diagonal(rows.T @ rows), np.sum(basis.forward(images) ** 2, 0), atol=1e-8)
+
+
 @given(problems(padded=[True]))
 def test_spectrum_bounds_the_gram_matrix(problem):
     convolution, _, images = problem

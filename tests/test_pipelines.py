@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LogisticRegression
-from sklearn.model_selection import GridSearchCV, cross_val_score
+from sklearn.model_selection import GridSearchCV, StratifiedShuffleSplit, cross_val_score
 from sklearn.pipeline import Pipeline
 from sklearn.svm import SVC
 from sklearn.utils.fixes import parse_version
@@ -43,7 +43,10 @@ def test_grid_search_without_labels_is_changed_by_each_parameter(small):
 def test_grid_search_with_labels_is_changed_by_each_parameter(small, labels):
     pipe = Pipeline([("cfa", quick()), ("classifier", LogisticRegression(max_iter=1000))])
     grid = {f"cfa__{name}": values for name, values in GRID.items()}
-    search = GridSearchCV(pipe, grid, scoring="neg_log_loss", cv=2, n_jobs=2, error_score="raise")
+    split = StratifiedShuffleSplit(1, test_size=0.5, random_state=0)
+    search = GridSearchCV(
+        pipe, grid, scoring="neg_log_loss", cv=split, n_jobs=2, error_score="raise"
+    )
     scores = search.fit(small[:60], labels[:60]).cv_results_["mean_test_score"].reshape(2, 2, 2)
     for axis in range(3):
         assert np.abs(np.diff(scores, axis=axis)).max() > 1e-3

@@ -90,7 +90,7 @@ class Simulation:
         for kind in kinds:
             if kind not in self._fitted:
                 self._fitted[kind] = self._statistics.fit(kind)
-        self.trial.prepare([self._fitted[kind] for kind in kinds])
+        self.trial.prepare([Stationary(), *(self._fitted[kind] for kind in kinds)])
         return {kind: self.trial.judge(self.trial.estimate(self._fitted[kind])) for kind in kinds}
 
     def score_statistics(self) -> float:

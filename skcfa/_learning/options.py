@@ -54,7 +54,7 @@ class Options:
         """Return the settings for coding, with ``chosen_alpha`` if none was given."""
         alpha, given = self.alpha or chosen_alpha, self.alpha is not None
         penalty = SparseCodes(alpha, self.sparsity, given, self.positive)
-        return Coding(penalty, self.eta, self.max_iter, self.tol, scheduled=True)
+        return Coding(penalty, self.eta, self.max_iter, self.tol, scheduled=True, working_set=True)
 
     def trainer(self, coding: Coding, rng: RandomState) -> Trainer:
         """Return what updates filters. Layers are trained with non-negative codes."""

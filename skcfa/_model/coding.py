@@ -51,7 +51,7 @@ def batch_size(filters: Array, shape: Shape) -> int:
 
 def split_work(workers: Workers, n: int, filters: Array, shape: Shape) -> list[slice]:
     """Cut images into batches, unless they are so little work that threads would slow it."""
-    if n * code_bytes(filters, shape) < _BATCH_BYTES // 8:
+    if n * code_bytes(filters, shape) < _BATCH_BYTES // 3:
         return [slice(0, n)]
     return workers.split(n, batch_size(filters, shape))
 
@@ -64,7 +64,8 @@ class Coding:
     eta: float | tuple[float, float] | None = None  # None follows the filters.
     max_iter: int = 100
     tol: float = 0.0
-    scheduled: bool = False  # False is format 1's solver, with one η, a margin and no working set.
+    scheduled: bool = False  # False is format 1's solver, with one η and always a margin.
+    working_set: bool = False  # A limit on the non-zeros needs all the codes, and overrides it.
     rough: bool = False  # Whether the codes need only be about as sparse as was asked.
     memo: Memo = field(default_factory=Memo, repr=False, compare=False)
 
@@ -89,7 +90,7 @@ class Coding:
         eta = self.eta_for(filters)
         first, last = eta if isinstance(eta, tuple) else (None, eta)
         settings = Settings(last, first, self.max_iter, self.tol, counts_seldom=self.rough)
-        return replace(settings, working_set=self.scheduled and self.penalty.sparsity is None)
+        return replace(settings, working_set=self.working_set and self.penalty.sparsity is None)
 
     def with_penalty(self, **changes: Any) -> "Coding":
         """Return a copy with some fields of the penalty changed."""
