@@ -106,9 +106,9 @@ class ConvolutionalTransformer(TransformerMixin, StoredEstimator, Generic[_Model
     def _apply(self, model: _Model, changed: set[str]) -> tuple[_Model, set[str]]:
         """Return the Model with the changes that can take effect, and the names of the others."""
         coding = self._options().coding(model.coding.penalty.alpha)
-        coding = replace(coding, scheduled=model.coding.scheduled, memo=model.coding.memo)
+        kept = {name: getattr(model.coding, name) for name in ("scheduled", "working_set", "memo")}
         live = _LIVE - ({"alpha"} if self.alpha == "auto" else set())
-        return replace(model, coding=coding), changed - live
+        return replace(model, coding=replace(coding, **kept)), changed - live
 
     def _current(self) -> _Model:
         """Return the Model, with the parameters that are now in force."""

@@ -100,7 +100,8 @@ def conv_sparse_encode(
     # Solve for a peak of 1 and filters of typical norm 1, where the rule for eta holds.
     scale, norm = samples.peak or 1.0, math.sqrt(np.sum(components**2) / len(components))
     banks = (to_banks(components, separate=False) / norm).astype(samples.dtype)
-    coding = Coding(SparseCodes(float(alpha) / (scale * norm)), None, int(max_iter), tol, True)
+    penalty = SparseCodes(float(alpha) / (scale * norm))
+    coding = Coding(penalty, None, int(max_iter), tol, scheduled=True, working_set=True)
     samples = replace(samples, units=Units(scale))
 
     result_shape = (len(samples), *code_shape(banks, image_shape))
