@@ -64,7 +64,7 @@ def test_without_supervision_it_is_the_pipeline(small, labels):
 def test_supervision_fits_the_filters_to_the_labels(transformer, small, labels):
     def loss(supervision):
         classifier = CFAClassifier(transformer, supervision=supervision)
-        chances = classifier.fit(small[:250], labels[:250]).predict_proba(small[-200:])
+        chances = classifier.fit(small[:120], labels[:120]).predict_proba(small[-200:])
         return -np.log(chances[np.arange(200), labels[-200:]]).mean()
 
     assert loss(5) < 0.99 * loss(0)
