@@ -18,7 +18,7 @@ channels : {"shared", "separate"}, default="shared"
     One code map for all channels, or one for each: the paper's slice-by-slice model.
 sparsity : float or int, optional
     The most non-zeros that an image's code may have, as a share of its entries or as a count.
-    The threshold adapts to it in every iteration, and stays above ``alpha`` if that is given.
+    The threshold adapts to it as the solver runs, and stays above ``alpha`` if that is given.
 alpha : float or "auto", default="auto"
     The ℓ1 penalty, for data divided by ``scale_``. "auto" follows the images' contrast.
 eta : float, (float, float) or "auto", default="auto"
