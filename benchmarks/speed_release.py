@@ -39,9 +39,10 @@ TASKS = {
     ),
 }
 
-(data, options), table = arguments(__doc__, other="../skcfa-release"), Table("speed_release")
+data, options = arguments(__doc__, other="../skcfa-release", tasks=len(TASKS))
+table = Table("speed_release")
 with tempfile.TemporaryDirectory() as cache:
-    for names, task in TASKS.items():
+    for names, task in list(TASKS.items())[: options.tasks]:
         outputs = (
             python(
                 SETUP + task,

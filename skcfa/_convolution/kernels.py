@@ -43,50 +43,22 @@ _CODE_COST, _POSITION_COST = 25, 15  # Cycles beyond the products, for one code 
 
 
 @helper
-def _find(codes: Pointer, columns: int, found: Pointer) -> int:
-    """List the offsets of the non-zeros in one row of codes, and count them."""
+def _find(codes: Pointer, marks: Pointer, marked: bool, columns: int, found: Pointer) -> int:
+    """List the offsets of the non-zeros, or of the ``marked`` codes, in one row, and count them."""
     count = 0
     for j in range(0, columns, 4):
         bits = 0  # Four positions to a word: fewer branches to mispredict.
         for k in range(4):
             if j + k < columns:
-                bits |= nonzero_lanes(load(codes, (j + k) * LANES)) << (k * LANES)
+                some = (
+                    marks[j + k] & 0xFFFF if marked else nonzero_lanes(load(codes, (j + k) * LANES))
+                )
+                bits |= some << (k * LANES)
         while bits:
             found[count] = j * LANES + lowest_bit(bits)
             count += 1
             bits &= bits - 1
     return count
-
-
-@helper
-def _marked(marks: Pointer, columns: int, found: Pointer) -> int:
-    """List the offsets of the marked codes in one row, and count them."""
-    count = 0
-    for j in range(0, columns, 4):
-        bits = 0
-        for k in range(4):
-            if j + k < columns:
-                bits |= (marks[j + k] & 0xFFFF) << (k * LANES)
-        while bits:
-            found[count] = j * LANES + lowest_bit(bits)
-            count += 1
-            bits &= bits - 1
-    return count
-
-
-@helper
-def _response(patch: Pointer, runs: Pointer, atom: Pointer, n_spans: int) -> object:
-    """Return one filter's response to one patch. Four sums hide the latency of each."""
-    a = b = c = d = load_span(atom, 0) * 0
-    whole = n_spans & -4
-    for s in range(0, whole, 4):
-        a = a + load_span(patch, runs[s]) * load_span(atom, s * SPAN)
-        b = b + load_span(patch, runs[s + 1]) * load_span(atom, (s + 1) * SPAN)
-        c = c + load_span(patch, runs[s + 2]) * load_span(atom, (s + 2) * SPAN)
-        d = d + load_span(patch, runs[s + 3]) * load_span(atom, (s + 3) * SPAN)
-    for s in range(whole, n_spans):
-        a = a + load_span(patch, runs[s]) * load_span(atom, s * SPAN)
-    return lane_sum((a + b) + (c + d))
 
 
 @helper
@@ -115,25 +87,37 @@ def _threshold(
 
 
 @helper
-def _threshold_some(
+def _revisit(
     codes: Pointer,
-    responses: Pointer,
+    canvas: Pointer,
+    atoms: Pointer,
+    runs: Pointer,
+    n_spans: int,
     limits: Pointer,
-    places: Pointer,
-    listed: int,
     cell_bits: int,
     settings: tuple[float, float, float],
+    places: Pointer,
+    listed: int,
+    news: Pointer,
 ) -> int:
-    """Do the same for a list of codes. Keep the new non-zeros in the list, and count them."""
+    """Analyse and threshold a list of codes. Keep the new non-zeros in the list, and count them."""
+    for k in range(listed):
+        patch = pointer(canvas, places[k] >> _LANE_BITS)
+        atom = pointer(atoms, (places[k] & (LANES - 1)) * n_spans * SPAN)
+        even = odd = load_span(patch, runs[0]) * load_span(atom, 0) * 0.5
+        for s in range(1, n_spans):  # Two sums take turns, to hide the latency of each.
+            even, odd = odd, even + load_span(patch, runs[s]) * load_span(atom, s * SPAN)
+        news[k] = lane_sum(even + odd)
     (step, relaxation, below), count = settings, 0
     for k in range(listed):
         place = places[k]
         old = codes[place]
         limit = limits[(place >> _LANE_BITS >> cell_bits) * LANES + (place & (LANES - 1))]
-        moved = old + responses[k] * step
-        new = moved - min(max(moved, (limit + _NEGLIGIBLE) * below), limit)
+        moved, floor = old + news[k] * step, (limit + _NEGLIGIBLE) * below
+        cut = moved if moved > floor else floor
+        new = moved - (cut if cut < limit else limit)
         codes[place] = new + (new - old) * (relaxation - 1)
-        responses[count], places[count] = new, place
+        news[count], places[count] = new, place
         count += new != 0
     return count
 
@@ -182,15 +166,25 @@ def sweep(
             limits, count, few = pointer(thresholds, cells * LANES), 0, False
             bits = pointer(marks, ((m * groups + g) * rows + i) * columns)
             if job == REVISIT:
-                count = _marked(bits, columns, places)
+                count = _find(values, bits, job == REVISIT, columns, places)
                 few = count * (2 * n_spans + _CODE_COST) < columns * (n_taps + _POSITION_COST)
             if few:
-                for k in range(count):
-                    lane, j = places[k] & (LANES - 1), places[k] >> _LANE_BITS
-                    atom = pointer(atoms, (g * LANES + lane) * n_spans * SPAN)
-                    responses[k] = _response(pointer(canvases, corner + j), runs, atom, n_spans)
-                count = _threshold_some(
-                    values, responses, limits, places, count, cell_bits, settings
+                patches, group = (
+                    pointer(canvases, corner),
+                    pointer(atoms, g * LANES * n_spans * SPAN),
+                )
+                count = _revisit(
+                    values,
+                    patches,
+                    group,
+                    runs,
+                    n_spans,
+                    limits,
+                    cell_bits,
+                    settings,
+                    places,
+                    count,
+                    responses,
                 )
             elif job != SYNTHESIZE and job != CORRELATE:
                 group = pointer(weights, g * n_taps * LANES)
@@ -207,7 +201,7 @@ def sweep(
                 if job == THRESHOLD:
                     continue
                 values = responses
-            for k in range(count if few else _find(values, columns, places)):
+            for k in range(count if few else _find(values, bits, few, columns, places)):
                 value = responses[k] if few else values[places[k]]
                 lane, j = places[k] & (LANES - 1), places[k] >> _LANE_BITS
                 atom = pointer(atoms, (g * LANES + lane) * n_spans * SPAN)

@@ -13,6 +13,7 @@ from sklearn.exceptions import ConvergenceWarning
 from skcfa._learning.filters import detail
 from skcfa._priors.empirical import EmpiricalGaussian
 from skcfa._priors.mixture import Mixture
+from skcfa._runtime.blas import one_blas_thread
 from skcfa._runtime.geometry import planar_shape, shifted_copies
 from skcfa._runtime.inputs import Samples
 from skcfa._runtime.types import Array, Shape
@@ -120,6 +121,7 @@ class Statistics:
     def _sample(self, mirror: bool) -> Array:
         return np.concatenate([self._images, self._images[..., ::-1]]) if mirror else self._images
 
+    @one_blas_thread()  # The products are small, and BLAS's idle threads would spin beside ours.
     def fit(self, kind: Kind) -> EmpiricalGaussian:
         """Return a model of one kind."""
         images = self._sample(kind.mirror)

@@ -1,13 +1,18 @@
 """Sensing by a matrix small enough to hold and to factor."""
 
+from contextlib import nullcontext
+
 import numpy as np
 from scipy import linalg
 
 from skcfa._convolution.matrix import Matrix
+from skcfa._runtime.blas import one_blas_thread
 from skcfa._runtime.geometry import to_planar
 from skcfa._runtime.memory import require_memory
 from skcfa._runtime.types import Array, Shape
 from skcfa.sensing._sensor import Sensor
+
+_WORTH_THREADS = 1000  # Rows.
 
 
 def require_dense(n_measurements: int, n_pixels: int) -> None:
@@ -38,7 +43,8 @@ class DenseSensor(Sensor):
         energy, rotation = np.diag(gram), np.eye(len(gram))
         # Rows that are orthogonal already have no singular vectors to speak of: leave them be.
         if np.abs(gram - np.diag(energy)).max() > 1e-5 * energy.max():
-            energy, rotation = linalg.eigh(gram, driver="evd")
+            with one_blas_thread() if len(gram) < _WORTH_THREADS else nullcontext():
+                energy, rotation = linalg.eigh(gram, driver="evd")
         # The other directions, such as the difference of two repeated rows, hold only noise.
         seen = energy > 1e-11 * energy.max()
         self.gain = gain or float(np.sqrt(np.median(energy[seen])))
