@@ -41,9 +41,9 @@ _BLENDS = (0, 0.15, 0.3, 0.5, 0.7)
 _EMPHASES = (0.125, 0.25, 0.5, 1, 2, 4)
 
 
-def inflation(score: float) -> float:
-    """Return a factor on margins in dB: small errors make large decibels."""
-    return max((score - 25) / 4, 1)
+def affordable(score: float) -> float:
+    """Return the dB that a score may give up. Small errors make large decibels."""
+    return CLEAN_LOSS * max((score - 25) / 4, 1) / 2
 
 
 def brief(recovery: _Sparse) -> _Sparse:
@@ -98,9 +98,7 @@ class Search:
             best = int(marks.mean(axis=1).argmax())
             if leader is not None and len(marks.T) < len(leader):
                 gains = marks[best] - leader[:_HEAT]
-                if gains.mean() + 0.5 * gains.std() / _HEAT**0.5 < WORTHWHILE * inflation(
-                    leader.mean()
-                ):
+                if gains.mean() + 0.5 * gains.std() / _HEAT**0.5 < WORTHWHILE:
                     return float(leader.mean() + gains.mean()), _BLENDS[best]
         if leader is None or marks[best].mean() > leader.mean():
             self._leader = marks[best]
@@ -123,7 +121,7 @@ class Search:
                 gain = self._score(**{name: value}) - self._score()
                 # A first estimate takes the measurements as exact, and passes on any noise.
                 risky = name == "mean" and value > ladder[start]
-                if gain > WORTHWHILE * inflation(self._score()) * (2 if risky else 1):
+                if gain > (affordable(self._score()) if risky else WORTHWHILE):
                     self._weights[name] = value
                 elif not (name == "variance" and gain > -WORTHWHILE):  # It starts on a plateau.
                     break
@@ -177,7 +175,7 @@ class Search:
                 for name, ladder in ladders.items():
                     if self._score() < CAP - 0.1:
                         self._climb(name, ladder)
-                if self._score() < before + 0.15 * inflation(before):
+                if self._score() < before + 0.15:
                     break
         return replace(self._build(self._weights), blend=self._try(self._weights)[1])
 

@@ -6,7 +6,7 @@ from itertools import product
 
 import numpy as np
 
-from skcfa._learning.search import CLEAN_LOSS, inflation
+from skcfa._learning.search import affordable
 from skcfa._learning.trial import Trial
 from skcfa._model.adaptive import AdaptiveRecovery
 from skcfa._model.coding import split_work
@@ -39,7 +39,7 @@ def stop_sooner(trial: Trial, recovery: AdaptiveRecovery) -> AdaptiveRecovery:
         stops = settled.argmax(axis=0)
         outcomes[checks, factor] = stops.mean(), marks[stops, np.arange(len(data))].mean()
     best = max(score for _, score in outcomes.values())
-    floor = best - CLEAN_LOSS / 2 * inflation(best)
+    floor = best - affordable(best)
     good = (rule for rule, (_, score) in outcomes.items() if score >= floor)
     checks, factor = min(good, key=lambda rule: outcomes[rule][0])
     limit = checks * CHECK_EVERY if checks < len(marks) else math.inf
