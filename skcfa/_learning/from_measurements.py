@@ -90,7 +90,8 @@ class LearningInSitu(Learning):
         ]
         searches = [Search(trial, template, options.eta is None) for template in templates]
         best = int(np.argmax([search.start(backgrounds) for search in searches]))
-        if network and rival.beats(searches[best].start(backgrounds), searched=False):
+        start, plain = searches[best].start(backgrounds), not searches[best].has_background
+        if network and plain and rival.beats(start, searched=False):
             return self._use_network(models[best], network, whole)
         recovery = searches[best].run(backgrounds, wanted.noise != 0, trial.rounds)
         model = self._learn_filters(with_recovery(models[best], recovery), whole)

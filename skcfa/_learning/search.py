@@ -161,6 +161,11 @@ class Search:
         self._weights = max(starts, key=lambda start: self._score(**start))
         return self._score()
 
+    @property
+    def has_background(self) -> bool:
+        """Whether the best prior so far has one. A search can then gain far more on its start."""
+        return bool(self._weights["background"])
+
     def run(self, backgrounds: Sequence[float], noisy: bool, rounds: int) -> AdaptiveRecovery:
         """Return the best recovery found."""
         with self.trial.workers.bar("Choosing the prior", None, "trial") as self._advance:
