@@ -9,7 +9,7 @@ from reference import matches, planted_images, unit_filters
 from scipy.linalg import null_space
 from scipy.ndimage import gaussian_filter1d
 
-from skcfa import CompressiveCFATransformer, ConvDictionaryLearner, baselines
+from skcfa import CompressiveCFATransformer, ConvDictionaryLearner, baselines, recover
 from skcfa.metrics import psnr
 
 QUICK = {"n_filters": 8, "filter_size": 5, "max_iter": 30, "random_state": 0}
@@ -208,3 +208,12 @@ def test_partial_fit_keeps_the_sensing_and_reaches_the_quality_of_fit(learn_from
     whole = CompressiveCFATransformer(**options).fit(small[:250])
     assert stream.sensing_ is sensing
     assert stream.score(small[-60:]) > whole.score(small[-60:]) - 1
+
+
+def test_in_situ_the_network_cannot_win_before_a_background_has_been_searched(digits):
+    cfa = CompressiveCFATransformer(
+        csr=0.2, learn_from="measurements", value_range=(0, 1), max_iter=40, random_state=0
+    )
+    images = digits[:12]
+    shipped = recover(cfa.fit(images).measure(images), cfa.sensing_, value_range=(0, 1))
+    assert psnr(images, cfa.reconstruct(images)) > psnr(images, shipped) + 1

@@ -62,6 +62,16 @@ def test_no_gain_or_offset_brings_a_scene_below_total_variation(case, gain, offs
     assert decibels(scene, quietly(model, measure(scene))) > decibels(scene, rival) - 0.5
 
 
+def test_stray_light_fails_the_screen_in_every_image(digits):
+    model = CompressiveCFATransformer(csr=0.25, max_iter=30, random_state=0).fit(digits[:400])
+    light = np.resize([0.03, 0.1], (12, 1, 1))
+    scenes = light + (1 - light) * digits[-12:]
+    inner, shape = model._model, scenes.shape[1:]
+    data, sensor = inner.camera.observe(model.measure(scenes) / model.scale_, shape, None)
+    suspect, _ = inner.checks.expectation.broken(data, sensor, inner.recovery(data, sensor))
+    assert suspect.all()
+
+
 def test_a_scene_of_another_kind_gets_another_prior_and_one_warning(case):
     _, new, model, _ = case
     field = ndimage.gaussian_filter(np.random.RandomState(0).randn(*new[0].shape), 3)

@@ -16,10 +16,10 @@ from skcfa.sensing._coherence import coherence
 from skcfa.sensing._sensor import Sensor
 
 # For each symptom: the factor on the training images' greatest, and what is always allowed.
-_MARGINS = (1.6, 1.6, 2.0, 1.6, 1.1, 1.08, 1.12, 1.08)
-_LEAST_LIMITS = (0, 0, 0.006, 0, 0, 0, 0, 0)
+_MARGINS = (1.6, 1.6, 2.0, 1.6, 1.1, 1.08, 1.12, 1.08, 1.45)
+_LEAST_LIMITS = (0, 0, 0.006, 0, 0, 0, 0, 0, 0.3)
 # The factors on those limits past which a symptom is grave.
-_GRAVE = np.array([1, 1, 3, 1, 1.2, 1.5, 1.6, 1.6])
+_GRAVE = np.array([1, 1, 3, 1, 1.2, 1.5, 1.6, 1.6, 1.4])
 _EDGE = 0.01  # A difference of neighbours, as a share of the range.
 _SMALL_MATRIX, _SMALL_IMAGE = 2**19, 100**2
 
@@ -42,7 +42,8 @@ def _symptoms(data: Array, sensor: Sensor, solution: Solution, level: float) -> 
 
     They are the size of its measurements and the inverse, their relative misfit, the dual's size,
     how much rougher the recovery is than the measurements demand, its grain, and the inverses of
-    its greatest and its typical distance from the training images' ``level``.
+    its greatest and its typical distance from the training images' ``level``; last, how hard the
+    measurements pull on that level.
     """
 
     def norm(values: Array) -> Array:
@@ -58,9 +59,9 @@ def _symptoms(data: Array, sensor: Sensor, solution: Solution, level: float) -> 
     grain = (norm(variation.adjoint(slopes)) / found) ** 2
     peak = distances.max(axis=1, keepdims=True) + 1e-20
     faintness = distances.sum(axis=1, keepdims=True) / norm(distances) ** 2
-    dual_norm = solution.dual_norm[:, None]
+    dual_norm, lift = solution.dual_norm[:, None], np.abs(solution.lift[:, None]) / sensor.csr**0.5
     return np.hstack(
-        [size, 1 / size, misfit, dual_norm, found / needed, grain, 1 / peak, faintness]
+        [size, 1 / size, misfit, dual_norm, found / needed, grain, 1 / peak, faintness, lift]
     )
 
 

@@ -70,12 +70,15 @@ class Solution(NamedTuple):
     dual_norm: Array
     #: Whether it blew up, so that the image is only a first estimate.
     diverged: Array
+    #: The cosine between the measurements' pull on the pixels and a change of their common level.
+    lift: Array
 
     @classmethod
     def of(cls, images: Array) -> "Solution":
         """Return the solution of a solver that has neither codes nor a dual."""
         n = len(images)
-        return cls(np.empty((n, 0)), images, np.ones(n, bool), np.zeros(n), np.zeros(n, bool))
+        converged, diverged = np.ones(n, bool), np.zeros(n, bool)
+        return cls(np.empty((n, 0)), images, converged, np.zeros(n), diverged, np.zeros(n))
 
     @classmethod
     def join(cls, parts: Iterable["Solution"]) -> "Solution":
@@ -138,7 +141,7 @@ def solve(step: Step, prior: CodePrior, state: State, sensor: Sensor | None = No
     state.setdefault("weights", convolution.zeros(n, cell_bits) + 1)
     active = np.arange(n)
     images = np.empty((n, *convolution.shape), convolution.dtype)
-    solution = Solution(codes, images, np.zeros(n, bool), np.zeros(n), np.zeros(n, bool))
+    solution = Solution.of(images)._replace(codes=codes)
     for done in range(1, settings.max_iter + 1):
         checkpoint()
         last, due = done == settings.max_iter, done * settings.stride % CHECK_EVERY == 0
@@ -189,6 +192,7 @@ def solve(step: Step, prior: CodePrior, state: State, sensor: Sensor | None = No
             solution.converged[rows] = settled[finished]
             if "dual_norm" in state:
                 solution.dual_norm[rows] = state["dual_norm"][finished, 0]
+                solution.lift[rows] = state["lift"][finished, 0] if "lift" in state else 0
             if finished.all():
                 break
             going = np.flatnonzero(~finished)

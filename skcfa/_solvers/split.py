@@ -129,6 +129,10 @@ class ImageStep(SplitStep):
     def change(
         self, state: State, penalty: Callable[[], Array], synthesis: Array, sensor: Sensor | None
     ) -> Array:
+        assert sensor is not None
+        pull = sensor.adjoint(state["q"])
+        size = np.sqrt(pull[0].size * row_dot(pull, pull)) + 1e-20
+        state["lift"] = row_dot(pull, np.ones_like(pull)) / size
         moved = state["estimate"] - state.get("previous", np.inf)
         state["previous"] = state["estimate"]
         return np.asarray(np.sqrt(row_dot(moved, moved)[:, 0] / moved[0].size))
