@@ -1,4 +1,4 @@
-"""Default settings at csr 0.2, on kinds of data that played no part in choosing them."""
+"""Default settings at csr 0.2, on kinds of data that are unlike digits and faces."""
 
 import numpy as np
 from common import Table, tuned

@@ -10,6 +10,7 @@ from skcfa._runtime.types import Array, Shape
 from skcfa._runtime.workers import spare_cores
 
 _LANCZOS_STEPS, _SAFETY = 8, 1.06
+_LONGEST_SEPARABLE = 192  # For longer sides, the FFT's speed is worth its margin.
 
 
 def _autocorrelation(filters: Array) -> Array:
@@ -93,6 +94,11 @@ class Spectrum(Basis):
     def inverse(self, coefficients: Array) -> Array:
         images = fft.irfft2(coefficients, self._grid, workers=spare_cores(2 * coefficients.size))
         return self._rotate(images, back=True)
+
+
+def suits_separable(shape: Shape) -> bool:
+    """Tell whether images are small enough for a dense basis along each axis."""
+    return max(shape[1:]) <= _LONGEST_SEPARABLE
 
 
 class Separable(Basis):

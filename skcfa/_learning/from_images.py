@@ -28,6 +28,7 @@ from skcfa._learning.search import (
     WORTHWHILE,
     Search,
     choose_blend,
+    choose_covariance,
     choose_flattening,
     with_gaussian,
 )
@@ -199,7 +200,7 @@ class LearningFromImages(Learning):
         """Weigh the sparse prior's terms, and keep it unless the shipped network does better."""
         trial, noise, filters = simulation.trial, simulation.noise, model.first_layer
         gaussian, coding = _gaussian(model, simulation), for_measurements(model.coding, filters)
-        template = AdaptiveRecovery(filters, coding, gaussian, model.bounds)
+        template = AdaptiveRecovery(filters, coding, gaussian, model.bounds, whole_covariance=False)
         search = Search(trial, template, self.options.eta is None, float(noise > 0))
         background = find_background(simulation.truth)
         backgrounds = [] if background is None else [background]
@@ -211,6 +212,7 @@ class LearningFromImages(Learning):
         if network and open_ and rival.beats(trial.score(recovery), searched=True):
             return self._with_network(model, network, simulation, None)
         if trial.rounds:
+            recovery = choose_covariance(trial, recovery) if simulation.aligned else recovery
             if self.wanted.noise is None and not noise:
                 recovery = allow_for_noise(trial, recovery)
             recovery = stop_sooner(trial, recovery)

@@ -185,6 +185,13 @@ class Search:
         return replace(self._build(self._weights), blend=self._try(self._weights)[1])
 
 
+def choose_covariance(trial: Trial, recovery: AdaptiveRecovery) -> AdaptiveRecovery:
+    """Use the whole covariance if it is worth its time, as where it knows the gaps in print."""
+    both, some = (recovery, replace(recovery, whole_covariance=True)), slice(_HEAT)
+    cut, whole = (trial.marks(trial.run(brief(one), some).images, some).mean() for one in both)
+    return both[bool(whole > cut + 2 * CLEAN_LOSS + affordable(cut))]
+
+
 def choose_flattening(trial: Trial, recovery: AdaptiveRecovery) -> AdaptiveRecovery:
     """Mix in total variation's image, where its errors cancel enough of the recovery's own."""
     if recovery.background.weight:

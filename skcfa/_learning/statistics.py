@@ -18,11 +18,9 @@ from skcfa._runtime.geometry import planar_shape, shifted_copies
 from skcfa._runtime.inputs import Samples
 from skcfa._runtime.types import Array, Shape
 from skcfa._runtime.workers import Workers
-from skcfa._solvers.direct import suits_separable
 
 _KEPT_VALUES = 2**22
 _RANK = 256
-_FEW_VALUES = 256  # In an image, for which the whole covariance costs no more than a diagonal.
 _COMPONENT_RANK = 24
 _IMAGES_PER_COMPONENT = 60
 _MOST_COMPONENTS = 128
@@ -68,8 +66,7 @@ def _gaussian(images: Array, rng: RandomState) -> EmpiricalGaussian:
     factors = _principal_factors(rows, min(_RANK, *rows.shape), rng)
     # The fewer the images, the less their distant correlations can be believed.
     taper = 2.5 * side * float(np.sqrt(n / rows.shape[1]))
-    diagonal = mean.size > _FEW_VALUES and mean.shape[1] > 1 and suits_separable(mean.shape)
-    return EmpiricalGaussian(mean, factors, taper, 0, diagonal=diagonal)
+    return EmpiricalGaussian(mean, factors, taper, 0)
 
 
 def _component(images: Array, seed: int) -> tuple[Array, Array]:

@@ -58,6 +58,7 @@ class AdaptiveRecovery:
     tol_factor: float = 1.0  # A rough recovery need not settle as finely.
     noise_weight: float = 0.0  # The variance that suits noise of deviation 1; 0 if it is not known.
     flattening: float = 0.0  # The share of ``flattened`` in the result.
+    whole_covariance: bool = True  # Else the iterations may keep only its diagonal.
     stride: int = 1  # Iterations of the image, 1 or 2, for each of the codes, which costs more.
 
     def with_coding(self, filters: Array, coding: Coding) -> "AdaptiveRecovery":
@@ -115,9 +116,10 @@ class AdaptiveRecovery:
     ) -> tuple[_Step, Solution]:
         filters, gaussian, settings = self.filters, self.gaussian, self._settings()
         steps, weights = settings.steps(), (self.gaussian_weight, self.image_step)
+        whole = self.whole_covariance
         preconditioner = self.coding.memo.get(
-            (fingerprint(filters), sensor.shape, gaussian, weights, tuple(steps)),
-            lambda: gaussian.preconditioner(filters, sensor.shape, *weights, steps),
+            (fingerprint(filters), sensor.shape, gaussian, weights, tuple(steps), whole),
+            lambda: gaussian.preconditioner(filters, sensor.shape, *weights, steps, whole),
         )
         step = kind(preconditioner, settings, self.noise, self._pixel_priors(), self.image_step)
         step.blend = self.blend

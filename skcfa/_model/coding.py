@@ -6,6 +6,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from skcfa._convolution.gram import suits_separable
 from skcfa._convolution.matrix import DENSE_LIMIT
 from skcfa._convolution.simd import LANES
 from skcfa._priors.sparse_codes import SparseCodes
@@ -14,7 +15,7 @@ from skcfa._runtime.memory import require_memory
 from skcfa._runtime.types import Array, Shape
 from skcfa._runtime.workers import Workers
 from skcfa._solvers.admm import Settings, Solution, solve
-from skcfa._solvers.direct import DirectStep, choose_eta, schedule_eta, suits_separable
+from skcfa._solvers.direct import DirectStep, choose_eta, schedule_eta
 
 _BATCH_BYTES = 2**22  # Codes that stay in the processor's cache from one iteration to the next.
 _MOST_IMAGES = 48

@@ -85,6 +85,12 @@ class Decoded:
         return self.gaussian.mean(estimate, weight, level)
 
     def preconditioner(
-        self, filters: Array, shape: Shape, weight: float, image_step: float, steps: list[float]
+        self,
+        filters: Array,
+        shape: Shape,
+        weight: float,
+        image_step: float,
+        steps: list[float],
+        whole: bool = True,
     ) -> Preconditioner:
-        return self.gaussian.preconditioner(filters, shape, weight, image_step, steps)
+        return self.gaussian.preconditioner(filters, shape, weight, image_step, steps, whole)

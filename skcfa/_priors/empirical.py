@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from skcfa._convolution.gram import Separable, dense_gram
+from skcfa._convolution.gram import Separable, dense_gram, suits_separable
 from skcfa._convolution.matrix import Matrix, invert
 from skcfa._convolution.operator import Convolution
 from skcfa._priors.diagonal import DiagonalPreconditioner
@@ -21,6 +21,8 @@ from skcfa._runtime.memo import Memo
 from skcfa._runtime.types import Array, Shape
 from skcfa.sensing._per_image import each_image
 from skcfa.sensing._sensor import Sensor, measure_covariance
+
+_FEW_VALUES = 256  # In an image, for which the whole covariance costs no more than a diagonal.
 
 
 def _distances(shape: Shape) -> Array:
@@ -67,8 +69,6 @@ class EmpiricalGaussian:
     jitter: int  # The covariance is averaged over shifts of up to this many pixels.
     mixture: Mixture | None = None
     exemplars: Array | None = None  # Some training images.
-    #: Whether the iterations, unlike the first estimate, keep only C's diagonal in a smooth basis.
-    diagonal: bool = False
     memo: Memo = field(default_factory=lambda: Memo(8), init=False, repr=False)
 
     @property
@@ -147,10 +147,16 @@ class EmpiricalGaussian:
         return np.asarray(weight * estimate + (1 - weight) * self.average)
 
     def preconditioner(
-        self, filters: Array, shape: Shape, weight: float, image_step: float, steps: list[float]
+        self,
+        filters: Array,
+        shape: Shape,
+        weight: float,
+        image_step: float,
+        steps: list[float],
+        whole: bool = True,
     ) -> Preconditioner:
         scale, image_step = weight / np.diag(self.covariance).mean(), image_step + 1e-4 * weight
-        if not self.diagonal:
+        if whole or self.average.size <= _FEW_VALUES or shape[1] == 1 or not suits_separable(shape):
             return _DensePreconditioner(filters, shape, self.covariance * scale, image_step, steps)
         basis = Separable(convolution := Convolution(filters, shape), image_step / max(steps))
         power = self.memo.get(filters.tobytes(), lambda: basis.diagonal(self.covariance))

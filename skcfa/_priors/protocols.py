@@ -98,9 +98,18 @@ class GaussianPrior(Protocol):
         """Return the full model's mean, moved by ``weight`` towards the first estimate."""
 
     def preconditioner(
-        self, filters: Array, shape: Shape, weight: float, image_step: float, steps: list[float]
+        self,
+        filters: Array,
+        shape: Shape,
+        weight: float,
+        image_step: float,
+        steps: list[float],
+        whole: bool = True,
     ) -> Preconditioner:
-        """Factor the quadratic step for a Gaussian part of covariance ``weight · C``."""
+        """Factor the quadratic step for a Gaussian part of covariance ``weight · C``.
+
+        Unless it must be ``whole``, C may be cut to its diagonal in a smooth basis.
+        """
 
 
 class DenoiserPrior(Protocol):

@@ -70,7 +70,13 @@ class Stationary:
         return weight * blur(estimate, 2.0) + (1 - weight) * level
 
     def preconditioner(
-        self, filters: Array, shape: Shape, weight: float, image_step: float, steps: list[float]
+        self,
+        filters: Array,
+        shape: Shape,
+        weight: float,
+        image_step: float,
+        steps: list[float],
+        whole: bool = True,
     ) -> Preconditioner:
         basis = Spectrum(convolution := Convolution(filters, shape, padded=True))
         # Amplitudes fall as 1/f, level off below 0.02 cycles a pixel, and are 1 near 0.1.

@@ -2,14 +2,13 @@
 
 import numpy as np
 
-from skcfa._convolution.gram import Separable, Spectrum
+from skcfa._convolution.gram import Separable, Spectrum, suits_separable
 from skcfa._convolution.operator import Convolution
 from skcfa._runtime.types import Array, Shape
 from skcfa._solvers.admm import Settings, State, Step
 from skcfa.sensing._sensor import Sensor
 
 _FIRST = 2.2
-_LONGEST_SEPARABLE = 192  # For longer sides, the FFT's speed is worth its margin.
 
 
 def _overlap(filters: Array) -> float:
@@ -35,11 +34,6 @@ def schedule_eta(filters: Array, alpha: float, shape: Shape) -> tuple[float, flo
     last = min(steady, 2.1 * overlap**0.2 * energy**0.3 or steady)
     last = last if suits_separable(shape) else (last * steady) ** 0.5
     return float(unit * _FIRST * steady), float(unit * last)
-
-
-def suits_separable(shape: Shape) -> bool:
-    """Tell whether images are small enough for a dense basis along each axis."""
-    return max(shape[1:]) <= _LONGEST_SEPARABLE
 
 
 class DirectStep(Step):
