@@ -36,7 +36,7 @@ from skcfa._estimators.reading import (
     read_training_measurements,
 )
 from skcfa._learning.classifier import learn_with_labels
-from skcfa._learning.dictionary import draw_seed
+from skcfa._learning.filters import draw_seed
 from skcfa._learning.from_images import LearningFromImages
 from skcfa._learning.from_measurements import LearningInSitu
 from skcfa._learning.in_situ import peak_of

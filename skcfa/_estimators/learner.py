@@ -9,7 +9,8 @@ from skcfa._estimators.base import ConvolutionalTransformer, fitted
 from skcfa._estimators.docs import fill_docstring
 from skcfa._estimators.parameters import Seed
 from skcfa._estimators.reading import layout_of, read_new_images, read_training_images
-from skcfa._learning.dictionary import draw_seed, learn_dictionary, update_dictionary
+from skcfa._learning.dictionary import learn_dictionary, update_dictionary
+from skcfa._learning.filters import draw_seed
 from skcfa._learning.units import choose_units
 from skcfa._model.batches import Dataset
 from skcfa._model.model import Model, Output

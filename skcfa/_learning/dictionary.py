@@ -31,11 +31,6 @@ _Model = TypeVar("_Model", bound=Model)
 _LAYER_PIXELS, _ROUGH_PIXELS = 1_200_000, 250_000
 
 
-def draw_seed(rng: RandomState) -> int:
-    """Return the seed of whatever a Model draws later."""
-    return int(rng.randint(2**31 - 1))
-
-
 def first_filters(
     layout: Layout, options: Options, shading: bool, rng: RandomState
 ) -> FilterLearning:

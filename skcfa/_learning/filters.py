@@ -28,6 +28,11 @@ def detail(images: Array) -> Array:
     return images - blur(images, _DETAIL_BLUR)
 
 
+def draw_seed(rng: RandomState) -> int:
+    """Return the seed of whatever is drawn later."""
+    return int(rng.randint(2**31 - 1))
+
+
 def random_filters(shape: tuple[int, ...], rng: RandomState, *, shading: bool = False) -> Array:
     """Return smooth random filters that fade at their edges.
 

@@ -10,7 +10,7 @@ from numpy.random import RandomState
 from sklearn.cluster import KMeans
 from sklearn.exceptions import ConvergenceWarning
 
-from skcfa._learning.filters import detail
+from skcfa._learning.filters import detail, draw_seed
 from skcfa._priors.empirical import EmpiricalGaussian
 from skcfa._priors.mixture import Mixture
 from skcfa._runtime.blas import one_blas_thread
@@ -84,7 +84,7 @@ def _mixture(images: Array, factors: Array, rng: RandomState, workers: Workers) 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # Duplicates only mean fewer clusters.
         labels = clusters.fit_predict((images.reshape(n, -1) @ leading.T).astype(np.float64))
-    (kinds, sizes), seed = np.unique(labels, return_counts=True), int(rng.randint(2**31 - 1))
+    (kinds, sizes), seed = np.unique(labels, return_counts=True), draw_seed(rng)
     parts = workers.map(_component, list(kinds), lambda kind: (images[labels == kind], seed))
     means, loadings = zip(*parts, strict=True)
     return Mixture(sizes / n, np.array(means, np.float32), np.array(loadings))

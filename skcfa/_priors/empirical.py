@@ -30,22 +30,23 @@ def _distances(shape: Shape) -> Array:
     return np.asarray(np.hypot(down[:, None] - down, across[:, None] - across))
 
 
+def _scaled(matrix: Matrix, factor: float, rows: Array) -> Array:
+    return factor * matrix(rows)
+
+
 class _DensePreconditioner:
     def __init__(
         self, filters: Array, shape: Shape, covariance: Array, image_step: float, steps: list[float]
     ) -> None:
         self.convolution = Convolution(filters, shape)
         gram = dense_gram(filters, shape)
-        self._gram, self._image_step = Matrix(gram), image_step
-        self.grams: list[Map] = [partial(self._scaled_gram, step) for step in steps]
+        banded, self._image_step = Matrix(gram), image_step
+        self.grams: list[Map] = [partial(_scaled, banded, step) for step in steps]
         self.inverses: list[Map] = []
         for step in steps:
             system = step * gram + covariance
             system[np.diag_indices_from(system)] += image_step
             self.inverses.append(Matrix(invert(system)))
-
-    def _scaled_gram(self, step: float, dual: Array) -> Array:
-        return step * self._gram(dual)
 
     def change(self, unexplained: Array, dual: Array, stage: int) -> Array:
         # weight · C is K⁻¹ less the other two terms, and T Tᵀ is banded where C is full.

@@ -49,15 +49,14 @@ class Settings:
     counts_seldom: bool = False
     #: Whether most iterations move only the codes that were lately non-zero, or nearly so.
     working_set: bool = False
-    stride: int = 1  # A factor on the codes' steps, for a ``Step`` that moves as many times.
+    stride: int = 1  # A factor on the codes' steps, under one η: the image moves as many times.
 
     def steps(self) -> list[float]:
         """Return last η / current η for each run of ten iterations; the last value then holds."""
         stages = min(self.max_iter // (2 * CHECK_EVERY) + 2, self.most_stages)
         if self.first_eta in (None, self.eta):
             return [float(self.stride)]
-        steps = self.stride * np.geomspace(self.eta / self.first_eta, 1, stages)
-        return [float(step) for step in steps]
+        return [float(step) for step in np.geomspace(self.eta / self.first_eta, 1, stages)]
 
 
 class Solution(NamedTuple):
