@@ -38,7 +38,7 @@ def test_winograd_is_the_plain_convolution(n, h, w, depth):
     assert_allclose(layer.thresholded(maps, limits, levels), cut, atol=1e-9)
     product = np.vdot(expected, other)
     assert np.vdot(filter_gradient(maps, other), filters) == pytest.approx(product)
-    back = MapConvolution.adjoint_of(filters).added(other, 0 * maps)
+    back = MapConvolution(filters[::-1, ::-1].swapaxes(2, 3)).added(other, 0 * maps)
     assert np.vdot(back, maps) == pytest.approx(product)
 
 

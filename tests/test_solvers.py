@@ -1,7 +1,5 @@
 """The solvers, against textbook ADMM and the optimality conditions."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from hypothesis import given
@@ -12,13 +10,8 @@ from sklearn.exceptions import ConvergenceWarning
 
 from skcfa import CompressiveCFATransformer, conv_sparse_encode
 from skcfa._convolution.operator import Convolution
-from skcfa._learning.stopping import stop_sooner
-from skcfa._learning.trial import Trial
 from skcfa._model import lasso
-from skcfa._noise.gaussian import GaussianNoise
-from skcfa._priors.background import Background
 from skcfa._priors.sparse_codes import SparseCodes
-from skcfa._runtime.workers import Workers
 from skcfa._solvers.admm import Settings, solve
 from skcfa._solvers.closed_form import ClosedFormStep
 from skcfa.sensing._dense import DenseSensor, gaussian_matrix
@@ -88,32 +81,3 @@ def test_bare_solver_warns_of_zero_codes_and_of_stopping_early(small):
 def test_bare_solver_refuses_filters_that_do_not_suit_the_images(small):
     with pytest.raises(ValueError, match="same axes and channels"):
         conv_sparse_encode(small[:2], np.ones((4, 3, 3, 3)))
-
-
-@pytest.fixture
-def trial(fitted, small):
-    truth = np.float32(small[-16:, None] / fitted.scale_)
-    sensor = DenseSensor(fitted.sensing_, (1, 14, 14))
-    return Trial(sensor.forward(truth), sensor, truth, Workers(1))
-
-
-@pytest.mark.parametrize("eta", [1.0, 300.0], ids=["sparse codes", "dense codes"])
-def test_two_steps_of_the_image_for_each_of_the_codes_find_the_same_optimum(fitted, trial, eta):
-    recovery = fitted._model.recovery
-    coding = replace(recovery.coding, eta=eta, max_iter=2000, tol=0)
-    convex = replace(
-        recovery, coding=coding, background=Background(), noise=GaussianNoise(), reweighting=0
-    )
-    one, two = (trial.run(replace(convex, stride=s), slice(2)).images for s in (1, 2))
-    assert_allclose(two, one, atol=0.01)
-
-
-@pytest.mark.parametrize("stride", [1, 2])
-def test_stopping_sooner_costs_little_and_follows_the_course_of_a_run(fitted, trial, stride):
-    recovery = replace(fitted._model.recovery, stride=stride, tol_factor=1e-9, max_iter=np.inf)
-    recovery = replace(recovery, coding=replace(recovery.coding, max_iter=100))
-    images, _ = recovery.course(trial.data, trial.sensor, trial.estimate(recovery.gaussian))
-    assert_allclose(images[2], trial.run(replace(recovery, max_iter=30)).images, atol=1e-5)
-    sooner = stop_sooner(trial, recovery)
-    assert sooner.max_iter < 100 or sooner.tol_factor > 1
-    assert trial.score(sooner) > trial.score(replace(recovery, tol_factor=1)) - 0.35

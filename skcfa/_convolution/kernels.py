@@ -226,21 +226,3 @@ def add_activity(codes: Array, cell_bits: int, out: Array) -> None:
         for j in range(columns):
             at, code = (cells + (j >> cell_bits)) * LANES, load(codes, (line * columns + j) * LANES)
             store(out, at, load(out, at) + maximum(code, code * -1))
-
-
-@kernel
-def blur_cells(cells: Array, out: Array) -> None:
-    """Add to ``out`` the cells blurred by [¼, ½, ¼] along both axes; it is its own adjoint."""
-    n, groups, rows, columns, _ = cells.shape
-    for line in range(n * groups * rows):
-        for shift in range(-1, 2):
-            if 0 <= line % rows + shift < rows:
-                for j in range(columns):
-                    at = (line * columns + j) * LANES
-                    near = at + shift * columns * LANES
-                    total = load(cells, near) * 2
-                    if j > 0:
-                        total = total + load(cells, near - LANES)
-                    if j + 1 < columns:
-                        total = total + load(cells, near + LANES)
-                    store(out, at, load(out, at) + total * (0.0625 if shift else 0.125))

@@ -7,24 +7,17 @@ scale, on the way down and again on the way up, a few steps analyse, threshold a
 
 σ is the noise's standard deviation at that place. There is no bias, and the first filters sum to
 zero, so the result follows the image's scale and offset exactly.
-"""
 
-from typing import TypeAlias
+Of the weights, ``first`` and ``last`` are filters of 4 by 4 pixels, as ``(16, maps)``. ``down{s}``
+and ``up{s}`` join scale s to the next.
+"""
 
 import numpy as np
 
 from skcfa._convolution.simd import aligned_zeros
-from skcfa._convolution.winograd import MapConvolution, filter_gradient
-from skcfa._runtime.memo import Memo
+from skcfa._convolution.steps import Steps, Tape, Weights, draw, outer, random_steps
 from skcfa._runtime.types import Array
 from skcfa._runtime.workers import share
-
-#: ``first`` and ``last`` are filters of 4 by 4 pixels, as ``(16, maps)``. ``down{s}`` and ``up{s}``
-#: join scale s to the next. Each of ``analysis{s}``, ``thresholds{s}`` and ``synthesis{s}`` has an
-#: entry for each step of scale s.
-Weights: TypeAlias = dict[str, Array]
-#: What the forward pass leaves for the backward pass, which takes it from the end.
-Tape: TypeAlias = list[Array]
 
 SCALES = 3
 #: The sides of an image must be multiples of this.
@@ -37,21 +30,15 @@ def random_weights(
     maps: tuple[int, ...], steps: tuple[int, ...], rng: np.random.RandomState
 ) -> Weights:
     """Return weights to start training from, with a count of maps and of steps for each scale."""
-
-    def draw(*shape: int, inputs: int, gain: float = 1.0) -> Array:
-        return np.asarray(gain / inputs**0.5 * rng.standard_normal(shape), np.float32)
-
     weights = {
-        "first": draw(16, maps[0], inputs=16),
-        "last": draw(16, maps[0], inputs=16, gain=0.05),
+        "first": draw(rng, 16, maps[0], inputs=16),
+        "last": draw(rng, 16, maps[0], inputs=16, gain=0.05),
     }
     for s, (count, n) in enumerate(zip(maps, steps, strict=True)):
-        weights[f"analysis{s}"] = draw(n, 3, 3, count, count, inputs=9 * count)
-        weights[f"synthesis{s}"] = draw(n, 3, 3, count, count, inputs=9 * count, gain=0.3)
-        weights[f"thresholds{s}"] = np.full((n, count), 0.2, np.float32)
+        weights |= random_steps(s, n, count, (3, 3), rng)
         if s + 1 < SCALES:
-            weights[f"down{s}"] = draw(4 * count, maps[s + 1], inputs=4 * count)
-            weights[f"up{s}"] = draw(4 * count, maps[s + 1], inputs=maps[s + 1], gain=0.3)
+            weights[f"down{s}"] = draw(rng, 4 * count, maps[s + 1], inputs=4 * count)
+            weights[f"up{s}"] = draw(rng, 4 * count, maps[s + 1], inputs=maps[s + 1], gain=0.3)
     return weights
 
 
@@ -98,96 +85,49 @@ def _mix(maps: Array, matrix: Array) -> Array:
     return mixed.reshape(*maps.shape[:3], -1)
 
 
-def _outer(left: Array, right: Array) -> Array:
-    return left.reshape(-1, left.shape[3]).T @ right.reshape(-1, right.shape[3])
-
-
 class Network:
     """The denoiser that some weights define, for ``(n, h, w)`` images."""
 
     def __init__(self, weights: Weights) -> None:
         self.weights = weights
-        self._memo = Memo()
         self._first = weights["first"] - weights["first"].mean(axis=0)
-        self._names = [f"{kind}{s}" for kind in ("analysis", "synthesis") for s in range(SCALES)]
-        self._layers = {name: list(map(MapConvolution, weights[name])) for name in self._names}
-
-    def _adjoint_layers(self) -> dict[str, list[MapConvolution]]:
-        return {n: list(map(MapConvolution.adjoint_of, self.weights[n])) for n in self._names}
-
-    def _halves(self, scale: int) -> tuple[range, range]:
-        """Return the steps on the way down, and those on the way up."""
-        count = len(self.weights[f"thresholds{scale}"])
-        return range(count // 2), range(count // 2, count)
+        self._steps = [Steps(weights, s) for s in range(SCALES)]
 
     def __call__(self, images: Array, levels: Array, tape: Tape | None = None) -> Array:
         """Remove noise whose standard deviation at each pixel is ``levels``."""
-        keep = (lambda _: None) if tape is None else tape.extend
-
-        def code(maps: Array, levels: Array, s: int, steps: range) -> Array:
-            codes = None  # Without a tape, memory is used again: fresh pages are slow.
-            for i in steps:
-                thresholds, analysis = (
-                    self.weights[f"thresholds{s}"][i],
-                    self._layers[f"analysis{s}"][i],
-                )
-                codes = analysis.thresholded(
-                    maps, thresholds, levels, codes if tape is None else None
-                )
-                keep([maps, codes, levels])
-                maps = self._layers[f"synthesis{s}"][i].added(
-                    codes, maps, maps if tape is None else None
-                )
-            return maps
+        keep = (lambda _: None) if tape is None else tape.append
 
         def visit(maps: Array, levels: Array, s: int) -> Array:
-            pairs = levels[:, ::2] + levels[:, 1::2]
+            pairs, steps = levels[:, ::2] + levels[:, 1::2], self._steps[s]
             levels = (pairs[:, :, ::2] + pairs[:, :, 1::2]) / 4
-            down, up = self._halves(s)
-            maps = code(maps, levels, s, down)
+            maps = steps(maps, levels, steps.down, tape)
             if s + 1 < SCALES:
-                folded = _fold(maps)
-                keep([folded])
-                coarse = visit(_mix(folded, self.weights[f"down{s}"]), levels, s + 1)
-                keep([coarse])
+                keep(folded := _fold(maps))
+                keep(coarse := visit(_mix(folded, self.weights[f"down{s}"]), levels, s + 1))
                 maps = _unfold(_mix(coarse, self.weights[f"up{s}"].T), maps)
-            return code(maps, levels, s, up)
+            return steps(maps, levels, steps.up, tape)
 
-        patches = _patches(np.pad(images, _MARGIN, "edge"))
-        keep([patches])
-        maps = visit(
-            _mix(patches, self._first), np.broadcast_to(levels, images.shape)[..., None], 0
-        )
-        keep([maps])
+        keep(patches := _patches(np.pad(images, _MARGIN, "edge")))
+        levels = np.broadcast_to(levels, images.shape)[..., None]
+        keep(maps := visit(_mix(patches, self._first), levels, 0))
         return images + _overlap_add(_mix(maps, self.weights["last"].T))[:, 1:-1, 1:-1]
 
     def backward(self, tape: Tape, by_result: Array, gradient: Weights) -> None:
         """Add a loss's gradient in the weights to ``gradient``."""
-        adjoints = self._memo.get("adjoints", self._adjoint_layers)
-
-        def code(by_maps: Array, s: int, steps: range) -> Array:
-            for i in reversed(steps):
-                levels, codes, maps = tape.pop(), tape.pop(), tape.pop()
-                gradient[f"synthesis{s}"][i] += filter_gradient(codes, by_maps)
-                by_codes = adjoints[f"synthesis{s}"][i].masked(by_maps, codes)
-                gradient[f"thresholds{s}"][i] -= _outer(levels, by_codes)[0]
-                gradient[f"analysis{s}"][i] += filter_gradient(maps, by_codes)
-                by_maps = adjoints[f"analysis{s}"][i].added(by_codes, by_maps)
-            return by_maps
 
         def visit(by_maps: Array, s: int) -> Array:
-            down, up = self._halves(s)
-            by_maps = code(by_maps, s, up)
+            steps = self._steps[s]
+            by_maps = steps.backward(by_maps, steps.up, tape, gradient)
             if s + 1 < SCALES:
                 by_folded = _fold(by_maps)
-                gradient[f"up{s}"] += _outer(by_folded, tape.pop())
+                gradient[f"up{s}"] += outer(by_folded, tape.pop())
                 by_coarse = visit(_mix(by_folded, self.weights[f"up{s}"]), s + 1)
-                gradient[f"down{s}"] += _outer(tape.pop(), by_coarse)
+                gradient[f"down{s}"] += outer(tape.pop(), by_coarse)
                 by_maps = _unfold(_mix(by_coarse, self.weights[f"down{s}"].T), by_maps)
-            return code(by_maps, s, down)
+            return steps.backward(by_maps, steps.down, tape, gradient)
 
         by_patches = _patches(np.pad(by_result, _MARGIN))
-        gradient["last"] += _outer(by_patches, tape.pop())
+        gradient["last"] += outer(by_patches, tape.pop())
         by_maps = visit(_mix(by_patches, self.weights["last"]), 0)
-        by_first = _outer(tape.pop(), by_maps)
+        by_first = outer(tape.pop(), by_maps)
         gradient["first"] += by_first - by_first.mean(axis=0)

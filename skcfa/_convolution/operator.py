@@ -216,10 +216,3 @@ class Convolution:
         out = self.zeros(len(codes), cell_bits)
         kernels.add_activity(codes, cell_bits, out)
         return out
-
-
-def blur_cells(cells: Array) -> Array:
-    """Spread each cell's value over its eight neighbours."""
-    out = aligned_zeros(cells.shape, cells.dtype)
-    kernels.blur_cells(cells, out)
-    return out

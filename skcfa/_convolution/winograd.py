@@ -8,7 +8,11 @@ Maps are ``(n, h, w, channels)`` with a multiple of ``LANES`` channels, and zero
 are ``(3, 3, inputs, outputs)``. No result depends on the other images of a batch.
 """
 
+import threading
+from functools import lru_cache
+
 import numpy as np
+from numpy.typing import DTypeLike
 
 from skcfa._convolution.simd import (
     LANES,
@@ -140,12 +144,17 @@ def _transform_gradients(
 
 
 def _scratch(maps: Array, out: Array) -> tuple[Array, ...]:
-    """Return room for a chunk's transforms of each, for one tile's and a zero, and for places.
+    return _room(threading.get_ident(), maps.shape[3], out.shape[3], maps.dtype)
+
+
+@lru_cache(16)
+def _room(thread: int, depth: int, width: int, dtype: DTypeLike) -> tuple[Array, ...]:
+    """Return a thread's room: for a chunk's transforms, for one tile's and a zero, for places.
 
     The pitch of the first two spreads the tiles over the cache's sets.
     """
-    shapes = [(_CHUNK, 36 * a.shape[3] + LANES) for a in (maps, out)] + [(37, LANES)]
-    return *(aligned_zeros(s, maps.dtype) for s in shapes), np.empty((_CHUNK, 36), np.intp)
+    shapes = [(_CHUNK, 36 * count + LANES) for count in (depth, width)] + [(37, LANES)]
+    return *(aligned_zeros(s, dtype) for s in shapes), np.empty((_CHUNK, 36), np.intp)
 
 
 @kernel
@@ -235,14 +244,9 @@ class MapConvolution:
 
     def __init__(self, filters: Array) -> None:
         _, _, depth, self._width = filters.shape
-        spectra = _G2.astype(filters.dtype) @ filters.reshape(9, -1)
-        self._panels = aligned_zeros((36, self._width // LANES, depth, LANES), filters.dtype)
-        self._panels[:] = spectra.reshape(36, depth, -1, LANES).swapaxes(1, 2)
-
-    @classmethod
-    def adjoint_of(cls, filters: Array) -> "MapConvolution":
-        """Return the convolution that carries a gradient back through ``filters``."""
-        return cls(filters[::-1, ::-1].swapaxes(2, 3))
+        taps = filters.reshape(9, depth, -1, LANES).swapaxes(1, 2).reshape(9, -1)
+        self._panels = aligned_zeros((36, taps.shape[1]), filters.dtype, clear=False)
+        np.matmul(_G2.astype(filters.dtype), taps, out=self._panels)
 
     def _run(
         self, maps: Array, ending: int, other: Array, thresholds: Array, out: Array | None = None

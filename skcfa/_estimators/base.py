@@ -24,9 +24,9 @@ from skcfa._runtime.types import Array
 from skcfa._runtime.workers import Workers
 
 _Model = TypeVar("_Model", bound=Model)
-#: What the solver is set by, and the other parameters that every call reads afresh.
-SOLVER_SETTINGS = {"alpha", "eta", "sparsity", "positive", "max_iter", "tol"}
-_LIVE = SOLVER_SETTINGS | {"features", "input", "batch_size", "n_jobs", "verbose"}
+# The parameters that every call reads afresh.
+_LIVE = {"alpha", "eta", "sparsity", "positive", "max_iter", "tol"}
+_LIVE |= {"features", "input", "batch_size", "n_jobs", "verbose"}
 
 
 def fitted(read: Callable[[Any], object]) -> Any:
@@ -63,8 +63,8 @@ class ConvolutionalTransformer(TransformerMixin, StoredEstimator, Generic[_Model
     def components_(self, components: ArrayLike) -> None:
         model = self._model
         filters = read_filters(components, "components_").astype(model.layout.dtype)
-        stack = model.stack.with_first(to_banks(filters, len(model.banks) > 1, model.layout.axes))
-        self._model = replace(model, stack=stack, progress=replace(model.progress, velocity=None))
+        banks = to_banks(filters, len(model.banks) > 1, model.layout.axes)
+        self._model = model.with_first_layer(banks)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -101,12 +101,14 @@ class ConvolutionalTransformer(TransformerMixin, StoredEstimator, Generic[_Model
             tol=float(self.tol),
             batch_size=self.batch_size,
             workers=Workers(self.n_jobs, int(self.verbose)),
+            pursuit=getattr(self, "prior", None) != "l1",
         )
 
     def _apply(self, model: _Model, changed: set[str]) -> tuple[_Model, set[str]]:
         """Return the Model with the changes that can take effect, and the names of the others."""
         coding = self._options().coding(model.coding.penalty.alpha)
-        kept = {name: getattr(model.coding, name) for name in ("scheduled", "working_set", "memo")}
+        names = "scheduled", "working_set", "pursuit", "memo"
+        kept = {name: getattr(model.coding, name) for name in names}
         live = _LIVE - ({"alpha"} if self.alpha == "auto" else set())
         return replace(model, coding=replace(coding, **kept)), changed - live
 

@@ -14,7 +14,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
 from sklearn.utils._param_validation import StrOptions
 
-from skcfa._estimators.base import SOLVER_SETTINGS, ConvolutionalTransformer, fitted
+from skcfa._estimators.base import ConvolutionalTransformer, fitted
 from skcfa._estimators.changes import warn_of_unused
 from skcfa._estimators.dictionary import is_fitted_learner, read_dictionary
 from skcfa._estimators.docs import fill_docstring
@@ -46,7 +46,6 @@ from skcfa._model import batches
 from skcfa._model.batches import Dataset
 from skcfa._model.compressive import CompressiveModel
 from skcfa._model.model import Output
-from skcfa._model.network import NetworkRecovery
 from skcfa._runtime.geometry import check_image_shape
 from skcfa._runtime.inputs import check_value_range
 from skcfa._runtime.types import Array
@@ -283,8 +282,8 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         self, model: CompressiveModel, changed: set[str]
     ) -> tuple[CompressiveModel, set[str]]:
         (model, stale), wanted = super()._apply(model, changed), self._recovery_options(None)
-        if isinstance(model.recovery, NetworkRecovery) and self.features != "codes":
-            stale |= changed & SOLVER_SETTINGS
+        if model.factors and self.features != "codes" and not self.sparsity:
+            stale |= changed & {"max_iter"}  # It would buy more training.
         if "sensing" in changed and not self._design:
             model = replace(model, camera=model.camera.with_sensing(self.sensing))
             stale.remove("sensing")
@@ -324,6 +323,8 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
             and self.prior != "learned"
         ):
             warn_of_unused("unrolled_steps", self.unrolled_steps, 'without prior="learned"')
+        if self.prior != "l1" and self._architecture().greedy:
+            warn_of_unused("unpooling", "greedy", 'without prior="l1"')
         if filters is not None:
             count, size = self._architecture().n_filters[0], self._architecture().filter_sizes[0]
             if count not in (16, filters.shape[1]):

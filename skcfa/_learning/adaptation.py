@@ -1,24 +1,20 @@
 """Adapting the network to a kind of image, at the noise levels that the solver meets."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.random import RandomState
 
-from skcfa._convolution.network import Network, Weights
-from skcfa._learning.denoising import Examples, denoising_gradient, denoising_loss, direction
-from skcfa._learning.muon import Muon
+from skcfa._learning.denoising import Course, denoising_loss
 from skcfa._learning.statistics import FEWEST_IMAGES
 from skcfa._learning.trial import Trial
-from skcfa._model.network import NetworkRecovery
-from skcfa._priors.network import NetworkPrior, View
-from skcfa._priors.protocols import Channels
+from skcfa._model.denoising import DenoiserRecovery
+from skcfa._priors.network import NetworkPrior
+from skcfa._priors.protocols import Channels, Denoiser
 from skcfa._runtime.geometry import planar_shape
 from skcfa._runtime.inputs import Samples
 from skcfa._runtime.types import Array
-from skcfa._runtime.workers import Workers
 
 _PIXELS_PER_PART = 8000
 _PARTS = 2  # Of a step, whatever the number of cores.
@@ -36,9 +32,7 @@ class _Listener:
     prior: NetworkPrior
     levels: list[Array] = field(default_factory=list)
 
-    def denoiser(
-        self, guide: Array, view: int, channels: Channels = "colours"
-    ) -> Callable[[Array, Array], Array]:
+    def denoiser(self, guide: Array, view: int, channels: Channels = "colours") -> Denoiser:
         def denoise(images: Array, levels: Array) -> Array:
             self.levels.append(np.quantile(levels, [0.1, 0.3, 0.5, 0.7, 0.9]))
             return self.prior.denoiser(guide, view, channels)(images, levels)
@@ -61,68 +55,38 @@ def _symmetries(samples: Samples, size: tuple[int, int], rng: RandomState) -> tu
     return bool(aligned), bool(np.sum(mean * mean[..., ::-1]) > 0.9 * np.sum(mean**2))
 
 
-@dataclass
-class _Course:
-    """Draws noisy examples, and descends on them."""
-
-    samples: Samples
-    recovery: NetworkRecovery
-    levels: Array
-    workers: Workers
-    rng: RandomState
-
-    def __post_init__(self) -> None:
-        channels, h, w = planar_shape(self.samples.typical_shape)
-        self._size = (h if h <= 1.5 * _CROP else _CROP, w if w <= 1.5 * _CROP else _CROP)
-        self._count = max(_PIXELS_PER_PART // (channels * math.prod(self._size)), 1)
-        self.upright, self._mirror = _symmetries(self.samples, self._size, self.rng)
-
-    def draw(self) -> Examples:
-        rng, clean = self.rng, self.samples.crops(self._count, self._size, self.rng)
-        clean = clean[..., :: rng.choice([-1, 1])] if self._mirror else clean
-        levels = rng.choice(self.levels, len(clean)) * np.exp(
-            0.35 * rng.standard_normal(len(clean))
-        )
-        levels = levels.astype(np.float32)[:, None, None, None]
-        noisy = clean + levels * rng.standard_normal(clean.shape).astype(np.float32)
-        return Examples(clean, noisy, levels, View(noisy, rng.randint(16), self.upright))
-
-    def descend(self, weights: Weights, steps: int, rate: float, label: str | None) -> Weights:
-        muon, bounds = Muon(), self.recovery.bounds
-        with self.workers.bar(label, steps, "step") as advance:
-            for done in range(steps):
-                network = Network(weights)
-                calls = [(network, bounds, self.draw()) for _ in range(_PARTS)]
-                gradient = direction(list(self.workers.map(denoising_gradient, calls, tuple)))
-                pace = min((done + 1) / min(10, steps), 1 - done / steps)
-                weights = muon.step(weights, gradient, rate * pace)
-                advance(1)
-        return weights
-
-
 def adapt(
-    recovery: NetworkRecovery, samples: Samples, trial: Trial, steps: int, rng: RandomState
-) -> NetworkRecovery:
-    """Train on the samples for at most ``steps``, and keep the result if the trial prefers it."""
-    prior = recovery.prior
-    assert isinstance(prior, NetworkPrior)
-    listener = _Listener(prior)
-    before = trial.judge(replace(recovery, prior=listener)(trial.data, trial.sensor).images)
-    levels = np.maximum(np.concatenate(listener.levels), 0.003)
-    course, weights = _Course(samples, recovery, levels, trial.workers, rng), prior.network.weights
+    recovery: DenoiserRecovery, samples: Samples, trial: Trial, steps: int, rng: RandomState
+) -> NetworkPrior:
+    """Return a recovery's network, trained on the samples for at most ``steps``."""
+    assert isinstance(recovery.prior, NetworkPrior)
+    listener = _Listener(recovery.prior)
+    replace(recovery, prior=listener)(trial.data, trial.sensor)
+    heard = np.maximum(np.concatenate(listener.levels), 0.003)
+    channels, h, w = planar_shape(samples.typical_shape)
+    size = (h if h <= 1.5 * _CROP else _CROP, w if w <= 1.5 * _CROP else _CROP)
+    count = max(_PIXELS_PER_PART // (channels * math.prod(size)), 1)
+    upright, mirror = _symmetries(samples, size, rng)
+
+    def crops() -> Array:
+        return samples.crops(count, size, rng)[..., :: rng.choice([-1, 1]) if mirror else 1]
+
+    def levels(n: int) -> Array:
+        return np.asarray(rng.choice(heard, n) * np.exp(0.35 * rng.standard_normal(n)))
+
+    course = Course(crops, levels, recovery.bounds, trial.workers, rng, _PARTS)
+    prior = NetworkPrior(recovery.prior.network.weights, upright)
     values = np.mean([math.prod(shape) for shape in samples.shapes]) * len(samples)
     steps = min(steps, math.ceil(_MOST_EPOCHS * values / (_PARTS * _PIXELS_PER_PART)))
     rate = _SCOUTING_RATE
     if steps >= 4 * _SCOUTING_STEPS:
         # The less these images are like photographs, the more there is to gain, and to forget.
-        unseen, steps = [course.draw() for _ in range(4)], steps - _SCOUTING_STEPS
-        scout = course.descend(weights, _SCOUTING_STEPS, rate, None)
+        unseen, steps = [course.draw(prior) for _ in range(4)], steps - _SCOUTING_STEPS
+        scout, _ = course.descend(prior, _SCOUTING_STEPS, rate, None)
         old, new = (
-            np.mean([denoising_loss(Network(w), recovery.bounds, e) / len(e.clean) for e in unseen])
-            for w in (weights, scout)
+            np.mean([denoising_loss(one.network, course.bounds, e) / len(e.clean) for e in unseen])
+            for one in (prior, scout)
         )
         rate = float(np.clip(_RATE_PER_DECIBEL * 10 * np.log10(np.e) * (old - new), *_RATES))
-    weights = course.descend(weights, steps, rate, "Adapting the network")
-    halves = {name: values.astype(np.float16) for name, values in weights.items()}
-    adapted = replace(recovery, prior=NetworkPrior(halves, course.upright))
-    return adapted if trial.score(adapted) > before else recovery
+    prior, _ = course.descend(prior, steps, rate, "Adapting the network")
+    return prior.with_weights({name: v.astype(np.float16) for name, v in prior.weights.items()})

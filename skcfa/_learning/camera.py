@@ -21,14 +21,13 @@ _UNSEEN, _DECODED_VALUES = 96, 2**26
 def _wants_decoder(learning: Learning, count: int, n: int) -> bool:
     """Tell whether to train one, for ``count`` measurements and ``n`` images.
 
-    It takes minutes, so it serves only what asks for training: patterns, labels or upper layers.
+    It takes minutes, so it serves only what asks for training: patterns or labels.
     It pays where measurements are few and images many.
     """
     wanted = learning.wanted
     if wanted.design and learning.labels:
         return n >= FEWEST_IMAGES
-    layered = learning.options.architecture.used != (0,) and wanted.prior == "adaptive"
-    asked = bool(wanted.design or learning.labels or layered)
+    asked = bool(wanted.design or learning.labels)
     usable = wanted.prior != "l1" and not learning.dataset.per_image_sensing
     return asked and usable and count <= _MOST_MEASUREMENTS and n >= _FEWEST_DECODED
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.random import RandomState
 from scipy.special import log_softmax
 
-from skcfa._convolution.network import Weights
+from skcfa._convolution.steps import Weights
 from skcfa._learning.adam import Adam
 from skcfa._learning.labels import Labels
 from skcfa._learning.warps import Warps

@@ -82,7 +82,6 @@ def train_layers(
     greedy: bool,
     trainer: Trainer,
     updates: int,
-    rough: bool = False,
 ) -> Stack:
     """Learn the layers above ``first``; ``upper`` holds each one's filters, or their shape."""
     filters, maps, inputs, workers = [first], [], images, trainer.workers
@@ -107,20 +106,19 @@ def train_layers(
             math.sqrt(np.mean(inputs**2) * covered * math.prod(learning.filters.shape[2:-2])) or 1.0
         )
         coding = replace(trainer.coding.with_penalty(alpha=_UPPER_ALPHA), eta=None)
-        batch = trainer.batch_size or _UPPER_BATCH // (3 if rough else 1)
+        batch = trainer.batch_size or _UPPER_BATCH
         trainer = replace(trainer, coding=coding, batch_size=batch)
         trainer.train(learning, wrap_images(inputs), updates)
 
         copies = unroll(learning.filters, inputs.shape[1])
-        voters = _VOTERS // (4 if rough else 1)
-        codes = _brief(trainer).over(workers, copies, inputs[:voters]).codes
+        codes = _brief(trainer).over(workers, copies, inputs[:_VOTERS]).codes
         convolution = Convolution(copies, inputs.shape[1:])
         maps.append(
             most_activated(
                 convolution,
                 codes,
-                inputs[:voters],
-                positions[:voters],
+                inputs[:_VOTERS],
+                positions[:_VOTERS],
                 math.prod(size),
                 learning.filters.shape,
             )

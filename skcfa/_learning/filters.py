@@ -20,12 +20,6 @@ _CODING_STEPS = 20
 _CG_STEPS = 4
 _MOMENTUM = 0.6
 _PIXELS_PER_UPDATE = 12_000
-_DETAIL_BLUR = 2.0
-
-
-def detail(images: Array) -> Array:
-    """Return what is left of the images without their smooth shading."""
-    return images - blur(images, _DETAIL_BLUR)
 
 
 def draw_seed(rng: RandomState) -> int:
@@ -33,22 +27,20 @@ def draw_seed(rng: RandomState) -> int:
     return int(rng.randint(2**31 - 1))
 
 
-def random_filters(shape: tuple[int, ...], rng: RandomState, *, shading: bool = False) -> Array:
-    """Return smooth random filters that fade at their edges.
+def non_negative(filters: Array) -> Array:
+    """Return the nearest filters with no negative entry. None is left empty."""
+    clipped = np.maximum(filters, 0)
+    return np.where(filter_dot(clipped, clipped) > 0, clipped, -filters)
 
-    With ``shading`` the first is a plain bump and the others have no mean.
-    """
+
+def random_filters(shape: tuple[int, ...], rng: RandomState) -> Array:
+    """Return smooth random filters that fade at their edges."""
     window = np.outer(*(np.hanning(side + 4)[2:-2] for side in shape[-2:]))
     noise = rng.standard_normal(shape)
     filters = (
         blur(0.3 * noise + noise.mean(axis=tuple(range(2, len(shape) - 2)), keepdims=True), 0.8)
         * window
     )
-    if shading:
-        filters -= (
-            window * filters.mean(axis=tuple(range(3, len(shape))), keepdims=True) / window.mean()
-        )
-        filters[:, 0] = window
     return normalize(filters).astype(np.float32)
 
 
@@ -82,12 +74,11 @@ def _newton_step(
     convolution: Convolution,
     codes: Array,
     residual: Array,
-    free: Array,
     positive: bool,
 ) -> Array:
     """Return the change of the filters, along their unit spheres, that best fits fixed codes."""
     gradient = fold(convolution.correlate(codes, residual), filters.shape)
-    free = free * ((filters > 0) | (gradient > 0)) if positive else free
+    free = (filters > 0) | (gradient > 0) if positive else True
     # The multiplier of the norm constraint is the curvature that the sphere adds.
     bend = np.maximum(filter_dot(gradient, filters), 0)
     energy = np.einsum("ngijk,ngijk->gk", codes, codes)[None, :, None, None]
@@ -151,14 +142,9 @@ def _recentre(filters: Array, velocity: Array) -> None:
 
 @dataclass
 class FilterLearning:
-    """Filters in the course of being learned.
-
-    With ``shading``, the images are smooth and bright. Their shading would then take over every
-    filter, so one fixed bump stands for it and the others learn from the detail.
-    """
+    """Filters in the course of being learned."""
 
     filters: Array
-    shading: bool = False
     velocity: Array | None = None
     history: list[float] = field(default_factory=list)
     #: Whether the last minibatch held something, and yet all its codes were zero.
@@ -167,7 +153,6 @@ class FilterLearning:
     def update(self, images: Array, coding: Coding, trainer: "Trainer") -> float:
         """Code a minibatch, move the filters, and return the most that one of them moved."""
         filters, count = self.filters, len(self.history)
-        images = detail(images) if self.shading else images
         brief = replace(coding, max_iter=_CODING_STEPS, tol=0.0)
         copies = unroll(filters, images.shape[1])
         codes, synthesis, *_ = brief.over(trainer.workers, copies, images)
@@ -186,11 +171,7 @@ class FilterLearning:
         )
         self.starved = bool(images.any() and not use.any())
 
-        free = np.ones(use.shape, np.float32)
-        free[:, : int(self.shading)] = 0
-        velocity = _newton_step(
-            filters, convolution, codes, residual, free, trainer.positive_filters
-        )
+        velocity = _newton_step(filters, convolution, codes, residual, trainer.positive_filters)
         if self.velocity is not None:
             velocity += _MOMENTUM * self.velocity
         # Later steps shrink, so that the filters average over more and more minibatches.
@@ -198,7 +179,7 @@ class FilterLearning:
         if count % 10 == 9 and count < 60:
             _recentre(moved, velocity)
         if count % 5 == 0 and count < 80 and residual.any():
-            for bank, k, *_ in np.argwhere((use <= 1e-3 * use.mean()) & (free > 0)):
+            for bank, k, *_ in np.argwhere(use <= 1e-3 * use.mean()):
                 patch = _worst_patch(residual, filters.shape, trainer.rng)[bank]
                 if patch.any():
                     moved[bank, k], velocity[bank, k] = patch, 0
@@ -217,11 +198,8 @@ class Trainer:
     positive_filters: bool = False
 
     def allowed(self, filters: Array) -> Array:
-        """Return the nearest filters that are allowed, but for their norm. None is left empty."""
-        if not self.positive_filters:
-            return filters
-        clipped = np.maximum(filters, 0)
-        return np.where(filter_dot(clipped, clipped) > 0, clipped, -filters)
+        """Return the nearest filters that are allowed, but for their norm."""
+        return non_negative(filters) if self.positive_filters else filters
 
     def train(
         self,

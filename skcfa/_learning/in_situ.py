@@ -1,20 +1,12 @@
-"""Learning from measurements alone, with some of them held out as the judge."""
+"""The measurements that a fit in situ learns from, and the units that they imply."""
 
-import copy
 import math
-from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 from numpy.random import RandomState
 
-from skcfa._convolution.volume import unroll
-from skcfa._learning.filters import FilterLearning
-from skcfa._learning.trial import Trial
-from skcfa._model.adaptive import AdaptiveRecovery
 from skcfa._model.batches import Dataset
 from skcfa._model.compressive import CompressiveModel
-from skcfa._model.lasso import LassoRecovery
 from skcfa._noise.spikes import find_spikes, may_hold_spikes
 from skcfa._priors.stationary import Stationary
 from skcfa._runtime.types import Array
@@ -26,10 +18,7 @@ from skcfa.sensing._sensor import Sensor
 from skcfa.sensing._subsets import WithoutReadings
 
 MOST_PIXELS = 200_000
-_UPDATES_PER_ROUND = 15
-_CONFIDENCE = 1.5  # Standard errors by which new filters must win.
 _BURST = 5
-_EXACT = 5e-6  # A mean squared error: 53 dB.
 
 
 def _without_spikes(rows: Array, camera: Camera, sensing: PerImage) -> Array:
@@ -87,44 +76,3 @@ def peak_of(dataset: Dataset, model: CompressiveModel) -> float:
     else:
         low, high = samples.low, samples.high
     return float(high - low if np.any(offset) else max(-low, high)) or 1.0
-
-
-def _wins(new: Array, old: Array) -> bool:
-    """Tell whether one set of held-out errors is smaller than another by more than chance."""
-    if np.mean(new**2) < _EXACT:  # The images are then as good as clean ones to learn from.
-        return True
-    size = np.mean(old**2 + new**2, axis=1, keepdims=True) + 1e-6
-    gains = (old**2 - new**2) / size
-    return bool(gains.mean() > _CONFIDENCE * gains.std() / math.sqrt(gains.size))
-
-
-def learn_in_situ(
-    trial: Trial,
-    recovery: AdaptiveRecovery | LassoRecovery,
-    learning: FilterLearning,
-    learn: Callable[[FilterLearning, Array, int], None],
-    updates: int,
-) -> FilterLearning:
-    """Alternate recovery with ``learn`` on the recovered images, and return the best filters.
-
-    Filters fitted to their own reconstructions can get worse each round. So new ones replace the
-    old only if they predict the held-out measurements better, and two failures end the learning.
-    """
-    images, lasso = trial.run(recovery).images, isinstance(recovery, LassoRecovery)
-    best, errors, failures = copy.deepcopy(learning), trial.errors(images), 0
-    with trial.workers.bar("Learning in situ", updates, "update") as advance:
-        for done in range(0, updates, _UPDATES_PER_ROUND):
-            count = min(_UPDATES_PER_ROUND, updates - done)
-            # What the filters failed to explain is what they have to learn.
-            fitted = trial.sensor.project(images, trial.data) if lasso else images
-            learn(learning, fitted, count)
-            advance(count)
-            candidate = trial.run(
-                replace(recovery, filters=unroll(learning.filters, images.shape[1]))
-            ).images
-            if _wins(trial.errors(candidate), errors):
-                best, images, failures = copy.deepcopy(learning), candidate, 0
-                errors = trial.errors(images)
-            elif (failures := failures + 1) == 2:
-                break
-    return replace(best, history=learning.history)

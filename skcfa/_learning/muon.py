@@ -7,21 +7,26 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from skcfa._convolution.network import Weights
+from skcfa._convolution.steps import Weights
 from skcfa._runtime.types import Array
 
 _MOMENTUM = 0.9
-_THRESHOLD_RATE = 1.5
-_LAST_RATE = 0.1  # The last filters are small, as the noise that they draw is.
+# Factors on the rate. The shipped network's last filters are small, as the noise that they draw is.
+_RATES = {"thresholds": 1.5, "thresholds of codes": 0.75, "last": 0.1, "filters": 2, "coder": 0.5}
 
 
 def orthogonalize(matrices: Array) -> Array:
-    """Push the singular values of tall matrices towards 1, by Newton-Schulz iterations."""
-    result = matrices / (np.linalg.norm(matrices, axis=(-2, -1), keepdims=True) + 1e-20)
-    for _ in range(5):
-        gram = result.swapaxes(-2, -1) @ result
-        result = 3.4445 * result + result @ (2.0315 * gram @ gram - 4.775 * gram)
-    return np.asarray(result)
+    """Push the singular values of matrices towards 1, by Newton-Schulz iterations."""
+    if matrices.shape[-2] < matrices.shape[-1]:
+        return orthogonalize(matrices.swapaxes(-2, -1)).swapaxes(-2, -1)
+    gram = matrices.swapaxes(-2, -1) @ matrices
+    size = np.trace(gram, axis1=-2, axis2=-1)[..., None, None] + 1e-30
+    gram, eye = gram / size, np.eye(gram.shape[-1], dtype=gram.dtype)
+    mixing = eye / np.sqrt(size)
+    for _ in range(5):  # Each is a polynomial in the small Gram matrix.
+        factor = 3.4445 * eye + gram @ (2.0315 * gram - 4.775 * eye)
+        mixing, gram = mixing @ factor, factor @ gram @ factor
+    return np.asarray(matrices @ mixing)
 
 
 @dataclass
@@ -31,17 +36,18 @@ class Muon:
     momentum: Weights = field(default_factory=dict)
 
     def step(self, weights: Weights, gradient: Weights, rate: float, decay: float = 0.0) -> Weights:
-        """Return the weights, moved against their gradient, and shrunk by ``rate · decay``."""
-        moved = {}
-        for name, values in weights.items():
-            mean = self.momentum[name] = _MOMENTUM * self.momentum.get(name, 0) + gradient[name]
-            ahead = gradient[name] + _MOMENTUM * mean
-            if name.startswith("thresholds"):
-                change = _THRESHOLD_RATE * np.sign(ahead)
-            elif name in ("first", "last"):
-                change = orthogonalize(ahead.T).T * (_LAST_RATE if name == "last" else 1)
+        """Move the weights that have a gradient against it, and shrink them by ``rate · decay``."""
+        moved = dict(weights)
+        for name, slope in gradient.items():
+            mean = self.momentum[name] = _MOMENTUM * self.momentum.get(name, 0) + slope
+            ahead, kind = slope + _MOMENTUM * mean, name.rstrip("0123456789")
+            if kind.startswith("thresholds"):
+                change = np.sign(ahead)
+            elif kind == "filters":
+                change = orthogonalize(ahead.reshape(*ahead.shape[:2], -1))
             else:
-                matrices = ahead.reshape(len(ahead) if ahead.ndim > 2 else 1, -1, ahead.shape[-1])
-                change = orthogonalize(matrices).reshape(ahead.shape)
-            moved[name] = (1 - rate * decay) * values - rate * change
+                count = len(ahead) if ahead.ndim > 2 else 1
+                change = orthogonalize(ahead.reshape(count, -1, ahead.shape[-1]))
+            change = rate * _RATES.get(kind, 1) * change.reshape(ahead.shape)
+            moved[name] = (1 - rate * decay) * weights[name] - change
         return moved

@@ -1,16 +1,16 @@
 """The estimators' parameters, once they have been checked."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from numpy.random import RandomState
 
 from skcfa._learning.filters import Trainer
 from skcfa._model.coding import Coding
+from skcfa._model.model import Layout
 from skcfa._priors.sparse_codes import SparseCodes
+from skcfa._runtime.geometry import bank_shape, planar_shape, planar_size
 from skcfa._runtime.types import Array
 from skcfa._runtime.workers import Workers
-
-_ROUGH_UPDATES = 24
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,21 @@ class Architecture:
     greedy: bool = False
     joint: bool = False
 
+    def shapes(self, layout: Layout, first: Array | None = None) -> list[tuple[int, ...]]:
+        """Return the shape of each layer's banks of filters, with any ``first`` as it is."""
+        sizes = [bank_shape(size, layout.image_shape, layout.axes) for size in self.filter_sizes]
+        banks = sizes[0][0] if self.separate_channels else 1
+        shapes = [(banks, self.n_filters[0], sizes[0][0] // banks, *sizes[0][1:])]
+        shapes = shapes if first is None else [first.shape]
+        for count, size in zip(self.n_filters[1:], sizes[1:], strict=True):
+            shapes.append((shapes[0][0], count, shapes[-1][1], *size[1:]))
+        return shapes
+
+    def pools(self, layout: Layout) -> list[tuple[int, int]]:
+        """Return the height and width of the blocks between each layer and the next."""
+        shape = planar_shape(layout.image_shape)
+        return [planar_size(size, shape, "pool_size") for size in self.pool_sizes]
+
 
 @dataclass(frozen=True)
 class Options:
@@ -42,24 +57,26 @@ class Options:
     tol: float
     batch_size: int | None
     workers: Workers
-    #: A recovery that mixes priors gains nothing from the last refinements of its filters.
-    rough: bool = False
-
-    @property
-    def updates(self) -> int:
-        """The most minibatches that a layer learns from."""
-        return min(self.max_iter, _ROUGH_UPDATES) if self.rough else self.max_iter
+    pursuit: bool = True  # As in ``Coding``.
 
     def coding(self, chosen_alpha: float) -> Coding:
         """Return the settings for coding, with ``chosen_alpha`` if none was given."""
         alpha, given = self.alpha or chosen_alpha, self.alpha is not None
         penalty = SparseCodes(alpha, self.sparsity, given, self.positive)
-        return Coding(penalty, self.eta, self.max_iter, self.tol, scheduled=True, working_set=True)
+        return Coding(
+            penalty,
+            self.eta,
+            self.max_iter,
+            self.tol,
+            scheduled=True,
+            working_set=True,
+            pursuit=self.pursuit,
+        )
 
     def trainer(self, coding: Coding, rng: RandomState) -> Trainer:
         """Return what updates filters. Layers are trained with non-negative codes."""
         coding = coding.with_penalty(positive=True) if self.architecture.deep else coding
-        coding = replace(coding, rough=self.rough)
+        coding = coding.with_penalty(sparsity=None) if coding.pursuit else coding
         return Trainer(coding, self.batch_size, self.workers, rng, self.positive_filters)
 
 

@@ -15,7 +15,6 @@ from skcfa._learning.statistics import FEWEST_IMAGES, STATISTICS_VALUES, Kind, S
 from skcfa._runtime.geometry import planar_shape
 from skcfa._runtime.inputs import Samples
 from skcfa._runtime.types import Array, ImageShape
-from skcfa._runtime.workers import Workers
 from skcfa.sensing._block import BlockSensing
 
 _BLOCK_SIDE, _BLOCK_PIXELS = 32, 1024
@@ -41,7 +40,7 @@ def principal_patterns(samples: Samples, csr: float, rng: RandomState) -> Array:
     """Return ``(M, N)`` orthonormal patterns over planar pixels."""
     count = STATISTICS_VALUES // math.prod(samples.shapes[0])
     images = samples.images(np.sort(rng.permutation(len(samples))[:count]))
-    gaussian = Statistics(images, rng, Workers(1)).fit(Kind(jitter=int(len(images) < _MANY_IMAGES)))
+    gaussian = Statistics(images, rng).fit(Kind(jitter=int(len(images) < _MANY_IMAGES)))
     return _leading(gaussian.covariance, csr)
 
 

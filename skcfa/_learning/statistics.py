@@ -1,29 +1,20 @@
-"""What clean images say about their kind: a background, a covariance, a mixture."""
+"""What clean images say about their kind: a background, a mean and a covariance."""
 
 import math
-import warnings
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from numpy.random import RandomState
-from sklearn.cluster import KMeans
-from sklearn.exceptions import ConvergenceWarning
 
-from skcfa._learning.filters import detail, draw_seed
 from skcfa._priors.empirical import EmpiricalGaussian
-from skcfa._priors.mixture import Mixture
 from skcfa._runtime.blas import one_blas_thread
-from skcfa._runtime.geometry import planar_shape, shifted_copies
+from skcfa._runtime.geometry import planar_shape
 from skcfa._runtime.inputs import Samples
 from skcfa._runtime.types import Array, Shape
-from skcfa._runtime.workers import Workers
 
 _KEPT_VALUES = 2**22
 _RANK = 256
-_COMPONENT_RANK = 24
-_IMAGES_PER_COMPONENT = 60
-_MOST_COMPONENTS = 128
 #: Fewer images than this give no usable covariance.
 FEWEST_IMAGES = 20
 #: The most values, over all the images, that statistics are fitted to.
@@ -39,13 +30,6 @@ def find_background(images: Array) -> float | None:
     if widths[start] > 0.02 * (values[-1] - values[0]):
         return None
     return float(values[start + quarter // 2])
-
-
-def is_shaded(images: Array) -> bool:
-    """Tell whether smooth shading, with no plain background, is most of the images."""
-    return find_background(images) is None and bool(
-        np.sum(detail(images) ** 2) < 0.2 * np.sum(images**2)
-    )
 
 
 def _principal_factors(rows: Array, rank: int, rng: RandomState) -> Array:
@@ -69,41 +53,17 @@ def _gaussian(images: Array, rng: RandomState) -> EmpiricalGaussian:
     return EmpiricalGaussian(mean, factors, taper, 0)
 
 
-def _component(images: Array, seed: int) -> tuple[Array, Array]:
-    rows = shifted_copies(images, 5).reshape(-1, images[0].size)
-    mean = rows.mean(axis=0)
-    return mean, _principal_factors(rows - mean, _COMPONENT_RANK, RandomState(seed))
-
-
-def _mixture(images: Array, factors: Array, rng: RandomState, workers: Workers) -> Mixture:
-    leading, n = factors[:48], len(images)
-    leading = leading / np.maximum(np.linalg.norm(leading, axis=1, keepdims=True), 1e-12)
-    clusters = KMeans(
-        min(n // _IMAGES_PER_COMPONENT, _MOST_COMPONENTS), n_init=1, max_iter=20, random_state=rng
-    )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)  # Duplicates only mean fewer clusters.
-        labels = clusters.fit_predict((images.reshape(n, -1) @ leading.T).astype(np.float64))
-    (kinds, sizes), seed = np.unique(labels, return_counts=True), draw_seed(rng)
-    parts = workers.map(_component, list(kinds), lambda kind: (images[labels == kind], seed))
-    means, loadings = zip(*parts, strict=True)
-    return Mixture(sizes / n, np.array(means, np.float32), np.array(loadings))
-
-
 class Kind(NamedTuple):
     """A kind of Gaussian model; ``mirror`` adds the images' reflections to the sample."""
 
     jitter: int = 0
     mirror: bool = False
-    mixture: bool = False
-    exemplars: bool = False
 
 
-def kinds_of_statistics(n: int, shape: Shape, mixture: bool) -> list[Kind]:
-    """Return the kinds that are worth trying on ``n`` images."""
+def kinds_of_statistics(shape: Shape) -> list[Kind]:
+    """Return the kinds that are worth trying."""
     jitter = min(max(round(max(shape[1:]) / 32), 1), 2)
-    many = mixture and n >= 5 * _IMAGES_PER_COMPONENT
-    kinds = [Kind(), Kind(jitter), Kind(mixture=True) if many else Kind(jitter, mirror=True)]
+    kinds = [Kind(), Kind(jitter), Kind(jitter, mirror=True)]
     # A recording is seldom cut into windows in step with its events.
     return [*kinds, Kind(shape[2] // 20)] if shape[1] == 1 and shape[2] >= 80 else kinds
 
@@ -111,8 +71,8 @@ def kinds_of_statistics(n: int, shape: Shape, mixture: bool) -> list[Kind]:
 class Statistics:
     """Models of some aligned images, which share what they can."""
 
-    def __init__(self, images: Array, rng: RandomState, workers: Workers) -> None:
-        self._images, self._rng, self._workers = images, rng, workers
+    def __init__(self, images: Array, rng: RandomState) -> None:
+        self._images, self._rng = images, rng
         self._plain: dict[bool, EmpiricalGaussian] = {}
 
     def _sample(self, mirror: bool) -> Array:
@@ -124,15 +84,7 @@ class Statistics:
         images = self._sample(kind.mirror)
         if kind.mirror not in self._plain:
             self._plain[kind.mirror] = _gaussian(images, self._rng)
-        model = replace(self._plain[kind.mirror], jitter=kind.jitter)
-        if kind.mixture:
-            model = replace(
-                model, mixture=_mixture(images, model.factors, self._rng, self._workers)
-            )
-        if kind.exemplars:
-            exemplars = images[:: -(-images.size // _KEPT_VALUES)].astype(np.float32)
-            model = replace(model, exemplars=exemplars)
-        return model
+        return replace(self._plain[kind.mirror], jitter=kind.jitter)
 
 
 def remember(
@@ -151,6 +103,8 @@ def split_off(n: int, count: int) -> tuple[Array, Array]:
     The latter lie in a few runs: neighbours in a data set, such as one person's portraits, are
     often too alike to test each other.
     """
+    if not count:
+        return np.arange(n), np.arange(0)
     runs = np.array_split(np.arange(count), min(count, 3))
     gap = (n - count) // len(runs)
     held = np.concatenate([run + (i + 1) * gap for i, run in enumerate(runs)])

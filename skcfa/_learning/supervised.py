@@ -8,7 +8,7 @@ from scipy.special import log_softmax
 
 from skcfa._learning.adam import Adam
 from skcfa._learning.deep import coding_gradient, descend
-from skcfa._learning.filters import Trainer, detail
+from skcfa._learning.filters import Trainer
 from skcfa._learning.labels import Labels
 from skcfa._learning.options import Options
 from skcfa._model.batches import Dataset, run
@@ -62,7 +62,7 @@ def _descend(
 
     The images are recoveries, and count as fixed: no gradient passes through the solver.
     """
-    stack, grid, shading = model.stack.astype(np.float32), model.grid, model.progress.shading
+    stack, grid = model.stack.astype(np.float32), model.grid
     n, filters, rng = len(images), stack.dictionary(images.shape[1]), trainer.rng
     steps = min(_EPOCHS * n // _BATCH + 1, _MOST_STEPS, max(4 * images.size // filters.size, 5))
     columns, classes = Pooling(filters, grid, images[:1]).features.size, labels.count
@@ -74,9 +74,7 @@ def _descend(
     adam = Adam(dict.fromkeys(head, _RATE), steps)
 
     def coded(filters: Array, batch: Array) -> tuple[float, Array]:
-        return coding_gradient(
-            filters, detail(images[batch]) if shading else images[batch], trainer
-        )
+        return coding_gradient(filters, images[batch], trainer)
 
     unit = coded(filters, rng.permutation(n)[:_BATCH])[0] or 1.0
 

@@ -12,7 +12,7 @@ import numpy as np
 from skcfa._convolution.operator import Convolution
 from skcfa._model.coding import Coding, batch_size, require_room
 from skcfa._model.model import Model, Output
-from skcfa._model.verdict import Verdict, warn_of
+from skcfa._model.verdict import warn_of
 from skcfa._priors.sparse_codes import count_nonzeros
 from skcfa._runtime.geometry import planar_shape
 from skcfa._runtime.inputs import Samples
@@ -98,21 +98,14 @@ def run(
         out = np.empty((n, *shapes[0]), samples.dtype)
     verdicts = np.zeros(n, int)
     label = {"images": "Recovering", "score": "Scoring"}.get(output, "Coding")
-
-    def fill(part: Dataset, places: Array, defer: bool) -> None:
-        batches = workers.split(len(places), most)
-        results = workers.map(partial(model, output, defer=defer), batches, part.batch)
-        for (result, found), batch in zip(results, batches, strict=True):
-            verdicts[places[batch]] = found
-            for i, values in zip(places[batch], result, strict=True):
-                out[i] = values.reshape(out[i].shape)
-            advance(int(np.sum(found & Verdict.DEFERRED == 0)))
-
+    batches = workers.split(n, most)
     with workers.bar(label, n, "image") as advance:
-        # A contest costs nearly as much for one small image as for a batch, so they are gathered.
-        fill(dataset, np.arange(n), most > 1 and n > most * workers.count)
-        if len(waiting := np.flatnonzero(verdicts & Verdict.DEFERRED)):
-            fill(dataset.subset(waiting), waiting, False)
+        results = workers.map(partial(model, output), batches, dataset.batch)
+        for (result, found), batch in zip(results, batches, strict=True):
+            verdicts[batch] = found
+            for i, values in enumerate(result, batch.start):
+                out[i] = values.reshape(out[i].shape)
+            advance(len(result))
     warn_of(verdicts)
     if (
         output != "score"

@@ -1,197 +1,108 @@
 """A prior is a guess, and each image can refute it.
 
-Every recovery is screened by a few numbers that cost next to nothing. An image that fails the
-screen has its measurements held out in turn, and goes to whichever priors predict them best.
+The solvers measure their own error. Where that stands out from the errors seen in ``fit``, the
+image is recovered again with priors that assume less, and the smallest error wins.
 """
 
-import math
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import partial
 
 import numpy as np
 
-from skcfa._model.network import NetworkRecovery
+from skcfa._model.denoising import DenoiserRecovery
 from skcfa._model.recovery import Recovery
-from skcfa._model.rescaled import Rescaled
-from skcfa._model.screen import Expectation, is_cartoon, may_be_aliased
 from skcfa._model.variation import VariationRecovery
 from skcfa._model.verdict import Verdict
-from skcfa._noise.estimate import noise_levels
 from skcfa._noise.spikes import find_spikes, may_hold_spikes
-from skcfa._priors.network import NetworkPrior, suits_network
+from skcfa._priors.network import untrained_prior
 from skcfa._priors.value_range import ValueRange
+from skcfa._runtime.geometry import image_deviation
 from skcfa._runtime.memo import Memo
-from skcfa._runtime.types import Array
+from skcfa._runtime.types import Array, Shape
 from skcfa._solvers.admm import Solution
 from skcfa.sensing._coherence import coherence
 from skcfa.sensing._per_image import each_image
 from skcfa.sensing._sensor import Sensor
-from skcfa.sensing._subsets import SomeRows, WithoutReadings, hold_out
+from skcfa.sensing._subsets import WithoutReadings
 
-_Method = Callable[[Array, Sensor], Solution]
-
-_FEWEST_MEASUREMENTS = 20  # With fewer, a tenth of them decides nothing.
-_HELD_VALUES, _MOST_FOLDS = 55, 3
-# The fitted prior's error over total variation's, that spares the network a trial.
-_CLEAR_WIN = 0.6
-_CLEAR_LEAD = 0.8  # The same, that spares a contest.
-_NOISE_ONLY, _TIE = 2.0, 1.15  # Over the noise's variance, and over the least squared error.
-_VARIATION_HEAT, _VARIATION_TRIAL, _VARIATION_FINAL = 80, 200, 800  # Iterations.
+_VARIATION_STEPS = 800
+_MARGIN = 1.5  # The factor by which an error stands out, or another is clearly smaller.
+_NEGLIGIBLE = 0.02  # An error, over the image's deviation.
 
 
-def _fold_errors(method: _Method, data: Array, sensor: Sensor, fold: int) -> Array:
-    """Return each image's mean squared error in one fold of held-out measurements."""
-    kept, held = hold_out(sensor, fold)
-    part = sensor.memo.get(("fold", fold), partial(SomeRows, sensor, kept))
-    missed = sensor.forward(method(data.take(kept, axis=1), part).images) - data
-    errors = np.mean(missed.take(held, axis=1).astype(np.float64) ** 2, axis=1)
-    return np.asarray(np.nan_to_num(errors, nan=np.inf) + 1e-30)
+def _relative_errors(solution: Solution) -> Array:
+    return np.asarray(solution.errors[:, 0] / (image_deviation(solution.images).ravel() + 1e-4))
 
 
-def _folds(sensor: Sensor) -> tuple[int, int]:
-    """Return the number of folds in a contest, and of the measurements in each."""
-    size = len(hold_out(sensor)[1])
-    return min(-(-_HELD_VALUES // size), _MOST_FOLDS), size
-
-
-def _held_out_errors(method: _Method, data: Array, sensor: Sensor, some: Array) -> Array:
-    """Return the mean over the folds for ``some`` images, and infinity for the others."""
-    errors = np.full(len(data), np.inf)
-    if some.any():
-        folds = range(_folds(sensor)[0])
-        errors[some] = np.mean([_fold_errors(method, data[some], sensor, i) for i in folds], axis=0)
-    return errors
+def error_limit(usual: Solution) -> float:
+    """Return the error past which an image is unlike those that were recovered."""
+    return max(_MARGIN * float(_relative_errors(usual).max()), _NEGLIGIBLE)
 
 
 @dataclass(frozen=True, eq=False)
 class Checks:
-    """What the user has stated, and what is expected of a prior that was fitted."""
+    """What the user has stated, and what is expected of the recovery."""
 
     bounds: ValueRange = ValueRange()
     noise: float | None = None
-    expectation: Expectation | None = None  # None for the shipped network, which expects nothing.
+    limit: float = np.inf  # Of the error, over the image's deviation.
     memo: Memo = field(default_factory=Memo, repr=False)
 
-    def __call__(
-        self, recovery: Recovery, data: Array, sensor: Sensor, defer: bool = False
-    ) -> tuple[Array, Array]:
+    @property
+    def span(self) -> float:
+        """The most that an image's values are known to cover."""
+        return float(np.max(np.subtract(self.bounds.high, self.bounds.low)))
+
+    def __call__(self, recovery: Recovery, data: Array, sensor: Sensor) -> tuple[Array, Array]:
         """Return the images, and the ``Verdict`` on each."""
         if not sensor.shared:
             pairs = [self(recovery, *one) for one in each_image(data, sensor)]
             return np.concatenate([x for x, _ in pairs]), np.concatenate([v for _, v in pairs])
-        images, verdicts = (
-            np.empty((len(data), *sensor.shape), np.float32),
-            np.zeros(len(data), int),
-        )
-        span = float(np.max(np.subtract(self.bounds.high, self.bounds.low)))
-        span = min(span, 2 * abs(self.expectation.typical.span)) if self.expectation else span
+        images = np.empty((len(data), *sensor.shape), np.float32)
+        verdicts = np.zeros(len(data), int)
+        span = min(self.span, 2.0 if np.isfinite(self.limit) else np.inf)  # A fit's peak is 1.
         for i in np.flatnonzero(may_hold_spikes(data, sensor)):
             if len(readings := find_spikes(data[i : i + 1], sensor, span)):
                 rest = WithoutReadings(sensor, readings)
                 (images[i],), (verdict,) = self.recover(recovery, rest.keep(data[i : i + 1]), rest)
                 verdicts[i] = verdict | Verdict.SPIKES
         if (tame := verdicts == 0).any():
-            images[tame], verdicts[tame] = self.recover(recovery, data[tame], sensor, defer)
-        if not self.expectation and np.isinf(span) and coherence(sensor).mean_share.max() < 1e-4:
+            images[tame], verdicts[tame] = self.recover(recovery, data[tame], sensor)
+        if np.isinf(span) and coherence(sensor).mean_share.max() < 1e-4:
             verdicts |= Verdict.UNSEEN_MEAN
         return images, verdicts
 
-    def recover(
-        self, recovery: Recovery, data: Array, sensor: Sensor, defer: bool = False
-    ) -> tuple[Array, Array]:
+    def recover(self, recovery: Recovery, data: Array, sensor: Sensor) -> tuple[Array, Array]:
         """As a call, for a shared sensor, with every reading taken as sound."""
         solution = recovery(data, sensor)
-        images, verdicts = solution.images, solution.diverged * int(Verdict.DIVERGED)
         if (diverged := solution.diverged).any():
-            images[diverged] = self._variation(self.bounds)(data[diverged], sensor).images
-        if sensor.n_measurements < _FEWEST_MEASUREMENTS:
-            return images, verdicts
-        if self.expectation:
-            suspect, grave = self.expectation.broken(data, sensor, solution)
-            if defer:
-                return images, verdicts | suspect * int(Verdict.DEFERRED)
-            if (mild := suspect & ~grave).any():
-                suspect[mild] = ~self._wins_heat(recovery, data[mild], sensor)
-        else:
-            suspect = is_cartoon(images, sensor) | may_be_aliased(sensor)
-        if (suspect := suspect & ~diverged & data.any(axis=1)).any():
-            images[suspect], verdicts[suspect] = self._contest(
-                recovery, data[suspect], sensor, images[suspect]
-            )
-        return images, verdicts
+            solution.images[diverged] = self._variation(self.bounds)(data[diverged], sensor).images
+        images, verdicts = self._check(recovery, data, sensor, solution)
+        return images, verdicts | diverged * int(Verdict.DIVERGED)
 
     def _variation(self, bounds: ValueRange) -> VariationRecovery:
-        return VariationRecovery(bounds, self.noise, _VARIATION_FINAL)
+        return VariationRecovery(bounds, self.noise, _VARIATION_STEPS)
 
-    def _ranges(self) -> list[ValueRange]:
-        """Light is seldom negative: the trial will tell."""
-        open_ = np.all(np.isinf(self.bounds.low))
-        return [self.bounds, replace(self.bounds, low=0.0)] if open_ else [self.bounds]
+    def _others(self, own: DenoiserRecovery, shape: Shape) -> Iterator[DenoiserRecovery]:
+        """Yield recoveries that assume less: nothing of the exposure, then nothing of ``fit``."""
+        guessed, stated = own.bounds, self.bounds
+        low = np.maximum(np.where(guessed.low >= 0, 0, -np.inf), stated.low).astype(np.float32)
+        plain = replace(own, bounds=replace(stated, low=low), gaussian=None)
+        yield plain
+        prior = self.memo.get(shape, lambda: untrained_prior(shape))
+        yield replace(plain, prior=prior, bounds=stated)
 
-    def _wins_heat(self, recovery: Recovery, data: Array, sensor: Sensor) -> Array:
-        """Tell which images are spared a contest, by a lead over total variation in few folds.
-
-        Most that stand out a little are only hard, and a contest would cost ten times as much.
-        """
-        bounds = self._ranges()[
-            -1 if self.expectation and self.expectation.typical.level >= 0 else 0
-        ]
-        rival = VariationRecovery(bounds, self.noise or 0.0, _VARIATION_HEAT)
-        (folds, size), won = _folds(sensor), np.zeros(len(data), bool)
-        totals = np.zeros((2, len(data)))
-        for fold in range(folds):
-            totals[:, ~won] += [
-                _fold_errors(m, data[~won], sensor, fold) for m in (recovery, rival)
-            ]
-            chance = np.exp(2 / np.sqrt(size * (fold + 1)))  # The ratio's standard deviation.
-            won |= chance * totals[0] < _CLEAR_LEAD * totals[1]
-            if won.all():
-                break
-        return np.asarray(totals[0] < _CLEAR_LEAD * totals[1])
-
-    def _contest(
-        self, recovery: Recovery, data: Array, sensor: Sensor, first: Array
+    def _check(
+        self, recovery: Recovery, data: Array, sensor: Sensor, solution: Solution
     ) -> tuple[Array, Array]:
-        """Blend the priors' images by the evidence for each. ``first`` is the recovery's own."""
-        noise, everyone = noise_levels(self.noise, data, sensor)[:, 0], np.ones(len(data), bool)
-        plain = {f"variation {i}": self._variation(r) for i, r in enumerate(self._ranges())}
-        entrants = dict.fromkeys(["own", *plain], everyone)
-        rough = plain["variation 0"]
-        if self.noise is None and coherence(sensor).incoherent:
-            # Thin lines have a spectrum as flat as noise's, so the estimate is a guess too.
-            exact = {f"exact {name}": replace(one, noise=0.0) for name, one in plain.items()}
-            entrants |= dict.fromkeys(exact, noise > 0)
-            plain, rough = plain | exact, exact["exact variation 0"]
-        methods: dict[str, _Method] = {"own": recovery}
-        methods |= {name: replace(one, max_iter=_VARIATION_TRIAL) for name, one in plain.items()}
-        if self.expectation:
-            rough = replace(rough, max_iter=_VARIATION_TRIAL)
-            methods["rescaled"] = Rescaled(recovery, self.expectation.typical, rough, self.bounds)
-            entrants["rescaled"] = everyone
-        errors = {n: _held_out_errors(methods[n], data, sensor, entrants[n]) for n in methods}
-        if self.expectation:  # Held-out values that are missed only by their noise refute nothing.
-            least = np.min([*errors.values()], axis=0)
-            errors["own"][errors["own"] < np.minimum(_NOISE_ONLY * noise**2, _TIE * least)] = 1e-30
-        if self.expectation and suits_network(sensor.shape):
-            shipped = self.memo.get("shipped", NetworkPrior.shipped)
-            methods["network"] = NetworkRecovery(shipped, self.bounds, self.noise)
-            rival = np.min([errors[name] for name in plain], axis=0)
-            open_ = np.minimum(errors["own"], errors["rescaled"]) > _CLEAR_WIN * rival
-            errors["network"] = _held_out_errors(methods["network"], data, sensor, open_)
-        methods |= plain
-
-        # The likelihood of the held-out values, tempered, as they are not independent.
-        logs = np.log([errors[name] for name in methods])
-        weights = np.exp(min(math.prod(_folds(sensor)) / 8, 30) * (logs.min(axis=0) - logs))
-        weights *= weights > 0.1
-        weights /= weights.sum(axis=0)
-        shares, images = dict(zip(methods, weights, strict=True)), np.zeros_like(first)
-        for name, share in shares.items():
-            if (used := share > 0).any():
-                found = first[used] if name == "own" else methods[name](data[used], sensor).images
-                images[used] += share[used, None, None, None] * found
-        if not self.expectation:
-            return images, np.zeros(len(data), int)
-        causes = np.where(shares["rescaled"] > 0.5, Verdict.RESCALED, Verdict.REPLACED)
-        return images, causes * (shares["own"] == 0)
+        assert isinstance(recovery, DenoiserRecovery)
+        images, errors = solution.images, solution.errors[:, 0]
+        own, suspect = errors.copy(), _relative_errors(solution) > self.limit
+        for other in self._others(recovery, sensor.shape):
+            if not len(some := np.flatnonzero(suspect)):
+                break
+            found = other(data[some], sensor)
+            wins = (found.errors[:, 0] < errors[some]) & ~found.diverged
+            images[some[wins]], errors[some[wins]] = found.images[wins], found.errors[wins, 0]
+            suspect = suspect & (_relative_errors(solution) > self.limit)
+        return images, (_MARGIN * errors < own) * int(Verdict.REPLACED)

@@ -8,14 +8,16 @@ from typing import Any
 
 from skcfa._convolution.gram import suits_separable
 from skcfa._convolution.matrix import DENSE_LIMIT
+from skcfa._convolution.operator import Convolution
 from skcfa._convolution.simd import LANES
-from skcfa._priors.sparse_codes import SparseCodes
+from skcfa._priors.sparse_codes import SparseCodes, count_nonzeros
 from skcfa._runtime.memo import Memo
 from skcfa._runtime.memory import require_memory
 from skcfa._runtime.types import Array, Shape
 from skcfa._runtime.workers import Workers
 from skcfa._solvers.admm import Settings, Solution, solve
 from skcfa._solvers.direct import DirectStep, choose_eta, schedule_eta
+from skcfa._solvers.pursuit import pursue
 
 _BATCH_BYTES = 2**22  # Codes that stay in the processor's cache from one iteration to the next.
 _MOST_IMAGES = 48
@@ -67,7 +69,7 @@ class Coding:
     tol: float = 0.0
     scheduled: bool = False  # False is format 1's solver, with one η and always a margin.
     working_set: bool = False  # A limit on the non-zeros needs all the codes, and overrides it.
-    rough: bool = False  # Whether the codes need only be about as sparse as was asked.
+    pursuit: bool = False  # Whether ``sparsity`` is met by pursuit, or by the paper's threshold.
     memo: Memo = field(default_factory=Memo, repr=False, compare=False)
 
     def eta_for(self, filters: Array, share: float = 1.0) -> float | tuple[float, float]:
@@ -90,17 +92,26 @@ class Coding:
         """Return the solver's settings."""
         eta = self.eta_for(filters)
         first, last = eta if isinstance(eta, tuple) else (None, eta)
-        settings = Settings(last, first, self.max_iter, self.tol, counts_seldom=self.rough)
+        settings = Settings(last, first, self.max_iter, self.tol)
         return replace(settings, working_set=self.working_set and self.penalty.sparsity is None)
 
     def with_penalty(self, **changes: Any) -> "Coding":
         """Return a copy with some fields of the penalty changed."""
         return replace(self, penalty=replace(self.penalty, **changes))
 
+    def _bounded(self, filters: Array, images: Array, sparsity: float) -> Solution:
+        convolution, penalty = Convolution(filters, images.shape[1:]), self.penalty
+        solution = self.with_penalty(sparsity=None)(filters, images)
+        count, grow = count_nonzeros(sparsity, convolution), not penalty.alpha_is_floor
+        codes = pursue(convolution, images, solution.codes, count, penalty.positive, grow)
+        return solution._replace(codes=codes, images=convolution.synthesize(codes))
+
     def __call__(self, filters: Array, images: Array, weights: Array | None = None) -> Solution:
         """Code a batch; ``weights`` has a factor on each code's threshold."""
         shape = images.shape[1:]
-        key = self.penalty, self.eta, self.max_iter, self.tol, self.rough
+        if self.pursuit and self.penalty.sparsity:
+            return self._bounded(filters, images, self.penalty.sparsity)
+        key = self.penalty, self.eta, self.max_iter, self.tol
         step = self.memo.get((fingerprint(filters), shape, key), lambda: self._step(filters, shape))
         state = step.start(images) | ({} if weights is None else {"weights": weights})
         return solve(step, self.penalty, state)

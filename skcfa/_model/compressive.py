@@ -1,16 +1,21 @@
 """The Model of a transformer that sees its images through measurements."""
 
+import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from skcfa._model.checks import Checks
+from skcfa._model.coding import Coding
+from skcfa._model.denoising import DenoiserRecovery
 from skcfa._model.model import SCORE_CAP, Model, Output
 from skcfa._model.photons import recover_counts
 from skcfa._model.recovery import Recovery
+from skcfa._model.stack import filter_dot, normalize
 from skcfa._model.verdict import Verdict
 from skcfa._priors.decoder import Decoder
+from skcfa._priors.factors import FactorPrior
 from skcfa._priors.value_range import ValueRange
 from skcfa._runtime.geometry import decibels, planar_shape, to_planar, to_rows
 from skcfa._runtime.types import Array, ImageShape
@@ -36,13 +41,13 @@ class CompressiveModel(Model):
     value_range: tuple[float, float] | None  # In the user's units, as ``noise`` is.
     noise: float
     in_situ: bool
-    emphasis: Array | float = 1.0  # A factor on each filter, for recovery.
     retained: Array | None = None  # The images that ``partial_fit`` remembers.
     n_chosen_on: int = 0  # The number of images that the recovery was chosen on.
     checks: Checks | None = None  # None for the paper's objective, and from format 1.
     photons: bool = False  # Whether the measurements are counts.
     decoder: Decoder | None = None
-    recovers_with_first: bool = False  # Whether the upper layers serve only the features.
+    #: The trained model whose filters the stack holds; None if they were learned for ℓ1 coding.
+    factors: FactorPrior | None = None
 
     @property
     def bounds(self) -> ValueRange:
@@ -52,6 +57,34 @@ class CompressiveModel(Model):
     @property
     def n_scores(self) -> int:
         return self.decoder.n_classes if self.decoder else 0
+
+    @property
+    def prior(self) -> FactorPrior:
+        """The factor model, up to the top layer that is in use."""
+        assert self.factors
+        return replace(self.factors, strides=self.factors.strides[: max(self.stack.used) + 1])
+
+    def with_factors_in_use(self) -> "CompressiveModel":
+        """Return the model with its present factors in the recovery, if that uses any."""
+        recovery = self.recovery
+        if isinstance(recovery, DenoiserRecovery) and isinstance(recovery.prior, FactorPrior):
+            return replace(self, recovery=replace(recovery, prior=self.prior))
+        return self
+
+    def with_first_layer(self, filters: Array) -> "CompressiveModel":
+        model = super().with_first_layer(filters)
+        if not self.factors:
+            return model
+        if (old := self.factors.weights["filters0"]).shape != filters.shape:
+            warnings.warn(
+                "components_ has another shape than the filters that were trained, so it serves "
+                "only the codes. To recover with it, pass it as dictionary and call fit.",
+                stacklevel=3,
+            )
+            return model
+        new = (normalize(filters) * np.sqrt(filter_dot(old, old))).astype(np.float32)
+        factors = self.factors.with_weights(self.factors.weights | {"filters0": new})
+        return replace(model, factors=factors).with_factors_in_use()
 
     def with_noise(self, noise: float | None) -> "CompressiveModel | None":
         """Return the model for another level of noise, or None if that takes a new fit."""
@@ -71,8 +104,14 @@ class CompressiveModel(Model):
 
     @cached_property
     def _recovery(self) -> Recovery:
-        filters = self.first_layer if self.recovers_with_first else self.filters * self.emphasis
-        return self.recovery.with_coding(filters, self.coding)
+        return self.recovery.for_model(self)
+
+    @cached_property
+    def _coding(self) -> Coding:
+        """How a recovered image is coded. Beside a denoiser, η is only the prior's weight."""
+        if not self.factors:
+            return self.coding
+        return replace(self.coding.with_penalty(alpha_is_floor=False), eta=None)
 
     def __call__(
         self,
@@ -81,7 +120,6 @@ class CompressiveModel(Model):
         image_shape: ImageShape,
         per_image: PerImage,
         measured: bool,
-        defer: bool = False,
     ) -> tuple[Array, Array]:
         truth, counts = None, rows / self.units.scale if self.photons and measured else None
         if measured:
@@ -93,9 +131,11 @@ class CompressiveModel(Model):
         if measured and output == "score":
             kept, held = hold_out(sensor)
             part = sensor.memo.get(("fold", 0), lambda: SomeRows(sensor, kept))
-            _, images, verdicts = self._recover(data.take(kept, axis=1), part, None, defer)
+            _, images, verdicts = self._recover(data.take(kept, axis=1), part, None)
             return decibels((sensor.forward(images) - data).take(held, axis=1), SCORE_CAP), verdicts
-        codes, images, verdicts = self._recover(data, sensor, counts, defer)
+        codes, images, verdicts = self._recover(data, sensor, counts)
+        if output == "codes" and not codes.size:
+            codes = self._coding(self.filters, images).codes
         result = self._finish(output, images, codes, truth)
         if output == "pooled" and self.decoder and self.n_scores:
             # The decoder reads the measurements as they were, unless they held spikes.
@@ -105,10 +145,21 @@ class CompressiveModel(Model):
         return result, verdicts
 
     def _recover(
-        self, data: Array, sensor: Sensor, counts: Array | None, defer: bool
+        self, data: Array, sensor: Sensor, counts: Array | None
     ) -> tuple[Array, Array, Array]:
         if not self.checks:
             return *self._recovery(data, sensor)[:2], np.zeros(len(data), int)
         if counts is None:
-            return np.empty(0), *self.checks(self._recovery, data, sensor, defer)
-        return np.empty(0), *recover_counts(self._recovery, self.checks, counts, data, sensor)
+            images, verdicts = self.checks(self._recovery, data, sensor)
+        else:
+            images, verdicts = recover_counts(self._recovery, self.checks, counts, data, sensor)
+        if not (self.factors and self.coding.penalty.sparsity):
+            return np.empty(0), images, verdicts
+        # The bound holds for all that was not measured. What was, stays as it was recovered.
+        codes, drawn, *_ = self._coding(self.filters, images)
+        drawn = np.clip(drawn, *(f(images, (1, 2, 3), keepdims=True) for f in (np.min, np.max)))
+        return (
+            codes,
+            self.checks.bounds.project(sensor.project(drawn, sensor.forward(images))),
+            verdicts,
+        )

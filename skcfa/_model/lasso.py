@@ -5,14 +5,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from skcfa._convolution.gram import Spectrum
 from skcfa._convolution.matrix import DENSE_LIMIT
+from skcfa._convolution.operator import Convolution
 from skcfa._model.coding import Coding, fingerprint
-from skcfa._noise.gaussian import GaussianNoise
+from skcfa._model.model import Model
 from skcfa._priors.stationary import Stationary
 from skcfa._priors.value_range import ValueRange
 from skcfa._runtime.types import Array
 from skcfa._solvers.admm import Solution, solve
 from skcfa._solvers.closed_form import ClosedFormStep
+from skcfa._solvers.diagonal import DiagonalPreconditioner
 from skcfa._solvers.split import SplitStep
 from skcfa.sensing._per_image import each_image
 from skcfa.sensing._sensor import Sensor
@@ -28,8 +31,9 @@ class LassoRecovery:
     filters: Array
     coding: Coding
 
-    def with_coding(self, filters: Array, coding: Coding) -> "LassoRecovery":
-        return LassoRecovery(filters, replace(coding, eta=coding.eta or self.coding.eta))
+    def for_model(self, model: Model) -> "LassoRecovery":
+        eta = model.coding.eta or self.coding.eta
+        return LassoRecovery(model.filters, replace(model.coding, eta=eta))
 
     def with_noise(self, level: float | None) -> None:
         return None
@@ -46,9 +50,13 @@ class LassoRecovery:
         if math.prod(shape) <= DENSE_LIMIT:
             exact = coding.memo.get(key, lambda: ClosedFormStep(filters, sensor, settings))
             return solve(exact, coding.penalty, exact.start(data, sensor), sensor)
-        basis = coding.memo.get(
-            key, lambda: Stationary().preconditioner(filters, shape, 0.0, 1.0, settings.steps())
-        )
-        noise = GaussianNoise(settings.eta * float(np.squeeze(sensor.column_energy)))
-        step, estimate = SplitStep(basis, settings, noise), Stationary().estimate(data, sensor)
-        return solve(step, coding.penalty, step.start(data, sensor, estimate, 0 * estimate), sensor)
+
+        def factor() -> SplitStep:
+            convolution = Convolution(filters, shape, padded=True)
+            terms = convolution, Spectrum(convolution), 0.0, 1.0, settings.steps()
+            return SplitStep(DiagonalPreconditioner(*terms), settings)
+
+        step, estimate = coding.memo.get(key, factor), Stationary().estimate(data, sensor)
+        variance = np.full((len(data), 1), settings.eta * sensor.column_energy, np.float32)
+        state = step.start(data, estimate, 0 * estimate, variance)
+        return solve(step, coding.penalty, state, sensor)

@@ -1,9 +1,9 @@
 """The Model: everything that ``fit`` found."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Literal, TypeAlias
+from typing import Literal, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from skcfa._runtime.units import Units
 from skcfa.sensing._resolve import PerImage
 
 Output: TypeAlias = Literal["images", "codes", "pooled", "score"]
+_Model = TypeVar("_Model", bound="Model")
 
 SCORE_CAP = 100.0
 
@@ -49,7 +50,6 @@ class Layout:
 class Progress:
     """What ``partial_fit`` needs to go on learning the first layer."""
 
-    shading: bool = False
     velocity: Array | None = None
     history: Array = field(default_factory=lambda: np.zeros(0))
 
@@ -91,6 +91,11 @@ class Model:
         """The columns of classes' scores that follow the pooled features."""
         return 0
 
+    def with_first_layer(self: _Model, filters: Array) -> _Model:
+        """Return the model with filters that the user has set."""
+        progress = replace(self.progress, velocity=None)
+        return replace(self, stack=self.stack.with_first(filters), progress=progress)
+
     def resumed_rng(self) -> np.random.RandomState:
         """Return a stream that differs from one ``partial_fit`` to the next, and is repeatable."""
         return np.random.RandomState([self.seed, len(self.progress.history)])
@@ -110,12 +115,8 @@ class Model:
         image_shape: ImageShape,
         per_image: PerImage,
         measured: bool,
-        defer: bool = False,
     ) -> tuple[Array, Array]:
-        """Return one kind of output for a batch of the user's rows, and the verdict on each.
-
-        With ``defer``, an image that needs a closer look is only marked, to be passed again.
-        """
+        """Return one kind of output for a batch of the user's rows, and the verdict on each."""
         truth = self.units.normalize(to_planar(rows, planar_shape(image_shape))).astype(np.float32)
         codes, images, *_ = self.coding(self.filters, truth)
         return self._finish(output, images, codes, truth), np.zeros(len(rows), int)
@@ -127,7 +128,6 @@ class Model:
             return decibels(images - truth, SCORE_CAP)
         if output == "images":
             return to_rows(self.units.restore(images))
-        codes = codes if codes.size else self.coding(self.filters, images).codes
         return user_codes(self.filters, images.shape[1:], codes, self.banks.shape[1]) * np.float64(
             self.units.scale
         )

@@ -1,6 +1,6 @@
 """Recovery from photon counts, at the level of noise that each image's own counts imply.
 
-The network runs twice: the first image tells it where the noise is strong, and where weak.
+A denoiser runs twice: the first image tells it where the noise is strong, and where weak.
 """
 
 from dataclasses import replace
@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from skcfa._model.checks import Checks
-from skcfa._model.network import NetworkRecovery, suits_message_passing
+from skcfa._model.denoising import DenoiserRecovery, suits_message_passing
 from skcfa._model.recovery import Recovery
 from skcfa._noise.poisson import check_counts, estimate_gain, relief, variances
 from skcfa._runtime.geometry import blur
@@ -27,7 +27,7 @@ def _recover_one(
     check_counts(counts.min(), counts.max())
     level = float(np.sqrt(estimate_gain(counts, sensor) * variances(counts).mean()))
     recovery = recovery.with_noise(level) or recovery
-    if isinstance(recovery, NetworkRecovery) and not suits_message_passing(sensor):
+    if isinstance(recovery, DenoiserRecovery) and not suits_message_passing(sensor):
         first = blur(recovery(data, sensor).images, 1.0)
         expected = counts + sensor.restore(sensor.forward(first) - data)
         scale = flat_gain(sensor) ** -_GATHERING

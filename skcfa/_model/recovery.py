@@ -2,7 +2,7 @@
 
 from typing import Protocol
 
-from skcfa._model.coding import Coding
+from skcfa._model.model import Model
 from skcfa._priors.value_range import ValueRange
 from skcfa._runtime.types import Array
 from skcfa._solvers.admm import Solution
@@ -15,8 +15,8 @@ class Recovery(Protocol):
     def __call__(self, data: Array, sensor: Sensor) -> Solution:
         """Recover a batch. The solution has codes only if they decode to its images."""
 
-    def with_coding(self, filters: Array, coding: Coding) -> "Recovery":
-        """Return the recovery with other filters and settings, as far as it uses any."""
+    def for_model(self, model: Model) -> "Recovery":
+        """Return the recovery with a Model's filters and settings, as far as it uses any."""
 
     def with_bounds(self, bounds: ValueRange) -> "Recovery":
         """Return the recovery with another range, if it uses one."""

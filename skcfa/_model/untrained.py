@@ -7,7 +7,7 @@ import numpy as np
 
 from skcfa._model.checks import Checks
 from skcfa._model.compressive import bounds_in
-from skcfa._model.network import NetworkRecovery
+from skcfa._model.denoising import DenoiserRecovery
 from skcfa._model.photons import recover_counts
 from skcfa._model.verdict import warn_of
 from skcfa._priors.network import NetworkPrior
@@ -57,7 +57,7 @@ class _Job:
         bounds = bounds_in(units, self.value_range)
         noise = None if self.noise is None else self.noise / units.scale
         problem = self.camera.observe(self.camera.normalize(row, units, shape), shape)
-        checks, recovery = Checks(bounds, noise), NetworkRecovery(self.prior, bounds, noise)
+        checks, recovery = Checks(bounds, noise), DenoiserRecovery(self.prior, bounds, noise)
         if self.photons:
             images, verdicts = recover_counts(recovery, checks, row / units.scale, *problem)
         else:

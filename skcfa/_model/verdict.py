@@ -11,19 +11,15 @@ from skcfa._runtime.types import Array
 class Verdict(IntFlag):
     """A flag for each cause."""
 
-    RESCALED = 1
-    REPLACED = 2
-    SPIKES = 4
-    DIVERGED = 8
-    UNSEEN_MEAN = 16
-    DEFERRED = 32  # It awaits its contest, which the user never sees.
+    REPLACED = 1
+    SPIKES = 2
+    DIVERGED = 4
+    UNSEEN_MEAN = 8
 
 
 _CAUSES = {
-    Verdict.RESCALED: "differ in brightness, offset or range from the images of fit, and were "
-    "rescaled to suit its prior. Give both in the same units, or fit on images like these",
-    Verdict.REPLACED: "are unlike the images of fit: its prior failed to predict their "
-    "measurements, so one that assumes less was used. Fit on images like these to do better",
+    Verdict.REPLACED: "differ in brightness, range or kind from the images of fit, so a prior that "
+    "assumes less was used. Give both in the same units, or fit on images like these",
     Verdict.SPIKES: "have a few wild readings (spikes), which were left out",
     Verdict.DIVERGED: "made the solver diverge, so total variation was used. Check the sensing",
     Verdict.UNSEEN_MEAN: "have a mean that the sensing does not measure, so it is arbitrary. Add "

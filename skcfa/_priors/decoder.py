@@ -9,16 +9,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from skcfa._convolution.matrix import Matrix
-from skcfa._convolution.network import Weights
-from skcfa._priors.protocols import GaussianPrior, Preconditioner
-from skcfa._priors.value_range import ValueRange
+from skcfa._convolution.steps import Weights
+from skcfa._priors.protocols import GaussianPrior
 from skcfa._runtime.memo import Memo
 from skcfa._runtime.types import Array, Shape
 from skcfa.sensing._sensor import Sensor
 
 HIDDEN = ("first", "second", "third")
 _LEAST_SEEN = 0.6  # The share of the patterns that a sensor must measure.
-_PROJECTIONS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,9 +61,6 @@ class Decoded:
 
     gaussian: GaussianPrior  # It supplies any measurements that are missing.
     decoder: Decoder
-    bounds: ValueRange
-    exact: bool  # Whether the measurements are taken to have no noise.
-    share: float  # The decoder's, in a mean with the Gaussian model's own estimate.
 
     def suits(self, shape: Shape) -> bool:
         return self.gaussian.suits(shape)
@@ -74,23 +69,4 @@ class Decoded:
         images = self.gaussian.estimate(measurements, sensor)
         if not self.decoder.suits(sensor):
             return images
-        pixels = self.decoder(sensor.project(images, measurements), "pixels")
-        images = self.bounds.project(images)
-        images += self.share * (self.bounds.project(pixels.reshape(images.shape)) - images)
-        for _ in range(_PROJECTIONS * self.exact):
-            images = self.bounds.project(sensor.project(images, measurements))
-        return images
-
-    def mean(self, estimate: Array, weight: float, level: float) -> Array:
-        return self.gaussian.mean(estimate, weight, level)
-
-    def preconditioner(
-        self,
-        filters: Array,
-        shape: Shape,
-        weight: float,
-        image_step: float,
-        steps: list[float],
-        whole: bool = True,
-    ) -> Preconditioner:
-        return self.gaussian.preconditioner(filters, shape, weight, image_step, steps, whole)
+        return self.decoder(sensor.project(images, measurements), "pixels").reshape(images.shape)

@@ -6,17 +6,18 @@ seen in turn one by one, all together and in pairs: what moves suits the first, 
 the second.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from importlib.resources import files
 from itertools import pairwise, product
-from typing import Literal
 
 import numpy as np
 from scipy import fft, linalg
 
-from skcfa._convolution.network import STRIDE, Network, Weights
-from skcfa._priors.protocols import Channels
+from skcfa._convolution.network import STRIDE, Network
+from skcfa._convolution.steps import Weights
+from skcfa._priors.protocols import Channels, Denoiser, DenoiserPrior, Fill
+from skcfa._priors.spectra import SpectralPrior
 from skcfa._runtime.geometry import blur
 from skcfa._runtime.memo import Memo
 from skcfa._runtime.types import Array, Shape
@@ -83,13 +84,11 @@ class View:
     def _mix(self, matrices: Array, images: Array) -> Array:
         return np.reshape(matrices @ images.reshape(*self._shape[:2], -1), self._shape)
 
-    def _lay_out(
-        self, images: Array, fill: Literal["symmetric", "constant"] = "symmetric"
-    ) -> Array:
+    def _lay_out(self, images: Array, fill: Fill = "symmetric") -> Array:
         planes = np.pad(images.reshape(-1, *self._shape[2:])[self._flips], self._margins, fill)
         return planes.swapaxes(1, 2) if self._transposed else planes
 
-    def planes(self, images: Array, fill: Literal["symmetric", "constant"] = "symmetric") -> Array:
+    def planes(self, images: Array, fill: Fill = "symmetric") -> Array:
         """Return grey images, ``(n · channels, h, w)``, whose sides suit the network."""
         return self._lay_out(
             images if self._rotation is None else self._mix(self._rotation, images), fill
@@ -156,10 +155,16 @@ class NetworkPrior:
         out[~strong] = blur(planes[~strong], _BAND_BLUR)
         return out
 
-    def denoiser(
-        self, guide: Array, view: int, channels: Channels = "colours"
-    ) -> Callable[[Array, Array], Array]:
-        way = View(guide, view, self.upright, channels == "frames")
+    def with_weights(self, weights: Weights) -> "NetworkPrior":
+        """Return the prior with other weights."""
+        return NetworkPrior(weights, self.upright)
+
+    def view(self, guide: Array, number: int, frames: bool = False) -> View:
+        """Return one of the ways that images like ``guide`` are presented."""
+        return View(guide, number, self.upright, frames)
+
+    def denoiser(self, guide: Array, view: int, channels: Channels = "colours") -> Denoiser:
+        way = self.view(guide, view, channels == "frames")
 
         def denoise(images: Array, levels: Array) -> Array:
             seen = way.planes(images), way.levels(levels)
@@ -168,3 +173,8 @@ class NetworkPrior:
             return way.images(self.denoise_planes(*seen))
 
         return denoise
+
+
+def untrained_prior(shape: Shape) -> DenoiserPrior:
+    """Return the prior that needs none of the user's data."""
+    return NetworkPrior.shipped() if suits_network(shape) else SpectralPrior()

@@ -8,21 +8,19 @@ from skcfa._runtime.types import Array, Shape
 from skcfa.sensing._sensor import Sensor
 
 Map: TypeAlias = Callable[[Array], Array]
+#: ``D(images, levels)``: the images without white noise of those deviations.
+Denoiser: TypeAlias = Callable[[Array, Array], Array]
 #: What an image's channels are: a few colours, frames in which things move, or many bands.
 Channels: TypeAlias = Literal["colours", "frames", "bands"]
+#: What lies in a margin: the image, or zeros.
+Fill: TypeAlias = Literal["symmetric", "constant"]
 
 
 class PixelPrior(Protocol):
-    """A convex penalty on each pixel, whose weights may follow the estimate."""
+    """A constraint on each pixel."""
 
     def project(self, images: Array) -> Array:
-        """Return the nearest images at which the penalty is finite."""
-
-    def weights(self, images: Array) -> Array:
-        """Return the weights that suit an estimate, with a row for each image."""
-
-    def prox(self, images: Array, weights: Array) -> Array:
-        """Return the x that minimises ``½‖x - images‖²`` plus the weighted penalty."""
+        """Return the nearest images that meet it."""
 
 
 class CodePrior(Protocol):
@@ -94,31 +92,12 @@ class GaussianPrior(Protocol):
     def estimate(self, measurements: Array, sensor: Sensor) -> Array:
         """Return the mean image given the measurements: the first estimate."""
 
-    def mean(self, estimate: Array, weight: float, level: float) -> Array:
-        """Return the full model's mean, moved by ``weight`` towards the first estimate."""
-
-    def preconditioner(
-        self,
-        filters: Array,
-        shape: Shape,
-        weight: float,
-        image_step: float,
-        steps: list[float],
-        whole: bool = True,
-    ) -> Preconditioner:
-        """Factor the quadratic step for a Gaussian part of covariance ``weight · C``.
-
-        Unless it must be ``whole``, C may be cut to its diagonal in a smooth basis.
-        """
-
 
 class DenoiserPrior(Protocol):
     """A prior known by its posterior mean under white noise."""
 
-    def denoiser(
-        self, guide: Array, view: int, channels: Channels = "colours"
-    ) -> Callable[[Array, Array], Array]:
-        """Return ``D(images, levels)`` for images like ``guide``, with noise of those deviations.
+    def denoiser(self, guide: Array, view: int, channels: Channels = "colours") -> Denoiser:
+        """Return D for images like ``guide``.
 
         Each ``view`` looks at the images in another way, so that its errors are new.
         """

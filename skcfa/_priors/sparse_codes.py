@@ -1,17 +1,12 @@
-"""Sparse convolutional codes: ``x = T z``, with the penalty ``alpha · Σ w |z|``.
-
-The weights w are 1, or ``1 / (1 + nearby |z| / reweighting)``: edges and texture come in clusters.
-"""
+"""Sparse convolutional codes: ``x = T z``, with the penalty ``alpha · Σ |z|``."""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from skcfa._convolution.operator import WHOLE_MAP, Convolution, blur_cells
+from skcfa._convolution.operator import WHOLE_MAP, Convolution
 from skcfa._runtime.types import Array
-
-_CELL_BITS = 2
 
 
 def count_nonzeros(sparsity: float, convolution: Convolution) -> int:
@@ -29,17 +24,13 @@ class SparseCodes:
     sparsity: float | None = None
     alpha_is_floor: bool = False  # Whether the threshold that sparsity sets may not go below λ/η.
     positive: bool = False
-    reweighting: float = 0.0  # The mean size of nearby codes at which thresholds halve; 0 is off.
 
     @property
     def cell_bits(self) -> int:
-        return _CELL_BITS if self.reweighting else WHOLE_MAP
+        return WHOLE_MAP
 
     def reweight(self, convolution: Convolution, codes: Array, weights: Array) -> Array:
-        if not self.reweighting:
-            return weights
-        nearby = blur_cells(convolution.activity(codes, _CELL_BITS)) / 4**_CELL_BITS
-        return np.asarray(1 / (1 + nearby / self.reweighting))
+        return weights
 
     def tightening(
         self, convolution: Convolution, codes: Array, dual: Array, thresholds: Array, step: float

@@ -5,11 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from skcfa._convolution.gram import Spectrum
-from skcfa._convolution.operator import Convolution
-from skcfa._priors.diagonal import DiagonalPreconditioner
-from skcfa._priors.protocols import Preconditioner
-from skcfa._runtime.geometry import blur, row_dot
+from skcfa._runtime.geometry import row_dot
 from skcfa._runtime.types import Array, Shape
 from skcfa.sensing._sensor import Sensor, conjugate_gradients
 
@@ -65,20 +61,3 @@ class Stationary:
             precondition=lambda q: sensor.solve(q, ridge),
         )
         return np.asarray(level[..., None, None] + spread(q))
-
-    def mean(self, estimate: Array, weight: float, level: float) -> Array:
-        return weight * blur(estimate, 2.0) + (1 - weight) * level
-
-    def preconditioner(
-        self,
-        filters: Array,
-        shape: Shape,
-        weight: float,
-        image_step: float,
-        steps: list[float],
-        whole: bool = True,
-    ) -> Preconditioner:
-        basis = Spectrum(convolution := Convolution(filters, shape, padded=True))
-        # Amplitudes fall as 1/f, level off below 0.02 cycles a pixel, and are 1 near 0.1.
-        power = weight * basis.power * 0.01 / (basis.frequencies() + 0.02**2)
-        return DiagonalPreconditioner(convolution, basis, power, image_step, steps)

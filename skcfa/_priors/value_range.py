@@ -19,9 +19,3 @@ class ValueRange:
 
     def project(self, images: Array) -> Array:
         return images.clip(self.low, self.high)
-
-    def weights(self, images: Array) -> Array:
-        return np.ones(len(images), np.float32)
-
-    def prox(self, images: Array, weights: Array) -> Array:
-        return self.project(images)

@@ -65,19 +65,17 @@ class Solution(NamedTuple):
     codes: Array
     images: Array
     converged: Array
-    #: The root mean square of the measurements' dual variable, where there is one.
-    dual_norm: Array
     #: Whether it blew up, so that the image is only a first estimate.
     diverged: Array
-    #: The cosine between the measurements' pull on the pixels and a change of their common level.
-    lift: Array
+    #: A row of what the solver measured of its own error, if anything.
+    errors: Array
 
     @classmethod
     def of(cls, images: Array) -> "Solution":
-        """Return the solution of a solver that has neither codes nor a dual."""
+        """Return the solution of a solver that has no codes."""
         n = len(images)
         converged, diverged = np.ones(n, bool), np.zeros(n, bool)
-        return cls(np.empty((n, 0)), images, converged, np.zeros(n), diverged, np.zeros(n))
+        return cls(np.empty((n, 0)), images, converged, diverged, np.zeros((n, 2)))
 
     @classmethod
     def join(cls, parts: Iterable["Solution"]) -> "Solution":
@@ -189,9 +187,6 @@ def solve(step: Step, prior: CodePrior, state: State, sensor: Sensor | None = No
                 solution.codes[rows] = codes[finished]
             solution.images[rows] = step.images(state, synthesis, sensor)[finished]
             solution.converged[rows] = settled[finished]
-            if "dual_norm" in state:
-                solution.dual_norm[rows] = state["dual_norm"][finished, 0]
-                solution.lift[rows] = state["lift"][finished, 0] if "lift" in state else 0
             if finished.all():
                 break
             going = np.flatnonzero(~finished)

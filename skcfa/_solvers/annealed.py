@@ -4,6 +4,8 @@
 
 At first σ is large, and D fills in what was not measured in broad strokes. The dual w fades a
 little and z has momentum: both make it converge sooner.
+
+It has no measure of its own error, so it can hold some readings out until its last iterations.
 """
 
 from typing import NamedTuple
@@ -15,9 +17,11 @@ from skcfa._runtime.geometry import image_deviation
 from skcfa._runtime.types import Array
 from skcfa.sensing._coherence import coherence, flat_gain
 from skcfa.sensing._sensor import Projection, Sensor
+from skcfa.sensing._subsets import SomeRows, hold_out
 
 # Through a sensing with few rows, the dual strengthens the prior: the data then need more weight.
 _LEAST_RATE = 0.3
+_SETTLING = 2  # Iterations with all the readings, before those that are averaged.
 
 
 class _Schedule(NamedTuple):
@@ -48,21 +52,31 @@ def annealed_admm(
     channels: Channels,
     relief: float | Array = 1.0,
     coarse: bool = False,
-) -> Array:
-    """Return the images. ``noise`` is each one's deviation; ``relief`` scales σ by pixel.
+    held_share: float = 0.0,
+) -> tuple[Array, Array]:
+    """Return the images, and each one's error in a ``held_share`` of its measurements.
 
-    ``coarse`` is for exact measurements that hold no fine detail.
+    ``noise`` is each one's deviation, and ``relief`` scales σ by pixel. ``coarse`` is for exact
+    measurements that hold no fine detail.
     """
     deviation, rate = image_deviation(start), float(coherence(sensor).rate.mean())
     # The noise as the image's broad shapes feel it, which a blur gathers from many pixels.
     least = noise[..., None, None] / flat_gain(sensor)
     image = previous = start
-    project = Projection(sensor, data)
+    project, errors = Projection(sensor, data), np.zeros(len(data))
+    if held_share:
+        kept, held = hold_out(sensor, share=held_share)
+        project = Projection(SomeRows(sensor, kept), data.take(kept, axis=1))
     iterations, averaged, first, last, fading, momentum = (
         _COARSE if coarse else _SCHEDULES[channels]
     )
     dual, total = np.zeros_like(start), np.zeros_like(start)
     for done, share in enumerate(np.geomspace(first, last, iterations, dtype=np.float32)):
+        if held_share and done == iterations - averaged - _SETTLING:
+            errors = np.sqrt(
+                np.mean((sensor.forward(image) - data).take(held, axis=1) ** 2, axis=1)
+            )
+            project = Projection(sensor, data)
         level = np.maximum(share * deviation, least)
         shift = max(rate, _LEAST_RATE) * (noise / level[..., 0, 0]) ** 2
         noisy = dual + project(image + momentum * (image - previous) - dual, shift)
@@ -73,4 +87,4 @@ def annealed_admm(
         dual = fading * (noisy - image)
         if done >= iterations - averaged:
             total += image / averaged
-    return bounds.project(sensor.project(total, data, 10 * shift))
+    return bounds.project(sensor.project(total, data, 10 * shift)), errors

@@ -22,16 +22,19 @@ from skcfa.sensing._coherence import coherence
 from skcfa.sensing._sensor import Sensor
 
 
-class _Pace(NamedTuple):
+class Pace(NamedTuple):
+    """How boldly the iterations move, and for how long."""
+
     fewest_iterations: int
     averaged: int
     damping: float
+    start_blur: float | None  # In pixels; None follows the spacing of the measurements.
     most_level: float  # σ, over the image's standard deviation: training went no further than 2.
 
 
-_USUAL = _Pace(12, 6, 0.85, 2.0)
-_GUIDED = _Pace(24, 14, 0.7, 1.3)  # From a good start, with too few measurements to show progress.
-_GUIDE_BLUR = 0.7
+USUAL = Pace(12, 6, 0.85, None, 2.0)
+#: From a start that knows images like these, with too few measurements to show progress.
+GUIDED = Pace(16, 10, 0.85, 0.7, 1.3)
 _MOST_ITERATIONS = 60
 _CHANCE = 1000  # Over the number of measurements: how far below its mean a residual may dip.
 _PROGRESS = 0.85  # An image goes on while four iterations bring its error below this share.
@@ -49,18 +52,18 @@ def message_passing(
     sensor: Sensor,
     start: Array,
     noise: Array | None,
-    guided: bool = False,
-) -> tuple[Array, Array, Array]:
-    """Return the images, whether each converged, and its ``noise``: a deviation, given or found.
-
-    ``guided`` means that ``start`` comes from statistics of images like these.
+    pace: Pace = USUAL,
+) -> tuple[Array, Array, Array, Array]:
+    """Return the images, whether each converged, and two deviations: of its ``noise``, given or
+    found, and of the error that the measurements show in u.
     """
-    fewest, averaged, damping, most_level = _GUIDED if guided else _USUAL
+    fewest, averaged, damping, start_blur, most_level = pace
     rate, noise_gain, mean_share, *_ = coherence(sensor)
     rng, active = np.random.RandomState(0), np.arange(len(data))
     images, converged = np.empty_like(start), np.zeros(len(data), bool)
+    errors = np.zeros(len(data))
     # The first estimate explains the measurements, so they could not measure its error.
-    u = blur(start, _GUIDE_BLUR if guided else 1 / np.sqrt(sensor.csr) + 0.5 * (sensor.csr < 1))
+    u = blur(start, start_blur or 1 / np.sqrt(sensor.csr) + 0.5 * (sensor.csr < 1))
     scale = image_deviation(start) ** 2
     known, levels = noise is not None, np.zeros((len(data), 1), np.float32)
     variance = 0 * scale if noise is None else noise[..., None, None] ** 2
@@ -112,6 +115,7 @@ def message_passing(
         mean += exactness * sensor.back_project(data - sensor.forward(mean))
         images[active] = bounds.project(mean)
         levels[active] = np.sqrt(variance[..., 0, 0])
+        errors[active] = np.sqrt(history[:, -4:].mean(axis=1) * scale.ravel())
         lowest = history[:, 1:].min(axis=1) * (1 + _CHANCE / sensor.n_measurements)
         converged[active] = recent < 2 * np.minimum(lowest, history[:, 1:4].max(axis=1)) + _EXACT
         if not going.any():
@@ -120,4 +124,4 @@ def message_passing(
             part[going] for part in (active, data, u, scale, variance, slope, history)
         )
         estimates = deque((x[going] for x in estimates), averaged)
-    return images, converged, levels
+    return images, converged, levels, errors

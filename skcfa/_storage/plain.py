@@ -6,27 +6,23 @@ The names here, and those of each class's fields, are the stored format.
 from dataclasses import fields
 from typing import Any
 
-from skcfa._model.adaptive import AdaptiveRecovery, Sharpened
 from skcfa._model.checks import Checks
 from skcfa._model.coding import Coding
 from skcfa._model.compressive import CompressiveModel
+from skcfa._model.denoising import DenoiserRecovery
 from skcfa._model.lasso import LassoRecovery
 from skcfa._model.model import Layout, Model, Progress
-from skcfa._model.network import NetworkRecovery
-from skcfa._model.rescaled import Typical
-from skcfa._model.screen import Expectation
 from skcfa._model.stack import Stack
-from skcfa._model.unrolled import UnrolledRecovery
-from skcfa._noise.gaussian import GaussianNoise
-from skcfa._noise.proportional import ProportionalNoise
-from skcfa._priors.background import Background
 from skcfa._priors.decoder import Decoded, Decoder
 from skcfa._priors.empirical import EmpiricalGaussian
-from skcfa._priors.mixture import Mixture
+from skcfa._priors.factors import FactorPrior
 from skcfa._priors.network import NetworkPrior
 from skcfa._priors.sparse_codes import SparseCodes
+from skcfa._priors.spectra import SpectralPrior
+from skcfa._priors.stationary import Stationary
 from skcfa._priors.value_range import ValueRange
 from skcfa._runtime.units import Units
+from skcfa._storage.retired.names import RETIRED
 from skcfa.sensing._camera import Camera
 
 _CLASSES: dict[str, type] = {
@@ -39,23 +35,18 @@ _CLASSES: dict[str, type] = {
     "coding": Coding,
     "camera": Camera,
     "lasso recovery": LassoRecovery,
-    "adaptive recovery": AdaptiveRecovery,
-    "unrolled recovery": UnrolledRecovery,
-    "network recovery": NetworkRecovery,
+    "denoiser recovery": DenoiserRecovery,
+    "factors": FactorPrior,
     "network": NetworkPrior,
-    "checks": Checks,
-    "expectation": Expectation,
-    "typical": Typical,
+    "spectra": SpectralPrior,
+    "error check": Checks,
     "sparse codes": SparseCodes,
-    "stationary gaussian": Sharpened,
-    "empirical gaussian": EmpiricalGaussian,
+    "power law": Stationary,
+    "gaussian": EmpiricalGaussian,
     "decoder": Decoder,
-    "decoded gaussian": Decoded,
-    "mixture": Mixture,
-    "background": Background,
+    "decoded": Decoded,
     "value range": ValueRange,
-    "gaussian noise": GaussianNoise,
-    "proportional noise": ProportionalNoise,
+    **RETIRED,
 }
 _KINDS = {cls: kind for kind, cls in _CLASSES.items()}
 

@@ -57,7 +57,7 @@ def linear_estimate(
         simulation = Simulation(
             replace(samples, units=Units(scale)), camera, None, 0.0, Workers(n_jobs), rng
         )
-        gaussian = simulation.refit(simulation.choose_gaussian(linear=True))
+        gaussian = simulation.refit(simulation.choose_gaussian())
 
     def method(data: Array, sensor: Sensor, _: float) -> Array:
         return gaussian.estimate(data, sensor)

@@ -113,8 +113,8 @@ def _ordinary_rows(sensor: Sensor) -> Array:
     return np.flatnonzero(ordinary | ~ordinary.any())
 
 
-def hold_out(sensor: Sensor, fold: int = 0) -> tuple[Array, Array]:
-    """Split the measurements into those to recover from and a tenth to predict.
+def hold_out(sensor: Sensor, fold: int = 0, share: float = _HELD_SHARE) -> tuple[Array, Array]:
+    """Split the measurements into those to recover from and a ``share`` to predict.
 
     Rows that carry much of an image's mean or shading are never held out, as nothing else could
     predict them; nor are those that see nothing.
@@ -124,6 +124,6 @@ def hold_out(sensor: Sensor, fold: int = 0) -> tuple[Array, Array]:
         return np.arange(n), np.arange(n)
     one = sensor.take(slice(1))
     ordinary = one.memo.get("ordinary rows", lambda: _ordinary_rows(one))
-    count = max(round(_HELD_SHARE * n), 1)
+    count = max(round(share * n), 1)
     held = np.sort(np.roll(np.random.RandomState(0).permutation(ordinary), -fold * count)[:count])
     return np.setdiff1d(np.arange(n), held), held

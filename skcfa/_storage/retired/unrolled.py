@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass, replace
 
-from skcfa._model.adaptive import AdaptiveRecovery
-from skcfa._model.coding import Coding
-from skcfa._noise.gaussian import GaussianNoise
+from skcfa._model.model import Model
 from skcfa._priors.value_range import ValueRange
 from skcfa._runtime.types import Array
 from skcfa._solvers.admm import Solution
-from skcfa._solvers.unrolled import Constants, Iterations, unroll
+from skcfa._storage.retired.adaptive import AdaptiveRecovery
+from skcfa._storage.retired.iterations import Constants, Iterations, unroll
+from skcfa._storage.retired.noise import GaussianNoise
 from skcfa.sensing._sensor import Sensor
 
 
@@ -26,8 +26,8 @@ class UnrolledRecovery:
     base: AdaptiveRecovery
     iterations: Iterations
 
-    def with_coding(self, filters: Array, coding: Coding) -> "UnrolledRecovery":
-        return replace(self, base=self.base.with_coding(filters, coding))
+    def for_model(self, model: Model) -> "UnrolledRecovery":
+        return replace(self, base=self.base.for_model(model))
 
     def with_noise(self, level: float | None) -> None:
         return None

@@ -2,41 +2,45 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import TypeVar
 
 import numpy as np
 
+from skcfa._convolution.operator import WHOLE_MAP, Convolution
 from skcfa._model.coding import Coding, fingerprint
-from skcfa._noise.gaussian import GaussianNoise
-from skcfa._noise.proportional import ProportionalNoise
-from skcfa._noise.protocol import Noise
-from skcfa._priors.background import Background
-from skcfa._priors.protocols import GaussianPrior, PixelPrior
-from skcfa._priors.stationary import Stationary
+from skcfa._model.model import Model
+from skcfa._priors.sparse_codes import SparseCodes
 from skcfa._priors.total_variation import TotalVariation
 from skcfa._priors.value_range import ValueRange
 from skcfa._runtime.types import Array, Shape
 from skcfa._solvers.admm import Settings, Solution, solve
 from skcfa._solvers.primal_dual import primal_dual
-from skcfa._solvers.split import ImageStep, WatchedStep
+from skcfa._storage.retired.background import Background
+from skcfa._storage.retired.gaussians import Gaussian, Sharpened
+from skcfa._storage.retired.image_step import ImageStep
+from skcfa._storage.retired.iterations import blur_cells
+from skcfa._storage.retired.noise import GaussianNoise, ProportionalNoise
 from skcfa.sensing._sensor import Sensor
 
-_Step = TypeVar("_Step", bound=ImageStep)
-
-_SHARPENING_STEPS, _FLATTENING_STEPS = 30, 100
+_FLATTENING_STEPS = 100
 _RELAXATION = 1.95
+_CELL_BITS = 2
 
 
 @dataclass(frozen=True)
-class Sharpened(Stationary):
-    """A power law, with the edges of its first estimate restored by a little total variation.
+class _Reweighted(SparseCodes):
+    """Weights of ``1 / (1 + nearby |z| / reweighting)``: edges and texture come in clusters."""
 
-    The errors of that estimate are unlike the filters' own, so a blend of the two beats either.
-    """
+    reweighting: float = 0.0
 
-    def estimate(self, measurements: Array, sensor: Sensor) -> Array:
-        smooth = super().estimate(measurements, sensor)
-        return primal_dual(TotalVariation(), smooth, measurements, sensor, _SHARPENING_STEPS)
+    @property
+    def cell_bits(self) -> int:
+        return _CELL_BITS if self.reweighting else WHOLE_MAP
+
+    def reweight(self, convolution: Convolution, codes: Array, weights: Array) -> Array:
+        if not self.reweighting:
+            return weights
+        nearby = blur_cells(convolution.activity(codes, _CELL_BITS)) / 4**_CELL_BITS
+        return np.asarray(1 / (1 + nearby / self.reweighting))
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,10 +49,10 @@ class AdaptiveRecovery:
 
     filters: Array
     coding: Coding
-    gaussian: GaussianPrior
+    gaussian: Gaussian
     bounds: ValueRange = ValueRange()
     background: Background = Background()
-    noise: Noise = GaussianNoise()
+    noise: GaussianNoise | ProportionalNoise = GaussianNoise()
     gaussian_weight: float = 0.0  # The factor on the covariance of e.
     mean_weight: float = 0.0  # How far the mean moves to the first estimate.
     reweighting: float = 0.0  # Of the codes' thresholds.
@@ -60,9 +64,12 @@ class AdaptiveRecovery:
     flattening: float = 0.0  # The share of ``flattened`` in the result.
     whole_covariance: bool = True  # Else the iterations may keep only its diagonal.
     stride: int = 1  # Iterations of the image, 1 or 2, for each of the codes, which costs more.
+    emphasis: Array | float = 1.0  # A factor on each of the Model's filters.
+    first_layer_only: bool = False
 
-    def with_coding(self, filters: Array, coding: Coding) -> "AdaptiveRecovery":
-        coding = replace(coding, eta=coding.eta or self.coding.eta)
+    def for_model(self, model: Model) -> "AdaptiveRecovery":
+        filters = model.first_layer if self.first_layer_only else model.filters * self.emphasis
+        coding = replace(model.coding, eta=model.coding.eta or self.coding.eta)
         return replace(self, filters=filters, coding=coding)
 
     def with_bounds(self, bounds: ValueRange) -> "AdaptiveRecovery":
@@ -88,17 +95,9 @@ class AdaptiveRecovery:
         generic = replace(self, gaussian=Sharpened(), blend=0.0, max_iter=np.inf)
         return replace(generic, gaussian_weight=10.0, mean_weight=float(not self.background.weight))
 
-    def _pixel_priors(self) -> list[PixelPrior]:
-        return [self.background, self.bounds] if self.background.weight else [self.bounds]
-
-    def flattened(self, images: Array, sensor: Sensor) -> Array:
-        """Return the images of least total variation that measure as these do."""
-        problem = TotalVariation(), images, sensor.forward(images), sensor, _FLATTENING_STEPS
-        return primal_dual(*problem, bounds=self.bounds)
-
     def __call__(self, data: Array, sensor: Sensor) -> Solution:
         recovery = self.for_shape(sensor.shape)
-        return recovery.refine(data, sensor, recovery.gaussian.estimate(data, sensor))
+        return recovery._refine(data, sensor, recovery.gaussian.estimate(data, sensor))
 
     def _settings(self) -> Settings:
         settings = self.coding.settings(self.filters)
@@ -111,9 +110,9 @@ class AdaptiveRecovery:
         settings = replace(settings, counts_seldom=self.coding.scheduled, working_set=False)
         return replace(settings, tol=settings.tol * self.tol_factor)
 
-    def _solve(
-        self, kind: type[_Step], data: Array, sensor: Sensor, estimate: Array
-    ) -> tuple[_Step, Solution]:
+    def _refine(self, data: Array, sensor: Sensor, estimate: Array) -> Solution:
+        if self.blend == 1:
+            return Solution.of(self.bounds.project(estimate))
         filters, gaussian, settings = self.filters, self.gaussian, self._settings()
         steps, weights = settings.steps(), (self.gaussian_weight, self.image_step)
         whole = self.whole_covariance
@@ -121,26 +120,12 @@ class AdaptiveRecovery:
             (fingerprint(filters), sensor.shape, gaussian, weights, tuple(steps), whole),
             lambda: gaussian.preconditioner(filters, sensor.shape, *weights, steps, whole),
         )
-        step = kind(preconditioner, settings, self.noise, self._pixel_priors(), self.image_step)
-        step.blend = self.blend
+        terms = self.noise, self.background, self.bounds
+        step = ImageStep(preconditioner, settings, *terms, self.image_step, self.blend)
         mean = gaussian.mean(estimate, self.mean_weight, self.background.level)
-        penalty = replace(self.coding.penalty, reweighting=self.reweighting)
-        return step, solve(step, penalty, step.start(data, sensor, estimate, mean), sensor)
-
-    def course(self, data: Array, sensor: Sensor, estimate: Array) -> tuple[Array, Array]:
-        """Return the images at each check for convergence, and how far each had moved."""
-        step, _ = self._solve(WatchedStep, data, sensor, estimate)
-        images, changes = zip(*step.checks, strict=True)
-        return np.array(images), np.array(changes)
-
-    def refine(self, data: Array, sensor: Sensor, estimate: Array) -> Solution:
-        """Go on from the first estimate."""
-        if self.blend == 1:
-            return Solution.of(self.bounds.project(estimate))
-        _, solution = self._solve(ImageStep, data, sensor, estimate)
+        penalty = _Reweighted(**vars(self.coding.penalty), reweighting=self.reweighting)
+        images = solve(step, penalty, step.begin(data, sensor, estimate, mean), sensor).images
         if self.flattening:
-            solution.images[:] += self.flattening * (
-                self.flattened(solution.images, sensor) - solution.images
-            )
-        # These codes leave out the mean and e, and so would not decode to the image.
-        return solution._replace(codes=np.empty((len(data), 0)))
+            problem = TotalVariation(), images, sensor.forward(images), sensor, _FLATTENING_STEPS
+            images += self.flattening * (primal_dual(*problem, bounds=self.bounds) - images)
+        return Solution.of(images)._replace(errors=step.duals)

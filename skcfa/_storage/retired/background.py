@@ -20,9 +20,6 @@ class Background:
     softness: float = 0.03  # The distance from the level at which the weight halves.
     blur: float = 0.6  # In pixels.
 
-    def project(self, images: Array) -> Array:
-        return images
-
     def weights(self, images: Array) -> Array:
         distance = blur(np.abs(images - self.level), self.blur)
         return np.asarray(self.weight * self.softness / (distance + self.softness))

@@ -6,15 +6,14 @@ With z the codes, s their synthesis, x the estimate and u the image that drives 
     v = x + a learned mix of the last moves, drawn to the background and clipped to the range
     x = v + Aᵀ (A Aᵀ)⁻¹ (y - A v)
     u = a learned mix of what s leaves unexplained, and of the last moves
-
-Stored models of format 1 may hold these. Nothing trains them any more.
 """
 
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from scipy import ndimage
 
-from skcfa._convolution.operator import Convolution, blur_cells
+from skcfa._convolution.operator import Convolution
 from skcfa._runtime.geometry import blur
 from skcfa._runtime.types import Array
 from skcfa._runtime.workers import checkpoint
@@ -26,6 +25,13 @@ from skcfa.sensing._sensor import Sensor
 Iterations: TypeAlias = dict[str, Array]
 
 CELL_BITS = 2
+
+
+def blur_cells(cells: Array) -> Array:
+    """Spread each cell's value over its eight neighbours."""
+    for axis in (2, 3):
+        cells = ndimage.correlate1d(cells, [0.25, 0.5, 0.25], axis, mode="constant")
+    return cells
 
 
 class Constants(NamedTuple):

@@ -1,25 +1,28 @@
-"""Recovery with the deep prior. The sensing decides which solver runs."""
+"""Recovery with a prior that is a denoiser. The sensing decides which solver runs."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from skcfa._model.coding import Coding
+from skcfa._model.model import Model
 from skcfa._noise.estimate import ignored_directions, noise_levels
 from skcfa._priors.protocols import Channels, DenoiserPrior, GaussianPrior
 from skcfa._priors.stationary import Stationary
 from skcfa._priors.total_variation import TotalVariation
 from skcfa._priors.value_range import ValueRange
+from skcfa._priors.weighted import Weighted
 from skcfa._runtime.geometry import image_deviation
 from skcfa._runtime.types import Array
 from skcfa._solvers.admm import Solution
 from skcfa._solvers.annealed import annealed_admm
-from skcfa._solvers.message_passing import message_passing
+from skcfa._solvers.message_passing import GUIDED, USUAL, message_passing
 from skcfa._solvers.primal_dual import primal_dual
 from skcfa.sensing._coherence import coherence
 from skcfa.sensing._per_image import each_image
 from skcfa.sensing._sensor import Sensor
 
+#: The η that takes the prior as it was trained.
+NEUTRAL_ETA = 4.0
 _MOST_RATE = 0.7  # Past this, message passing cannot tell noise from its own error.
 _MOST_NOISE_GAIN = 8  # Past this, undoing the sensing magnifies its noise too much.
 _MOST_COLOURS = 4
@@ -39,15 +42,17 @@ def suits_message_passing(sensor: Sensor) -> bool:
     )
 
 
-def _channels(sensor: Sensor) -> Channels:
+def channels_of(sensor: Sensor) -> Channels:
     if sensor.shape[0] <= _MOST_COLOURS:
         return "colours"
     return "bands" if sensor.disperses else "frames"
 
 
 @dataclass(frozen=True, eq=False)
-class NetworkRecovery:
+class DenoiserRecovery:
     """It follows each image's own scale, offset and noise."""
+
+    guided_pace = GUIDED
 
     prior: DenoiserPrior
     bounds: ValueRange = ValueRange()
@@ -56,88 +61,88 @@ class NetworkRecovery:
     #: Statistics of aligned images, which know places as no convolution can, and their share.
     gaussian: GaussianPrior | None = None
     blend: float = 0.0
+    held_share: float = 0.0  # Of the measurements, for ADMM to find its error by.
+    neutral_alpha: float | None = None  # The ``alpha`` that takes the prior as it was trained.
+    weights: tuple[float, float] = (1.0, 1.0)  # Of the prior, at first and at last.
 
-    def with_coding(self, filters: Array, coding: Coding) -> "NetworkRecovery":
-        return self
+    def for_model(self, model: Model) -> "DenoiserRecovery":
+        alpha, eta = model.coding.penalty.alpha, model.coding.eta or NEUTRAL_ETA
+        first, last = alpha / (self.neutral_alpha or alpha) * NEUTRAL_ETA / np.resize(eta, 2)
+        return replace(self, weights=(float(first), float(last)))
 
-    def with_bounds(self, bounds: ValueRange) -> "NetworkRecovery":
+    def with_bounds(self, bounds: ValueRange) -> "DenoiserRecovery":
         return replace(self, bounds=bounds)
 
-    def with_noise(self, level: float | None) -> "NetworkRecovery":
+    def with_noise(self, level: float | None) -> "DenoiserRecovery":
         return replace(self, noise=level)
 
     def __call__(self, data: Array, sensor: Sensor) -> Solution:
         if not sensor.shared:
             return Solution.join(self(*one) for one in each_image(data, sensor))
         if self.gaussian is None or not self.gaussian.suits(sensor.shape):
-            return self.solve(data, sensor)[0]
+            return self._solve(data, sensor)
         first = self.gaussian.estimate(data, sensor)
-        guide = self.bounds.project(first) if self.is_guided(sensor) else None
-        solution, noise = self.solve(data, sensor, guide)
-        return solution._replace(images=self.blended(solution.images, first, sensor, noise))
+        guide = self.bounds.project(first) if sensor.n_measurements <= _FEW else None
+        return self.blended(self._solve(data, sensor, guide), first, sensor)
 
-    def is_guided(self, sensor: Sensor) -> bool:
-        """Tell whether the solver starts from the Gaussian's estimate."""
-        return self.gaussian is not None and sensor.n_measurements <= _FEW
-
-    def blended(
-        self, images: Array, first: Array, sensor: Sensor, noise: Array | float = 0.0
-    ) -> Array:
+    def blended(self, solution: Solution, first: Array, sensor: Sensor) -> Solution:
         """Move the images towards a Gaussian's estimates, in what the sensor does not see."""
-        change = self.bounds.project(first) - images
+        change = self.bounds.project(first) - solution.images
         change -= sensor.back_project(sensor.forward(change))
-        if (
-            self.noise is None
-        ):  # Those take the data as exact, so unforeseen noise lowers their share.
-            change /= 1 + (np.reshape(noise, (-1, 1, 1, 1)) / image_deviation(change)) ** 4
-        return self.bounds.project(images + self.blend * change)
+        if self.noise is None:  # Those take the data as exact, so noise lowers their share.
+            change /= 1 + (solution.errors[:, 1, None, None, None] / image_deviation(change)) ** 4
+        return solution._replace(images=self.bounds.project(solution.images + self.blend * change))
 
-    def _anneal(self, data: Array, sensor: Sensor, start: Array, noise: Array) -> Array:
-        channels, images = _channels(sensor), np.empty_like(start)
+    def _anneal(
+        self, prior: DenoiserPrior, data: Array, sensor: Sensor, start: Array, noise: Array
+    ) -> tuple[Array, Array]:
+        channels, images, errors = channels_of(sensor), np.empty_like(start), np.empty(len(data))
         coarse = (noise[:, 0] == 0) & (channels == "colours" and coherence(sensor).coarse)
         for kind in np.unique(coarse):
             some = coarse == kind
             problem = data[some], sensor, start[some], noise[some], channels
-            images[some] = annealed_admm(self.prior, self.bounds, *problem, self.relief, kind)
+            images[some], errors[some] = annealed_admm(
+                prior, self.bounds, *problem, self.relief, kind, self.held_share
+            )
         if coarse.any():  # Beside an edge the network rings and total variation makes steps.
             first = start[coarse]
             problem_of_edges = TotalVariation(), first, data[coarse], sensor, _EDGE_STEPS
             flat = primal_dual(*problem_of_edges, peak=4 * image_deviation(first))
             images[coarse] += _EDGE_SHARE * (self.bounds.project(flat) - images[coarse])
-        return images
+        return images, errors
 
-    def solve(
-        self, data: Array, sensor: Sensor, guide: Array | None = None
-    ) -> tuple[Solution, Array]:
-        """Return the solution for a shared sensor, and the noise's deviation in ``data``."""
+    def _solve(self, data: Array, sensor: Sensor, guide: Array | None = None) -> Solution:
+        """Its ``errors`` are the deviations of the solver's error, and of the noise."""
+        prior = Weighted(self.prior, *self.weights)
         known = None if self.noise is None else noise_levels(self.noise, data, sensor)
         passing = suits_message_passing(sensor)
         start = (Stationary().rough if passing else Stationary().estimate)(data, sensor)
         images, done = np.empty_like(start), np.zeros(len(data), bool)
         noise = np.zeros((len(data), 1), np.float32)
+        errors = np.zeros(len(data))
         with np.errstate(over="ignore", invalid="ignore"):
             if passing:
-                images, done, noise = message_passing(
-                    self.prior,
+                images, done, noise, errors = message_passing(
+                    prior,
                     self.bounds,
                     data,
                     sensor,
                     start if guide is None else guide,
                     known,
-                    guide is not None,
+                    USUAL if guide is None else self.guided_pace,
                 )
             if not done.all():
                 noise[~done] = noise_levels(self.noise, data[~done], sensor)
                 if (
                     known is None
-                    and _channels(sensor) == "frames"
+                    and channels_of(sensor) == "frames"
                     and not ignored_directions(sensor)
                 ):
                     noise[~done] *= _STILL_SHARE
                 if noise[~done].any():
                     start[~done] = Stationary().denoised(data[~done], sensor, noise[~done])
                 rest = data[~done], sensor, start[~done], noise[~done]
-                images[~done] = self._anneal(*rest)
+                images[~done], errors[~done] = self._anneal(prior, *rest)
             sound = image_deviation(images - start) < _WILD * image_deviation(start) + 1e-3
         solution = Solution.of(np.where(sound, images, self.bounds.project(start)))
-        return solution._replace(diverged=~sound.ravel()), noise
+        return solution._replace(diverged=~sound.ravel(), errors=np.column_stack([errors, noise]))

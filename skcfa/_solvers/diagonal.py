@@ -15,11 +15,15 @@ class DiagonalPreconditioner:
         self,
         convolution: Convolution,
         basis: Basis,
-        power: Array,
+        power: Array | float,
         image_step: float,
         steps: list[float],
     ) -> None:
-        self.convolution, self._basis, self._power = convolution, basis, power.astype(np.float32)
+        self.convolution, self._basis, self._power = (
+            convolution,
+            basis,
+            np.asarray(power, np.float32),
+        )
         self.grams: list[Map] = [(step * basis.gram).astype(np.float32).__mul__ for step in steps]
         self.inverses: list[Map] = [
             (1 / (step * basis.gram + power + image_step)).astype(np.float32).__mul__

@@ -6,19 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from skcfa._convolution.matrix import Matrix
-from skcfa._model.rescaled import Typical
 from skcfa._priors.stationary import Stationary
 from skcfa._priors.total_variation import TotalVariation
 from skcfa._runtime.geometry import row_dot
 from skcfa._runtime.types import Array
 from skcfa._solvers.admm import Solution
+from skcfa._storage.retired.rescaled import Typical
 from skcfa.sensing._coherence import coherence
 from skcfa.sensing._sensor import Sensor
 
-# For each symptom: the factor on the training images' greatest, and what is always allowed.
-_MARGINS = (1.6, 1.6, 2.0, 1.6, 1.1, 1.08, 1.12, 1.08, 1.45)
-_LEAST_LIMITS = (0, 0, 0.006, 0, 0, 0, 0, 0, 0.3)
-# The factors on those limits past which a symptom is grave.
+# The factors on the limits past which a symptom is grave.
 _GRAVE = np.array([1, 1, 3, 1, 1.2, 1.5, 1.6, 1.6, 1.4])
 _EDGE = 0.01  # A difference of neighbours, as a share of the range.
 _SMALL_MATRIX, _SMALL_IMAGE = 2**19, 100**2
@@ -59,7 +56,7 @@ def _symptoms(data: Array, sensor: Sensor, solution: Solution, level: float) -> 
     grain = (norm(variation.adjoint(slopes)) / found) ** 2
     peak = distances.max(axis=1, keepdims=True) + 1e-20
     faintness = distances.sum(axis=1, keepdims=True) / norm(distances) ** 2
-    dual_norm, lift = solution.dual_norm[:, None], np.abs(solution.lift[:, None]) / sensor.csr**0.5
+    dual_norm, lift = solution.errors[:, :1], np.abs(solution.errors[:, 1:]) / sensor.csr**0.5
     return np.hstack(
         [size, 1 / size, misfit, dual_norm, found / needed, grain, 1 / peak, faintness, lift]
     )
@@ -84,12 +81,6 @@ class Expectation:
 
     most: Array  # Of each symptom. A stored model may know only the first few.
     typical: Typical
-
-    @classmethod
-    def of(cls, data: Array, sensor: Sensor, solution: Solution, typical: Typical) -> "Expectation":
-        """Learn it from some recoveries."""
-        most = _symptoms(data, sensor, solution, typical.level).max(axis=0) * _MARGINS
-        return cls(np.maximum(most, _LEAST_LIMITS), typical)
 
     def broken(self, data: Array, sensor: Sensor, solution: Solution) -> tuple[Array, Array]:
         """Tell which images are not like those, and which are far from it."""

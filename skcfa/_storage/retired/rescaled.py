@@ -34,13 +34,6 @@ class Typical:
     span: float
     background: bool  # Whether the level is one that many pixels share.
 
-    @classmethod
-    def of(cls, images: Array, background: bool) -> "Typical":
-        """Learn it from some images."""
-        level, span = _level_and_span(images, background)
-        size = float(np.median(np.abs(span))) or 1.0
-        return cls(float(np.median(level)), size if np.median(span) >= 0 else -size, background)
-
 
 @dataclass(frozen=True)
 class Rescaled:

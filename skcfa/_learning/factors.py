@@ -1,0 +1,99 @@
+"""Training the factor model on images: clean ones, or recoveries that stand in for them."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from numpy.random import RandomState
+
+from skcfa._convolution.factors import random_factors
+from skcfa._convolution.steps import Weights
+from skcfa._learning.denoising import Course
+from skcfa._learning.filters import crop_size, non_negative, preview
+from skcfa._learning.options import Options
+from skcfa._model.compressive import CompressiveModel
+from skcfa._model.model import Layout, Progress
+from skcfa._model.stack import Stack, filter_dot, normalize
+from skcfa._priors.factors import FactorPrior
+from skcfa._runtime.geometry import image_deviation, planar_shape
+from skcfa._runtime.inputs import Samples
+from skcfa._runtime.types import Array
+
+_PIXELS_PER_STEP, _USUAL_WEIGHTS = 4000, 45_000
+_STEPS_PER_ITERATION = 16
+# Of the noise, over the images' deviation: the least, the likeliest and the greatest.
+_LOG_LEVELS = math.log(0.025), math.log(0.7), math.log(2.0)
+_RATE = 0.015
+
+
+def first_factors(
+    layout: Layout, options: Options, given: Array | None, rng: RandomState
+) -> FactorPrior:
+    """Return a model to start from, with any ``given`` filters as its first layer's."""
+    signals = planar_shape(layout.image_shape)[1] == 1
+    shapes = options.architecture.shapes(layout, given)
+    strides = ((1, 4) if signals else (2, 2), *options.architecture.pools(layout))
+    weights = random_factors(shapes, strides, signals, rng)
+    if given is not None:
+        weights["filters0"] = normalize(given).astype(np.float32)
+    return FactorPrior(weights, strides)
+
+
+def stack_of(factors: FactorPrior, layout: Layout, options: Options, given: Array | None) -> Stack:
+    """Return the filters of each layer, at norm 1 unless they were given."""
+    layers = [factors.weights[f"filters{i}"].astype(float) for i in range(len(factors.strides))]
+    first = normalize(layers[0]) if given is None else given
+    for i in reversed(range(1, len(layers))):  # A filter's norm moves to the codes that draw it.
+        norms = np.sqrt(filter_dot(layers[i - 1], layers[i - 1]))
+        layers[i] = normalize(layers[i] * norms.swapaxes(1, 2))
+    corners = [np.zeros(layer.shape, int) for layer in layers[1:]]
+    architecture, pools = options.architecture, list(factors.strides[:-1])
+    stack = Stack([first, *layers[1:]], pools, corners, architecture.used, architecture.deep)
+    return stack.astype(layout.dtype)
+
+
+def train_factors(
+    model: CompressiveModel,
+    samples: Samples,
+    options: Options,
+    given: Array | None,
+    rng: RandomState,
+    share: float,
+    pace: float,
+) -> CompressiveModel:
+    """Train on for a ``share`` of ``max_iter`` iterations, at ``pace`` times the usual rate."""
+    assert model.factors
+    shape, filters = planar_shape(samples.typical_shape), model.factors.weights["filters0"]
+    size, frames = crop_size(shape, filters.shape[-2:]), shape[0] // math.prod(filters.shape[:3:2])
+    # A larger model needs a steadier gradient, and is worth sharing between two cores.
+    weight = math.sqrt(
+        sum(values.size for values in model.factors.weights.values()) / _USUAL_WEIGHTS
+    )
+    parts, batch = 1 + (weight > 2), _PIXELS_PER_STEP * max(weight, 1) / (frames * math.prod(size))
+    count = max(round((options.batch_size or batch) / parts), 1)
+    pixels = np.mean([math.prod(planar_shape(s)[1:]) for s in samples.shapes]) * len(samples)
+    # An iteration goes about once through data that are too few to fill its steps.
+    steps = min(math.ceil(frames * pixels / _PIXELS_PER_STEP), _STEPS_PER_ITERATION)
+    deviation = max(float(image_deviation(preview(samples, rng)).mean()), 1e-3)
+
+    def levels(n: int) -> Array:
+        return np.asarray(deviation * np.exp(rng.triangular(*_LOG_LEVELS, size=n)))
+
+    def constrain(old: Weights, moved: Weights) -> Weights:
+        if options.positive_filters:
+            moved |= {k: non_negative(v) for k, v in moved.items() if k.startswith("filters")}
+        return moved if given is None else moved | {"filters0": old["filters0"]}
+
+    def crops() -> Array:
+        return samples.crops(count, size, rng)
+
+    course = Course(crops, levels, model.bounds, options.workers, rng, parts, constrain)
+    iterations, factors = math.ceil(share * options.max_iter), model.factors
+    # Layers above those in use still need filters, so all are trained before those alone are.
+    for strides in dict.fromkeys([factors.strides, model.prior.strides]):
+        plan = iterations * steps, _RATE * pace, "Training the factor model"
+        trained, losses = course.descend(replace(factors, strides=strides), *plan)
+        factors = factors.with_weights(trained.weights)
+    history = np.append(model.progress.history, losses.reshape(iterations, -1).mean(axis=1))
+    stack = stack_of(factors, model.layout, options, given)
+    return replace(model, factors=factors, stack=stack, progress=Progress(history=history))

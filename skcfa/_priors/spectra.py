@@ -1,0 +1,57 @@
+"""A prior for signals that needs no training: they are sparse in short-time spectra of some length.
+
+Spikes and steps suit short windows, and tones long ones. The spectra of each length are shrunk, and
+the results are mixed, stretch by stretch, by Stein's estimate of their errors.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft, ndimage, special
+
+from skcfa._convolution.patches import patches_of
+from skcfa._priors.protocols import Channels, Denoiser
+from skcfa._runtime.types import Array
+
+_OVERLAP = 4
+_THRESHOLD = 1.8  # Over σ.
+_STRETCH = 128
+_CONFIDENCE = 6.0  # Over the estimated squared error, which is in units of σ².
+
+
+def _shrink(signals: Array, levels: Array, size: int) -> tuple[Array, Array]:
+    """Return an estimate of ``(n, length, 1)`` signals by windows of one size, and its risk."""
+    frames = patches_of(signals.shape[1:], (size,), (max(size // _OVERLAP, 1),))
+    window = np.sin(np.pi * (np.arange(size, dtype=np.float32) + 0.5) / size)
+    spectra = fft.rfft(frames.gather(signals) * window)
+    power = np.abs(spectra) ** 2 / (frames.gather(levels**2) @ window[:, None] ** 2)
+    removed = (_THRESHOLD**2 / np.maximum(power, _THRESHOLD**2)) ** 2
+    risk = np.mean(removed**2 * power + 2 * (removed < 1) * (1 + removed), axis=2, keepdims=True)
+    cover = frames.scatter(np.ones_like(risk[:1]) * window**2)
+    estimate = frames.scatter(window * fft.irfft((1 - removed) * spectra, size))
+    return estimate / cover, frames.scatter(risk * window**2) / cover
+
+
+@dataclass(frozen=True)
+class SpectralPrior:
+    """It follows each signal's scale and offset. Thin pictures are signals along their length."""
+
+    def denoiser(self, guide: Array, view: int, channels: Channels = "colours") -> Denoiser:
+        axis = 2 + int(np.argmax(guide.shape[2:]))
+        length = guide.shape[axis]
+
+        def denoise(images: Array, levels: Array) -> Array:
+            baseline = np.median(images, axis=axis, keepdims=True)
+            pair = [
+                np.moveaxis(a, axis, -1) for a in np.broadcast_arrays(images - baseline, levels)
+            ]
+            signals, levels = (a.astype(np.float32).reshape(-1, length, 1) for a in pair)
+            sizes = 2 ** np.arange(length.bit_length())
+            estimates, risks = zip(
+                *(_shrink(signals, levels, int(size)) for size in sizes), strict=True
+            )
+            risk = ndimage.uniform_filter1d(np.array(risks), _STRETCH, axis=2)
+            mixed = np.sum(special.softmax(-_CONFIDENCE * risk, axis=0) * estimates, axis=0)
+            return np.asarray(baseline + np.moveaxis(mixed.reshape(pair[0].shape), -1, axis))
+
+        return denoise
