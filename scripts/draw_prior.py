@@ -27,10 +27,10 @@ class WithCode:
 def projected(scale):
     """Return what codes of a scale's last step add to the image, through all the steps after it."""
     network, one = NetworkPrior.shipped().network, np.float32(1)
-    layers, plain, images = network._layers[f"synthesis{scale}"], network(NOISE, one), []
-    last, margin = layers[-1], (19, 13, 4)[scale]
+    layers, plain, images = network._steps[scale]._layers, network(NOISE, one), []
+    (analysis, last), margin = layers[-1], (19, 13, 4)[scale]
     for number in range(2 * COUNT):
-        layers[-1] = WithCode(last, number)
+        layers[-1] = analysis, WithCode(last, number)
         images.append(np.mean(network(NOISE, one) - plain, axis=0))
     start, stop = margin + 2**scale, SIDE - margin + 2**scale
     return np.array(sorted(images, key=np.std)[-COUNT:])[:, start:stop, start:stop]

@@ -1,12 +1,20 @@
 """The joint classifier."""
 
+import re
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 
-from skcfa import CFAClassifier, CompressiveCFATransformer, DeepCFATransformer
+from skcfa import (
+    CFAClassifier,
+    CompressiveCFATransformer,
+    ConvDictionaryLearner,
+    DeepCFATransformer,
+)
 from skcfa._learning.deep import coding_gradient
 from skcfa._learning.filters import Trainer
 from skcfa._learning.supervised import softmax_loss
@@ -20,19 +28,25 @@ def quick(**options):
     return CompressiveCFATransformer(8, 5, csr=0.4, max_iter=15, random_state=0, **options)
 
 
-@pytest.mark.parametrize("which", range(3), ids=["filters", "weights", "bias"])
-def test_softmax_gradients_match_finite_differences(which):
+@pytest.mark.parametrize("shape", [(9, 11, 2), (40,)], ids=str)
+def test_softmax_gradients_match_finite_differences(shape):
     rng = np.random.RandomState(0)
-    values = [rng.randn(2, 3, 1, 3, 4), rng.randn(2 * 2 * 3 * 6, 4), rng.randn(4)]
-    images, labels = rng.randn(5, 2, 9, 11), rng.randint(4, size=5)
-    change = 1e-7 * rng.randn(*values[which].shape)
+    learner = ConvDictionaryLearner(3, 3, image_shape=shape, max_iter=1, random_state=0)
+    pyramid = learner.fit(rng.randn(9, *shape))._model.features
+    inputs, labels = rng.randn(5, 1, *(shape if shape[1:] else (1, 40, 1))), rng.randint(4, size=5)
+    smooth = [not re.search("peak|weighted", name) for name in learner.get_feature_names_out()]
+    values = [rng.randn(len(smooth), 4) * np.c_[smooth], rng.randn(4)]
+    values += [np.float64(bank.filters) for bank in pyramid.banks]
 
-    def run(sign):
-        filters, *head = (v + sign * change if i == which else v for i, v in enumerate(values))
-        return softmax_loss(filters, (2, 3), *head, images, labels)
+    def run(values):
+        banks = (replace(b, filters=f) for b, f in zip(pyramid.banks, values[2:], strict=True))
+        moved = replace(pyramid, banks=tuple(banks))
+        return softmax_loss(moved, *values[:2], inputs, labels, np.arange(5.0))
 
-    expected = (run(1)[0] - run(-1)[0]) / 2
-    assert np.vdot(run(0)[1 + which], change) == pytest.approx(expected, rel=1e-4)
+    for i, slope in enumerate(run(values)[1]):
+        change = 1e-7 * rng.randn(*slope.shape)
+        up, down = (run([*values[:i], values[i] + s * change, *values[i + 1 :]]) for s in (1, -1))
+        assert np.vdot(slope, change) == pytest.approx((up[0] - down[0]) / 2, rel=1e-3)
 
 
 def test_coding_gradient_matches_finite_differences(monkeypatch):

@@ -20,7 +20,7 @@ from sklearn.model_selection import GridSearchCV
 
 import skcfa
 from skcfa import CompressiveCFATransformer, ConvDictionaryLearner, recover
-from skcfa._learning.filters import FilterLearning
+from skcfa._learning.muon import Muon
 from skcfa._model.compressive import CompressiveModel
 from skcfa._runtime.memo import Memo
 from skcfa._runtime.memory import cgroup_limits
@@ -193,13 +193,13 @@ def test_interruption_stops_the_other_threads():
 
 @pytest.mark.parametrize("method", ["fit", "partial_fit"])
 def test_interrupted_fit_leaves_the_earlier_one(method, fitted, small, monkeypatch):
-    cfa, update = copy.deepcopy(fitted), FilterLearning.update
+    cfa, update = copy.deepcopy(fitted), Muon.step
 
     def interrupted(*arguments):
         update(*arguments)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(FilterLearning, "update", interrupted)
+    monkeypatch.setattr(Muon, "step", interrupted)
     with pytest.raises(KeyboardInterrupt):
         getattr(cfa, method)(3 * small[:50])
     assert_array_equal(cfa.transform(small[:5]), fitted.transform(small[:5]))
@@ -211,8 +211,8 @@ def test_progress_shows_only_when_asked(verbose, small, capsys):
     for prior in ("adaptive", "learned"):
         cfa.set_params(prior=prior).fit(small[:10]).reconstruct(small[:3])
     out, bars = capsys.readouterr()
-    labels = ["Learning filters", "Choosing the prior", "Adapting", "Recovering"]
-    assert [label in bars for label in labels] == [bool(verbose)] * 4
+    labels = ["Training the factor model", "Adapting", "Recovering"]
+    assert [label in bars for label in labels] == [bool(verbose)] * 3
     assert not out
 
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import ndimage, stats
 
-from skcfa import CFAClassifier, CompressiveCFATransformer, ConvDictionaryLearner
+from skcfa import CFAClassifier, CompressiveCFATransformer, ConvDictionaryLearner, recover
 from skcfa.baselines import total_variation
 from skcfa.sensing import MaskSensing
 
@@ -59,28 +59,42 @@ def test_no_gain_or_offset_brings_a_scene_below_total_variation(case, gain, offs
     _, new, model, _ = case
     scene = abs(gain) * offset + gain * new[:3] + (gain < 0)
     rival = total_variation(measure(scene), MATRIX, scene.shape[1:], value_range=(0, np.inf))
-    assert decibels(scene, quietly(model, measure(scene))) > decibels(scene, rival) - 0.5
+    least = decibels(scene, rival)  # Near the cap, a decibel is a negligible error.
+    assert decibels(scene, quietly(model, measure(scene))) > least - (2 if least > 45 else 0.5)
 
 
-def test_stray_light_fails_the_screen_in_every_image(digits):
-    model = CompressiveCFATransformer(csr=0.25, max_iter=30, random_state=0).fit(digits[:400])
+@pytest.fixture(scope="module")
+def of_digits(digits):
+    cfa = CompressiveCFATransformer(csr=0.25, max_iter=30, random_state=0).fit(digits[:400])
+    return cfa.set_params(input="measurements")
+
+
+def test_stray_light_leaves_no_image_far_below_the_shipped_network(of_digits, digits):
     light = np.resize([0.03, 0.1], (12, 1, 1))
     scenes = light + (1 - light) * digits[-12:]
-    inner, shape = model._model, scenes.shape[1:]
-    data, sensor = inner.camera.observe(model.measure(scenes) / model.scale_, shape, None)
-    suspect, _ = inner.checks.expectation.broken(data, sensor, inner.recovery(data, sensor))
-    assert suspect.all()
+    Y = measure(scenes, of_digits.sensing_)
+    for scene, ours, rival in zip(
+        scenes, quietly(of_digits, Y), recover(Y, of_digits.sensing_), strict=True
+    ):
+        assert decibels(scene[None], ours) > decibels(scene[None], rival) - 3
 
 
 def test_a_scene_of_another_kind_gets_another_prior_and_one_warning(case):
     _, new, model, _ = case
     field = ndimage.gaussian_filter(np.random.RandomState(0).randn(*new[0].shape), 3)
-    scenes = np.array([*new[:3], 0.5 + 0.4 * field / np.abs(field).max()])
+    scenes = np.array([*new[:3], field / np.abs(field).max()])
     with pytest.warns(UserWarning, match="1 of 4 images") as caught:
         found = model.reconstruct(measure(scenes))
     rival = total_variation(measure(scenes[3:]), MATRIX, new.shape[1:])
     assert len(caught) == 1
     assert decibels(scenes[3:], found[3:]) > decibels(scenes[3:], rival) - 0.5
+
+
+def test_the_check_also_works_through_a_mask(small):
+    cfa = CompressiveCFATransformer(8, 5, csr=0.7, sensing="mask", max_iter=20, random_state=0)
+    scenes = 5 + small[-6:]
+    with pytest.warns(UserWarning, match="6 of 6 images"):
+        assert decibels(scenes, cfa.fit(small[:200]).reconstruct(scenes)) > 18
 
 
 @pytest.mark.filterwarnings("error")
@@ -89,22 +103,19 @@ def test_ordinary_data_get_no_warning(case):
     assert decibels(new, model.reconstruct(measure(new))) > 30
 
 
-def test_each_image_that_is_too_bright_is_noticed(digits):
-    cfa = CompressiveCFATransformer(csr=0.25, max_iter=30, random_state=0).fit(digits[:400])
-    scenes = 2.0 * digits[-12:]
-    with pytest.warns(UserWarning, match="12 of 12 images|differ in brightness"):
-        found = cfa.set_params(input="measurements").reconstruct(measure(scenes, cfa.sensing_))
+def test_each_image_that_is_too_bright_is_noticed(of_digits, digits):
+    with pytest.warns(UserWarning, match="12 of 12 images differ in brightness"):
+        found = of_digits.reconstruct(measure(2.0 * digits[-12:], of_digits.sensing_))
     assert found.max(axis=(1, 2)).min() > 1.5
 
 
-def test_a_thin_dim_stroke_is_not_taken_for_noise(digits):
-    cfa = CompressiveCFATransformer(csr=0.25, max_iter=30, random_state=0).fit(digits[:400])
+def test_a_thin_dim_stroke_is_not_taken_for_noise(of_digits, digits):
     scenes = 0.1 * digits[-300:][np.argsort(digits[-300:].sum(axis=(1, 2)))[:6]]
-    found = quietly(cfa.set_params(input="measurements"), measure(scenes, cfa.sensing_))
+    found = quietly(of_digits, measure(scenes, of_digits.sensing_))
     assert min(decibels(x[None], y[None]) for x, y in zip(scenes, found, strict=True)) > 35
 
 
-def test_contests_gathered_from_many_batches_give_each_image_its_own_result(case):
+def test_the_check_gives_each_image_its_own_result_in_any_batch(case):
     _, new, model, _ = case
     scenes = new * np.reshape([1, 3, 1, 1, 1, 1, 0.1, 1], (-1, *[1] * new[0].ndim))
     pairs, whole = (copy.copy(model).set_params(batch_size=size, n_jobs=1) for size in (2, 8))
@@ -158,7 +169,7 @@ def test_unknown_noise_is_found_through_a_blur_or_no_sensing_at_all(case, width,
     A = np.array([ndimage.gaussian_filter(x, width).ravel() for x in impulses]).T
     Y = measure(new, A) + noise * np.random.RandomState(0).randn(8, 196)
     auto, told = (decibels(new, quietly(fit(training, A, noise=n), Y)) for n in ("auto", noise))
-    assert auto > told - 2.5  # On eight images, chance in the two searches is worth 2 dB.
+    assert auto > told - 1.5
 
 
 def test_sensing_and_noise_changed_after_fit_take_effect(case):

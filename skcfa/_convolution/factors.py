@@ -26,6 +26,7 @@ from skcfa._convolution.steps import Steps, Tape, Weights, draw, outer, random_s
 from skcfa._runtime.types import Array
 
 _STEPS = 2
+_SPARSITY = 0.06  # The weight in the loss of the codes' ℓ1 norm for each pixel, over σ.
 _SPACE = (1, 2, 3)
 
 
@@ -82,7 +83,7 @@ class _Layer:
         self._stride, self._steps = (1, *strides[number]), Steps(weights, number)
         self._size, self._entries = _geometry_of(filters.shape, strides[number], number)
         self._atoms = np.append(filters.dtype.type(0), filters)[self._entries]
-        self._pooled = len(self._thresholds)
+        self._pooled, self._bottom = len(self._thresholds), number == 0
         self._upper = _Layer(weights, strides, number + 1) if strides[number + 1 :] else None
         if self._upper:
             self._coder = self._coder.copy()
@@ -110,14 +111,27 @@ class _Layer:
             tape += [read, maps, codes, levels]
         return patches.scatter(codes @ self._atoms)
 
+    def penalty(self, codes: Array, levels: Array, values: int) -> tuple[Array, Array]:
+        """Return a weight for each cell and one for each code, whose product is a code's price.
+
+        Only the first layer pays. A code counts at its filter's norm, which cannot then hide it.
+        """
+        prices = _SPARSITY * self._bottom / values / levels.reshape(len(codes), -1, 1)
+        return prices, np.sqrt(np.einsum("kv,kv->k", self._atoms, self._atoms) + 1e-12)
+
     def backward(self, tape: Tape, by_result: Array, gradient: Weights) -> Array:
         """Return the gradient in the maps that were first read."""
         by_reader, by_coder, by_thresholds, by_filters = (gradient[k] for k in self._names)
         levels, codes, maps, read = tape.pop(), tape.pop(), tape.pop(), tape.pop()
         by_drawn, steps = self._patches(by_result).gather(by_result), self._steps
-        sums = np.bincount(self._entries.ravel(), outer(codes, by_drawn).ravel())
-        by_filters += sums[1:].reshape(by_filters.shape)
-        by_codes, signs = by_drawn @ self._atoms.T, np.sign(codes)
+        (prices, norms), signs = self.penalty(codes, levels, by_result[0].size), np.sign(codes)
+        by_atoms = (
+            outer(codes, by_drawn) + outer(signs * codes, prices) / norms[:, None] * self._atoms
+        )
+        by_filters += np.bincount(self._entries.ravel(), by_atoms.ravel())[1:].reshape(
+            by_filters.shape
+        )
+        by_codes = by_drawn @ self._atoms.T + signs * (prices * norms)
         signs *= by_codes
         by_limits = outer(levels[..., None], signs).reshape(-1, self._pooled).sum(axis=0)
         by_thresholds -= by_limits * np.sign(self._thresholds)
@@ -139,14 +153,19 @@ class Factors:
     """The denoiser that some weights define, with a stride, (down, across), for each layer used."""
 
     def __init__(self, weights: Weights, strides: Sequence[Sides]) -> None:
-        self.weights, self._first = weights, _Layer(weights, strides, 0)
+        self.weights, self._bottom = weights, _Layer(weights, strides, 0)
 
     def __call__(self, images: Array, levels: Array, tape: Tape | None = None) -> Array:
         """Remove noise whose deviation is ``levels``, which broadcasts to all but the channels."""
         means = images.mean(axis=_SPACE, keepdims=True)
         levels = np.broadcast_to(levels, images.shape[:4])
-        return np.asarray(self._first(images - means, levels, tape) + means)
+        return np.asarray(self._bottom(images - means, levels, tape) + means)
+
+    def penalty(self, tape: Tape, values: int) -> float:
+        """Return what the codes of a forward pass cost, for images of so many values."""
+        prices, norms = self._bottom.penalty(tape[-2], tape[-1], values)
+        return float(np.sum(prices * np.abs(tape[-2]) @ norms))
 
     def backward(self, tape: Tape, by_result: Array, gradient: Weights) -> None:
-        """Add a loss's gradient in the weights to ``gradient``."""
-        self._first.backward(tape, by_result, gradient)
+        """Add to ``gradient`` that of a loss, and of ``penalty``, in the weights."""
+        self._bottom.backward(tape, by_result, gradient)

@@ -38,13 +38,17 @@ def _move(padded: Array, corners: Array, runs: Array, patches: Array, back: bool
 
 
 class Patches:
-    """A patch of ``size`` around each cell of ``stride``, in arrays of ``shape`` without n."""
+    """A patch of ``size`` around each cell of ``stride``, in arrays of ``shape`` without n.
 
-    def __init__(self, shape: Sides, size: Sides, stride: Sides) -> None:
+    Along the last side, a patch's pixels are ``dilation`` apart.
+    """
+
+    def __init__(self, shape: Sides, size: Sides, stride: Sides, dilation: int = 1) -> None:
         *sides, channels = shape
         #: The number of cells along each axis.
         self.grid = tuple(-(-side // step) for side, step in zip(sides, stride, strict=True))
-        margins = np.maximum(np.subtract(size, stride), 0)
+        spacing = np.array([1] * (len(size) - 1) + [dilation], np.intp)
+        margins = np.maximum(np.subtract(size, 1) * spacing + 1 - stride, 0)
         self._padded = (*(np.multiply(self.grid, stride) + margins).tolist(), channels)
         self._window = (
             slice(None),
@@ -52,13 +56,20 @@ class Patches:
         )
         pitches = np.cumprod(self._padded[:0:-1], dtype=np.intp)[::-1]
         self._corners = (pitches * stride) @ np.indices(self.grid, np.intp).reshape(len(size), -1)
-        self._runs = pitches @ np.indices((*size[:-1], 1), np.intp).reshape(len(size), -1)
+        runs = np.indices((*size[:-1], 1) if dilation == 1 else size, np.intp)
+        self._runs = (pitches * spacing) @ runs.reshape(len(size), -1)
         self._size = math.prod(size) * channels
 
-    def gather(self, arrays: Array) -> Array:
-        """Return ``(n, cells, values)``."""
+    def gather(self, arrays: Array, extend: bool = False) -> Array:
+        """Return ``(n, cells, values)``. With ``extend``, the edges go on in place of zeros."""
         padded = np.zeros((len(arrays), *self._padded), arrays.dtype)
         padded[self._window] = arrays
+        for axis, inside in enumerate(self._window[1:] if extend else (), 1):
+            lines = padded.swapaxes(0, axis)
+            lines[: inside.start], lines[inside.stop :] = (
+                lines[inside.start],
+                lines[inside.stop - 1],
+            )
         shape = len(arrays), len(self._corners), self._size
         patches = aligned_zeros(shape, arrays.dtype, clear=False)
         _move(padded.reshape(len(arrays), -1), self._corners, self._runs, patches, False)
@@ -72,4 +83,4 @@ class Patches:
 
 
 #: ``Patches``, made once for each geometry.
-patches_of = lru_cache(32)(Patches)
+patches_of = lru_cache(128)(Patches)

@@ -16,7 +16,6 @@ from skcfa._estimators.parameters import COMMON, Constraints, axes_of, read_eta
 from skcfa._estimators.stored import StoredEstimator
 from skcfa._learning.options import Architecture, Options
 from skcfa._model import batches
-from skcfa._model.features import feature_names
 from skcfa._model.model import Model, Output
 from skcfa._runtime.geometry import check_image_shape, inner_shape, to_banks, to_components
 from skcfa._runtime.inputs import as_numbers, finite_range, read_filters
@@ -214,7 +213,7 @@ class ConvolutionalTransformer(TransformerMixin, StoredEstimator, Generic[_Model
         return images.reshape(len(images), -1) if self._model.layout.flat else images
 
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> Array:
-        """Name the columns of ``transform`` by filter, sign and position.
+        """Name the columns of ``transform`` by scale, filter, sign and window.
 
         Parameters
         ----------
@@ -224,14 +223,14 @@ class ConvolutionalTransformer(TransformerMixin, StoredEstimator, Generic[_Model
         Returns
         -------
         names : ndarray of str
-            Such as ``"filter3_pos_r2_c5"``, or ``"code3_12_20"`` with ``features="codes"``.
+            Such as ``"scale2_filter3_pos_r2_c1"``, or ``"code3_12_20"`` with ``features="codes"``.
         """
         check_is_fitted(self)
         _check_feature_names_in(self, input_features, generate_names=False)
         if self.features == "pooled":
             model = self._model
-            frames = self._code_shape[3] if model.layout.axes == 3 else 1
+            assert model.features
             scores = [f"class{k}" for k in range(model.n_scores)]
-            return np.array(feature_names(model.banks, model.grid, frames) + scores, object)
+            return np.array(model.features.names(model) + scores, object)
         indices = np.ndindex(self._code_shape)
         return np.array(["code" + "_".join(map(str, index)) for index in indices], object)

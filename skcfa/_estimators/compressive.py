@@ -243,7 +243,15 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
             return self
         model = self._current()
         measured = model.in_situ and self.input == "measurements"
-        dataset = self._read(model, X, None, sensing, not model.in_situ, measured)
+        dataset = self._read(model, X, None, sensing, measured)
+        if (
+            model.in_situ
+            and model.layout.n_features
+            and set(dataset.image_shapes) != {model.layout.image_shape}
+        ):
+            raise ValueError(
+                f"In situ, partial_fit needs images of shape {self.image_shape_}. Crop them."
+            )
         wanted = self._recovery_options(None if self.dictionary is None else model.stack.filters[0])
         kind = LearningInSitu if model.in_situ else LearningFromImages
         learning = kind(dataset, self._options(), wanted, model.resumed_rng())
@@ -379,10 +387,15 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         if not self._design:
             camera.count(shape, dataset.per_image_sensing)
         layout = layout_of(X, dataset, shape, options.architecture.axes)
-        filters = read_dictionary(self.dictionary, None if self._in_situ else X, layout, options)
+        filters, features = read_dictionary(
+            self.dictionary, None if self._in_situ else X, layout, options
+        )
         self._warn_of_unused(dataset, camera, filters)
         kind = LearningInSitu if self._in_situ else LearningFromImages
-        learning = kind(dataset, options, self._recovery_options(filters), rng, labels)
+        # A classifier of the learner's features then suits these, unless layers or labels add any.
+        features = None if labels or options.architecture.deep else features
+        wanted = replace(self._recovery_options(filters), features=features)
+        learning = kind(dataset, options, wanted, rng, labels)
         return learning.fit(layout, camera, once)
 
     def _read(
@@ -391,7 +404,6 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         X: ArrayLike,
         image_shape: object,
         sensing: Sensing | None,
-        resize: bool,
         measured: bool,
     ) -> Dataset:
         shape, owner = check_image_shape(image_shape), type(self).__name__
@@ -399,7 +411,7 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
             self._check_names(X)
         if measured:
             return read_new_measurements(model, X, shape, sensing, owner)
-        dataset = read_new_images(model, X, shape, resize, owner, MEASUREMENTS_HINT)
+        dataset = read_new_images(model, X, shape, owner, MEASUREMENTS_HINT)
         per_image = read_per_image(sensing, len(dataset.samples))
         for one in set(dataset.image_shapes):
             model.camera.count(one, per_image)
@@ -413,7 +425,7 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         sensing: Sensing | None = None,
     ) -> Any:
         model, measured = self._current(), self.input == "measurements"
-        dataset = self._read(model, X, image_shape, sensing, output != "pooled", measured)
+        dataset = self._read(model, X, image_shape, sensing, measured)
         return self._map(model, output, dataset)
 
     def measure(self, images: ArrayLike, sensing: Sensing | None = None) -> Any:
@@ -432,7 +444,7 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
             A list if the sizes differ. They are float32 only if the images are.
         """
         model = self._current()
-        return batches.measure(model.camera, self._read(model, images, None, sensing, True, False))
+        return batches.measure(model.camera, self._read(model, images, None, sensing, False))
 
     def transform(self, X: ArrayLike, sensing: Sensing | None = None) -> Array:
         """Recover images, and return their features.
@@ -516,7 +528,7 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
             Higher is better.
         """
         model = self._current()
-        dataset = self._read(model, X, None, sensing, True, self.input == "measurements")
+        dataset = self._read(model, X, None, sensing, self.input == "measurements")
         peak = peak_of(dataset, model) if model.in_situ else model.units.scale
         return float(
             self._map(model, "score", dataset).mean() + 20 * np.log10(peak / model.units.scale)

@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, clone
 
 from skcfa._learning.options import Options
-from skcfa._model.model import Layout
+from skcfa._model.model import Features, Layout
 from skcfa._runtime.geometry import inner_shape, to_banks
 from skcfa._runtime.inputs import read_filters
 from skcfa._runtime.types import Array
@@ -22,10 +22,11 @@ def read_dictionary(
     images: ArrayLike | None,
     layout: Layout,
     options: Options,
-) -> Array | None:
-    """Return banks of filters. An unfitted learner is first fitted on the clean ``images``."""
+) -> tuple[Array | None, Features | None]:
+    """Return banks of filters, and a learner's features. It is fitted on ``images`` if need be."""
     if dictionary is None:
-        return None
+        return None, None
+    features = None
     image_shape, separate = layout.image_shape, options.architecture.separate_channels
     if hasattr(dictionary, "fit"):
         if not is_fitted_learner(dictionary):
@@ -36,6 +37,7 @@ def read_dictionary(
                 )
             dictionary = clone(dictionary).fit(images)
         separate = getattr(dictionary, "channels", "separate" if separate else "") == "separate"
+        features = getattr(getattr(dictionary, "_model", None), "features", None)
         dictionary = dictionary.components_
     filters = read_filters(dictionary, "dictionary")
     if options.positive_filters and filters.min() < 0:
@@ -47,4 +49,4 @@ def read_dictionary(
             f"Filters of shape {filters.shape} do not suit images of shape {image_shape}: after "
             "their first axis they need the same axes and channels. Check image_shape."
         )
-    return to_banks(filters, separate, layout.axes)
+    return to_banks(filters, separate, layout.axes), features

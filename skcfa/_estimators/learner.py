@@ -10,6 +10,7 @@ from skcfa._estimators.docs import fill_docstring
 from skcfa._estimators.parameters import Seed
 from skcfa._estimators.reading import layout_of, read_new_images, read_training_images
 from skcfa._learning.dictionary import learn_dictionary, update_dictionary
+from skcfa._learning.features import learn_features
 from skcfa._learning.filters import draw_seed
 from skcfa._learning.units import choose_units
 from skcfa._model.batches import Dataset
@@ -126,18 +127,17 @@ class ConvDictionaryLearner(ConvolutionalTransformer[Model]):
         )
         layout = layout_of(X, dataset, dataset.samples.typical_shape, axes)
         samples = choose_units(dataset.samples, lambda _: True)
-        return learn_dictionary(samples, layout, options, draw_seed(rng), rng, once=once)
+        model = learn_dictionary(samples, layout, options, draw_seed(rng), rng, once=once)
+        return learn_features(model, samples, options, stream=once)
 
-    def _read(
-        self, model: Model, X: ArrayLike, image_shape: object = None, resize: bool = True
-    ) -> Dataset:
+    def _read(self, model: Model, X: ArrayLike, image_shape: object = None) -> Dataset:
         self._check_names(X)
         shape, owner = check_image_shape(image_shape), type(self).__name__
-        return read_new_images(model, X, shape, resize, owner, "Check image_shape.")
+        return read_new_images(model, X, shape, owner, "Check image_shape.")
 
     def _run(self, output: Output, X: ArrayLike, image_shape: object = None) -> Any:
         model = self._current()
-        return self._map(model, output, self._read(model, X, image_shape, output != "pooled"))
+        return self._map(model, output, self._read(model, X, image_shape))
 
     def transform(self, X: ArrayLike) -> Array:
         """Return the features of images.
@@ -145,12 +145,12 @@ class ConvDictionaryLearner(ConvolutionalTransformer[Model]):
         Parameters
         ----------
         X : array-like
-            Images of the shape seen in ``fit``.
+            Images. For pooled features they may be of any size.
 
         Returns
         -------
         features : ndarray of shape (n, n_columns)
-            Pooled responses to the coded images, or the flattened codes.
+            Pooled features, or the flattened codes.
         """
         return self._columns(self._run(self.features, X))
 

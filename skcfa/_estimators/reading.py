@@ -6,11 +6,12 @@ import warnings
 import numpy as np
 from numpy.typing import ArrayLike
 
+from skcfa._estimators.misreading import warn_of_misreading
 from skcfa._model.batches import Dataset
 from skcfa._model.compressive import CompressiveModel
 from skcfa._model.model import Layout, Model
 from skcfa._runtime.geometry import inner_shape, planar_shape
-from skcfa._runtime.inputs import count_samples, read_images
+from skcfa._runtime.inputs import count_samples, read_images, read_source
 from skcfa._runtime.measurements import Form, read_measurements
 from skcfa._runtime.types import ImageShape
 from skcfa.sensing._dispatch import Sensing, form_of, infer_image_shape
@@ -44,11 +45,13 @@ def read_training_images(
     per_image: Sensing | None = None,
 ) -> Dataset:
     """Check the images of ``fit``."""
-    shape = shape or getattr(shared, "image_shape", None)
+    stated = shape = shape or getattr(shared, "image_shape", None)
     shape = shape and inner_shape(shape, axes)
     samples = read_images(
         X, shape, owner, resize=shape is None, hint=hint, sensing=shared, axes=axes
     )
+    if stated is None:
+        warn_of_misreading(samples, axes)
     return Dataset(samples, samples.shapes, read_per_image(per_image, len(samples)))
 
 
@@ -96,11 +99,14 @@ def _check_units(ratio: float) -> None:
 
 
 def read_new_images(
-    model: Model, X: ArrayLike, image_shape: ImageShape | None, resize: bool, owner: str, hint: str
+    model: Model, X: ArrayLike, image_shape: ImageShape | None, owner: str, hint: str
 ) -> Dataset:
     """Check images against a fit."""
-    resize = (resize or model.layout.n_features is None) and image_shape is None
+    resize = image_shape is None
     shape = _shape_for(model, image_shape)
+    if resize and len(shape) == 1 and model.layout.n_features is None:
+        shapes = read_source(X)[1]  # Series may have any length, though these all have one.
+        shape = shapes[0] if len(shapes[0]) == 1 else shape
     samples = read_images(X, shape, owner, resize=resize, hint=hint, axes=model.layout.axes)
     _check_channels(model, samples.shapes[0])
     if not getattr(model, "checks", None):

@@ -57,7 +57,7 @@ class Simulation:
         self._held, pool = held, held if len(held) else self._used
         chosen = pool[np.linspace(0, len(pool) - 1, min(count, len(pool))).astype(int)]
         #: The images that the trial leaves to train on: all of them, if they are very few.
-        self.training = samples.subset(np.setdiff1d(np.arange(n), chosen)) if len(held) else samples
+        self.training = samples.subset(np.setdiff1d(np.arange(n), held)) if len(held) else samples
         if self._whole:
             truth = samples.images(chosen)
         else:

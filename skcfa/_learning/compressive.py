@@ -57,7 +57,7 @@ class Learning:
             in_situ=self.wanted.in_situ,
             photons=self.wanted.photons,
         )
-        return with_lasso(model)
+        return with_lasso(replace(model, features=self.wanted.features))
 
     def begin(
         self,

@@ -1,7 +1,6 @@
 """Training a stack of layers: each on the pooled codes of the one below, then all together."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -137,31 +136,16 @@ def coding_gradient(filters: Array, images: Array, trainer: Trainer) -> tuple[fl
     return float(objective) / len(images), gradient / len(images)
 
 
-def descend(
-    stack: Stack,
-    channels: int,
-    gradient: Callable[[Array], Array],
-    steps: int,
-    trainer: Trainer,
-    label: str,
-) -> Stack:
-    """Move every layer's filters, given the ``gradient`` of a loss in the stack's dictionary."""
+def train_jointly(stack: Stack, images: Array, trainer: Trainer, steps: int) -> Stack:
+    """Fit all the layers at once to the images, through their projection."""
     rates = {i: _JOINT_RATE / math.sqrt(f[0, 0].size) for i, f in enumerate(stack.filters)}
     adam = Adam(rates, steps)
-    with trainer.workers.bar(label, steps, "step") as advance:
+    with trainer.workers.bar("Training the layers jointly", steps, "step") as advance:
         for _ in range(steps):
-            gradients = stack.gradient(gradient(stack.dictionary(channels)))
+            batch = images[trainer.rng.permutation(len(images))[:_JOINT_BATCH]]
+            _, gradient = coding_gradient(stack.dictionary(images.shape[1]), batch, trainer)
+            gradients = stack.gradient(gradient)
             moved = adam.step(dict(enumerate(stack.filters)), dict(enumerate(gradients)))
             stack = stack.with_filters([trainer.allowed(f) for f in moved.values()])
             advance(1)
     return stack
-
-
-def train_jointly(stack: Stack, images: Array, trainer: Trainer, steps: int) -> Stack:
-    """Fit all the layers at once to the images, through their projection."""
-
-    def gradient(filters: Array) -> Array:
-        batch = images[trainer.rng.permutation(len(images))[:_JOINT_BATCH]]
-        return coding_gradient(filters, batch, trainer)[1]
-
-    return descend(stack, images.shape[1], gradient, steps, trainer, "Training the layers jointly")

@@ -41,18 +41,22 @@ def denoising_loss(
     examples: Examples,
     gradient: Weights | None = None,
 ) -> float:
-    """Return the sum of the logs of the images' squared errors, and add to its ``gradient``."""
+    """Return the sum of the logs of the images' squared errors, and add to its ``gradient``.
+
+    With a gradient, it includes the factor model's penalty on its codes.
+    """
     clean, noisy, levels, view = examples
     tape: Tape | None = None if gradient is None else []
     result = view.images(network(view.planes(noisy), view.levels(levels), tape))
     # Recovery clips, so passing a bound at which the pixel truly lies is no error.
     errors = np.where(bounds.project(result) == clean, 0, result - clean)
     sizes = image_mean(errors**2 + _FLOOR * levels**2)
+    penalty = network.penalty(tape, clean[0].size) if tape and isinstance(network, Factors) else 0
     if tape is not None and gradient is not None:
         network.backward(
             tape, view.planes(2 * errors / (sizes * clean[0].size), "constant"), gradient
         )
-    return float(np.log(sizes).sum())
+    return float(np.log(sizes).sum()) + penalty
 
 
 def denoising_gradient(

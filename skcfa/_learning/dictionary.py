@@ -9,6 +9,7 @@ from numpy.random import RandomState
 
 from skcfa._convolution.volume import unroll
 from skcfa._learning.deep import train_jointly, train_layers
+from skcfa._learning.features import learn_features
 from skcfa._learning.filters import (
     FilterLearning,
     choose_alpha,
@@ -122,6 +123,6 @@ def in_units_of(model: Model, samples: Samples) -> Samples:
 
 def update_dictionary(model: Model, samples: Samples, options: Options) -> Model:
     """Go once through more images."""
-    return learn_first_layer(
-        model, in_units_of(model, samples), options, model.resumed_rng(), once=True
-    )
+    samples = in_units_of(model, samples)
+    model = learn_first_layer(model, samples, options, model.resumed_rng(), once=True)
+    return learn_features(model, samples, options, stream=True)

@@ -65,35 +65,41 @@ def train_factors(
     assert model.factors
     shape, filters = planar_shape(samples.typical_shape), model.factors.weights["filters0"]
     size, frames = crop_size(shape, filters.shape[-2:]), shape[0] // math.prod(filters.shape[:3:2])
-    # A larger model needs a steadier gradient, and is worth sharing between two cores.
-    weight = math.sqrt(
-        sum(values.size for values in model.factors.weights.values()) / _USUAL_WEIGHTS
-    )
-    parts, batch = 1 + (weight > 2), _PIXELS_PER_STEP * max(weight, 1) / (frames * math.prod(size))
+    # A larger model needs a steadier gradient and a lower rate, and is worth sharing between cores.
+    bulk = max(sum(values.size for values in model.factors.weights.values()) / _USUAL_WEIGHTS, 1)
+    parts, batch = 1 + (bulk > 3), _PIXELS_PER_STEP * bulk**0.6 / (frames * math.prod(size))
     count = max(round((options.batch_size or batch) / parts), 1)
     pixels = np.mean([math.prod(planar_shape(s)[1:]) for s in samples.shapes]) * len(samples)
     # An iteration goes about once through data that are too few to fill its steps.
-    steps = min(math.ceil(frames * pixels / _PIXELS_PER_STEP), _STEPS_PER_ITERATION)
+    iterations = math.ceil(share * options.max_iter)
+    steps = math.ceil(iterations * min(frames * pixels / _PIXELS_PER_STEP, _STEPS_PER_ITERATION))
     deviation = max(float(image_deviation(preview(samples, rng)).mean()), 1e-3)
 
     def levels(n: int) -> Array:
         return np.asarray(deviation * np.exp(rng.triangular(*_LOG_LEVELS, size=n)))
 
+    # An upper layer's thresholds would silence it before it had learned anything.
+    fixed = [f"thresholds of codes{layer}" for layer in range(1, len(model.factors.strides))]
+    fixed += ["filters0"] * (given is not None)
+
     def constrain(old: Weights, moved: Weights) -> Weights:
         if options.positive_filters:
             moved |= {k: non_negative(v) for k, v in moved.items() if k.startswith("filters")}
-        return moved if given is None else moved | {"filters0": old["filters0"]}
+        return moved | {name: old[name] for name in fixed}
 
     def crops() -> Array:
         return samples.crops(count, size, rng)
 
     course = Course(crops, levels, model.bounds, options.workers, rng, parts, constrain)
-    iterations, factors = math.ceil(share * options.max_iter), model.factors
+    factors = model.factors
     # Layers above those in use still need filters, so all are trained before those alone are.
     for strides in dict.fromkeys([factors.strides, model.prior.strides]):
-        plan = iterations * steps, _RATE * pace, "Training the factor model"
+        plan = steps, _RATE * pace / bulk**0.2, "Training the factor model"
         trained, losses = course.descend(replace(factors, strides=strides), *plan)
         factors = factors.with_weights(trained.weights)
-    history = np.append(model.progress.history, losses.reshape(iterations, -1).mean(axis=1))
+    history = np.append(
+        model.progress.history,
+        [part.mean() for part in np.array_split(losses, min(iterations, steps))],
+    )
     stack = stack_of(factors, model.layout, options, given)
     return replace(model, factors=factors, stack=stack, progress=Progress(history=history))

@@ -19,7 +19,7 @@ from skcfa._runtime.workers import Workers
 _CODING_STEPS = 20
 _CG_STEPS = 4
 _MOMENTUM = 0.6
-_PIXELS_PER_UPDATE = 12_000
+_PIXELS_PER_UPDATE, _PIXELS_PER_TAP = 12_000, 250
 
 
 def draw_seed(rng: RandomState) -> int:
@@ -53,7 +53,7 @@ def choose_alpha(images: Array) -> float:
 
 def crop_size(shape: Shape, filter_size: tuple[int, ...]) -> tuple[int, int]:
     """Return the size of the pieces to learn from: small images whole, large ones in crops."""
-    side = max(48, 4 * max(filter_size)) if shape[1] > 1 else max(2048, 8 * filter_size[1])
+    side = max(48, 4 * max(filter_size)) if shape[1] > 1 else max(512, 8 * filter_size[1])
     h, w = (length if length <= 1.5 * side else side for length in shape[1:])
     return h, w
 
@@ -64,9 +64,10 @@ def preview(samples: Samples, rng: RandomState) -> Array:
     return samples.crops(8 * minibatch_size(size), size, rng)
 
 
-def minibatch_size(size: tuple[int, int]) -> int:
-    """Return how many images of this size make a steady update."""
-    return int(np.clip(_PIXELS_PER_UPDATE // (size[0] * size[1]), 4, 64))
+def minibatch_size(size: tuple[int, int], taps: float = np.inf) -> int:
+    """Return how many images of this size make a steady update of filters with so many taps."""
+    pixels = min(_PIXELS_PER_UPDATE, _PIXELS_PER_TAP * taps)
+    return int(np.clip(pixels // (size[0] * size[1]), 4, 64))
 
 
 def _newton_step(
@@ -214,7 +215,9 @@ class Trainer:
         shape = planar_shape(samples.typical_shape)
         size = crop_size(shape, filters.shape[-2:])
         frames = shape[0] // (len(filters) * filters.shape[2])
-        count = self.batch_size or max(minibatch_size(size) // frames, 2)
+        count = self.batch_size or max(
+            minibatch_size(size, math.prod(filters.shape[3:])) // frames, 2
+        )
         require_room(unroll(filters, shape[0]), (shape[0], *size), min(count, len(samples)))
         pixels = np.mean([math.prod(planar_shape(s)[1:]) for s in samples.shapes])
         if once:

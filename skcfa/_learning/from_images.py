@@ -15,6 +15,7 @@ from skcfa._learning.dictionary import (
     learn_first_layer,
     learn_upper_layers,
 )
+from skcfa._learning.features import learn_features
 from skcfa._learning.filters import choose_alpha, preview
 from skcfa._learning.statistics import remember
 from skcfa._learning.units import choose_units
@@ -54,19 +55,21 @@ class LearningFromImages(Learning):
         if wanted.prior == "l1":
             arguments = samples, layout, self.options, camera.seed, self.rng
             base = learn_dictionary(*arguments, once=once, given=wanted.dictionary)
-            return train_camera(self, self.extend(base, camera, value_range), samples)[0]
+            model, _ = train_camera(self, self.extend(base, camera, value_range), samples)
+            return learn_features(model, samples, self.options, once)
         alpha = choose_alpha(preview(samples, self.rng))
         model = self.begin(layout, samples.units, alpha, camera, value_range)
         model, unseen = train_camera(self, model, samples)
         simulation = self._simulate(model, samples, unseen)
         model = self._choose(self.train(model, simulation.training), simulation)
         retained = remember(None, samples, layout.image_shape, self.rng) if once else None
-        return replace(model, retained=retained)
+        return learn_features(replace(model, retained=retained), samples, self.options, once)
 
     def update(self, model: CompressiveModel) -> CompressiveModel:
         """Learn from more data."""
         options, rng, shape = self.options, self.rng, model.layout.image_shape
         samples = in_units_of(model, self.dataset.samples)
+        model = learn_features(model, samples, options, stream=True)
         if model.value_range and self.wanted.infer_range:
             low, high = model.value_range
             model = replace(model, value_range=(min(low, samples.low), max(high, samples.high)))

@@ -9,8 +9,10 @@ from skcfa._learning.adaptation import adapt
 from skcfa._learning.choice import attempt, choose
 from skcfa._learning.compressive import Learning, with_lasso
 from skcfa._learning.dictionary import first_filters, keep, learn_upper_layers, resume
+from skcfa._learning.features import learn_features
 from skcfa._learning.filters import choose_alpha
 from skcfa._learning.in_situ import MOST_PIXELS, guess_peak, take_measurements
+from skcfa._learning.statistics import remember
 from skcfa._learning.trial import Trial
 from skcfa._model.compressive import CompressiveModel
 from skcfa._model.denoising import DenoiserRecovery
@@ -46,17 +48,19 @@ class LearningInSitu(Learning):
         alpha = choose_alpha(2 * Stationary().estimate(trial.data, trial.sensor))
         if wanted.prior != "l1":
             model = self.begin(layout, units, alpha, camera, wanted.value_range)
-            return self._learn_factors(model, self.untrained(model), trial)
+            return self._learn_factors(model, self.untrained(model), trial, once)
         stack = Stack([first_filters(layout, options, wanted.dictionary, self.rng)])
         base = Model(layout, units, stack, Progress(), options.coding(alpha), camera.seed)
-        return with_lasso(self._learn_filters(self.extend(base, camera, wanted.value_range), trial))
+        return with_lasso(
+            self._learn_filters(self.extend(base, camera, wanted.value_range), trial, once)
+        )
 
     def update(self, model: CompressiveModel) -> CompressiveModel:
         """Go on with more measurements."""
         if not model.factors:
-            return self._learn_filters(model, self._trial(model))
+            return self._learn_filters(model, self._trial(model), True)
         assert isinstance(model.recovery, DenoiserRecovery)
-        return self._learn_factors(model, model.recovery, self._trial(model))
+        return self._learn_factors(model, model.recovery, self._trial(model), True)
 
     def _measurements_and_units(self, camera: Camera) -> tuple[Array, Sensor, Units]:
         given, state = self.wanted.value_range, self.rng.get_state()
@@ -88,11 +92,12 @@ class LearningInSitu(Learning):
         return Trial(data * unit, sensor, None, self.options.workers)
 
     def _learn_factors(
-        self, model: CompressiveModel, recovery: DenoiserRecovery, trial: Trial
+        self, model: CompressiveModel, recovery: DenoiserRecovery, trial: Trial, stream: bool
     ) -> CompressiveModel:
-        best = attempt(recovery, trial)
+        best, earlier = attempt(recovery, trial), [] if model.retained is None else [model.retained]
         for _ in range(_TURNS):
-            model = self.train(model, wrap_images(best.solution.images), _TURN_SHARE)
+            images = np.concatenate([*earlier, best.solution.images])
+            model = self.train(model, wrap_images(images), _TURN_SHARE)
             best = choose([best, attempt(replace(recovery, prior=model.prior), trial)], trial)
         if self.adapts_network(model):
             samples = wrap_images(self._trial(model, _ADAPTATION_PIXELS).run(best.recovery).images)
@@ -105,9 +110,15 @@ class LearningInSitu(Learning):
             model = replace(
                 model, noise=level * float(np.mean(trial.sensor.gain)) * model.units.scale
             )
-        return self.adopt(model, best)
+        samples = wrap_images(best.solution.images)
+        if stream:
+            retained = remember(model.retained, samples, model.layout.image_shape, self.rng)
+            model = replace(model, retained=retained)
+        return learn_features(self.adopt(model, best), samples, self.options, stream)
 
-    def _learn_filters(self, model: CompressiveModel, trial: Trial) -> CompressiveModel:
+    def _learn_filters(
+        self, model: CompressiveModel, trial: Trial, stream: bool
+    ) -> CompressiveModel:
         """Learn for ℓ1 coding, until two turns have failed."""
         options, learning, failures = self.options, resume(model), 0
         trainer = replace(options, workers=Workers(options.workers.n_jobs)).trainer(
@@ -133,4 +144,5 @@ class LearningInSitu(Learning):
                 elif (failures := failures + 1) == 2:
                     break
         model = replace(model, progress=replace(model.progress, history=np.array(learning.history)))
-        return learn_upper_layers(model, wrap_images(images), options, self.rng, once=False)
+        model = learn_upper_layers(model, wrap_images(images), options, self.rng, once=False)
+        return learn_features(model, wrap_images(images), options, stream)

@@ -6,7 +6,7 @@ from numpy.random import RandomState
 
 from skcfa._learning.filters import Trainer
 from skcfa._model.coding import Coding
-from skcfa._model.model import Layout
+from skcfa._model.model import Features, Layout
 from skcfa._priors.sparse_codes import SparseCodes
 from skcfa._runtime.geometry import bank_shape, planar_shape, planar_size
 from skcfa._runtime.types import Array
@@ -93,3 +93,4 @@ class RecoveryOptions:
     infer_range: bool
     dictionary: Array | None  # Banks of filters to use as they are.
     design: str | None  # "learned" or "learned-binary", if the patterns are to be designed.
+    features: Features | None = None  # Those of the learner that gave the dictionary.

@@ -1,116 +1,111 @@
-"""Training the filters together with a softmax on their pooled features."""
+"""Training the features' filters together with a softmax on their columns."""
 
 import math
 from dataclasses import replace
 
 import numpy as np
+from numpy.random import RandomState
 from scipy.special import log_softmax
 
 from skcfa._learning.adam import Adam
-from skcfa._learning.deep import coding_gradient, descend
-from skcfa._learning.filters import Trainer
+from skcfa._learning.features import calibrate
 from skcfa._learning.labels import Labels
 from skcfa._learning.options import Options
 from skcfa._model.batches import Dataset, run
 from skcfa._model.compressive import CompressiveModel
-from skcfa._model.features import Pooling
-from skcfa._model.model import Model
-from skcfa._model.stack import Stack
+from skcfa._model.pyramid import Pyramid
 from skcfa._runtime.geometry import planar_shape, to_planar
 from skcfa._runtime.types import Array
+from skcfa._runtime.workers import Workers
 
 _BATCH = 64
-_CODED = 8  # The images of a batch that are also coded, which costs far more than classifying.
 _EPOCHS = 10
 _MOST_STEPS = 1000
-_RATE = 0.03
+_RATE, _FILTER_RATE = 0.03, 0.1
 _SUPERVISED_VALUES = 2**23
 
 
 def softmax_loss(
-    filters: Array,
-    grid: tuple[int, int],
-    weights: Array,
-    bias: Array,
-    images: Array,
-    labels: Array,
-    shares: Array | float = 1.0,
-) -> tuple[float, Array, Array, Array]:
-    """Return the weighted cross-entropy, and its gradients in the filters, weights and bias."""
-    pooling = Pooling(filters, grid, images)
-    logs = log_softmax(pooling.features @ weights + bias, axis=1)
+    pyramid: Pyramid, weights: Array, bias: Array, inputs: Array, labels: Array, shares: Array
+) -> tuple[float, list[Array]]:
+    """Return the weighted cross-entropy, and its gradients in the weights, the bias and the filters
+    of each bank that gives columns. Peaks and weighted means pass none on, nor do upper layers."""
+    responses, n = list(pyramid.responses(inputs)), len(inputs)
+    columns = np.hstack([response.columns.reshape(n, -1) for response in responses])
+    features = (columns - pyramid.means) * pyramid.gains
+    logs = log_softmax(features @ weights + bias, axis=1)
     wanted = np.eye(len(bias), dtype=logs.dtype)[labels]
-    shares = np.reshape(shares, (-1, 1)).astype(logs.dtype)
-    by_logit = shares * (np.exp(logs) - wanted)
-    by_filters = pooling.filter_gradient(by_logit @ weights.T)
-    return (
-        -float(np.sum(shares * wanted * logs)),
-        by_filters,
-        pooling.features.T @ by_logit,
-        by_logit.sum(0),
-    )
+    by_logit = shares[:, None] * (np.exp(logs) - wanted)
+    edges = np.cumsum([response.columns[0].size for response in responses])[:-1]
+    by_banks = np.hsplit(by_logit @ weights.T * pyramid.gains, edges)
+    by_filters = [
+        response.filter_gradient(by.reshape(response.columns.shape)[:, : response.means.shape[1]])
+        for response, by in zip(responses, by_banks, strict=True)
+    ]
+    loss = -float(np.sum(shares[:, None] * wanted * logs))
+    return loss, [features.T @ by_logit, by_logit.sum(axis=0), *by_filters]
+
+
+def _with_filters(pyramid: Pyramid, filters: list[Array]) -> Pyramid:
+    new = dict(zip(pyramid.used, filters, strict=True))
+    banks = (replace(bank, filters=new.get(bank, bank.filters)) for bank in pyramid.banks)
+    return replace(pyramid, banks=tuple(banks))
 
 
 def _descend(
-    model: Model,
-    images: Array,
-    labels: Labels,
-    trainer: Trainer,
-) -> Stack:
-    """Minimise the coding objective, relative to its first value, plus ``supervision`` times
-    the classifier's mean loss.
+    pyramid: Pyramid, inputs: Array, labels: Labels, workers: Workers, rng: RandomState
+) -> Pyramid:
+    """Minimise the filters' relative change, squared, plus ``supervision`` times the classifier's
+    mean loss. The images are recoveries, and count as fixed."""
+    n, first = len(inputs), [bank.filters for bank in pyramid.used]
+    steps = min(_EPOCHS * n // _BATCH + 1, _MOST_STEPS)
+    head = [
+        np.zeros(shape, np.float32) for shape in ((len(pyramid.means), labels.count), labels.count)
+    ]
+    values, shares = [*head, *first], (labels.weights / labels.weights.mean()).astype(np.float32)
+    rates = [_RATE, _RATE, *(_FILTER_RATE * math.sqrt(np.mean(f**2)) for f in first)]
+    adam = Adam(dict(enumerate(rates)), steps)
 
-    The images are recoveries, and count as fixed: no gradient passes through the solver.
-    """
-    stack, grid = model.stack.astype(np.float32), model.grid
-    n, filters, rng = len(images), stack.dictionary(images.shape[1]), trainer.rng
-    steps = min(_EPOCHS * n // _BATCH + 1, _MOST_STEPS, max(4 * images.size // filters.size, 5))
-    columns, classes = Pooling(filters, grid, images[:1]).features.size, labels.count
-    head = {
-        "weights": np.zeros((columns, classes), np.float32),
-        "bias": np.zeros(classes, np.float32),
-    }
-    shares = (labels.weights / labels.weights.mean()).astype(np.float32)
-    adam = Adam(dict.fromkeys(head, _RATE), steps)
+    def arguments(some: Array) -> tuple[object, ...]:
+        return pyramid, *values[:2], inputs[some], labels.classes[some], shares[some]
 
-    def coded(filters: Array, batch: Array) -> tuple[float, Array]:
-        return coding_gradient(filters, images[batch], trainer)
-
-    unit = coded(filters, rng.permutation(n)[:_BATCH])[0] or 1.0
-
-    def gradient(filters: Array) -> Array:
-        batch = rng.permutation(n)[:_BATCH]
-        halves = np.array_split(batch, min(2, len(batch)))
-        parts = trainer.workers.map(
-            softmax_loss,
-            halves,
-            lambda h: (filters, grid, *head.values(), images[h], labels.classes[h], shares[h]),
-        )
-        totals = (np.sum(terms, axis=0) for terms in zip(*parts, strict=True))
-        _, by_filters, by_weights, by_bias = (total / len(batch) for total in totals)
-        by_weights += head["weights"] / (labels.C * labels.weights.sum())
-        head.update(adam.step(head, {"weights": by_weights, "bias": by_bias}))
-        return np.asarray(
-            coded(filters, batch[:_CODED])[1] / unit + labels.supervision * by_filters
-        )
-
-    return descend(stack, images.shape[1], gradient, steps, trainer, "Training with the labels")
+    with workers.bar("Training with the labels", steps, "step") as advance:
+        for _ in range(steps):
+            batch = rng.permutation(n)[:_BATCH]
+            parts = workers.map(softmax_loss, np.array_split(batch, min(2, len(batch))), arguments)
+            slopes = [
+                np.sum(terms, axis=0) / len(batch)
+                for terms in zip(*(g for _, g in parts), strict=True)
+            ]
+            slopes[0] += values[0] / (labels.C * labels.weights.sum())
+            for i, start in enumerate(first, 2):
+                slopes[i] += (values[i] - start) / (
+                    labels.supervision * len(first) * np.sum(start**2) + 1e-20
+                )
+            values = list(adam.step(dict(enumerate(values)), dict(enumerate(slopes))).values())
+            pyramid = _with_filters(pyramid, values[2:])
+            advance(1)
+    return calibrate(pyramid, inputs[:: -(-n // 1000)], workers)
 
 
 def supervise(
     model: CompressiveModel, dataset: Dataset, options: Options, labels: Labels
 ) -> CompressiveModel:
-    """Return the model with its filters trained on the labels too."""
+    """Return the model with its features trained on the labels too."""
     if not labels.supervision:
         return model
     if dataset.samples.ragged:
         raise ValueError("Supervision needs images of one size. Resize them, or set supervision=0.")
-    rng, shape = model.resumed_rng(), planar_shape(model.layout.image_shape)
+    rng, shape, pyramid = (
+        model.resumed_rng(),
+        planar_shape(model.layout.image_shape),
+        model.features,
+    )
+    assert isinstance(pyramid, Pyramid)
     most = max(_SUPERVISED_VALUES // math.prod(shape), 2)
     chosen = np.sort(rng.permutation(len(labels.classes))[:most])
     recovered = run(model, "images", dataset.subset(chosen), options.workers, options.batch_size)
-    images = model.units.normalize(to_planar(np.asarray(recovered), shape))
-    images, trainer = np.ascontiguousarray(images, np.float32), options.trainer(model.coding, rng)
-    labels = labels.subset(chosen)
-    stack = _descend(model, images, labels, trainer)
-    return replace(model, stack=stack.astype(model.layout.dtype))
+    inputs = pyramid.standardize(to_planar(np.asarray(recovered), shape))
+    return replace(
+        model, features=_descend(pyramid, inputs, labels.subset(chosen), options.workers, rng)
+    )

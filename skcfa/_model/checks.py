@@ -1,7 +1,7 @@
 """A prior is a guess, and each image can refute it.
 
 The solvers measure their own error. Where that stands out from the errors seen in ``fit``, the
-image is recovered again with priors that assume less, and the smallest error wins.
+image is recovered again with priors that assume less, and a smaller error wins.
 """
 
 from collections.abc import Iterator
@@ -26,8 +26,8 @@ from skcfa.sensing._sensor import Sensor
 from skcfa.sensing._subsets import WithoutReadings
 
 _VARIATION_STEPS = 800
-_MARGIN = 1.5  # The factor by which an error stands out, or another is clearly smaller.
-_NEGLIGIBLE = 0.02  # An error, over the image's deviation.
+_MARGIN, _LEAD = 1.5, 1.2  # The factors by which an error stands out, and another is smaller.
+_NEGLIGIBLE = 0.01  # An error, over the image's deviation.
 
 
 def _relative_errors(solution: Solution) -> Array:
@@ -96,13 +96,11 @@ class Checks:
         self, recovery: Recovery, data: Array, sensor: Sensor, solution: Solution
     ) -> tuple[Array, Array]:
         assert isinstance(recovery, DenoiserRecovery)
-        images, errors = solution.images, solution.errors[:, 0]
-        own, suspect = errors.copy(), _relative_errors(solution) > self.limit
+        images, errors, verdicts = solution.images, solution.errors[:, 0], np.zeros(len(data), int)
         for other in self._others(recovery, sensor.shape):
-            if not len(some := np.flatnonzero(suspect)):
-                break
-            found = other(data[some], sensor)
-            wins = (found.errors[:, 0] < errors[some]) & ~found.diverged
-            images[some[wins]], errors[some[wins]] = found.images[wins], found.errors[wins, 0]
-            suspect = suspect & (_relative_errors(solution) > self.limit)
-        return images, (_MARGIN * errors < own) * int(Verdict.REPLACED)
+            if len(some := np.flatnonzero(_relative_errors(solution) > self.limit)):
+                found = other(data[some], sensor)
+                wins = (_LEAD * found.errors[:, 0] < errors[some]) & ~found.diverged
+                images[some[wins]], errors[some[wins]] = found.images[wins], found.errors[wins, 0]
+                verdicts[some[wins]] = Verdict.REPLACED
+        return images, verdicts

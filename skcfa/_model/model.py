@@ -1,16 +1,14 @@
 """The Model: everything that ``fit`` found."""
 
-import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Literal, TypeAlias, TypeVar
+from typing import Literal, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
 from skcfa._convolution.operator import Convolution
 from skcfa._convolution.volume import unroll
 from skcfa._model.coding import Coding
-from skcfa._model.features import Pooling, pooling_grid
 from skcfa._model.stack import Stack
 from skcfa._runtime.geometry import code_shape, decibels, planar_shape, to_planar, to_rows
 from skcfa._runtime.types import Array, ImageShape, Shape
@@ -54,6 +52,22 @@ class Progress:
     history: Array = field(default_factory=lambda: np.zeros(0))
 
 
+class Features(Protocol):
+    """What turns a Model's images into a classifier's columns."""
+
+    #: Whether a clean image is first replaced by what its codes draw.
+    codes_first: bool
+
+    def count(self, model: "Model") -> int:
+        """Return the number of columns."""
+
+    def names(self, model: "Model") -> list[str]:
+        """Name the columns."""
+
+    def __call__(self, model: "Model", images: Array) -> Array:
+        """Return the columns of planar images, in the Model's units."""
+
+
 @dataclass(frozen=True, eq=False)
 class Model:
     """Filters, and how clean images are coded with them."""
@@ -64,6 +78,7 @@ class Model:
     progress: Progress
     coding: Coding
     seed: int
+    features: Features | None = field(default=None, kw_only=True)  # None while it is learned.
 
     @cached_property
     def banks(self) -> Array:
@@ -80,11 +95,6 @@ class Model:
         """The first layer's filters alone, as the solvers take them."""
         first = self.stack.filters[0].astype(np.float32)
         return unroll(first, planar_shape(self.layout.image_shape)[0])
-
-    @property
-    def grid(self) -> tuple[int, int]:
-        """The number of pooling windows down and across."""
-        return pooling_grid(self.filters, planar_shape(self.layout.image_shape))
 
     @property
     def n_scores(self) -> int:
@@ -105,7 +115,8 @@ class Model:
         if output == "codes":
             return code_shape(self.banks, image_shape, self.layout.axes)
         if output == "pooled":
-            return (2 * math.prod(self.filters.shape[:2]) * math.prod(self.grid) + self.n_scores,)
+            assert self.features
+            return (self.features.count(self) + self.n_scores,)
         return self.layout.user_shape(image_shape) if output == "images" else ()
 
     def __call__(
@@ -118,12 +129,15 @@ class Model:
     ) -> tuple[Array, Array]:
         """Return one kind of output for a batch of the user's rows, and the verdict on each."""
         truth = self.units.normalize(to_planar(rows, planar_shape(image_shape))).astype(np.float32)
-        codes, images, *_ = self.coding(self.filters, truth)
+        codes, images = np.empty(0), truth
+        if output != "pooled" or not self.features or self.features.codes_first:
+            codes, images, *_ = self.coding(self.filters, truth)
         return self._finish(output, images, codes, truth), np.zeros(len(rows), int)
 
     def _finish(self, output: Output, images: Array, codes: Array, truth: Array | None) -> Array:
         if output == "pooled":
-            return np.asarray(Pooling(self.filters, self.grid, images).features)
+            assert self.features
+            return self.features(self, images)
         if output == "score":
             return decibels(images - truth, SCORE_CAP)
         if output == "images":

@@ -47,7 +47,14 @@ def finite_range(array: Array, name: str) -> tuple[float, float]:
     low, high = float(array.min()), float(array.max())
     if not (math.isfinite(low) and math.isfinite(high)):
         found = "NaN" if math.isnan(low) else "infinity"
-        raise ValueError(f"{name} contains {found}. Remove or fill those values first.")
+        gaps = (
+            " Give series that are padded with it as a list, each at its own length. To fill a "
+            "gap, call recover with a MaskSensing of the values that are there."
+        )
+        raise ValueError(
+            f"{name} contains {found}. Remove or fill those values first."
+            + gaps * (name == "X" and math.isnan(low))
+        )
     return low, high
 
 
@@ -275,7 +282,7 @@ def read_images(
         if not resize and planar_shape(shape) != expected:
             raise ValueError(
                 f"X holds an image of shape {shape}, but {owner} expects image_shape="
-                f"{image_shape or first}. Crop or resize it; reconstruct alone takes other sizes."
+                f"{image_shape or first}. Crop or resize it, or leave image_shape out."
             )
     return describe(source, shapes, flat=False)
 

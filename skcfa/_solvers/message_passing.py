@@ -84,6 +84,7 @@ def message_passing(
         power = local(missed**2)
         noise_power = np.minimum(variance * noise_gain, 0.9 * power)
         error = (power - noise_power) / rate + _EXACT / 10 * scale
+        noise_power = variance * noise_gain if known else noise_power
         longest = np.sqrt(np.maximum(most_level**2 * scale / error - (1 - rate), 0) / rate)
         step = 1 + np.minimum(1 / rate - 1, longest)
         level = np.sqrt(error * (1 - rate + rate * (step - 1) ** 2) + step**2 * noise_power)

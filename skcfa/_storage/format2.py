@@ -1,4 +1,4 @@
-"""From format 2 to format 3, in which the searched sparse prior is retired."""
+"""From format 2 to format 3, in which the searched sparse prior and the features are retired."""
 
 from typing import Any
 
@@ -15,10 +15,10 @@ def _trim(value: Any) -> Any:
 
 
 def migrate(old: State) -> State:
-    """Hand the sparse prior the choice of filters that its Model held for it."""
+    """Name the Model's features, and hand its choice of filters to the sparse prior."""
     if "_model" not in old:
         return old
-    model = _trim(old["_model"])
+    model = _trim(old["_model"]) | {"features": {"kind": "pooled responses"}}
     choice = {
         "emphasis": model.pop("emphasis", 1.0),
         "first_layer_only": model.pop("recovers_with_first", False),

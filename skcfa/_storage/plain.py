@@ -6,12 +6,14 @@ The names here, and those of each class's fields, are the stored format.
 from dataclasses import fields
 from typing import Any
 
+from skcfa._model.bank import Bank
 from skcfa._model.checks import Checks
 from skcfa._model.coding import Coding
 from skcfa._model.compressive import CompressiveModel
 from skcfa._model.denoising import DenoiserRecovery
 from skcfa._model.lasso import LassoRecovery
 from skcfa._model.model import Layout, Model, Progress
+from skcfa._model.pyramid import Pyramid
 from skcfa._model.stack import Stack
 from skcfa._priors.decoder import Decoded, Decoder
 from skcfa._priors.empirical import EmpiricalGaussian
@@ -31,6 +33,8 @@ _CLASSES: dict[str, type] = {
     "layout": Layout,
     "units": Units,
     "stack": Stack,
+    "pyramid": Pyramid,
+    "bank": Bank,
     "progress": Progress,
     "coding": Coding,
     "camera": Camera,
@@ -53,6 +57,8 @@ _KINDS = {cls: kind for kind, cls in _CLASSES.items()}
 
 def to_plain(value: Any) -> object:
     """Return a Model, or any part of one, as plain data. Its factorisations are left out."""
+    if type(value) is tuple:
+        return tuple(map(to_plain, value))
     if type(value) not in _KINDS:
         return value
     names = (field.name for field in fields(value) if field.name != "memo")
@@ -61,6 +67,8 @@ def to_plain(value: Any) -> object:
 
 def from_plain(value: object) -> object:
     """Undo ``to_plain``."""
+    if type(value) is tuple:
+        return tuple(map(from_plain, value))
     if not (isinstance(value, dict) and "kind" in value):
         return value
     parts = {name: from_plain(part) for name, part in value.items() if name != "kind"}

@@ -7,6 +7,7 @@ from skcfa._storage.retired.gaussians import Enriched, Mixed, Sharpened
 from skcfa._storage.retired.mixture import Mixture
 from skcfa._storage.retired.network import NetworkRecovery
 from skcfa._storage.retired.noise import GaussianNoise, ProportionalNoise
+from skcfa._storage.retired.pooling import PooledResponses
 from skcfa._storage.retired.rescaled import Typical
 from skcfa._storage.retired.screen import Expectation
 from skcfa._storage.retired.unrolled import UnrolledRecovery
@@ -21,6 +22,7 @@ RETIRED: dict[str, type] = {
     "stationary gaussian": Sharpened,
     "empirical gaussian": Enriched,
     "decoded gaussian": Mixed,
+    "pooled responses": PooledResponses,
     "mixture": Mixture,
     "background": Background,
     "gaussian noise": GaussianNoise,
