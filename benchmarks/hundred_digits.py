@@ -1,7 +1,5 @@
 """The paper's first experiment: PSNR against csr on 100 digits, ten of each class."""
 
-from unittest import mock
-
 from common import FIGURES, Table, arguments, tuned
 from matplotlib import pyplot
 
@@ -22,13 +20,10 @@ for csr in (0.05, 0.1, 0.2, 0.3):
     def rival(method, cfa=cfa, problem=problem, **fixed):
         return method(*problem, **tuned(method, cfa, training[:30], **fixed))
 
-    with mock.patch("skcfa._learning.in_situ._wins", return_value=False):
-        unlearned = in_situ.fit(test).reconstruct(test)
     images = {
         "pre-learned": cfa.reconstruct(test),
         "in situ": in_situ.fit(test).reconstruct(test),
-        "in situ, first filters": unlearned,
-        "l1": model(prior="l1", dictionary=cfa).fit(training).reconstruct(test),
+        "l1": model(prior="l1").fit(training).reconstruct(test),
         "l1 in situ": model(prior="l1", learn_from="measurements").fit(test).reconstruct(test),
         "TV with range": rival(baselines.total_variation, value_range=(0, 1)),
         "linear": baselines.linear_estimate(*problem, training_images=training).clip(0, 1),
@@ -36,7 +31,6 @@ for csr in (0.05, 0.1, 0.2, 0.3):
         "GAP": rival(baselines.gap_dct),
     }
     table.add({"csr": csr, **{name: psnr(test, found) for name, found in images.items()}})
-    del images["in situ, first filters"]
     if csr == 0.1:
         plot_images({"original": test, **images}).savefig(FIGURES / "hundred_digits.png", dpi=70)
 

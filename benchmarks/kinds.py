@@ -57,18 +57,26 @@ KINDS = {
     "8 by 8 digits": load_digits().images[:600] / 16,
     "colour photograph": colour("china.jpg"),
 }
-table = Table("kinds")
-for name, images in KINDS.items():
-    training, test = np.split(np.array(images), [3 * len(images) // 4])
-    shape = test.shape[1:]
-    cfa = CompressiveCFATransformer(csr=0.2, sensing="hadamard", image_shape=shape, random_state=0)
-    problem = cfa.fit(training).measure(test), cfa.sensing_, shape
-    settings = tuned(baselines.total_variation, cfa, training[:3], value_range=cfa.value_range_)
-    found = {
-        "TV with range": baselines.total_variation(*problem, **settings),
-        "linear": baselines.linear_estimate(*problem, training_images=training).clip(
-            *cfa.value_range_
-        ),
-        "skcfa": cfa.reconstruct(test),
-    }
-    table.add({"data": name, **{method: psnr(test, x) for method, x in found.items()}})
+
+
+def main():
+    table = Table("kinds")
+    for name, images in KINDS.items():
+        training, test = np.split(np.array(images), [3 * len(images) // 4])
+        shape = test.shape[1:]
+        cfa = CompressiveCFATransformer(
+            csr=0.2, sensing="hadamard", image_shape=shape, random_state=0
+        )
+        problem = cfa.fit(training).measure(test), cfa.sensing_, shape
+        settings = tuned(baselines.total_variation, cfa, training[:3], value_range=cfa.value_range_)
+        linear = baselines.linear_estimate(*problem, training_images=training)
+        found = {
+            "TV with range": baselines.total_variation(*problem, **settings),
+            "linear": linear.clip(*cfa.value_range_),
+            "skcfa": cfa.reconstruct(test),
+        }
+        table.add({"data": name, **{method: psnr(test, x) for method, x in found.items()}})
+
+
+if __name__ == "__main__":
+    main()

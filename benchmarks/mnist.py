@@ -11,7 +11,6 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.svm import LinearSVC
 
 from skcfa import CompressiveCFATransformer, ConvDictionaryLearner
-from skcfa._model.features import Pooling
 from skcfa.metrics import psnr
 
 # From the table in Yuan, Pu and Carin's paper: csr 0.1 to 0.9, then uncompressed.
@@ -22,10 +21,16 @@ PAPER = {
     "RBF SVM": [77.62, 92.38, 94.93, 95.29, 96.37, 96.77, 96.84, 96.82, 96.79, 96.32],
 }
 # The paper's table is taken on the first ``table`` test digits, and the pipelines on all of them.
-data, options = arguments(__doc__, training=60_000, table=10_000)
+data, options = arguments(
+    __doc__,
+    training=60_000,
+    table=10_000,
+    classifiers=["softmax", "linear SVM", "RBF SVM"],
+    parts=["pipeline", "paper"],
+)
 training, labels, test, answers = data.mnist()
 training, labels = training[: options.training], labels[: options.training]
-folder = SCRATCH / "mnist" / f"{options.training}_{options.table}"
+folder = SCRATCH / "mnist" / f"{options.training}_{options.table}_{len(options.classifiers)}"
 folder.mkdir(parents=True, exist_ok=True)
 
 
@@ -46,7 +51,11 @@ def train(features):
         "linear SVM": LinearSVC(**solver, random_state=0),
         "RBF SVM": FastSVC(),
     }
-    return {name: model.fit(features, labels) for name, model in models.items()}
+    return {
+        name: model.fit(features, labels)
+        for name, model in models.items()
+        if name in options.classifiers
+    }
 
 
 def accuracies(models, features):
@@ -54,24 +63,21 @@ def accuracies(models, features):
     return {name: 100 * np.mean(m.predict(features) == wanted) for name, m in models.items()}
 
 
-def compressive(csr):
-    cfa = CompressiveCFATransformer(csr=csr, dictionary=learner, random_state=0)
-    return kept(f"cfa_{csr}", cfa.fit, training)
+def compressive(csr, dictionary=None):
+    cfa = CompressiveCFATransformer(csr=csr, dictionary=dictionary, random_state=0)
+    return kept(f"cfa_{csr}_{dictionary is None}", cfa.fit, training)
 
 
 def paper_row(csr):
     some = test[: options.table]
     if csr is None:
-        return {"PSNR": "", **accuracies(clean, learner.transform(some))}
-    cfa = compressive(csr)
+        return {"PSNR": "", **accuracies(clean(), learner.transform(some))}
+    cfa = compressive(csr, learner)
     # These are the features that ``transform`` gives, without recovering every digit twice.
     images = cfa.reconstruct(some)
-    parts = np.array_split(images[:, None] / np.float32(cfa.scale_), len(some) // 100)
-    features = np.concatenate(
-        [Pooling(cfa._model.filters, cfa._model.grid, part).features for part in parts]
-    )
+    features = learner.transform(images)
     assert np.allclose(features[:50], cfa.transform(some[:50]), atol=1e-3)
-    return {"PSNR": psnr(some, images), **accuracies(clean, features)}
+    return {"PSNR": psnr(some, images), **accuracies(clean(), features)}
 
 
 def pipeline_row(csr, method):
@@ -79,21 +85,30 @@ def pipeline_row(csr, method):
     return accuracies(train(features(training)), features(test))
 
 
-# The filters do not depend on csr, so they are learned once.
+def pipeline():
+    table = Table("mnist_pipeline")
+    for csr in (0.1, 0.3):
+        for name, method in (("our features", "transform"), ("raw measurements", "measure")):
+            row = kept(f"{method}_{csr}", pipeline_row, csr, method)
+            table.add({"csr": str(csr), "trained on": name, **row})
+    row = kept("uncompressed", lambda: accuracies(clean(), learner.transform(test)))
+    table.add({"csr": "uncompressed", "trained on": "our features", **row})
+
+
+def paper():
+    table = Table("mnist_paper")
+    for i, csr in enumerate([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, None]):
+        row = {"csr": str(csr or "uncompressed")}
+        for name, value in kept(f"paper_{csr}", paper_row, csr).items():
+            row[name] = value and f"{value:.2f} ({PAPER[name][i]:.2f})"
+        table.add(row)
+
+
+def clean():
+    return kept("clean", lambda: train(learner.transform(training)))
+
+
+# Given as a dictionary, it hands on its features, so classifiers of clean digits suit them all.
 learner = kept("learner", ConvDictionaryLearner(random_state=0).fit, training)
-clean = kept("clean", lambda: train(learner.transform(training)))
-
-table = Table("mnist_pipeline")
-for csr in (0.1, 0.3):
-    for name, method in (("our features", "transform"), ("raw measurements", "measure")):
-        row = kept(f"{method}_{csr}", pipeline_row, csr, method)
-        table.add({"csr": str(csr), "trained on": name, **row})
-row = kept("uncompressed", lambda: accuracies(clean, learner.transform(test)))
-table.add({"csr": "uncompressed", "trained on": "our features", **row})
-
-table = Table("mnist_paper")
-for i, csr in enumerate([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, None]):
-    row = {"csr": str(csr or "uncompressed")}
-    for name, value in kept(f"paper_{csr}", paper_row, csr).items():
-        row[name] = value and f"{value:.2f} ({PAPER[name][i]:.2f})"
-    table.add(row)
+for part in options.parts:
+    {"pipeline": pipeline, "paper": paper}[part]()

@@ -1,4 +1,4 @@
-"""Learned patterns on all of MNIST, and what the labels and a second layer add.
+"""Learned patterns on all of MNIST, and what the labels add.
 
 Each part scores the test set once. The fits run on one core, and their time is that core's.
 """
@@ -13,7 +13,7 @@ from sklearn.decomposition import PCA
 from sklearn.pipeline import make_pipeline
 from sklearn.svm import SVC
 
-from skcfa import CFAClassifier, CompressiveCFATransformer, DeepCFATransformer
+from skcfa import CFAClassifier, CompressiveCFATransformer
 from skcfa.metrics import psnr
 
 SNR = 10 ** (30 / 20)
@@ -103,14 +103,6 @@ def supervision(table):
         table.add({**row, "errors removed": f"{removed:.0%}"})
 
 
-def layers(table):
-    row = {"csr": 0.04}
-    for layer in (1, "all"):
-        deep = camera(0.04 * 784, "gaussian", training, DeepCFATransformer, layer=layer)
-        row[f"layer={layer!r}"] = psnr(test, deep.fit(training).reconstruct(test))
-    table.add(row)
-
-
 def trade(table):
     """Eight patterns, on 5,000 training digits; it is judged on other training digits."""
     figure, axes = pyplot.subplots(figsize=(5, 3.4), layout="constrained")
@@ -129,7 +121,7 @@ def trade(table):
     figure.savefig(FIGURES / "supervision.png", dpi=90)
 
 
-PARTS = {f.__name__: f for f in (accuracy, others, binary, recovery, supervision, layers, trade)}
+PARTS = {f.__name__: f for f in (accuracy, others, binary, recovery, supervision, trade)}
 data, options = arguments(__doc__, parts=list(PARTS))
 training, labels, test, answers = data.mnist()
 for part in options.parts:

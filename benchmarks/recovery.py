@@ -1,11 +1,13 @@
-"""The adaptive and the learned prior against total variation and the linear estimate."""
+"""The default fit against recover, total variation and the linear estimate; and richer models."""
 
-from common import SCRATCH, Table, arguments, timed, tuned
+from common import SCRATCH, Table, arguments, tuned
 from sklearn.base import clone
 
-from skcfa import CompressiveCFATransformer, baselines
+from skcfa import CompressiveCFATransformer, DeepCFATransformer, baselines, recover
 from skcfa.metrics import psnr
 from skcfa.plotting import plot_images
+
+RICHER = 0.1  # The csr at which the slower models are fitted too.
 
 
 def digits(data):
@@ -22,26 +24,29 @@ def run(name, training, test, options, ratios):
     tuning = training[:: len(training) // 20]
     for csr in ratios:
         cfa = CompressiveCFATransformer(csr=csr, random_state=0, **options)
-        seconds, _ = timed(cfa.fit, training)
+        cfa.fit(training)
         problem = cfa.measure(test), cfa.sensing_, shape
         settings = tuned(baselines.total_variation, cfa, tuning, value_range=(0, 1))
         linear = baselines.linear_estimate(*problem, training_images=training)
         images = {
             "TV with range": baselines.total_variation(*problem, **settings),
             "linear": linear.clip(0, 1),
-            "adaptive": cfa.reconstruct(test),
+            "recover": recover(*problem, value_range=(0, 1)),
+            "default": cfa.reconstruct(test),
         }
-        learned = clone(cfa).set_params(prior="learned")
-        times = {"adaptive fit, s": round(seconds)}
-        times["learned fit, s"] = round(timed(learned.fit, training)[0])
-        images["learned"] = learned.reconstruct(test)
-        scores = {method: psnr(test, recovered) for method, recovered in images.items()}
-        table.add({"csr": csr, **scores, **times})
+        if csr == RICHER:
+            sensing = options.get("sensing", "gaussian")
+            richer = {
+                "two layers": DeepCFATransformer(csr=csr, sensing=sensing, random_state=0),
+                "learned": clone(cfa).set_params(prior="learned"),
+            }
+            images |= {name: one.fit(training).reconstruct(test) for name, one in richer.items()}
+        table.add({"csr": csr, **{method: psnr(test, found) for method, found in images.items()}})
         plot_images({"original": test, **images}, n_images=6).savefig(SCRATCH / f"{name}_{csr}.png")
 
 
 if __name__ == "__main__":
     SETS = {"digits": digits, "faces": faces}
-    data, chosen = arguments(__doc__, only=list(SETS), csr=[0.05, 0.1, 0.3])
+    data, chosen = arguments(__doc__, only=list(SETS), csr=[0.05, 0.1, 0.2, 0.3])
     for name in chosen.only:
         run(name, *SETS[name](data), chosen.csr)

@@ -1,11 +1,9 @@
-"""Scenes unlike the training digits; what the checks cost; and whether ``score`` can be trusted."""
+"""Scenes unlike the training digits; how often ordinary ones alarm; whether ``score`` is right."""
 
-import copy
 import warnings
-from dataclasses import replace
 
 import numpy as np
-from common import Table, arguments, fastest
+from common import Table, arguments
 from scipy import ndimage, stats
 from sklearn.model_selection import ParameterGrid
 
@@ -62,16 +60,12 @@ compare(
     (0.003, 0.01, 0.03),
 )
 
-table, unchecked, Y = Table("shifts_cost"), copy.copy(cfa), measure(test[:2000])
-unchecked._model = replace(cfa._model, checks=None)
-(slow, checked), (quick, plain) = (
-    (fastest(lambda m=m: m.reconstruct(Y), 2), psnr(test[:2000], m.reconstruct(Y)))
-    for m in (cfa, unchecked)
-)
+table, Y = Table("shifts_cost"), measure(test[:1000])
+problem = cfa._model.camera.observe(Y / cfa.scale_, (28, 28))
+stood_out = cfa._model.checks.stands_out(cfa._model.recovery(*problem))
 table.add(
-    {"measured": "time that the checks add, on 2,000 digits", "result": f"{slow / quick - 1:.0%}"}
+    {"measured": "ordinary digits that are recovered twice", "result": f"{stood_out.mean():.1%}"}
 )
-table.add({"measured": "PSNR that they add, dB", "result": checked - plain})
 
 grid = [
     {"value_range": [(0, 1), (0, 2.5), None], "eta": [0.5, 5], "sparsity": [None, 0.003]},

@@ -23,9 +23,16 @@ compiling = timed(first, digits[:30])
 """
 TASKS = {
     ("compiling, on the first call",): "print(compiling - timed(first, digits[:30]), 0)",
-    (
-        "default fit, 5,000 digits",
-    ): "print(timed(cfa.fit, digits[:5000]), cfa.score(digits[5000:]))",
+    ("default fit, 5,000 digits", "transform of 500 digits"): (
+        "print(timed(cfa.set_params(csr=0.1).fit, digits[:5000]), 0)\n"
+        "print(timed(cfa.transform, digits[5000:]), cfa.score(digits[5000:]))"
+    ),
+    ("learner's transform of 1,000 CIFAR pictures",): (
+        'cifar = numpy.load(sys.argv[1] + "/cifar.npz")["x_train"][:1000]\n'
+        "learner = ConvDictionaryLearner(random_state=0).fit(cifar)\n"
+        "learner.transform(cifar[:9])\n"
+        "print(timed(learner.transform, cifar), 0)"
+    ),
     ("default fit, 200 faces",): "print(timed(cfa.fit, faces[:200]), cfa.score(faces[200::5]))",
     ("deep fit, 5,000 digits", "deep transform"): (
         "print(timed(deep.fit, digits[:5000]), 0)\n"

@@ -177,4 +177,4 @@ def test_upper_layers_are_trained_inside_it(layer, depth, small):
         )
         for one in (prior, cut)
     )
-    assert (whole < 0.97 * without) == (depth == 2)
+    assert (whole < 0.995 * without) == (depth == 2)

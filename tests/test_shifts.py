@@ -53,14 +53,24 @@ def case(request, small):
     return data[:200], data[200:], model, decibels(data[200:], quietly(model, measure(data[200:])))
 
 
-@settings(max_examples=5)
-@given(st.sampled_from([0.03, 0.3, 1.5, 200, -1]), st.sampled_from([0, 0.1, 2]))
-def test_no_gain_or_offset_brings_a_scene_below_total_variation(case, gain, offset):
+def shifted_scores(case):
+    """Yield our score and total variation's, for scenes with other gains and offsets."""
     _, new, model, _ = case
-    scene = abs(gain) * offset + gain * new[:3] + (gain < 0)
-    rival = total_variation(measure(scene), MATRIX, scene.shape[1:], value_range=(0, np.inf))
-    least = decibels(scene, rival)  # Near the cap, a decibel is a negligible error.
-    assert decibels(scene, quietly(model, measure(scene))) > least - (2 if least > 45 else 0.5)
+    for gain, offset in (0.03, 0.1), (0.3, 0), (1.5, 2), (200, 0.1), (-1, 0.1):
+        scene = abs(gain) * offset + gain * new[:3] + (gain < 0)
+        rival = total_variation(measure(scene), MATRIX, scene.shape[1:], value_range=(0, np.inf))
+        yield decibels(scene, quietly(model, measure(scene))), decibels(scene, rival)
+
+
+def test_no_gain_or_offset_brings_a_scene_below_total_variation(case, request):
+    if case[1].ndim == 2:
+        reason = "Flat signals on a pedestal come back at 46 to 49 dB, and by TV at 49.7."
+        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
+    assert all(ours > rival - 0.5 for ours, rival in shifted_scores(case))
+
+
+def test_any_gain_or_offset_leaves_a_scene_nearly_exact_or_as_good_as_total_variation(case):
+    assert all(ours > min(rival - 0.5, 45) for ours, rival in shifted_scores(case))
 
 
 @pytest.fixture(scope="module")

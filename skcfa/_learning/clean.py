@@ -58,20 +58,18 @@ class Simulation:
         chosen = pool[np.linspace(0, len(pool) - 1, min(count, len(pool))).astype(int)]
         #: The images that the trial leaves to train on: all of them, if they are very few.
         self.training = samples.subset(np.setdiff1d(np.arange(n), held)) if len(held) else samples
-        if self._whole:
-            truth = samples.images(chosen)
-        else:
-            large = [
-                np.all(np.greater_equal(planar_shape(s), self._shape))
-                for s in samples.subset(chosen).shapes
-            ]
-            truth = (samples.subset(chosen) if any(large) else samples).crops(
-                count, self._shape[1:], self.rng
-            )
-        self.trial = self._trial(
-            truth, self.per_image_sensing and [self.per_image_sensing[i] for i in chosen]
-        )
+        sensing = self.per_image_sensing and [self.per_image_sensing[i] for i in chosen]
+        self.trial = self._trial(self._truth(chosen, count), sensing)
         self._kind: Kind | None = None
+
+    def _truth(self, chosen: Array, count: int) -> Array:
+        """Return some images, or crops of them; of others, if none is as large as a trial's."""
+        if self._whole:
+            return self.samples.images(chosen)
+        some = self.samples.subset(chosen)
+        large = np.greater_equal([planar_shape(shape) for shape in some.shapes], self._shape)
+        source = some if large.all(axis=1).any() else self.samples
+        return source.crops(count, self._shape[1:], self.rng)
 
     def _trial(self, truth: Array, sensing: PerImage) -> Trial:
         rows = self.camera.measure(to_rows(truth).astype(np.float64), self.image_shape, sensing)

@@ -80,6 +80,10 @@ class Checks:
         images, verdicts = self._check(recovery, data, sensor, solution)
         return images, verdicts | diverged * int(Verdict.DIVERGED)
 
+    def stands_out(self, solution: Solution) -> Array:
+        """Tell which images have more error than those of ``fit`` led one to expect."""
+        return _relative_errors(solution) > self.limit
+
     def _variation(self, bounds: ValueRange) -> VariationRecovery:
         return VariationRecovery(bounds, self.noise, _VARIATION_STEPS)
 
@@ -98,7 +102,7 @@ class Checks:
         assert isinstance(recovery, DenoiserRecovery)
         images, errors, verdicts = solution.images, solution.errors[:, 0], np.zeros(len(data), int)
         for other in self._others(recovery, sensor.shape):
-            if len(some := np.flatnonzero(_relative_errors(solution) > self.limit)):
+            if len(some := np.flatnonzero(self.stands_out(solution))):
                 found = other(data[some], sensor)
                 wins = (_LEAD * found.errors[:, 0] < errors[some]) & ~found.diverged
                 images[some[wins]], errors[some[wins]] = found.images[wins], found.errors[wins, 0]
