@@ -1,4 +1,4 @@
-"""The pooled features beside MiniRocket and HOG: on signals, colour pictures and scattered digits."""
+"""The pooled features beside MiniRocket and HOG, on signals, pictures and scattered digits."""
 
 import warnings
 from functools import partial

@@ -3,7 +3,7 @@
 from matplotlib.figure import Figure
 from sklearn.svm import SVC
 
-from skcfa import CompressiveCFATransformer, ConvDictionaryLearner
+from skcfa import CompressiveCFATransformer
 from skcfa.datasets import load_mnist_sample
 from skcfa.metrics import psnr
 from skcfa.plotting import plot_filters, plot_images
@@ -12,13 +12,11 @@ digits = load_mnist_sample()
 training, labels = digits.images[:1200], digits.target[:1200]
 test, answers = digits.images[-300:], digits.target[-300:]
 
-print(f"Learning filters from {len(training):,} digits (a first run also compiles)...", flush=True)
-learner = ConvDictionaryLearner(random_state=0).fit(training)
-
-print(f"On {len(test)} other digits:\n\n csr  measurements  PSNR, dB  accuracy", flush=True)
+print(f"Each row trains on {len(training):,} digits, and is tested on {len(test)} others.")
+print("A first run also compiles.\n\n csr  measurements  PSNR, dB  accuracy", flush=True)
 rows = {"original": test}
-for csr in (0.1, 0.2, 0.3):
-    cfa = CompressiveCFATransformer(csr=csr, dictionary=learner, random_state=0)
+for csr in (0.05, 0.1, 0.2):
+    cfa = CompressiveCFATransformer(csr=csr, random_state=0)
     classifier = SVC(C=10).fit(cfa.fit_transform(training), labels)
 
     # From here on, only the measurements of the test digits are seen.
@@ -31,7 +29,7 @@ for csr in (0.1, 0.2, 0.3):
 
 figure = Figure(figsize=(10, 3.3), layout="constrained")
 left, right = figure.subfigures(1, 2, width_ratios=(1, 2.9))
-plot_filters(learner, n_columns=4, figure=left).suptitle("Learned filters")
+plot_filters(cfa, n_columns=4, figure=left).suptitle("Learned filters")
 plot_images(rows, figure=right).suptitle("Digits recovered from a share of their measurements")
 figure.savefig("demo.png", dpi=90)
 print("\nThe picture is demo.png")

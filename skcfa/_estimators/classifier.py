@@ -29,8 +29,8 @@ class CFAClassifier(ClassifierMixin, StoredEstimator):
 
     The labels' loss, times ``supervision``, is added to that of each thing that ``fit`` trains: the
     patterns where they are learned, the decoder that recovers small images from few measurements,
-    and the filters. A softmax is then fitted to the features. With 1,000 images or more, some are
-    held out of all that, to calibrate it.
+    and the features' filters. A softmax is then fitted to the features. With 1,000 images or more,
+    some are held out of all that, to calibrate it.
 
     Parameters
     ----------
@@ -40,9 +40,9 @@ class CFAClassifier(ClassifierMixin, StoredEstimator):
     C : float, default=1.0
         The inverse of the penalty on the softmax's weights, as in ``LogisticRegression``.
     supervision : float, default=10.0
-        The weight of the mean cross-entropy, against the log of the squared error, or a coding
-        objective that starts at 1. With learned patterns it trades PSNR for accuracy. At 0 the
-        transformer never sees the labels; above it, a given ``dictionary`` is only a start.
+        The weight of the mean cross-entropy, against the log of the squared error, or the
+        filters' relative change, squared. With learned patterns it trades PSNR for accuracy. At 0
+        the transformer never sees the labels.
     class_weight : dict, "balanced" or None, default=None
         A factor on the weight of each class's images, as in ``LogisticRegression``.
     random_state : int, RandomState or None, default=None

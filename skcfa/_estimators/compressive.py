@@ -62,9 +62,9 @@ _NAMES = ("gaussian", "hadamard", "mask", *_DESIGNS)
 class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
     """Recover images, and features of them, from a few linear measurements of each.
 
-    The model is ``y = A x + noise`` and ``x = mean + Σ filter * code + e``, with sparse codes, a
-    Gaussian part e, and x within ``value_range``. ``fit`` learns the filters, and weighs the
-    parts by trial on held-out images or measurements.
+    The model is ``y = A x + noise`` and ``x = Σ filter * code``, with sparse codes and x within
+    ``value_range``. ``fit`` trains it, with its coding cut to a few steps, to remove noise. It then
+    recovers with that model or with the shipped network, whichever does better on held-out data.
 
     Parameters
     ----------
@@ -219,10 +219,10 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
     def partial_fit(
         self, X: ArrayLike, y: object = None, sensing: Sensing | None = None
     ) -> "CompressiveCFATransformer":
-        """Go once through X, updating the filters. The first call fixes the sensing and ``scale_``.
+        """Learn from more data. The first call fixes the sensing and ``scale_``.
 
-        A bounded sample of the clean images is kept, and the prior is chosen again whenever that
-        sample has grown by half.
+        A bounded sample of the images is kept and trained on with the new ones, and the prior is
+        chosen again whenever that sample has grown by half.
 
         Parameters
         ----------
@@ -476,8 +476,8 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         Returns
         -------
         codes : ndarray of shape (n, n_filters, h + fh - 1, w + fw - 1)
-            With ``prior="l1"`` they decode to ``reconstruct(X)``. With the adaptive prior they
-            are the codes of that image, and decode to a sparse approximation of it.
+            With ``prior="l1"`` they decode to ``reconstruct(X)``. With the others they are the
+            codes of the recovered image, and decode to a sparse approximation of it.
         """
         return self._run("codes", X, sensing=sensing)
 

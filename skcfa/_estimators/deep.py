@@ -22,10 +22,12 @@ _Sizes = int | tuple[int | tuple[int, ...], ...]
 class DeepCFATransformer(CompressiveCFATransformer):
     """Recover images and features with several layers of filters.
 
-    A layer's codes have at most one non-zero in each block, so pooling them loses nothing, and the
-    next layer learns from the pooled maps. Each upper filter is then projected to the image
-    through its most activated pooling map, and one deconvolution serves at test time. The layers
-    are trained with non-negative codes; ``positive`` concerns that last deconvolution.
+    An upper layer reads the pooled maps of the layer below, and its filters draw that layer's
+    codes. The layers are trained together inside the factor model, and each adds to the features.
+
+    With ``prior="l1"`` they are trained as in the paper: on non-negative codes that have at most
+    one non-zero in each block. Each upper filter is then projected to the image through its most
+    activated pooling map, and one deconvolution serves at test time.
 
     Parameters
     ----------
@@ -37,11 +39,13 @@ class DeepCFATransformer(CompressiveCFATransformer):
         The blocks between one layer and the next, given as ``filter_size`` is.
     unpooling : {"max", "greedy"}, default="max"
         A block keeps the position of its greatest unconstrained code, or every position is tried.
+        It is for ``prior="l1"``.
     training : {"layerwise", "joint"}, default="layerwise"
-        "joint" goes on to fit all layers at once to the images, through their projection.
+        With ``prior="l1"``, "joint" goes on to fit all layers at once to the images. The factor
+        model's layers are always trained together.
     layer : "all" or int, default="all"
-        Whose projected filters the deconvolution uses; layers count from 1. With "all", codes and
-        features list the first layer's filters first, centred in the size of the top layer's.
+        Whose filters give the codes and features; layers count from 1. With "all", the first
+        layer's come first, centred in the size of the top layer's. Recovery uses no higher layer.
     {sensing}
     {coding}
     {running}

@@ -6,7 +6,8 @@ _Class = TypeVar("_Class", bound=type)
 
 _PARTS = {
     "filters": """n_filters : int, default=16
-    The number of filters. Sixteen are processed side by side, so multiples of 16 waste nothing.
+    The number of filters, in the model and at each scale of the features. Sixteen are processed
+    side by side, so multiples of 16 waste nothing.
 filter_size : int or tuple of int, default=7
     An int is a square, or a length for 1-D signals. A tuple has an entry for each convolved axis,
     and one more axis in the images is channels: ``(32,)`` suits a recording of shape
@@ -18,18 +19,21 @@ channels : {"shared", "separate"}, default="shared"
     One code map for all channels, or one for each: the paper's slice-by-slice model.
 sparsity : float or int, optional
     The most non-zeros that an image's code may have, as a share of its entries or as a count.
-    The threshold adapts to it as the solver runs, and stays above ``alpha`` if that is given.
+    The codes are then the best so many, and none is added to those that a given ``alpha`` leaves
+    a learner. With ``prior="l1"`` the threshold adapts to the bound, as in the paper.
 alpha : float or "auto", default="auto"
-    The ℓ1 penalty, for data divided by ``scale_``. "auto" follows the images' contrast.
+    The ℓ1 penalty, for data divided by ``scale_``. "auto" follows the images' contrast. In a
+    recovery it weighs the prior against the data: more gives a plainer image.
 eta : float, (float, float) or "auto", default="auto"
-    The ADMM penalty, or the first and last values of the paper's rising schedule.
+    The ADMM penalty, or the first and last values of the paper's rising schedule. A prior that
+    is a denoiser has the weight ``alpha / eta``, against that of their automatic values.
 positive : bool, default=False
     Keep the codes non-negative.
 positive_filters : bool, default=False
     Keep the filters non-negative.
 features : {"pooled", "codes"}, default="pooled"
-    What ``transform`` returns: at most a few thousand columns that a classifier can use
-    unscaled, or the flattened codes.""",
+    What ``transform`` returns: at most 10,000 columns from several scales, which a classifier
+    can use unscaled, or the flattened codes.""",
     "sensing": """csr : float, default=0.3
     Measurements per pixel, in (0, 1]. It applies when ``sensing`` is a name.
 sensing : str, matrix or operator, default="gaussian"
@@ -43,8 +47,9 @@ learn_from : {"auto", "images", "measurements"}, default="auto"
     With "measurements", nothing is taken from clean images. With "images", the X of ``fit``
     holds images whatever ``input`` is. "auto" follows ``input``.
 dictionary : array-like or ConvDictionaryLearner, optional
-    Filters to use as they are. A fitted learner stays fitted through ``clone``; an unfitted
-    one is fitted on the training images.
+    Filters to use as they are; the rest of the factor model is trained around them. A learner
+    also hands on its features. A fitted one stays fitted through ``clone``, and an unfitted one
+    is fitted on the training images.
 value_range : (float, float), None or "auto", default="auto"
     Bounds on the pixels. "auto" takes a hint from any clean training images, which an image
     may refute.
@@ -52,21 +57,20 @@ noise : float, "auto" or "poisson", default="auto"
     The standard deviation of the measurements, in their units; "poisson" is for photon counts.
     ``measure`` adds none.
 prior : {"adaptive", "learned", "l1"}, default="adaptive"
-    "adaptive" takes the better of the shipped network and a sum of simple priors; setting
-    ``alpha``, ``eta`` or ``sparsity`` asks for the latter. "learned" adapts the network to the
-    data. "l1" is the paper's objective and nothing more: no range, noise level or checks.
+    "adaptive" trains the factor model, and keeps it or the shipped network, whichever recovers
+    held-out data better. "learned" also tries the network adapted to the data. "l1" is the
+    paper's objective and nothing more: no range, noise level or checks.
 solver : {"admm", "unrolled"}, default="admm"
     "unrolled" is another name for ``prior="learned"`` on clean images.
 unrolled_steps : int, default=1000
     The most gradient steps that adapt the network. The result is kept only if held-out data
     improve.""",
     "running": """max_iter : int, default=100
-    The most updates of the filters in ``fit``, and the most ADMM iterations for an image.
+    The length of learning, in updates of ℓ1 filters or in runs of up to 16 steps of the factor
+    model; and the most iterations of ℓ1 coding for an image.
 tol : float, default=1e-3
-    Learning stops when no filter moves by more than this. An image is done when ten iterations
-    change its objective by less than this share or, with the adaptive prior, its pixels by
-    less than this share of ``scale_``. That prior may also stop sooner, where ``fit`` finds
-    that it costs next to nothing. With 0, all ``max_iter`` iterations run.
+    Learning of ℓ1 filters stops when none moves by more than this, and an image is coded when
+    ten iterations change its objective by less than this share. With 0, all ``max_iter`` run.
 batch_size : int, optional
     The images in an update of the filters, and the most that are solved together. By default
     it follows their size.
@@ -86,9 +90,9 @@ alpha_ : float
 eta_ : float or (float, float)
     The ADMM penalty in use.
 n_iter_ : int
-    The number of updates of the filters.
+    The iterations of learning, as ``max_iter`` counts them.
 objective_history_ : ndarray of shape (n_iter,)
-    The objective per image, in units of ``scale_``, on each update's minibatch.
+    At each, the ℓ1 objective per image in units of ``scale_``, or the factor model's loss.
 n_features_in_ : int
     The number of values in a row of the X of ``fit``.""",
     "fitted_sensing": """sensing_ : ndarray, sparse matrix, operator, BlockSensing or None

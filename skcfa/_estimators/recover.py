@@ -40,7 +40,7 @@ def recover(
 ) -> Array:
     """Recover images from linear measurements, with nothing to train or tune.
 
-    The prior is the deep convolutional model that ships with skcfa. It follows each image's own
+    The prior is the convolutional network that ships with skcfa. It follows each image's own
     scale, offset and noise. One-dimensional signals are instead fitted in situ, all together.
 
     Parameters
