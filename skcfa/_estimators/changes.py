@@ -6,6 +6,8 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 from scipy import sparse
 
+from skcfa._runtime.geometry import brief
+
 
 def _same(old: object, new: object) -> bool:
     if old is new:
@@ -39,4 +41,4 @@ def warn_of_stale(names: Iterable[str]) -> None:
 
 def warn_of_unused(name: str, value: object, reason: str) -> None:
     """Warn of a parameter that the others leave no use for."""
-    warnings.warn(f"{name}={value!r} has no effect, {reason}.", stacklevel=4)
+    warnings.warn(f"{name}={brief(value)} has no effect, {reason}.", stacklevel=4)

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import softmax
 from sklearn.base import ClassifierMixin, clone
+from sklearn.metrics import accuracy_score
 from sklearn.utils import Tags
 from sklearn.utils._param_validation import StrOptions
 from sklearn.utils.class_weight import compute_class_weight
@@ -269,6 +270,8 @@ class CFAClassifier(ClassifierMixin, StoredEstimator):
         X: ArrayLike,
         image_shape: tuple[int, ...] | None = None,
         sensing: Sensing | None = None,
+        *,
+        return_std: bool = False,
     ) -> Any:
         """Recover images, as the transformer's ``reconstruct`` does.
 
@@ -280,10 +283,42 @@ class CFAClassifier(ClassifierMixin, StoredEstimator):
             The images' shape, if it is not that of ``fit`` and X is flat.
         sensing : array-like of shape (n, M, N), optional
             A matrix or an operator for each row of X.
+        return_std : bool, default=False
+            Also return a map of the error.
 
         Returns
         -------
         images : ndarray of shape (n, h, w) or (n, h, w, channels)
             In the user's units.
+        std : ndarray of the same shape
+            With ``return_std``.
         """
-        return self._fitted_transformer().reconstruct(X, image_shape, sensing)
+        cfa = self._fitted_transformer()
+        return cfa.reconstruct(X, image_shape, sensing, return_std=return_std)
+
+    def score(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        sensing: Sensing | None = None,
+    ) -> float:
+        """Return the share of the labels that are predicted correctly.
+
+        Parameters
+        ----------
+        X : array-like
+            Images or measurements, as the transformer's ``input`` says.
+        y : array-like of shape (n,)
+            The true labels.
+        sample_weight : array-like of shape (n,), optional
+            The weight of each.
+        sensing : array-like of shape (n, M, N), optional
+            A matrix or an operator for each row of X.
+
+        Returns
+        -------
+        accuracy : float
+            From 0 to 1.
+        """
+        return float(accuracy_score(y, self.predict(X, sensing), sample_weight=sample_weight))

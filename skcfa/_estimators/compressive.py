@@ -21,7 +21,7 @@ from skcfa._estimators.docs import fill_docstring
 from skcfa._estimators.parameters import (
     COMMON,
     COUNT,
-    NON_NEGATIVE,
+    NOISE,
     SEQUENCE,
     Constraints,
     Seed,
@@ -52,6 +52,7 @@ from skcfa._runtime.types import Array
 from skcfa.sensing._camera import Camera
 from skcfa.sensing._dispatch import Sensing
 from skcfa.sensing._resolve import draw_sensing, read_per_image, read_sensing
+from skcfa.sensing._weighted import read_weights, typical_level
 
 _DEFAULT_CSR, _DEFAULT_STEPS = 0.3, 1000
 _DESIGNS = ("learned", "learned-binary")
@@ -100,7 +101,7 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         "input": [StrOptions({"images", "measurements"})],
         "learn_from": [StrOptions({"auto", "images", "measurements"})],
         "value_range": [StrOptions({"auto"}), None, *SEQUENCE],
-        "noise": [StrOptions({"auto", "poisson"}), NON_NEGATIVE],
+        "noise": NOISE,
         "prior": [StrOptions({"adaptive", "learned", "l1"})],
         "solver": [StrOptions({"admm", "unrolled"})],
         "unrolled_steps": [COUNT],
@@ -124,7 +125,7 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         learn_from: str = "auto",
         dictionary: ArrayLike | BaseEstimator | None = None,
         value_range: tuple[float, float] | str | None = "auto",
-        noise: float | str = "auto",
+        noise: float | str | ArrayLike = "auto",
         prior: str = "adaptive",
         solver: str = "admm",
         unrolled_steps: int = _DEFAULT_STEPS,
@@ -278,13 +279,25 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
             in_situ=self._in_situ,
             prior="learned" if self.solver == "unrolled" else self.prior,
             steps=int(self.unrolled_steps),
-            noise=None if isinstance(self.noise, str) else float(self.noise),
-            photons=self.noise == "poisson",
+            noise=None if isinstance(self.noise, str) else typical_level(self.noise),
+            photons=isinstance(self.noise, str) and self.noise == "poisson",
             value_range=check_value_range(self.value_range) if bounded and not auto_range else None,
             infer_range=bounded and auto_range,
             dictionary=dictionary,
             design=self._design,
         )
+
+    def _weighed(self, camera: Camera) -> Camera:
+        """Return the camera with the weights that a level of noise for each reading implies."""
+        if isinstance(self.noise, str) or not np.ndim(self.noise) or self.prior == "l1":
+            return camera.with_weights(None)
+        if camera.sensing is None:
+            raise ValueError(
+                "A level of noise for each reading needs one sensing, known before fit, for all "
+                "the images. Give one level, or divide each reading and its row by its own."
+            )
+        weights = read_weights(self.noise, camera.forms(camera.image_shape)[0])
+        return camera.with_weights(None if weights is None else weights[0])
 
     def _apply(
         self, model: CompressiveModel, changed: set[str]
@@ -296,7 +309,7 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
             model = replace(model, camera=model.camera.with_sensing(self.sensing))
             stale.remove("sensing")
         if "noise" in changed and (other := model.with_noise(wanted.noise)):
-            model = replace(other, photons=wanted.photons)
+            model = replace(other, photons=wanted.photons, camera=self._weighed(other.camera))
             stale.remove("noise")
         if "value_range" in changed and self.prior != "l1" and not wanted.infer_range:
             model = model.with_range(wanted.value_range)
@@ -386,6 +399,7 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
             camera = replace(camera, sensing=drawn, name=self.sensing)
         if not self._design:
             camera.count(shape, dataset.per_image_sensing)
+        camera = self._weighed(camera)
         layout = layout_of(X, dataset, shape, options.architecture.axes)
         filters, features = read_dictionary(
             self.dictionary, None if self._in_situ else X, layout, options
@@ -486,6 +500,8 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         X: ArrayLike,
         image_shape: tuple[int, ...] | None = None,
         sensing: Sensing | None = None,
+        *,
+        return_std: bool = False,
     ) -> Any:
         """Recover images.
 
@@ -498,13 +514,22 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
             the named sensings allow any size.
         sensing : array-like of shape (n, M, N), optional
             A matrix or an operator for each row of X.
+        return_std : bool, default=False
+            Also return a map of the error, which takes two more recoveries.
 
         Returns
         -------
         images : ndarray of shape (n, h, w) or (n, h, w, channels)
             In the user's units; a list if the sizes differ.
+        std : ndarray of the same shape
+            With ``return_std``: the estimated standard deviation of the error at each pixel.
         """
-        return self._run("images", X, image_shape, sensing)
+        if not return_std:
+            return self._run("images", X, image_shape, sensing)
+        pairs = self._run("images and deviations", X, image_shape, sensing)
+        if isinstance(pairs, list):
+            return tuple(list(part) for part in zip(*pairs, strict=True))
+        return pairs[:, 0].copy(), pairs[:, 1].copy()
 
     def score(self, X: ArrayLike, y: object = None, sensing: Sensing | None = None) -> float:
         """Return the mean PSNR of the recovery, in dB.
@@ -548,7 +573,9 @@ def fit_with_labels(
         transformer._keep(model, anew=True)
         if model.noise and not (model.in_situ or part.uneven):
             # The softmax must learn from features as noisy as those that it will be given.
-            noise = partial(model.resumed_rng().normal, 0.0, model.noise)
+            weights = model.camera.weights
+            levels = model.noise / (1.0 if weights is None else weights)
+            noise = partial(model.resumed_rng().normal, 0.0, levels)
             noisy, shape = batches.measure(model.camera, part, noise), part.image_shapes[0]
             part = read_new_measurements(model, noisy, shape, part.per_image_sensing, "fit")
         return transformer._columns(transformer._map(model, transformer.features, part))

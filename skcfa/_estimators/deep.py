@@ -99,7 +99,7 @@ class DeepCFATransformer(CompressiveCFATransformer):
         learn_from: str = "auto",
         dictionary: ArrayLike | BaseEstimator | None = None,
         value_range: tuple[float, float] | str | None = "auto",
-        noise: float | str = "auto",
+        noise: float | str | ArrayLike = "auto",
         prior: str = "adaptive",
         solver: str = "admm",
         unrolled_steps: int = 1000,

@@ -53,9 +53,9 @@ dictionary : array-like or ConvDictionaryLearner, optional
 value_range : (float, float), None or "auto", default="auto"
     Bounds on the pixels. "auto" takes a hint from any clean training images, which an image
     may refute.
-noise : float, "auto" or "poisson", default="auto"
-    The standard deviation of the measurements, in their units; "poisson" is for photon counts.
-    ``measure`` adds none.
+noise : float, array-like, "auto" or "poisson", default="auto"
+    The standard deviation of the measurements, in their units, or of each of an image's M;
+    "poisson" is for photon counts. ``measure`` adds none.
 prior : {"adaptive", "learned", "l1"}, default="adaptive"
     "adaptive" trains the factor model, and keeps it or the shipped network, whichever recovers
     held-out data better. "learned" also tries the network adapted to the data. "l1" is the

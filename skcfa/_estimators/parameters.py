@@ -14,6 +14,7 @@ POSITIVE = Interval(Real, 0, np.inf, closed="neither")
 NON_NEGATIVE = Interval(Real, 0, np.inf, closed="left")
 COUNT = Interval(Integral, 1, None, closed="left")
 SEQUENCE = [tuple, list, np.ndarray]
+NOISE = [StrOptions({"auto", "poisson"}), NON_NEGATIVE, "array-like"]
 COMMON: Constraints = {
     "n_filters": [COUNT],
     "filter_size": [COUNT, *SEQUENCE],

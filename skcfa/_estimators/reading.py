@@ -15,6 +15,7 @@ from skcfa._runtime.inputs import count_samples, read_images, read_source
 from skcfa._runtime.measurements import Form, read_measurements
 from skcfa._runtime.types import ImageShape
 from skcfa.sensing._dispatch import Sensing, form_of, infer_image_shape
+from skcfa.sensing._mask import MaskSensing
 from skcfa.sensing._resolve import read_per_image
 
 MEASUREMENTS_HINT = 'If X holds measurements rather than images, set input="measurements".'
@@ -45,7 +46,10 @@ def read_training_images(
     per_image: Sensing | None = None,
 ) -> Dataset:
     """Check the images of ``fit``."""
-    stated = shape = shape or getattr(shared, "image_shape", None)
+    shape = shape or getattr(shared, "image_shape", None)
+    if not shape and isinstance(shared, MaskSensing) and shared.mask.ndim > 1:
+        shape = shared.mask.shape if read_source(X)[1] == [(shared.mask.size,)] else None
+    stated = shape
     shape = shape and inner_shape(shape, axes)
     samples = read_images(
         X, shape, owner, resize=shape is None, hint=hint, sensing=shared, axes=axes

@@ -1,28 +1,57 @@
 """Recovery with nothing to fit."""
 
-import numpy as np
-from numpy.typing import ArrayLike
-from sklearn.utils._param_validation import StrOptions, validate_params
+from dataclasses import replace
+from typing import Any
+
+from numpy.typing import ArrayLike, DTypeLike
+from sklearn.utils import Bunch
+from sklearn.utils._param_validation import validate_params
 
 from skcfa._estimators.compressive import CompressiveCFATransformer
-from skcfa._estimators.parameters import COMMON, NON_NEGATIVE, SEQUENCE
-from skcfa._estimators.reading import read_training_measurements
-from skcfa._model.untrained import recover_stack
-from skcfa._priors.network import suits_network
-from skcfa._runtime.geometry import check_image_shape, planar_shape
-from skcfa._runtime.inputs import check_value_range
-from skcfa._runtime.types import Array
+from skcfa._estimators.parameters import COMMON, NOISE, SEQUENCE
+from skcfa._estimators.scenes import read_scenes
+from skcfa._model.denoising import DenoiserRecovery
+from skcfa._model.untrained import Job, recover_stack
+from skcfa._priors.network import NetworkPrior, suits_network
+from skcfa._runtime.geometry import brief, check_image_shape, inner_shape, planar_shape
+from skcfa._runtime.inputs import Samples, check_value_range
+from skcfa._runtime.measurements import to_complex
 from skcfa._runtime.workers import Workers
 from skcfa.sensing._camera import Camera
-from skcfa.sensing._dispatch import Sensing, infer_image_shape
+from skcfa.sensing._dispatch import Sensing, infer_image_shape, is_complex
 from skcfa.sensing._resolve import read_sensing
+from skcfa.sensing._weighted import read_weights, typical_level
 
 _MOST_LEADS, _LEAD_FILTER = 3, 32  # So narrow a picture is a recording.
 
 
+def _fitted_in_situ(job: Job, samples: Samples, uneven: bool, workers: Workers) -> Job:
+    """Return the job with the prior that predicts some signals' readings best."""
+    sensing, shape = job.camera.sensing, job.camera.image_shape
+    assert sensing is not None
+    transformer = CompressiveCFATransformer(
+        filter_size=(_LEAD_FILTER,) if len(shape) == 3 and shape[0] == 1 else 7,
+        sensing=sensing,
+        input="measurements",
+        image_shape=shape,
+        noise="auto" if uneven or job.noise is None else job.noise,
+        value_range=job.value_range,
+        random_state=0,
+        n_jobs=workers.n_jobs,
+        verbose=workers.verbose,
+    )
+    rows = samples.rows(slice(None))
+    model = transformer.fit(to_complex(rows) if is_complex(sensing) else rows)._model
+    assert isinstance(model.recovery, DenoiserRecovery)
+    assert model.checks
+    return replace(job, prior=model.recovery.prior, units=model.units, limit=model.checks.limit)
+
+
 @validate_params(
     {
-        "noise": [StrOptions({"auto", "poisson"}), NON_NEGATIVE],
+        "noise": NOISE,
+        "return_std": ["boolean"],
+        "return_info": ["boolean"],
         "value_range": [None, *SEQUENCE],
         **{name: COMMON[name] for name in ("n_jobs", "verbose")},
     },
@@ -33,15 +62,19 @@ def recover(
     sensing: Sensing,
     image_shape: tuple[int, ...] | None = None,
     *,
-    noise: float | str = "auto",
+    noise: float | str | ArrayLike = "auto",
     value_range: tuple[float, float] | None = None,
+    dtype: DTypeLike | None = None,
+    return_std: bool = False,
+    return_info: bool = False,
     n_jobs: int | None = None,
     verbose: int = 0,
-) -> Array:
+) -> Any:
     """Recover images from linear measurements, with nothing to train or tune.
 
     The prior is the convolutional network that ships with skcfa. It follows each image's own
     scale, offset and noise. One-dimensional signals are instead fitted in situ, all together.
+    An image that cannot predict readings which were held out gets a warning.
 
     Parameters
     ----------
@@ -52,10 +85,17 @@ def recover(
     image_shape : tuple of int, optional
         ``(h, w)``, ``(h, w, channels)`` or ``(length,)``. It is needed where the sensing does not
         know it, unless a matrix's images are square and grey.
-    noise : float, "auto" or "poisson", default="auto"
-        The standard deviation of the measurements, in their units; "poisson" is for photon counts.
+    noise : float, array-like, "auto" or "poisson", default="auto"
+        The standard deviation of the measurements, in their units, or of each one, in their
+        shape; "poisson" is for photon counts.
     value_range : (float, float), optional
         Bounds on the pixels, such as ``(0, np.inf)``.
+    dtype : {float, complex}, optional
+        Whether the scene is real or complex. By default it is complex only for a ``CoilSensing``.
+    return_std : bool, default=False
+        Also return a map of the error, which takes two more recoveries.
+    return_info : bool, default=False
+        Also return what was assumed.
     n_jobs : int, optional
         The number of threads; by default, all the cores that this process is allowed.
     verbose : int, default=0
@@ -65,6 +105,14 @@ def recover(
     -------
     images : ndarray
         One image for one image's measurements, and n for a stack of n.
+    std : ndarray
+        With ``return_std``: the estimated standard deviation of the error at each pixel.
+    info : Bunch
+        With ``return_info``, and with a value for each image of a stack: ``noise``, the level
+        that was assumed (of levels that were given, the median); ``offset``, a constant that was
+        found in the readings, or 0; ``held_out_snr``, the readings' power over the error in
+        predicting them, in dB; and ``prior``, which is "network", "factors" or "spectra". If the
+        solver diverged, ``prior`` is "total variation" and the noise and the ratio are NaN.
 
     Examples
     --------
@@ -79,32 +127,35 @@ def recover(
     """
     if sensing is None or isinstance(sensing, str):
         raise ValueError(
-            f"sensing={sensing!r} does not say how the measurements were taken. Pass the matrix or "
-            "the operator, such as a fitted estimator's sensing_."
+            f"sensing={brief(sensing)} does not say how the measurements were taken. Pass the "
+            "matrix or the operator, such as a fitted estimator's sensing_."
         )
     sensing, bounds = read_sensing(sensing), check_value_range(value_range)
     shape = check_image_shape(image_shape) or infer_image_shape(sensing)
     recording = len(shape) == 2 and shape[1] <= _MOST_LEADS < shape[0]
-    axes = 1 if recording else 3 if len(shape) == 4 else 0
-    dataset = read_training_measurements(measurements, shape, axes, "recover", 1.0, sensing, None)
-    samples = dataset.samples
-    if suits_network(planar_shape(dataset.image_shapes[0])):
-        level = None if isinstance(noise, str) else float(noise)
-        workers = Workers(n_jobs, int(verbose))
-        images = recover_stack(
-            samples, Camera(sensing, shape), bounds, level, noise == "poisson", workers
+    camera = Camera(sensing, inner_shape(shape, 1 if recording else 3 if len(shape) == 4 else 0))
+    scenes = read_scenes(measurements, camera, dtype)
+    photons = isinstance(noise, str) and noise == "poisson"
+    if scenes.is_complex and (bounds or photons):
+        raise ValueError(
+            'A complex scene has no value_range, and noise="poisson" does not suit its readings. '
+            "Leave them out or, if the scene is real, set dtype=float."
         )
-    else:
-        transformer = CompressiveCFATransformer(
-            filter_size=(_LEAD_FILTER,) if recording else 7,
-            sensing=sensing,
-            input="measurements",
-            image_shape=shape,
-            noise=noise,
-            value_range=bounds,
-            random_state=0,
-            n_jobs=n_jobs,
-            verbose=verbose,
-        )
-        images = transformer.fit(measurements).reconstruct(measurements)
-    return np.asarray(images[0] if samples.single else images)
+    camera, samples, level, weights = scenes.camera, scenes.samples, None, None
+    if not isinstance(noise, str):
+        level = typical_level(noise)
+        weights = read_weights(noise, camera.forms(camera.image_shape)[0], len(samples))
+    workers = Workers(n_jobs, int(verbose))
+    job = Job(camera, NetworkPrior.shipped(), bounds, level, photons, return_std)
+    if not suits_network(planar_shape(camera.image_shape)):
+        job = _fitted_in_situ(job, samples, weights is not None, workers)
+    found, reports = recover_stack(job, samples, weights, workers)
+
+    which = 0 if samples.single else slice(None)
+    results = [scenes.images(found[0]).reshape(-1, *shape)[which]]
+    if return_std:
+        results.append(scenes.deviations(found[1]).reshape(-1, *shape)[which])
+    if return_info:
+        names = {"noise": "noise", "offset": "offset", "held_out_snr": "snr", "prior": "prior"}
+        results.append(Bunch(**{name: reports[field][which] for name, field in names.items()}))
+    return tuple(results) if results[1:] else results[0]

@@ -32,6 +32,10 @@ class _Listener:
     prior: NetworkPrior
     levels: list[Array] = field(default_factory=list)
 
+    @property
+    def name(self) -> str:
+        return self.prior.name
+
     def denoiser(self, guide: Array, view: int, channels: Channels = "colours") -> Denoiser:
         def denoise(images: Array, levels: Array) -> Array:
             self.levels.append(np.quantile(levels, [0.1, 0.3, 0.5, 0.7, 0.9]))

@@ -23,8 +23,6 @@ from skcfa._runtime.memo import Memo
 from skcfa._runtime.units import Units
 from skcfa.sensing._camera import Camera
 
-_HELD_SHARE = 0.05
-
 
 def with_lasso(model: CompressiveModel) -> CompressiveModel:
     """Return the model with the paper's recovery."""
@@ -101,9 +99,7 @@ class Learning:
         noise = None if self.wanted.noise is None else self.wanted.noise / model.units.scale
         prior = untrained_prior(planar_shape(model.layout.image_shape))
         alpha = model.recovery.neutral_alpha
-        return DenoiserRecovery(
-            prior, model.bounds, noise, held_share=_HELD_SHARE, neutral_alpha=alpha
-        )
+        return DenoiserRecovery(prior, model.bounds, noise, neutral_alpha=alpha)
 
     def adapts_network(self, model: CompressiveModel) -> bool:
         """Tell whether the network, trained further, is a candidate."""

@@ -12,7 +12,7 @@ import numpy as np
 from skcfa._convolution.operator import Convolution
 from skcfa._model.coding import Coding, batch_size, require_room
 from skcfa._model.model import Model, Output
-from skcfa._model.verdict import warn_of
+from skcfa._model.report import blank_reports, warn_of
 from skcfa._priors.sparse_codes import count_nonzeros
 from skcfa._runtime.geometry import planar_shape
 from skcfa._runtime.inputs import Samples
@@ -96,17 +96,18 @@ def run(
         out = [np.empty(shape, samples.dtype) for shape in shapes]
     else:
         out = np.empty((n, *shapes[0]), samples.dtype)
-    verdicts = np.zeros(n, int)
-    label = {"images": "Recovering", "score": "Scoring"}.get(output, "Coding")
+    reports = blank_reports(n)
+    label = {"codes": "Coding", "pooled": "Coding", "score": "Scoring"}.get(output, "Recovering")
     batches = workers.split(n, most)
     with workers.bar(label, n, "image") as advance:
         results = workers.map(partial(model, output), batches, dataset.batch)
         for (result, found), batch in zip(results, batches, strict=True):
-            verdicts[batch] = found
+            reports[batch] = found
             for i, values in enumerate(result, batch.start):
                 out[i] = values.reshape(out[i].shape)
             advance(len(result))
-    warn_of(verdicts)
+    camera = getattr(model, "camera", None)
+    warn_of(reports, (dataset.per_image_sensing or [camera and camera.sensing])[0])
     if (
         output != "score"
         and samples.peak

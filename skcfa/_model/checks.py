@@ -1,7 +1,8 @@
 """A prior is a guess, and each image can refute it.
 
 The solvers measure their own error. Where that stands out from the errors seen in ``fit``, the
-image is recovered again with priors that assume less, and a smaller error wins.
+image is recovered again with priors that assume less, and a smaller error wins. Where even the
+best cannot predict its readings, the fault is likelier in the sensing, and the user is told.
 """
 
 from collections.abc import Iterator
@@ -11,23 +12,27 @@ import numpy as np
 
 from skcfa._model.denoising import DenoiserRecovery
 from skcfa._model.recovery import Recovery
+from skcfa._model.report import Verdict, blank_reports
 from skcfa._model.variation import VariationRecovery
-from skcfa._model.verdict import Verdict
+from skcfa._noise.offset import has_offset, may_hold_offset, size_of_offset
+from skcfa._noise.poisson import photon_gain, variances
 from skcfa._noise.spikes import find_spikes, may_hold_spikes
 from skcfa._priors.network import untrained_prior
 from skcfa._priors.value_range import ValueRange
-from skcfa._runtime.geometry import image_deviation
+from skcfa._runtime.geometry import image_deviation, row_dot
 from skcfa._runtime.memo import Memo
 from skcfa._runtime.types import Array, Shape
 from skcfa._solvers.admm import Solution
-from skcfa.sensing._coherence import coherence
 from skcfa.sensing._per_image import each_image
-from skcfa.sensing._sensor import Sensor
-from skcfa.sensing._subsets import WithoutReadings
+from skcfa.sensing._sensor import Sensor, without_mean
+from skcfa.sensing._subsets import WithoutReadings, blind_noise
 
 _VARIATION_STEPS = 800
 _MARGIN, _LEAD = 1.5, 1.2  # The factors by which an error stands out, and another is smaller.
 _NEGLIGIBLE = 0.01  # An error, over the image's deviation.
+# The share of the readings' variation that may go unpredicted, and what chance adds among M, · √M.
+_UNPREDICTED, _CHANCE = 0.5, 6.5
+_CONTRADICTION = 4.0  # The weight of readings that no image could give, beyond their noise.
 
 
 def _relative_errors(solution: Solution) -> Array:
@@ -54,31 +59,48 @@ class Checks:
         return float(np.max(np.subtract(self.bounds.high, self.bounds.low)))
 
     def __call__(self, recovery: Recovery, data: Array, sensor: Sensor) -> tuple[Array, Array]:
-        """Return the images, and the ``Verdict`` on each."""
+        """Return the images, and the report on each."""
         if not sensor.shared:
             pairs = [self(recovery, *one) for one in each_image(data, sensor)]
-            return np.concatenate([x for x, _ in pairs]), np.concatenate([v for _, v in pairs])
-        images = np.empty((len(data), *sensor.shape), np.float32)
-        verdicts = np.zeros(len(data), int)
+            return np.concatenate([x for x, _ in pairs]), np.concatenate([r for _, r in pairs])
+        images, reports = np.empty((len(data), *sensor.shape), np.float32), blank_reports(len(data))
         span = min(self.span, 2.0 if np.isfinite(self.limit) else np.inf)  # A fit's peak is 1.
-        for i in np.flatnonzero(may_hold_spikes(data, sensor)):
-            if len(readings := find_spikes(data[i : i + 1], sensor, span)):
-                rest = WithoutReadings(sensor, readings)
-                (images[i],), (verdict,) = self.recover(recovery, rest.keep(data[i : i + 1]), rest)
-                verdicts[i] = verdict | Verdict.SPIKES
-        if (tame := verdicts == 0).any():
-            images[tame], verdicts[tame] = self.recover(recovery, data[tame], sensor)
-        if np.isinf(span) and coherence(sensor).mean_share.max() < 1e-4:
-            verdicts |= Verdict.UNSEEN_MEAN
-        return images, verdicts
+        spiky, raised = may_hold_spikes(data, sensor), may_hold_offset(data, sensor)
+        tame = np.ones(len(data), bool)
+        for i in np.flatnonzero(spiky | raised):
+            one = data[i : i + 1]
+            readings = find_spikes(one, sensor, span) if spiky[i] else np.zeros(0, int)
+            offsets = sensor.offsets if raised[i] and has_offset(one, sensor) else None
+            if len(readings) or offsets is not None:
+                rest, tame[i] = WithoutReadings(sensor, readings, offsets), False
+                (images[i],), (reports[i],) = self.recover(recovery, rest.keep(one), rest)
+                reports["verdict"][i] |= Verdict.SPIKES * bool(len(readings))
+                if offsets is not None:
+                    missed = one - sensor.forward(images[i : i + 1])
+                    reports["offset"][i] = size_of_offset(missed, sensor, readings)
+        if tame.any():
+            images[tame], reports[tame] = self.recover(recovery, data[tame], sensor)
+        if np.isinf(span) and np.sum(sensor.flat_response() ** 2) < 1e-4 * images[0].size:
+            reports["verdict"] |= Verdict.UNSEEN_MEAN
+        return images, reports
 
     def recover(self, recovery: Recovery, data: Array, sensor: Sensor) -> tuple[Array, Array]:
         """As a call, for a shared sensor, with every reading taken as sound."""
         solution = recovery(data, sensor)
         if (diverged := solution.diverged).any():
             solution.images[diverged] = self._variation(self.bounds)(data[diverged], sensor).images
-        images, verdicts = self._check(recovery, data, sensor, solution)
-        return images, verdicts | diverged * int(Verdict.DIVERGED)
+        images, reports = self._check(recovery, data, sensor, solution)
+        reports[diverged] = blank_reports(1)
+        reports["verdict"][diverged], reports["prior"][diverged] = (
+            Verdict.DIVERGED,
+            "total variation",
+        )
+        return images, reports
+
+    def photon_gain(self, recovery: Recovery, counts: Array, data: Array, sensor: Sensor) -> float:
+        """Return what a photon adds to one image's ``counts``, by the noise that it is found in."""
+        level = float(recovery(data, sensor).errors[0, 1] * np.mean(sensor.gain))
+        return photon_gain(counts, level**2 / variances(counts).mean())
 
     def stands_out(self, solution: Solution) -> Array:
         """Tell which images have more error than those of ``fit`` led one to expect."""
@@ -100,11 +122,26 @@ class Checks:
         self, recovery: Recovery, data: Array, sensor: Sensor, solution: Solution
     ) -> tuple[Array, Array]:
         assert isinstance(recovery, DenoiserRecovery)
-        images, errors, verdicts = solution.images, solution.errors[:, 0], np.zeros(len(data), int)
+        images, errors, reports = solution.images, solution.errors, blank_reports(len(data))
+        reports["prior"] = recovery.prior.name
         for other in self._others(recovery, sensor.shape):
             if len(some := np.flatnonzero(self.stands_out(solution))):
                 found = other(data[some], sensor)
-                wins = (_LEAD * found.errors[:, 0] < errors[some]) & ~found.diverged
-                images[some[wins]], errors[some[wins]] = found.images[wins], found.errors[wins, 0]
-                verdicts[some[wins]] = Verdict.REPLACED
-        return images, verdicts
+                wins = (_LEAD * found.errors[:, 0] < errors[some, 0]) & ~found.diverged
+                won = some[wins]
+                images[won], errors[won] = found.images[wins], found.errors[wins]
+                reports["verdict"][won], reports["prior"][won] = Verdict.REPLACED, other.prior.name
+        reports["error"], reports["noise"] = errors[:, 0], errors[:, 1] * np.mean(sensor.gain)
+        power = row_dot(data, data)[:, 0].astype(np.float64)
+        reports["snr"] = 10 * np.log10((power + 1e-30) / (errors[:, 2] + 1e-10 * power + 1e-30))
+        reports["verdict"] |= self._unpredicted(data, sensor, errors) * int(Verdict.UNPREDICTED)
+        return images, reports
+
+    def _unpredicted(self, data: Array, sensor: Sensor, errors: Array) -> Array:
+        """Tell which images predict their readings little better than a flat one would."""
+        count, varied = sensor.n_measurements, without_mean(data, sensor)
+        error, noise, missed = errors.T
+        excess = np.fmax(blind_noise(data, sensor)[:, 0] ** 2 - error**2, 0)
+        missed = missed + count * (_CONTRADICTION * excess - noise**2 * (self.noise is not None))
+        variation = row_dot(varied, varied)[:, 0] + 1e-6 * row_dot(data, data)[:, 0] + 1e-9
+        return np.asarray(missed > (_UNPREDICTED + _CHANCE / np.sqrt(count)) * variation)

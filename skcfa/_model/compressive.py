@@ -6,14 +6,16 @@ from functools import cached_property
 
 import numpy as np
 
+from skcfa._model.border import within_frame
 from skcfa._model.checks import Checks
 from skcfa._model.coding import Coding
 from skcfa._model.denoising import DenoiserRecovery
+from skcfa._model.deviation import deviations
 from skcfa._model.model import SCORE_CAP, Model, Output
 from skcfa._model.photons import recover_counts
 from skcfa._model.recovery import Recovery
+from skcfa._model.report import Verdict, blank_reports
 from skcfa._model.stack import filter_dot, normalize
-from skcfa._model.verdict import Verdict
 from skcfa._priors.decoder import Decoder
 from skcfa._priors.factors import FactorPrior
 from skcfa._priors.value_range import ValueRange
@@ -121,45 +123,65 @@ class CompressiveModel(Model):
         per_image: PerImage,
         measured: bool,
     ) -> tuple[Array, Array]:
-        truth, counts = None, rows / self.units.scale if self.photons and measured else None
-        if measured:
-            rows = self.camera.normalize(rows, self.units, image_shape, per_image)
-        else:
-            truth = self.units.normalize(to_planar(rows, planar_shape(image_shape)))
+        truth, units = None, self.units
+        if not measured:
+            truth, units = units.normalize(to_planar(rows, planar_shape(image_shape))), Units()
             rows = self.camera.measure(to_rows(truth), image_shape, per_image)
-        data, sensor = self.camera.observe(rows, image_shape, per_image)
+
+        def observe(camera: Camera, rows: Array, shape: ImageShape) -> tuple[Array, Sensor]:
+            return camera.observe(camera.normalize(rows, units, shape, per_image), shape, per_image)
+
+        def recover(camera: Camera, some: Array, shape: ImageShape) -> tuple[Array, Array]:
+            """Return the images, each stacked on its deviations if they are wanted."""
+            data, sensor = seen if some is rows else observe(camera, some, shape)
+            counts = some / units.scale if self.photons and measured else None
+            images, reports = self._recover(data, sensor, counts)
+            if output != "images and deviations":
+                return images[:, None], reports
+            spread = deviations(self._recovery, images, reports, data, sensor)
+            return np.stack([images, spread], axis=1), reports
+
+        data, sensor = seen = observe(self.camera, rows, image_shape)
         if measured and output == "score":
             kept, held = hold_out(sensor)
             part = sensor.memo.get(("fold", 0), lambda: SomeRows(sensor, kept))
-            _, images, verdicts = self._recover(data.take(kept, axis=1), part, None)
-            return decibels((sensor.forward(images) - data).take(held, axis=1), SCORE_CAP), verdicts
-        codes, images, verdicts = self._recover(data, sensor, counts)
+            images, reports = self._recover(data.take(kept, axis=1), part, None)
+            images = self._bound(images, part)[1]
+            return decibels((sensor.forward(images) - data).take(held, axis=1), SCORE_CAP), reports
+        if output == "codes" and not self.checks:
+            codes, images, *_ = self._recovery(data, sensor)
+            codes = codes if codes.size else self._coding(self.filters, images).codes
+            return self._finish(output, images, codes, truth), blank_reports(len(rows))
+        if self.factors and not per_image:
+            found, reports = within_frame(recover, self.camera, rows, image_shape)
+        else:
+            found, reports = recover(self.camera, rows, image_shape)
+        codes, images = self._bound(np.ascontiguousarray(found[:, 0]), sensor)
+        if output == "images and deviations":
+            spread = found[:, 1] * np.float64(self.units.scale) * self.units.gains
+            return np.stack([to_rows(self.units.restore(images)), to_rows(spread)], 1), reports
         if output == "codes" and not codes.size:
             codes = self._coding(self.filters, images).codes
         result = self._finish(output, images, codes, truth)
         if output == "pooled" and self.decoder and self.n_scores:
-            # The decoder reads the measurements as they were, unless they held spikes.
-            sound = (verdicts & Verdict.SPIKES == 0)[:, None, None, None]
-            scores = self.decoder(np.where(sound, sensor.project(images, data), images), "classes")
-            result = np.hstack([result, scores])
-        return result, verdicts
+            # The decoder reads the measurements as they were, unless they held spikes or an offset.
+            sound = (reports["verdict"] & Verdict.SPIKES == 0) & (reports["offset"] == 0)
+            read = np.where(sound[:, None, None, None], sensor.project(images, data), images)
+            result = np.hstack([result, self.decoder(read, "classes")])
+        return result, reports
 
-    def _recover(
-        self, data: Array, sensor: Sensor, counts: Array | None
-    ) -> tuple[Array, Array, Array]:
+    def _recover(self, data: Array, sensor: Sensor, counts: Array | None) -> tuple[Array, Array]:
         if not self.checks:
-            return *self._recovery(data, sensor)[:2], np.zeros(len(data), int)
+            return self._recovery(data, sensor).images, blank_reports(len(data))
         if counts is None:
-            images, verdicts = self.checks(self._recovery, data, sensor)
-        else:
-            images, verdicts = recover_counts(self._recovery, self.checks, counts, data, sensor)
-        if not (self.factors and self.coding.penalty.sparsity):
-            return np.empty(0), images, verdicts
+            return self.checks(self._recovery, data, sensor)
+        return recover_counts(self._recovery, self.checks, counts, data, sensor)
+
+    def _bound(self, images: Array, sensor: Sensor) -> tuple[Array, Array]:
+        """Return the codes within any ``sparsity``, and the images as far as they draw them."""
+        if not (self.checks and self.factors and self.coding.penalty.sparsity):
+            return np.empty(0), images
         # The bound holds for all that was not measured. What was, stays as it was recovered.
         codes, drawn, *_ = self._coding(self.filters, images)
         drawn = np.clip(drawn, *(f(images, (1, 2, 3), keepdims=True) for f in (np.min, np.max)))
-        return (
-            codes,
-            self.checks.bounds.project(sensor.project(drawn, sensor.forward(images))),
-            verdicts,
-        )
+        return codes, self.checks.bounds.project(sensor.project(drawn, sensor.forward(images)))

@@ -5,10 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skcfa._model.model import Model
-from skcfa._noise.estimate import ignored_directions, noise_levels
 from skcfa._priors.protocols import Channels, DenoiserPrior, GaussianPrior
+from skcfa._priors.start import first_estimate
 from skcfa._priors.stationary import Stationary
-from skcfa._priors.total_variation import TotalVariation
 from skcfa._priors.value_range import ValueRange
 from skcfa._priors.weighted import Weighted
 from skcfa._runtime.geometry import image_deviation
@@ -16,8 +15,7 @@ from skcfa._runtime.types import Array
 from skcfa._solvers.admm import Solution
 from skcfa._solvers.annealed import annealed_admm
 from skcfa._solvers.message_passing import GUIDED, USUAL, message_passing
-from skcfa._solvers.primal_dual import primal_dual
-from skcfa.sensing._coherence import coherence
+from skcfa.sensing._coherence import coherence, rate_of
 from skcfa.sensing._per_image import each_image
 from skcfa.sensing._sensor import Sensor
 
@@ -27,19 +25,20 @@ _MOST_RATE = 0.7  # Past this, message passing cannot tell noise from its own er
 _MOST_NOISE_GAIN = 8  # Past this, undoing the sensing magnifies its noise too much.
 _MOST_COLOURS = 4
 _FEW = 128  # Measurements. With more, it matters little where message passing starts.
-_STILL_SHARE = 0.5  # Of the noise that is estimated in frames: masks make motion look like it.
-_EDGE_STEPS, _EDGE_SHARE = 150, 0.25
 _WILD = 20  # Deviations of the first estimate by which a result may differ from it.
 
 
 def suits_message_passing(sensor: Sensor) -> bool:
     """Tell whether the sensing leaves errors white."""
-    rate, noise_gain, _, incoherent, *_ = coherence(sensor)
-    return bool(
-        incoherent
-        and rate.mean() < _MOST_RATE
-        and noise_gain.mean() < _MOST_NOISE_GAIN * rate.mean()
-    )
+    if (rate := rate_of(sensor).mean()) >= _MOST_RATE:
+        return False
+    found = coherence(sensor)
+    return bool(found.incoherent and found.noise_gain.mean() < _MOST_NOISE_GAIN * rate)
+
+
+def noise_in(data: Array, sensor: Sensor, level: float) -> Array:
+    """Return each image's deviation in ``data``, given a ``level`` in the user's terms."""
+    return np.full((len(data), 1), level / sensor.gain, np.float32)
 
 
 def channels_of(sensor: Sensor) -> Channels:
@@ -61,7 +60,6 @@ class DenoiserRecovery:
     #: Statistics of aligned images, which know places as no convolution can, and their share.
     gaussian: GaussianPrior | None = None
     blend: float = 0.0
-    held_share: float = 0.0  # Of the measurements, for ADMM to find its error by.
     neutral_alpha: float | None = None  # The ``alpha`` that takes the prior as it was trained.
     weights: tuple[float, float] = (1.0, 1.0)  # Of the prior, at first and at last.
 
@@ -93,56 +91,41 @@ class DenoiserRecovery:
             change /= 1 + (solution.errors[:, 1, None, None, None] / image_deviation(change)) ** 4
         return solution._replace(images=self.bounds.project(solution.images + self.blend * change))
 
+    def _known(self, data: Array, sensor: Sensor) -> Array | None:
+        return None if self.noise is None else noise_in(data, sensor, self.noise)
+
     def _anneal(
-        self, prior: DenoiserPrior, data: Array, sensor: Sensor, start: Array, noise: Array
-    ) -> tuple[Array, Array]:
-        channels, images, errors = channels_of(sensor), np.empty_like(start), np.empty(len(data))
-        coarse = (noise[:, 0] == 0) & (channels == "colours" and coherence(sensor).coarse)
-        for kind in np.unique(coarse):
-            some = coarse == kind
-            problem = data[some], sensor, start[some], noise[some], channels
-            images[some], errors[some] = annealed_admm(
-                prior, self.bounds, *problem, self.relief, kind, self.held_share
-            )
-        if coarse.any():  # Beside an edge the network rings and total variation makes steps.
-            first = start[coarse]
-            problem_of_edges = TotalVariation(), first, data[coarse], sensor, _EDGE_STEPS
-            flat = primal_dual(*problem_of_edges, peak=4 * image_deviation(first))
-            images[coarse] += _EDGE_SHARE * (self.bounds.project(flat) - images[coarse])
-        return images, errors
+        self, prior: DenoiserPrior, data: Array, sensor: Sensor
+    ) -> tuple[Array, Array, Array]:
+        problem = (
+            data,
+            sensor,
+            first_estimate,
+            self._known(data, sensor),
+            channels_of(sensor),
+            self.relief,
+        )
+        return annealed_admm(prior, self.bounds, *problem)
 
     def _solve(self, data: Array, sensor: Sensor, guide: Array | None = None) -> Solution:
-        """Its ``errors`` are the deviations of the solver's error, and of the noise."""
-        prior = Weighted(self.prior, *self.weights)
-        known = None if self.noise is None else noise_levels(self.noise, data, sensor)
-        passing = suits_message_passing(sensor)
-        start = (Stationary().rough if passing else Stationary().estimate)(data, sensor)
-        images, done = np.empty_like(start), np.zeros(len(data), bool)
-        noise = np.zeros((len(data), 1), np.float32)
-        errors = np.zeros(len(data))
+        prior, n = Weighted(self.prior, *self.weights), len(data)
+        images, start = np.empty((2, n, *sensor.shape), np.float32)
+        done, errors = np.zeros(n, bool), np.zeros((n, 3))
         with np.errstate(over="ignore", invalid="ignore"):
-            if passing:
-                images, done, noise, errors = message_passing(
+            if suits_message_passing(sensor):
+                start = Stationary().rough(data, sensor)
+                images, done, noise, error = message_passing(
                     prior,
                     self.bounds,
                     data,
                     sensor,
                     start if guide is None else guide,
-                    known,
+                    self._known(data, sensor),
                     USUAL if guide is None else self.guided_pace,
                 )
-            if not done.all():
-                noise[~done] = noise_levels(self.noise, data[~done], sensor)
-                if (
-                    known is None
-                    and channels_of(sensor) == "frames"
-                    and not ignored_directions(sensor)
-                ):
-                    noise[~done] *= _STILL_SHARE
-                if noise[~done].any():
-                    start[~done] = Stationary().denoised(data[~done], sensor, noise[~done])
-                rest = data[~done], sensor, start[~done], noise[~done]
-                images[~done], errors[~done] = self._anneal(prior, *rest)
+                errors = np.column_stack([error, noise, error**2 * sensor.csr * images[0].size])
+            if (rest := ~done).any():
+                images[rest], start[rest], errors[rest] = self._anneal(prior, data[rest], sensor)
             sound = image_deviation(images - start) < _WILD * image_deviation(start) + 1e-3
         solution = Solution.of(np.where(sound, images, self.bounds.project(start)))
-        return solution._replace(diverged=~sound.ravel(), errors=np.column_stack([errors, noise]))
+        return solution._replace(diverged=~sound.ravel(), errors=errors)

@@ -9,13 +9,14 @@ import numpy as np
 from skcfa._convolution.operator import Convolution
 from skcfa._convolution.volume import unroll
 from skcfa._model.coding import Coding
+from skcfa._model.report import blank_reports
 from skcfa._model.stack import Stack
 from skcfa._runtime.geometry import code_shape, decibels, planar_shape, to_planar, to_rows
 from skcfa._runtime.types import Array, ImageShape, Shape
 from skcfa._runtime.units import Units
 from skcfa.sensing._resolve import PerImage
 
-Output: TypeAlias = Literal["images", "codes", "pooled", "score"]
+Output: TypeAlias = Literal["images", "images and deviations", "codes", "pooled", "score"]
 _Model = TypeVar("_Model", bound="Model")
 
 SCORE_CAP = 100.0
@@ -117,6 +118,8 @@ class Model:
         if output == "pooled":
             assert self.features
             return (self.features.count(self) + self.n_scores,)
+        if output == "images and deviations":
+            return 2, *self.layout.user_shape(image_shape)
         return self.layout.user_shape(image_shape) if output == "images" else ()
 
     def __call__(
@@ -127,12 +130,12 @@ class Model:
         per_image: PerImage,
         measured: bool,
     ) -> tuple[Array, Array]:
-        """Return one kind of output for a batch of the user's rows, and the verdict on each."""
+        """Return one kind of output for a batch of the user's rows, and the report on each."""
         truth = self.units.normalize(to_planar(rows, planar_shape(image_shape))).astype(np.float32)
         codes, images = np.empty(0), truth
         if output != "pooled" or not self.features or self.features.codes_first:
             codes, images, *_ = self.coding(self.filters, truth)
-        return self._finish(output, images, codes, truth), np.zeros(len(rows), int)
+        return self._finish(output, images, codes, truth), blank_reports(len(rows))
 
     def _finish(self, output: Output, images: Array, codes: Array, truth: Array | None) -> Array:
         if output == "pooled":

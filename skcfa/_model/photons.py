@@ -10,7 +10,7 @@ import numpy as np
 from skcfa._model.checks import Checks
 from skcfa._model.denoising import DenoiserRecovery, suits_message_passing
 from skcfa._model.recovery import Recovery
-from skcfa._noise.poisson import check_counts, estimate_gain, relief, variances
+from skcfa._noise.poisson import check_counts, relief, variances
 from skcfa._runtime.geometry import blur
 from skcfa._runtime.types import Array
 from skcfa.sensing._coherence import flat_gain
@@ -25,7 +25,9 @@ def _recover_one(
     recovery: Recovery, checks: Checks, counts: Array, data: Array, sensor: Sensor
 ) -> tuple[Array, Array]:
     check_counts(counts.min(), counts.max())
-    level = float(np.sqrt(estimate_gain(counts, sensor) * variances(counts).mean()))
+    level = float(
+        np.sqrt(checks.photon_gain(recovery, counts, data, sensor) * variances(counts).mean())
+    )
     recovery = recovery.with_noise(level) or recovery
     if isinstance(recovery, DenoiserRecovery) and not suits_message_passing(sensor):
         first = blur(recovery(data, sensor).images, 1.0)
@@ -38,7 +40,7 @@ def _recover_one(
 def recover_counts(
     recovery: Recovery, checks: Checks, counts: Array, data: Array, sensor: Sensor
 ) -> tuple[Array, Array]:
-    """Return images and verdicts. ``counts`` are the readings at our scale, with any pedestal."""
+    """Return images and reports. ``counts`` are the readings at our scale, with any pedestal."""
     pairs = [
         _recover_one(recovery, checks, counts[i : i + 1], *one)
         for i, one in enumerate(each_image(data, sensor))

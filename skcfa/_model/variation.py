@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from skcfa._noise.estimate import noise_levels
+from skcfa._model.denoising import noise_in
 from skcfa._priors.stationary import Stationary
 from skcfa._priors.total_variation import TotalVariation
 from skcfa._priors.value_range import ValueRange
@@ -18,14 +18,17 @@ _SLOPE = 0.4  # The typical difference of neighbours, in those: the Laplace prio
 
 @dataclass(frozen=True)
 class VariationRecovery:
-    """It follows each image's own scale and noise."""
+    """It follows each image's own scale."""
 
     bounds: ValueRange
     noise: float | None
     max_iter: int
 
+    def _levels(self, data: Array, sensor: Sensor) -> Array:
+        return noise_in(data, sensor, self.noise or 0.0)
+
     def __call__(self, data: Array, sensor: Sensor) -> Solution:
-        noise = noise_levels(self.noise, data, sensor)
+        noise = self._levels(data, sensor)
         start = Stationary().denoised(data, sensor, noise)
         deviation = image_deviation(start)
         weight = noise[..., None, None] ** 2 / (_SLOPE * deviation)

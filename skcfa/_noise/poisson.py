@@ -5,7 +5,6 @@ The likelihood is met by Gaussian noise with the variances of an earlier estimat
 
 import numpy as np
 
-from skcfa._noise.estimate import estimate_level
 from skcfa._runtime.geometry import blur
 from skcfa._runtime.types import Array
 from skcfa.sensing._sensor import Sensor
@@ -41,15 +40,13 @@ def _step(readings: Array) -> float:
     )
 
 
-def estimate_gain(counts: Array, sensor: Sensor) -> float:
-    """Return what one photon adds to a reading.
+def photon_gain(counts: Array, estimate: float) -> float:
+    """Return what one photon adds to a reading, given an ``estimate`` from the noise.
 
     Whole counts show it exactly, unless they are steps of a converter that a photon spans many of.
-    Otherwise it is the variance of twice their root (Anscombe's transform).
     """
-    even = sensor.prepare(2 * np.sqrt(variances(counts)))
-    found, step = float((estimate_level(even, sensor) * sensor.gain)[0, 0]) ** 2, _step(counts)
-    return step if found < _LEVEL_MARGIN * step else found
+    step = _step(counts)
+    return step if estimate < _LEVEL_MARGIN * step else estimate
 
 
 def relief(variance: Array, sensor: Sensor) -> Array:

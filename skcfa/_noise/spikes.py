@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import ndimage
 
-from skcfa._noise.estimate import ignored_directions, ignored_part, smooth_gram, without_mean
+from skcfa._noise.residuals import ignored_directions, ignored_part, surprise
 from skcfa._runtime.types import Array
 from skcfa.sensing._coherence import coherence
-from skcfa.sensing._sensor import Sensor, conjugate_gradients
+from skcfa.sensing._sensor import Sensor, without_mean
 
 _SCREEN, _WILD = 4.5, 7.0  # Robust standard deviations.
 _NEIGHBOURS = 33  # Readings in a row, which see one block or one band.
@@ -37,9 +37,7 @@ def find_spikes(data: Array, sensor: Sensor, span: float) -> Array:
     does, so there a reading is wild only if the others contradict it, or it needs wild pixels.
     """
     data = without_mean(data, sensor)
-    # Each entry of this dual is what the other readings fail to predict of one.
-    dual = conjugate_gradients(lambda q: smooth_gram(q, sensor) + 0.05 * q, data, 12, 1e-2)
-    scores = _scores(dual, sensor, True)[0]
+    scores = _scores(surprise(data, sensor), sensor, True)[0]
     readings = np.flatnonzero(scores > _WILD)
     if not 0 < len(readings) <= min(_MOST_SHARE * sensor.n_measurements, _MOST_SPIKES):
         return readings[:0]

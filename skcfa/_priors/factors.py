@@ -48,6 +48,8 @@ class Volumes:
 class FactorPrior:
     """``filters{layer}`` in the weights are laid out as those of a ``Stack``."""
 
+    name = "factors"
+
     weights: Weights
     strides: tuple[tuple[int, int], ...]  # Of each layer that it uses.
     memo: Memo = field(default_factory=Memo, init=False, repr=False)

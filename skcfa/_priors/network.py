@@ -114,6 +114,8 @@ class View:
 class NetworkPrior:
     """A trained network."""
 
+    name = "network"
+
     weights: Weights
     upright: bool = False  # Whether it was adapted to images that are never mirrored or turned.
     memo: Memo = field(default_factory=Memo, repr=False)

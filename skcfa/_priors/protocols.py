@@ -96,6 +96,10 @@ class GaussianPrior(Protocol):
 class DenoiserPrior(Protocol):
     """A prior known by its posterior mean under white noise."""
 
+    @property
+    def name(self) -> str:
+        """What the user is told that it is."""
+
     def denoiser(self, guide: Array, view: int, channels: Channels = "colours") -> Denoiser:
         """Return D for images like ``guide``.
 

@@ -36,6 +36,8 @@ def _shrink(signals: Array, levels: Array, size: int) -> tuple[Array, Array]:
 class SpectralPrior:
     """It follows each signal's scale and offset. Thin pictures are signals along their length."""
 
+    name = "spectra"
+
     def denoiser(self, guide: Array, view: int, channels: Channels = "colours") -> Denoiser:
         axis = 2 + int(np.argmax(guide.shape[2:]))
         length = guide.shape[axis]

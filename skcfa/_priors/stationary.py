@@ -1,5 +1,6 @@
 """A Gaussian whose amplitudes fall as 1/f, the same everywhere: it needs no training."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,7 +8,7 @@ from scipy import fft
 
 from skcfa._runtime.geometry import row_dot
 from skcfa._runtime.types import Array, Shape
-from skcfa.sensing._sensor import Sensor, conjugate_gradients
+from skcfa.sensing._sensor import RIDGE, Sensor, conjugate_gradients
 
 
 @dataclass(frozen=True)
@@ -20,17 +21,31 @@ class Stationary:
     def estimate(self, measurements: Array, sensor: Sensor) -> Array:
         return self.denoised(measurements, sensor, None)
 
-    def rough(self, measurements: Array, sensor: Sensor) -> Array:
-        """Return a quicker estimate, which has the right range and coarse shapes."""
-        return self.denoised(measurements, sensor, None, 6)
-
-    def denoised(
-        self, measurements: Array, sensor: Sensor, noise: Array | None, steps: int = 25
+    def rough(
+        self, measurements: Array, sensor: Sensor, noise: Array | None = None, steps: int = 6
     ) -> Array:
+        """Return a quicker estimate, which has the right range and coarse shapes."""
+
+        def solve(right: Array, shift: float | Array) -> Array:
+            return sensor.precondition(right, np.asarray(shift + RIDGE, np.float32))
+
+        return self._mean(measurements, sensor, noise, steps, solve)
+
+    def denoised(self, measurements: Array, sensor: Sensor, noise: Array | None) -> Array:
         """Return the mean image, given measurements with a deviation of ``noise`` for each."""
+        return self._mean(measurements, sensor, noise, 25, sensor.solve)
+
+    def _mean(
+        self,
+        measurements: Array,
+        sensor: Sensor,
+        noise: Array | None,
+        steps: int,
+        solve: Callable[[Array, float | Array], Array],
+    ) -> Array:
         channels, h, w = sensor.shape
         flat = sensor.forward(np.ones((len(measurements), *sensor.shape), np.float32))
-        weighted = sensor.solve(flat, 0.0 if noise is None else np.sign(noise))
+        weighted = solve(flat, 0.0 if noise is None else np.sign(noise))
         level = row_dot(weighted, measurements) / (row_dot(weighted, flat) + 1e-6)
         # A spectrum that is flat over the band that the measurements determine keeps the system
         # well conditioned, so a few steps solve it.
@@ -58,6 +73,6 @@ class Stationary:
             varied,
             steps=steps,
             tolerance=1e-3,
-            precondition=lambda q: sensor.solve(q, ridge),
+            precondition=lambda q: solve(q, ridge),
         )
         return np.asarray(level[..., None, None] + spread(q))

@@ -18,6 +18,10 @@ class Weighted:
     first: float
     last: float
 
+    @property
+    def name(self) -> str:
+        return self.prior.name
+
     def denoiser(self, guide: Array, view: int, channels: Channels = "colours") -> Denoiser:
         weight = self.last * (self.first / self.last) ** max(1 - view / _SCHEDULE, 0)
         denoise = self.prior.denoiser(guide, view, channels)

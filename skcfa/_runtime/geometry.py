@@ -11,13 +11,21 @@ from scipy import ndimage
 from skcfa._runtime.types import Array, ImageShape, Shape
 
 
+def brief(value: object) -> str:
+    """Return what a message shows of a value: never a whole array."""
+    text = repr(value)
+    return text if len(text) <= 60 else f"<{type(value).__name__} {getattr(value, 'shape', '…')}>"
+
+
 def positive_ints(
     value: object, name: str, lengths: Sequence[int], example: str
 ) -> tuple[int, ...]:
     """Return ``value`` as a tuple of positive ints of one of the allowed lengths."""
     items = tuple(np.array(value, object, ndmin=1))
     if len(items) not in lengths or not all(isinstance(i, Integral) and int(i) > 0 for i in items):
-        raise ValueError(f"{name}={value!r} is not valid: give {example}, as positive integers.")
+        raise ValueError(
+            f"{name}={brief(value)} is not valid: give {example}, as positive integers."
+        )
     return tuple(int(i) for i in items)
 
 

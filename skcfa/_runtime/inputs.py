@@ -12,7 +12,7 @@ from numpy.random import RandomState
 from numpy.typing import ArrayLike, DTypeLike
 from scipy import sparse
 
-from skcfa._runtime.geometry import inner_shape, planar_shape, to_planar
+from skcfa._runtime.geometry import brief, inner_shape, planar_shape, to_planar
 from skcfa._runtime.types import Array, ImageShape, Index
 from skcfa._runtime.units import Units
 
@@ -32,14 +32,20 @@ def as_numbers(value: Any, name: str = "X") -> Array:
     array = np.asarray(value)
     if array.dtype.kind == "c":
         raise ValueError(
-            f"Complex data not supported in {name}. Images are real, and complex measurements "
-            'need input="measurements" and a complex sensing, such as FourierSensing.'
+            f"Complex data not supported in {name}. An estimator's images are real: complex "
+            'measurements of them need input="measurements" and a complex sensing, such as '
+            "FourierSensing. For a complex scene, call recover with dtype=complex."
         )
     if array.dtype.kind == "O":
         return array.astype(np.float64)
     if array.dtype.kind not in "buif":
         raise ValueError(f"{name} must hold numbers, not {array.dtype}. Load or convert it first.")
     return array
+
+
+def as_complex(value: Any, name: str) -> Array:
+    """Return a complex copy of an array of numbers."""
+    return np.array(value if np.iscomplexobj(value) else as_numbers(value, name), np.complex128)
 
 
 def finite_range(array: Array, name: str) -> tuple[float, float]:
@@ -163,7 +169,7 @@ def read_source(X: Any) -> tuple[Any, list[ImageShape]]:
             return items, shapes[:1] if len(set(shapes)) == 1 else shapes
     array = as_numbers(X)
     if array.ndim == 0:
-        raise ValueError(f"X must be an array with one image per row, not {X!r}.")
+        raise ValueError(f"X must be an array with one image per row, not {brief(X)}.")
     return array, [array.shape[1:]]
 
 
@@ -299,7 +305,7 @@ def check_value_range(value: object) -> tuple[float, float] | None:
     ends = list(np.array(value, object, ndmin=1))
     if len(ends) != 2 or not all(isinstance(end, Real) for end in ends) or not ends[0] < ends[1]:
         raise ValueError(
-            f"value_range={value!r} is not valid: give (low, high) with low < high, such as "
+            f"value_range={brief(value)} is not valid: give (low, high) with low < high, such as "
             "(0, 255) or (0, np.inf)."
         )
     return float(ends[0]), float(ends[1])

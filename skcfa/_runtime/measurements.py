@@ -1,7 +1,7 @@
 """Reading measurements in the form that an instrument gives them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -32,6 +32,7 @@ class Form(NamedTuple):
     is_complex: bool = False
     shape: tuple[int, ...] | None = None  # That of a capture.
     mask: Array | None = None  # They may lie at these places of a whole frame.
+    inspect: Callable[[Array], None] | None = None  # It warns of slips in one image's measurements.
 
     @property
     def shapes(self) -> list[tuple[int, ...]]:
@@ -40,42 +41,67 @@ class Form(NamedTuple):
         return list(dict.fromkeys(shape for shape in [(self.size,), self.shape, frame] if shape))
 
 
-def _flatten(X: Any, form: Form) -> tuple[Any, bool]:
-    """Return real rows, if X has a shape of the form's, and whether X was one image's."""
-    X = X.toarray() if sparse.issparse(X) else X
+def _remedy(found: tuple[int, ...], form: Form) -> str:
+    """Name the likely cause of a shape that is none of the form's."""
+    if any(found[: -len(shape) - 1 : -1] == shape for shape in form.shapes if shape[1:]):
+        return "They seem to be transposed: swap their axes, as with sinogram.T."
+    if form.mask is not None and any(s[1:] and found[-len(s) - 1 : -1] == s for s in form.shapes):
+        return "If their last axis holds channels, the mask needs it too: np.dstack([mask] * 3)."
+    return "Check the sensing."
+
+
+def flatten(X: Any, form: Form, hint: str = "") -> tuple[Array, bool]:
+    """Return rows, if X has a shape of the form's, and whether X was one image's."""
     array = np.asarray(X)
-    if not form.is_complex or array.dtype.kind != "c":
-        array = as_numbers(X)
-    elif np.ma.is_masked(X):
-        array = np.ma.filled(X, np.nan)
     for shape in form.shapes:
         if (single := array.shape == shape) or (array.shape[1:] == shape and len(array)):
             break
     else:
         raise ValueError(
             f"The measurements have shape {array.shape}, but this sensing gives "
-            f"{' or '.join(map(str, form.shapes))} for each image. If X holds images, set "
-            'input="images".'
-        )
-    if form.is_complex and array.dtype.kind != "c":
-        raise ValueError(
-            "This sensing gives complex values, but the measurements are real. Pass them as "
-            "real + 1j * imaginary: magnitudes alone are not linear in the image."
+            f"{' or '.join(map(str, form.shapes))} for each image. {_remedy(array.shape, form)}"
+            f"{hint}"
         )
     rows = array.reshape(-1, math.prod(shape))
     if form.mask is not None and rows.shape[1] > form.size:
         rows = rows[:, form.mask.ravel()]
+    return rows, single
+
+
+def _real_rows(X: Any, form: Form, hint: str) -> tuple[Any, bool]:
+    X = X.toarray() if sparse.issparse(X) else X
+    if not form.is_complex or not np.iscomplexobj(X):
+        X = as_numbers(X)
+    elif np.ma.is_masked(X):
+        X = np.ma.filled(X, np.nan)
+    rows, single = flatten(X, form, hint)
+    if form.is_complex and rows.dtype.kind != "c":
+        raise ValueError(
+            "This sensing gives complex values, but the measurements are real. Pass them as "
+            "real + 1j * imaginary: magnitudes alone are not linear in the image."
+        )
+    if form.inspect and np.isfinite(rows[0]).all():
+        form.inspect(rows[0])
     return to_real(rows), single
 
 
-def read_measurements(X: ArrayLike, forms: Sequence[Form], owner: str) -> Samples:
-    """Check a stack of measurements, or one image's. There is one form, or one for each image."""
+def read_measurements(X: ArrayLike, forms: Sequence[Form], owner: str | None = None) -> Samples:
+    """Check a stack of measurements, or one image's. There is one form, or one for each image.
+
+    ``owner`` is the estimator that was given them. A function has no ``input`` to advise.
+    """
+    hint = ' If X holds images, set input="images".' * bool(owner)
+    if not owner and np.iscomplexobj(X) and not forms[0].is_complex:
+        raise ValueError(
+            "The measurements are complex, but the sensing is real. For a complex scene, call "
+            "recover with dtype=complex."
+        )
     widths, single = [form.size * (1 + form.is_complex) for form in forms], False
     if any(form.is_complex or len(form.shapes) > 1 for form in forms):
         if len(forms) == 1:
-            X, single = _flatten(X, forms[0])
+            X, single = _real_rows(X, forms[0], hint)
         else:
-            X = [_flatten(y, form)[0].ravel() for y, form in zip(X, forms, strict=True)]  # type: ignore[arg-type]
+            X = [_real_rows(y, form, hint)[0].ravel() for y, form in zip(X, forms, strict=True)]  # type: ignore[arg-type]
     (source, shapes), width = read_source(X), max(widths)
     if len(set(widths)) > 1:
         if shapes != [(count,) for count in widths]:
@@ -89,16 +115,23 @@ def read_measurements(X: ArrayLike, forms: Sequence[Form], owner: str) -> Sample
         source, n, first, single = source[None], 1, (n,), True
     if len(shapes) > 1 or len(first) > 1:
         raise ValueError(
-            f'With input="measurements", X must be (n, {width}), not {(n, *first)}. If X '
-            'holds images, set input="images".'
+            f"The measurements must be (n, {width}), one row for each image, not {(n, *first)}."
+            f"{hint}"
         )
     if first != (width,):
         if first == ():
-            remedy = f"Reshape your data to (n, {width})."
+            remedy = f"Reshape your data to (n, {width}), or check the sensing."
         elif n == width:
-            remedy = "X seems to hold an image's measurements in each column: pass X.T."
+            remedy = (
+                f"Each column seems to be an image's: pass {'X' if owner else 'measurements'}.T."
+            )
         else:
-            remedy = 'Check sensing, csr and image_shape. If X holds images, set input="images".'
+            remedy = f"Check the sensing{', csr' * bool(owner)} and image_shape.{hint}"
+        if not owner:
+            raise ValueError(
+                f"There are {(first or (n,))[0]} measurements, but the sensing takes {width} of "
+                f"each image. {remedy}"
+            )
         raise ValueError(
             f"X has {(first or (n,))[0]} features, but {owner} is expecting {width} features as "
             f"input, one per measurement. {remedy}"

@@ -67,7 +67,8 @@ class Solution(NamedTuple):
     converged: Array
     #: Whether it blew up, so that the image is only a first estimate.
     diverged: Array
-    #: A row of what the solver measured of its own error, if anything.
+    #: A row of what the solver measured of its own error, if anything. With a denoiser: the
+    #: deviations of its error and of the noise, and the squared error to expect in all readings.
     errors: Array
 
     @classmethod
@@ -75,7 +76,7 @@ class Solution(NamedTuple):
         """Return the solution of a solver that has no codes."""
         n = len(images)
         converged, diverged = np.ones(n, bool), np.zeros(n, bool)
-        return cls(np.empty((n, 0)), images, converged, diverged, np.zeros((n, 2)))
+        return cls(np.empty((n, 0)), images, converged, diverged, np.zeros((n, 3)))
 
     @classmethod
     def join(cls, parts: Iterable["Solution"]) -> "Solution":

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skcfa._estimators.parameters import COUNT, NON_NEGATIVE
+from skcfa._estimators.scenes import read_scenes
 from skcfa._learning.in_situ import guess_peak
 from skcfa._runtime.geometry import check_image_shape, to_rows
-from skcfa._runtime.measurements import read_measurements
 from skcfa._runtime.types import Array
 from skcfa._runtime.workers import Workers
 from skcfa.sensing._camera import Camera
@@ -19,6 +19,7 @@ from skcfa.sensing._sensor import Sensor
 
 RULES = {"max_iter": [COUNT], "tol": [NON_NEGATIVE]}
 _BATCH_VALUES = 40_000
+_LOOSE = 3.0  # A bound that is this many times the first estimates tells nothing of their size.
 
 
 def read_camera(sensing: Sensing, image_shape: tuple[int, ...] | None) -> Camera:
@@ -38,19 +39,24 @@ def run_baseline(
     camera: Camera,
     n_jobs: int | None,
     scale: float | None = None,
+    real: bool = False,
 ) -> Array:
-    """Run ``method(data, sensor, scale)`` on batches, in units where the peak is about 1."""
-    shape = camera.image_shape
-    samples = read_measurements(measurements, camera.forms(shape), "sensing")
-    if scale is None or not math.isfinite(scale):
-        unit = samples.peak or 1.0
-        scale = unit * guess_peak(*camera.observe(samples.rows(slice(16)) / unit, shape))
+    """Run ``method(data, sensor, scale)`` on batches, in units where the peak is about 1.
+
+    ``scale`` is what the peak is said to be, and ``real`` rules out a complex scene.
+    """
+    scenes = read_scenes(measurements, camera, float if real else None)
+    samples, camera, shape = scenes.samples, scenes.camera, scenes.camera.image_shape
+    unit = samples.peak or 1.0
+    peak = unit * guess_peak(*camera.observe(samples.rows(slice(16)) / unit, shape))
+    size = scale if scale and scale < _LOOSE * peak else peak
 
     def solve(rows: Array) -> Array:
-        data, sensor = camera.observe(rows / scale, shape)
-        return to_rows(method(data, sensor, scale)) * np.float64(scale)
+        data, sensor = camera.observe(rows / size, shape)
+        return to_rows(method(data, sensor, size)) * np.float64(size)
 
     workers = Workers(n_jobs)
     batches = workers.split(len(samples), max(_BATCH_VALUES // math.prod(shape), 1))
     out = np.empty((len(samples), *shape), samples.dtype)
-    return workers.gather(solve, batches, lambda batch: (samples.rows(batch),), out=out)
+    workers.gather(solve, batches, lambda batch: (samples.rows(batch),), out=out)
+    return scenes.images(out)

@@ -59,7 +59,8 @@ def linear_estimate(
         )
         gaussian = simulation.refit(simulation.choose_gaussian())
 
-    def method(data: Array, sensor: Sensor, _: float) -> Array:
-        return gaussian.estimate(data, sensor)
+    def method(data: Array, sensor: Sensor, size: float) -> Array:
+        ratio = np.float32(size / (scale or size))
+        return np.asarray(gaussian.estimate(data * ratio, sensor) / ratio)
 
-    return run_baseline(method, measurements, camera, n_jobs, scale)
+    return run_baseline(method, measurements, camera, n_jobs, scale, training_images is not None)

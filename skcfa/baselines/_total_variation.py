@@ -44,7 +44,7 @@ def total_variation(
     image_shape : tuple of int
         ``(h, w)``, ``(h, w, channels)`` or ``(length,)``.
     value_range : (float, float), optional
-        Bounds on the pixels.
+        Bounds on the pixels. Without them, the scene of a ``CoilSensing`` is complex.
     weight : float, default=0
         For images with a peak of 1 and rows of A with norm 1. At 0, the result has the least
         total variation of all the images that explain the measurements exactly.
@@ -76,9 +76,8 @@ def total_variation(
             bounds=None if value_range is None else ValueRange(low / scale, high / scale),
         )
 
-    return run_baseline(
-        method, measurements, read_camera(sensing, image_shape), n_jobs, max(-low, high)
-    )
+    camera, bounded = read_camera(sensing, image_shape), value_range is not None
+    return run_baseline(method, measurements, camera, n_jobs, max(-low, high), bounded)
 
 
 @validate_params({"weight": [POSITIVE], **RULES}, prefer_skip_nested_validation=True)

@@ -1,6 +1,6 @@
 """A fitted sensing, for images of whatever size it allows."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -10,10 +10,11 @@ from skcfa._runtime.memo import Memo
 from skcfa._runtime.types import Array, ImageShape
 from skcfa._runtime.units import Units
 from skcfa.sensing._block import BlockSensing
-from skcfa.sensing._dispatch import Sensing, form_of, make_sensor, measure
+from skcfa.sensing._dispatch import Sensing, form_of, make_sensor, measure, steady, widen
 from skcfa.sensing._per_image import PerImageSensor, pad_rows
 from skcfa.sensing._resolve import PerImage, draw_sensing, read_sensing
 from skcfa.sensing._sensor import Sensor
+from skcfa.sensing._weighted import weigh
 
 _TRIAL_SIDE = 64
 
@@ -27,6 +28,7 @@ class Camera:
     name: str | None = None
     csr: float = 1.0
     seed: int = 0
+    weights: Array | None = None  # Of each reading, if their noise differs.
     memo: Memo = field(default_factory=lambda: Memo(4), repr=False)
 
     def sensing_for(self, image_shape: ImageShape) -> Sensing:
@@ -50,13 +52,29 @@ class Camera:
         def build() -> tuple[object, Camera]:
             if isinstance(sensing, str):
                 drawn = draw_sensing(sensing, self.csr, self.image_shape, self.seed)
-                return sensing, Camera(drawn, self.image_shape, sensing, self.csr, self.seed)
-            return sensing, Camera(
-                read_sensing(sensing), self.image_shape, None, self.csr, self.seed
-            )
+                return sensing, replace(self, sensing=drawn, name=sensing, memo=Memo(4))
+            return sensing, replace(self, sensing=read_sensing(sensing), name=None, memo=Memo(4))
 
         # The sensing is kept with its camera, so that no other object can come to have its id.
         return self.memo.get(("other", id(sensing)), build)[1]
+
+    def with_weights(self, weights: Array | None) -> "Camera":
+        """Return the camera for readings with other levels of noise."""
+        if weights is None and self.weights is None:
+            return self
+        return replace(self, weights=weights, memo=Memo(4))
+
+    def wider(self) -> tuple["Camera", tuple[slice, ...]] | None:
+        """Return the camera of all that the readings see, and the frame in that, if it is more."""
+
+        def build() -> tuple[Camera, tuple[slice, ...]] | None:
+            if (found := widen(self.sensing)) is None:
+                return None
+            sides = iter(side for side in found[0].image_shape if side > 1)  # type: ignore[union-attr]
+            shape = tuple(next(sides) if side > 1 else 1 for side in self.image_shape)
+            return replace(self, sensing=found[0], image_shape=shape, memo=Memo(4)), found[1]
+
+        return self.memo.get("wider", build)
 
     def forms(self, image_shape: ImageShape, per_image: PerImage = None) -> list[Form]:
         """Return the measurements' form, or each image's, if the sensing suits the shape."""
@@ -68,7 +86,8 @@ class Camera:
 
     def trial_shape(self) -> ImageShape:
         """Return a shape small enough to try things at, if the sensing allows another."""
-        if self.name is None and not isinstance(self.sensing, BlockSensing):
+        resizes = self.name is not None or isinstance(self.sensing, BlockSensing)
+        if not resizes or self.weights is not None:
             return self.image_shape
         flat = len(self.image_shape) == 1
         blocks = getattr(self.sensing, "block_shape", (1, 1))
@@ -95,6 +114,7 @@ class Camera:
     ) -> Array:
         """Turn the measurements of the user's images into those of the same images in our units."""
         shape, count = planar_shape(image_shape), len(per_image or [None])
+        measurements = measurements if per_image else steady(self.sensing, measurements)
         if np.any(units.offset):
             pedestal = to_rows(units.restore(np.zeros((count, *shape))))
             measurements = measurements[:, : self.count(image_shape, per_image)]
@@ -125,10 +145,29 @@ class Camera:
         self, measurements: Array, image_shape: ImageShape, per_image: PerImage = None
     ) -> tuple[Array, Sensor]:
         """Return the user's measurements as the solvers take them, and their sensor."""
-        shape = planar_shape(image_shape)
+        shape, weights = planar_shape(image_shape), self.weights
+        if weights is not None:
+            if len(weights) != self.count(image_shape, per_image):
+                raise ValueError(
+                    "noise has a level for each reading of fit, and these readings differ in "
+                    'number. Set noise to their levels, to one number or to "auto".'
+                )
+            measurements = measurements * weights
         if per_image:
-            sensors = [make_sensor(sensing, shape) for sensing in per_image]
+            sensors = [self._sensor(sensing, image_shape) for sensing in per_image]
             sensor = PerImageSensor(sensors) if sensors[1:] else sensors[0]
         else:
-            sensor = self.memo.get(shape, lambda: make_sensor(self.sensing_for(image_shape), shape))
+            sensing = self.sensing_for(image_shape)
+            sensor = self.memo.get(shape, lambda: self._sensor(sensing, image_shape))
         return sensor.prepare(measurements), sensor
+
+    def _sensor(self, sensing: Sensing, image_shape: ImageShape) -> Sensor:
+        sensor, form = (
+            make_sensor(sensing, planar_shape(image_shape)),
+            form_of(sensing, image_shape),
+        )
+        offsets = to_real(np.outer([1, 1j] if form.is_complex else [1.0], np.ones(form.size)))
+        if self.weights is not None:
+            sensor, offsets = weigh(sensor, self.weights), offsets * self.weights
+        sensor.offsets = offsets
+        return sensor

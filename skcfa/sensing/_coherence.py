@@ -21,8 +21,14 @@ class Coherence(NamedTuple):
     mean_share: Array  # The share of a constant that P keeps.
     #: Whether P acts on images as a random projection would, so that it leaves white errors.
     incoherent: bool
-    pointwise: bool  # Whether P keeps some pixels whole and drops the others.
-    coarse: bool  # Whether P spans the image and misses its finest detail, as low frequencies do.
+
+
+def rate_of(sensor: Sensor) -> Array:
+    """Return ``Coherence.rate``, which needs no probing."""
+    counts = np.ones((1, sensor.n_measurements), np.float32)
+    if sensor.row_energy is not None:
+        counts = sensor.row_energy * sensor.solve(counts)
+    return np.asarray(np.clip(sensor.local_density(counts), 1e-4, 1))
 
 
 def _probe(sensor: Sensor) -> Coherence:
@@ -31,15 +37,12 @@ def _probe(sensor: Sensor) -> Coherence:
 
     rng, (_, h, w) = np.random.RandomState(0), sensor.shape
     count = min(-(-_PROBED_VALUES // math.prod(sensor.shape)), 64)
-    ones = np.ones((1, sensor.n_measurements), np.float32)
+    rate, ones = rate_of(sensor), np.ones((1, sensor.n_measurements), np.float32)
     if (energy := sensor.row_energy) is None:
         noise = rng.standard_normal((count, sensor.n_measurements)).astype(np.float32)
         noise_gain = sensor.local_mean(sensor.back_project(noise) ** 2).mean(axis=0, keepdims=True)
-        rate = np.minimum(sensor.local_density(ones), 1)
     else:
         noise_gain = sensor.local_density(energy * sensor.solve(ones) ** 2)
-        rate = sensor.local_density(energy * sensor.solve(ones))
-    rate = np.clip(rate, 1e-4, 1)
     mean_share = sensor.local_mean(project(np.ones((1, *sensor.shape))))
 
     # P's diagonal is as even as the rate, unless it favours some pixels, as a mask does.
@@ -58,12 +61,7 @@ def _probe(sensor: Sensor) -> Coherence:
     )
     spread = float(np.mean(rate * (1 - rate)))
     incoherent = uneven < 0.1 * spread and partial < 0.2 * spread and spread > 1e-3
-    finest = np.outer(np.arange(h) >= 0.7 * (h - 1), np.arange(w) >= 0.7 * (w - 1))
-    grain = fft.idctn(finest * signs[0], axes=(2, 3))
-    coarse = np.mean(project(grain) ** 2) < 0.2 * rate.mean() * np.mean(grain**2)
-    whole = sensor.part_size >= h * w
-    kinds = incoherent, uneven > 0.8 * spread > 1e-3, coarse and rate.mean() < 0.5 and whole
-    return Coherence(rate, noise_gain, mean_share, *map(bool, kinds))
+    return Coherence(rate, noise_gain, mean_share, bool(incoherent))
 
 
 def coherence(sensor: Sensor) -> Coherence:

@@ -1,6 +1,7 @@
 """Blur by a known point-spread function: defocus, super-resolution, a lensless camera."""
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -12,30 +13,39 @@ from skcfa._runtime.inputs import as_numbers, finite_range
 from skcfa._runtime.measurements import Form
 from skcfa._runtime.types import Array, ImageShape, Shape
 from skcfa.sensing._dense import DenseSensor
-from skcfa.sensing._dispatch import count_measurements, form_of, make_sensor
+from skcfa.sensing._dispatch import count_measurements, form_of, make_sensor, widen
 from skcfa.sensing._instrument import Instrument, read_mask
 from skcfa.sensing._operator import SMALL_OPERATOR
 from skcfa.sensing._sensor import Sensor
 
-_LONGEST_FACTOR = 1024
+_LONGEST_FACTOR = 1100
+_FAINT = 0.002  # So much of a psf, on each side, may fall outside the scene.
 
 
 def _centred_spectrum(kernel: Array, grid: tuple[int, ...]) -> Array:
-    """Return the spectrum of a kernel whose middle is at the origin of a periodic grid."""
-    wrapped = np.zeros(grid)
-    places = ((np.arange(n) - (n - 1) // 2) % g for n, g in zip(kernel.shape, grid, strict=True))
+    """Return the spectrum of a kernel whose middle is at the origin of a periodic grid.
+
+    Here and below, any axes after the grid's are channels.
+    """
+    wrapped = np.zeros(grid + kernel.shape[len(grid) :])
+    places = ((np.arange(n) - (n - 1) // 2) % g for n, g in zip(kernel.shape, grid, strict=False))
     np.add.at(wrapped, np.ix_(*places), kernel)
-    return np.asarray(fft.rfftn(wrapped))
+    return np.asarray(fft.rfftn(wrapped, axes=range(len(grid))))
 
 
 def _filter(images: Array, spectrum: Array, grid: tuple[int, ...]) -> Array:
     """Pad a stack of images with zeros to the grid, filter it, and cut it back."""
     if np.iscomplexobj(images):
         return _filter(images.real, spectrum, grid) + 1j * _filter(images.imag, spectrum, grid)
-    axes = tuple(range(1, images.ndim))
+    axes = tuple(range(1, len(grid) + 1))
     spectra = fft.rfftn(images, grid, axes)
     spectra *= spectrum.astype(spectra.dtype, copy=False)
     return np.asarray(fft.irfftn(spectra, grid, axes)[tuple(map(slice, images.shape))])
+
+
+def _middle(values: Array, sides: list[int]) -> Array:
+    pairs = zip(values.shape, sides, strict=False)
+    return np.asarray(values[tuple(slice((n - side) // 2, (n + side) // 2) for n, side in pairs)])
 
 
 def _lines(mask: Array) -> list[Array] | None:
@@ -48,7 +58,8 @@ class ConvolutionSensing(Instrument):
     """Measure ``scipy.signal.fftconvolve(image, psf, "same")`` at the pixels in a mask.
 
     Measurements go in flat, as a whole frame of which only the mask's pixels are read or, if the
-    mask is a grid, as the smaller picture that it gives.
+    mask is a grid, as the smaller picture that it gives. The formula has black past the frame, but
+    a recovery allows for a scene that goes on.
 
     Parameters
     ----------
@@ -57,6 +68,8 @@ class ConvolutionSensing(Instrument):
     mask : array-like of bool, optional
         It has the image's shape. Without it, the image has the psf's shape and all of it is read,
         so for a small psf pass ``np.ones(image_shape, bool)``.
+    channel_axis : int, optional
+        The axis of ``psf`` along which it holds one for each channel. Images have channels last.
 
     Examples
     --------
@@ -66,21 +79,52 @@ class ConvolutionSensing(Instrument):
     array([3., 9.])
     """
 
-    def __init__(self, psf: ArrayLike, mask: ArrayLike | None = None) -> None:
+    def __init__(
+        self, psf: ArrayLike, mask: ArrayLike | None = None, *, channel_axis: int | None = None
+    ) -> None:
         self.psf = np.array(as_numbers(psf, "psf"), np.float64)
         if not 1 <= self.psf.ndim <= 3 or not self.psf.size:
             raise ValueError(f"psf has shape {self.psf.shape}, but must have one to three axes.")
         if finite_range(self.psf, "psf") == (0, 0):
             raise ValueError("psf is all zeros, so it measures nothing.")
-        mask = np.ones(self.psf.shape, bool) if mask is None else mask
-        self.mask = read_mask(mask, tuple(range(self.psf.ndim, 4)))
-        self._kept, kernel = np.flatnonzero(self.mask), _kernel(self)
-        self._grid = _grid(self)
-        self._spectrum = _centred_spectrum(kernel, self._grid)
-        super().__init__(self.mask.shape, len(self._kept))
+        self.channel_axis, axes, kernel = channel_axis, self.psf.ndim, self.psf
+        if channel_axis is not None:
+            if axes < 2 or channel_axis not in range(-axes, axes):
+                raise ValueError(
+                    f"channel_axis={channel_axis!r} is not an axis of channels in a psf of shape "
+                    f"{kernel.shape}. For a psf of shape (h, w, channels), set channel_axis=-1."
+                )
+            kernel = np.moveaxis(kernel, channel_axis, -1)
+        mask = np.ones(kernel.shape, bool) if mask is None else mask
+        mask = read_mask(mask, tuple(range(axes, 4)))
+        if channel_axis is not None and mask.shape[axes - 1 :] != kernel.shape[-1:]:
+            raise ValueError(
+                f"psf has {kernel.shape[-1]} channels, but mask has shape {mask.shape}. Give the "
+                "mask the image's shape, with those channels last."
+            )
+        if channel_axis is None and kernel.shape[2:] == mask.shape[2:] in [(3,), (4,)]:
+            warnings.warn(
+                f"A psf of shape {kernel.shape} is convolved along all three axes, so it mixes the "
+                "channels. If it holds a psf for each channel, set channel_axis=-1.",
+                stacklevel=2,
+            )
+        self._kernel = kernel.reshape(kernel.shape + (1,) * (mask.ndim - axes))
+        self._axes = axes - (channel_axis is not None)
+        self._frame(mask)
+
+    def _frame(self, mask: Array) -> None:
+        """Set the mask, and the least periodic grid on which nothing wraps into the image."""
+        sides = [mask.shape[i] + self._kernel.shape[i] // 2 for i in range(self._axes)]
+        self._grid = tuple(fft.next_fast_len(side, real=True) for side in sides)
+        self.mask, self._kept = mask, np.flatnonzero(mask)
+        self._spectrum = _centred_spectrum(self._kernel, self._grid)
+        super().__init__(mask.shape, len(self._kept))
 
     def _arguments(self) -> tuple[object, ...]:
         return self.psf, self.mask
+
+    def _keywords(self) -> dict[str, object]:
+        return {"channel_axis": self.channel_axis}
 
     def _measure(self, images: Array) -> Array:
         blurred = _filter(images, self._spectrum, self._grid)
@@ -90,16 +134,6 @@ class ConvolutionSensing(Instrument):
         frames = np.zeros((len(measurements), self.mask.size), measurements.dtype)
         frames[:, self._kept] = measurements
         return _filter(frames.reshape(-1, *self.mask.shape), self._spectrum.conj(), self._grid)
-
-
-def _kernel(sensing: ConvolutionSensing) -> Array:
-    return sensing.psf.reshape(sensing.psf.shape + (1,) * (sensing.mask.ndim - sensing.psf.ndim))
-
-
-def _grid(sensing: ConvolutionSensing) -> tuple[int, ...]:
-    """Return the least periodic grid on which nothing wraps into the image."""
-    sides = zip(sensing.mask.shape, _kernel(sensing).shape, strict=True)
-    return tuple(fft.next_fast_len(n + k // 2, real=True) for n, k in sides)
 
 
 class _SeparableSensor(Sensor):
@@ -142,14 +176,16 @@ class _CirculantSensor(Sensor):
 
     def __init__(self, sensing: ConvolutionSensing, shape: Shape) -> None:
         self._sensing, self.shape, self.n_measurements = sensing, shape, sensing.shape[0]
-        self.gain, self._mask = float(np.linalg.norm(sensing.psf)), sensing.mask
-        kernel, mask = _kernel(sensing) / self.gain, sensing.mask / math.sqrt(self.n_measurements)
-        overlap = signal.correlate(mask, mask, method="fft")
-        lags = signal.correlate(kernel, kernel, method="fft")
-        # This cuts or pads the lags to those of the mask.
-        lags = signal.fftconvolve(signal.unit_impulse(overlap.shape, "mid"), lags, "same")
-        self._grid = _grid(sensing)
-        self._power = np.abs(_centred_spectrum(lags * overlap, self._grid)).astype(np.float32)
+        self._mask, self._grid, axes = sensing.mask, sensing._grid, tuple(range(sensing._axes))
+        self.gain = float(np.sqrt(np.sum(sensing._kernel**2, axis=axes).max()))
+        mask = sensing.mask / np.sqrt(np.maximum(sensing.mask.sum(axis=axes), 1))
+        overlap, lags = (
+            signal.fftconvolve(values, np.flip(values, axes), axes=axes)
+            for values in (mask, sensing._kernel / self.gain)
+        )
+        common = [min(overlap.shape[axis], lags.shape[axis]) for axis in axes]
+        product = _middle(overlap, common) * _middle(lags, common)
+        self._power = np.abs(_centred_spectrum(product, self._grid)).astype(np.float32)
 
     def forward(self, images: Array) -> Array:
         return np.asarray(self._sensing.matmat(to_rows(images).T).T / self.gain, np.float32)
@@ -168,8 +204,12 @@ class _CirculantSensor(Sensor):
 
 def _factors(sensing: ConvolutionSensing) -> list[Array] | None:
     """Return a matrix for each axis, if the psf is separable and the mask is a grid."""
-    kernel, lines = _kernel(sensing), _lines(sensing.mask)
-    if lines is None or max(sensing.image_shape) > _LONGEST_FACTOR:
+    kernel, lines = sensing._kernel, _lines(sensing.mask)
+    if (
+        lines is None
+        or sensing.channel_axis is not None
+        or max(sensing.image_shape) > _LONGEST_FACTOR
+    ):
         return None
     peak: Any = np.unravel_index(np.abs(kernel).argmax(), kernel.shape)
     cuts = [kernel[(*peak[:i], slice(None), *peak[i + 1 :])] for i in range(kernel.ndim)]
@@ -196,3 +236,22 @@ def _sensor(sensing: ConvolutionSensing, shape: Shape) -> Sensor:
 def _form(sensing: ConvolutionSensing, image_shape: ImageShape) -> Form:
     lines, count = _lines(sensing.mask), count_measurements(sensing, image_shape)
     return Form(count, shape=tuple(map(len, lines)) if lines else None, mask=sensing.mask)
+
+
+@widen.register(ConvolutionSensing)
+def _widen(sensing: ConvolutionSensing) -> tuple[ConvolutionSensing, tuple[slice, ...]] | None:
+    """Add what the psf reaches from the pixels that are read. Channels and frames do not go on."""
+    mask, light, margins = sensing.mask, np.abs(sensing._kernel), [(0, 0)] * sensing.mask.ndim
+    for axis, read in enumerate(np.nonzero(mask)[: min(sensing._axes, 2)]):
+        profile = np.moveaxis(light, axis, 0).reshape(light.shape[axis], -1).sum(axis=1)
+        first, last = np.searchsorted(np.cumsum(profile) / profile.sum(), [_FAINT, 1 - _FAINT])
+        middle = (len(profile) - 1) // 2
+        after = middle - first - (mask.shape[axis] - 1 - read.max())
+        if mask.shape[axis] > 1:
+            margins[axis] = max(int(last - middle - read.min()), 0), max(int(after), 0)
+    if not np.any(margins):
+        return None
+    wide = object.__new__(ConvolutionSensing)
+    wide.__setstate__(dict(vars(sensing)))
+    wide._frame(np.pad(mask, margins))
+    return wide, tuple(slice(a, a + n) for (a, _), n in zip(margins, mask.shape, strict=True))

@@ -71,3 +71,28 @@ def infer_image_shape(sensing: Sensing | None) -> ImageShape:
         "The size of the images cannot be told from X and sensing. Set image_shape, and check "
         "that a matrix is (n_measurements, n_pixels) and not transposed."
     )
+
+
+@singledispatch
+def steady(sensing: Sensing | None, rows: Array) -> Array:
+    """Return the user's measurements without any drift of the lamp that they themselves show."""
+    return rows
+
+
+@singledispatch
+def widen(sensing: Sensing | None) -> tuple[Sensing, tuple[slice, ...]] | None:
+    """Return the same readings of a larger scene, and the frame in it, if they see past that."""
+    return None
+
+
+@singledispatch
+def likely_faults(sensing: Sensing | None) -> str:
+    """Return what to check when no image explains the readings."""
+    spectra = (
+        "whether the scene is complex (dtype=complex in recover), whether frequency zero is where "
+        "the sensing has it (fftshift), "
+    )
+    return (
+        f"{spectra * (sensing is not None and is_complex(sensing))}the order of the readings and "
+        "of the pixels, any offset in the readings, and that this is the sensing that took them"
+    )

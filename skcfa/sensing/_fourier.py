@@ -1,6 +1,8 @@
 """Samples of the spectrum, as a scanner or an interferometer takes."""
 
 import math
+import warnings
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,21 +10,23 @@ from scipy import fft
 
 from skcfa._runtime.measurements import Form, to_complex, to_real
 from skcfa._runtime.types import Array, ImageShape, Shape
-from skcfa.sensing._dispatch import count_measurements, form_of, make_sensor
+from skcfa.sensing._dispatch import count_measurements, form_of, likely_faults, make_sensor
 from skcfa.sensing._instrument import Instrument, read_mask
 from skcfa.sensing._sensor import Sensor
 
 
 class FourierSensing(Instrument):
-    """Measure ``numpy.fft.fft2(image)[mask]``: complex values of a real image.
+    """Measure ``numpy.fft.fft2(image)[mask]``: complex values, of a real or a complex image.
 
     They go in flat, or as a whole spectrum, of which only the mask's entries are read.
 
     Parameters
     ----------
     mask : array-like of bool, shape (h, w) or (length,)
-        In the layout of ``fft2``, with frequency zero first. If yours has it in the middle, apply
-        ``numpy.fft.ifftshift`` to the mask and to the spectrum.
+        The frequencies that are measured.
+    centered : bool, default=False
+        Whether the mask and the spectrum have frequency zero in the middle, as after
+        ``numpy.fft.fftshift``. Otherwise it comes first.
 
     Examples
     --------
@@ -32,13 +36,18 @@ class FourierSensing(Instrument):
     array([10., -2.])
     """
 
-    def __init__(self, mask: ArrayLike) -> None:
-        self.mask = read_mask(mask, (1, 2))
-        self._kept, self._axes = np.flatnonzero(self.mask), tuple(range(1, self.mask.ndim + 1))
+    def __init__(self, mask: ArrayLike, *, centered: bool = False) -> None:
+        self.mask, self.centered = read_mask(mask, (1, 2)), bool(centered)
+        places = np.arange(self.mask.size).reshape(self.mask.shape)
+        self._kept = (fft.fftshift(places) if centered else places)[self.mask]
+        self._axes = tuple(range(1, self.mask.ndim + 1))
         super().__init__(self.mask.shape, len(self._kept), np.complex128)
 
     def _arguments(self) -> tuple[object, ...]:
         return (self.mask,)
+
+    def _keywords(self) -> dict[str, object]:
+        return {"centered": self.centered}
 
     def _measure(self, images: Array) -> Array:
         spectra: Array = fft.fftn(images, axes=self._axes)
@@ -60,8 +69,8 @@ class _FourierSensor(Sensor):
         mask, count = sensing.mask, sensing.shape[0]
         self._sensing, self.shape, self.n_measurements = sensing, shape, 2 * count
         numbers, own = np.full(mask.shape, -1), np.arange(count)
-        numbers[mask] = own
-        opposite = numbers[tuple(-np.argwhere(mask).T)]
+        numbers.flat[sensing._kept] = own
+        opposite = numbers[tuple(-np.array(np.unravel_index(sensing._kept, mask.shape)))]
         self._first = np.flatnonzero(opposite > own)
         self._second = opposite[self._first]
         energy = np.ones((count, 2), np.float32)
@@ -102,6 +111,36 @@ class _FourierSensor(Sensor):
 make_sensor.register(FourierSensing, _FourierSensor)
 
 
+def warn_of_shift(shape: ImageShape, kept: Array, remedy: str, row: Array) -> None:
+    """Warn of a spectrum whose power lies where the other layout has frequency zero.
+
+    Held-out readings may not show this: a picture times a checkerboard is still a picture.
+    """
+    places = zip(shape, np.unravel_index(kept, shape), strict=True)
+    finest = np.all([np.abs(fft.fftfreq(n)[i]) > 0.44 for n, i in places], axis=0)
+    power = np.abs(row.reshape(-1, len(kept)) / (np.abs(row).max() or 1)) ** 2
+    if finest.mean() < 0.6 and power[:, finest].sum() > 0.8 * power.sum():
+        warnings.warn(
+            "Nearly all of the readings' power is at the highest frequencies, where no ordinary "
+            f"scene would predict it. {remedy}",
+            stacklevel=2,
+        )
+
+
 @form_of.register(FourierSensing)
 def _form(sensing: FourierSensing, image_shape: ImageShape) -> Form:
-    return Form(count_measurements(sensing, image_shape), True, mask=sensing.mask)
+    remedy = (
+        f"If the mask and the spectrum have {'not ' * sensing.centered}been through fftshift, set "
+        f"centered={not sensing.centered}."
+    )
+    inspect = partial(warn_of_shift, sensing.mask.shape, sensing._kept, remedy)
+    return Form(count_measurements(sensing, image_shape), True, None, sensing.mask, inspect)
+
+
+@likely_faults.register(FourierSensing)
+def _faults(sensing: FourierSensing) -> str:
+    return (
+        f"where frequency zero is: centered={sensing.centered} means that the mask and spectrum "
+        f"have {'' if sensing.centered else 'not '}been through fftshift. Check too whether the "
+        "scene is complex (dtype=complex in recover), the order of the readings, and any offset"
+    )

@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -32,6 +33,10 @@ class Instrument(LinearOperator):
     def _arguments(self) -> tuple[object, ...]:
         """Return what the constructor needs to make it again."""
 
+    def _keywords(self) -> dict[str, object]:
+        """Return the constructor's keyword arguments."""
+        return {}
+
     @abstractmethod
     def _measure(self, images: Array) -> Array:
         """Return ``(n, M)`` for a stack of images."""
@@ -41,7 +46,11 @@ class Instrument(LinearOperator):
         """The adjoint of ``_measure``."""
 
     def __reduce__(self) -> tuple[object, ...]:
-        return public_constructor(type(self)), self._arguments()
+        return partial(public_constructor(type(self)), **self._keywords()), self._arguments()
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """Format 2 stored some attributes, and SciPy's own method may expect others."""
+        self.__dict__.update(state)
 
     def _matmat(self, pixels: Array) -> Array:
         images = np.asarray(pixels, np.result_type(pixels, np.float32)).T

@@ -43,6 +43,10 @@ class PerImageSensor(Sensor):
         rows = self._each(lambda s, y: s.prepare(y[:, : s.n_measurements]), measurements)
         return pad_rows(rows, self.n_measurements)
 
+    def keep(self, data: Array) -> Array:
+        rows = self._each(lambda s, y: s.keep(y[:, : s.n_measurements]), data)
+        return pad_rows(rows, self.n_measurements)
+
     def take(self, index: Index) -> Sensor:
         if self.shared:
             return self

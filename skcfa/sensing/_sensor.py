@@ -11,7 +11,7 @@ from skcfa._runtime.geometry import image_mean, row_dot
 from skcfa._runtime.memo import Memo
 from skcfa._runtime.types import Array, Index, Shape
 
-_CG_STEPS, _WARM_STEPS = 20, 3
+_CG_STEPS, _WARM_STEPS = 20, 5
 _CG_TOLERANCE = 1e-2
 RIDGE = 1e-4
 
@@ -62,6 +62,8 @@ class Sensor(ABC):
     row_energy: Array | None = None
     #: Whether the channels are bands that a prism moves apart.
     disperses = False
+    #: What constant offsets would add to the user's readings, a row for each, where that is known.
+    offsets: Array | None = None
 
     @property
     def memo(self) -> Memo:
@@ -166,6 +168,12 @@ class Projection:
             self._data - self._sensor.forward(images), shift, self._dual
         )
         return np.asarray(images + self._sensor.adjoint(self._dual))
+
+
+def without_mean(data: Array, sensor: Sensor) -> Array:
+    """Return measurements less those of the constant image that is nearest."""
+    flat = sensor.flat_response()
+    return np.asarray(data - flat * (row_dot(data, flat) / (row_dot(flat, flat) + 1e-12)))
 
 
 def measure_covariance(sensor: Sensor, covariance: Array) -> tuple[Array, Array]:

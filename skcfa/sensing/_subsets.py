@@ -1,12 +1,16 @@
 """A sensor with some of its measurements left out."""
 
+import weakref
+
 import numpy as np
 
-from skcfa._runtime.geometry import blur
+from skcfa._runtime.geometry import blur, row_dot
 from skcfa._runtime.types import Array, Index
-from skcfa.sensing._sensor import Sensor
+from skcfa.sensing._sensor import RIDGE, Sensor, without_mean
 
-_HELD_SHARE = 0.1
+_HELD_SHARE, _SOLVERS_SHARE = 0.1, 0.05
+_SHARE, _QUANTILE = 0.4, 0.5244  # This share of a standard normal variable is smaller than that.
+_FEWEST_BLIND = 16
 
 
 class SomeRows(Sensor):
@@ -62,13 +66,16 @@ class SomeRows(Sensor):
 
 
 class WithoutReadings(Sensor):
-    """Another sensor, blind to some of the user's readings, which its rotation may have mixed."""
+    """Another sensor, blind to some of the user's readings, which its rotation may have mixed,
+    and with ``offsets`` to those too."""
 
-    def __init__(self, whole: Sensor, readings: Array) -> None:
+    def __init__(self, whole: Sensor, readings: Array, offsets: Array | None = None) -> None:
         self._whole, self.disperses = whole, whole.disperses
         self.shape, self.gain, self.n_measurements = whole.shape, whole.gain, whole.n_measurements
         impulses = np.zeros((len(readings), whole.n_measurements))
         impulses[np.arange(len(readings)), readings] = whole.gain
+        if offsets is not None:
+            impulses = np.linalg.qr(np.vstack([impulses, offsets]).T)[0].T * whole.gain
         self._directions = whole.prepare(impulses)
 
     def keep(self, data: Array) -> Array:
@@ -83,13 +90,22 @@ class WithoutReadings(Sensor):
     def restore(self, data: Array) -> Array:
         return self._whole.restore(data)
 
-    def solve(self, right: Array, shift: float | Array = 0.0, start: Array | None = None) -> Array:
-        """The whole's solve, constrained to have no part in the directions; for one image."""
-        whole, directions, level = self._whole, self._directions, float(np.mean(shift))
-        solved = self.memo.get(level, lambda: whole.solve(directions, level))
-        free = whole.solve(right, level)
+    def precondition(self, right: Array, shift: Array) -> Array:
+        """The whole's, constrained to have no part in the directions; for one image."""
+        whole, directions, level = self._whole, self._directions, np.asarray(np.mean(shift))
+        solved = self.memo.get(float(level), lambda: whole.precondition(directions, level))
+        free = whole.precondition(right, level)
         multipliers = np.linalg.lstsq(directions @ solved.T, directions @ free.T, rcond=1e-6)[0]
         return np.asarray(free - multipliers.T @ solved)
+
+    def solve(self, right: Array, shift: float | Array = 0.0, start: Array | None = None) -> Array:
+        if self._whole.row_energy is None:
+            return super().solve(right, shift, start)
+        return self.precondition(right, np.asarray(shift + RIDGE, np.float32))
+
+    @property
+    def csr(self) -> float:
+        return self._whole.csr
 
     def local_mean(self, images: Array) -> Array:
         return self._whole.local_mean(images)
@@ -102,7 +118,7 @@ class WithoutReadings(Sensor):
         return self._whole.part_size
 
 
-def _ordinary_rows(sensor: Sensor) -> Array:
+def _find_ordinary(sensor: Sensor) -> Array:
     response = np.abs(sensor.flat_response()[0])
     noise = np.random.RandomState(0).standard_normal((8, *sensor.shape)).astype(np.float32)
     shading = np.linalg.norm(
@@ -111,6 +127,11 @@ def _ordinary_rows(sensor: Sensor) -> Array:
     ordinary = (shading > 0) & (shading <= 2.5 * np.median(shading[shading > 0]))
     ordinary &= response <= 4 * max(float(np.median(response)), 1.0)
     return np.flatnonzero(ordinary | ~ordinary.any())
+
+
+def _ordinary_rows(sensor: Sensor) -> Array:
+    one = sensor.take(slice(1))
+    return one.memo.get("ordinary rows", lambda: _find_ordinary(one))
 
 
 def hold_out(sensor: Sensor, fold: int = 0, share: float = _HELD_SHARE) -> tuple[Array, Array]:
@@ -122,8 +143,57 @@ def hold_out(sensor: Sensor, fold: int = 0, share: float = _HELD_SHARE) -> tuple
     n = sensor.n_measurements
     if n < 2:
         return np.arange(n), np.arange(n)
-    one = sensor.take(slice(1))
-    ordinary = one.memo.get("ordinary rows", lambda: _ordinary_rows(one))
-    count = max(round(share * n), 1)
+    ordinary, count = _ordinary_rows(sensor), max(round(share * n), 1)
     held = np.sort(np.roll(np.random.RandomState(0).permutation(ordinary), -fold * count)[:count])
     return np.setdiff1d(np.arange(n), held), held
+
+
+def blind_noise(data: Array, sensor: Sensor) -> Array:
+    """Return the deviation, ``(n, 1)``, in rows that see nothing; NaN if they are too few."""
+    heeded = sensor.keep(np.ones((1, sensor.n_measurements), np.float32))[0] != 0
+    energy = 1.0 if sensor.row_energy is None else sensor.row_energy
+    blind = np.flatnonzero(heeded & (energy < RIDGE))
+    if len(blind) < _FEWEST_BLIND:
+        return np.full((len(data), 1), np.nan, np.float32)
+    return np.asarray(np.sqrt(np.mean(data.take(blind, axis=1) ** 2, axis=1, keepdims=True)))
+
+
+class HeldOut:
+    """A twentieth of the measurements, to judge images by. ``data`` and ``sensor`` are the rest."""
+
+    def __init__(self, data: Array, sensor: Sensor) -> None:
+        def split() -> tuple[SomeRows, Array, Array]:
+            kept, held = hold_out(sensor, share=_SOLVERS_SHARE)
+            return SomeRows(weakref.proxy(sensor), kept), kept, held  # A cycle would outlive it.
+
+        self.sensor, kept, self._held = sensor.memo.get("held out", split)
+        self.data = data.take(kept, axis=1)
+        self._whole, self._data, self._blind = sensor, data, blind_noise(data, sensor)
+
+    def __len__(self) -> int:
+        return len(self._held)
+
+    def _missed(self, images: Array) -> Array:
+        return (self._whole.forward(images) - self._data).take(self._held, axis=1)
+
+    def error(self, images: Array) -> Array:
+        """Return the root of the mean squared error in them, ``(n, 1)``."""
+        return np.asarray(np.sqrt(np.mean(self._missed(images) ** 2, axis=1, keepdims=True)))
+
+    def noise(self, images: Array, share: float) -> Array:
+        """Return a share of the most noise that there can be, and no less than there surely is.
+
+        The bound is taken from the smaller errors, in which the images have the least part.
+        """
+        small = np.quantile(np.abs(self._missed(images)), _SHARE, axis=1, keepdims=True)
+        bound = np.fmin(small / _QUANTILE, 2 * self._blind)
+        return np.asarray(np.fmax(share * bound, np.minimum(self._blind, bound)), np.float32)
+
+    def unpredicted(self, images: Array) -> Array:
+        """Return the squared error to expect over all readings like them, given their sizes."""
+        varied = without_mean(self._data, self._whole)
+        some, alike = (varied.take(r, axis=1) for r in (self._held, _ordinary_rows(self._whole)))
+        missed = self._missed(images)
+        return np.asarray(
+            row_dot(missed, missed) / (row_dot(some, some) + 1e-12) * row_dot(alike, alike)
+        )

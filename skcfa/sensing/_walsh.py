@@ -5,17 +5,19 @@ from numbers import Integral
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import ndimage, signal
 
 from skcfa._runtime.geometry import positive_ints, to_planar, to_rows
 from skcfa._runtime.measurements import Form
 from skcfa._runtime.types import Array, ImageShape, Shape
-from skcfa.sensing._dispatch import count_measurements, form_of, make_sensor
+from skcfa.sensing._dispatch import count_measurements, form_of, make_sensor, steady
 from skcfa.sensing._hadamard import HadamardSensing
 from skcfa.sensing._instrument import Instrument
 from skcfa.sensing._operator import OperatorSensor
 from skcfa.sensing._sensor import Sensor
 
 _ORDERS = ("sequency", "cake-cutting", "natural")
+_DRIFT_PAIRS = 31  # The lamp is taken to change evenly over so many.
 
 
 def _sylvester_rows(side: int) -> Array:
@@ -103,8 +105,8 @@ class WalshSensing(Instrument):
     def _arguments(self) -> tuple[object, ...]:
         return self.image_shape, self.patterns
 
-    def __reduce__(self) -> tuple[object, ...]:
-        return *super().__reduce__(), {"split": self.split, "shape": self.shape}
+    def _keywords(self) -> dict[str, object]:
+        return {"split": self.split}
 
     def _measure(self, images: Array) -> Array:
         rows = images.reshape(len(images), -1)
@@ -179,3 +181,16 @@ def _sensor(sensing: WalshSensing, shape: Shape) -> Sensor:
 def _form(sensing: WalshSensing, image_shape: ImageShape) -> Form:
     count = count_measurements(sensing, image_shape)
     return Form(count, shape=(count // 2, 2) if sensing.split else None)
+
+
+@steady.register(WalshSensing)
+def _steady(sensing: WalshSensing, rows: Array) -> Array:
+    """Every pair sums to the whole light, so the sums follow the lamp, provided that it is lit."""
+    if not sensing.split or len(sensing.patterns) < _DRIFT_PAIRS:
+        return rows
+    on, off = rows[:, ::2], rows[:, 1::2]
+    sums = ndimage.median_filter(on + off, (1, 5), mode="nearest").repeat(2, axis=1)
+    lamp = signal.savgol_filter(sums, 2 * _DRIFT_PAIRS - 1, 1)
+    lit = np.all(2 * lamp[:, ::2] > np.minimum(np.abs(on - off), lamp.max(axis=1)[:, None]), axis=1)
+    lamp[~lit] = 1
+    return np.asarray(rows * (lamp.mean(axis=1, keepdims=True) / lamp))

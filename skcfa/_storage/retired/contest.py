@@ -11,14 +11,15 @@ import numpy as np
 
 from skcfa._model.checks import Checks
 from skcfa._model.recovery import Recovery
+from skcfa._model.report import Verdict, blank_reports
 from skcfa._model.variation import VariationRecovery
-from skcfa._model.verdict import Verdict
-from skcfa._noise.estimate import noise_levels
+from skcfa._noise.poisson import photon_gain, variances
 from skcfa._priors.network import NetworkPrior, suits_network
 from skcfa._priors.value_range import ValueRange
 from skcfa._runtime.types import Array
 from skcfa._solvers.admm import Solution
 from skcfa._storage.retired.network import NetworkRecovery
+from skcfa._storage.retired.noise_level import estimate_level, noise_levels
 from skcfa._storage.retired.rescaled import Rescaled
 from skcfa._storage.retired.screen import Expectation, is_cartoon, may_be_aliased
 from skcfa.sensing._coherence import coherence
@@ -34,6 +35,11 @@ _CLEAR_WIN = 0.6
 _CLEAR_LEAD = 0.8  # The same, that spares a contest.
 _NOISE_ONLY, _TIE = 2.0, 1.15  # Over the noise's variance, and over the least squared error.
 _VARIATION_HEAT, _VARIATION_TRIAL, _VARIATION_FINAL = 80, 200, 800  # Iterations.
+
+
+class _Variation(VariationRecovery):
+    def _levels(self, data: Array, sensor: Sensor) -> Array:
+        return noise_levels(self.noise, data, sensor)
 
 
 def _fold_errors(method: _Method, data: Array, sensor: Sensor, fold: int) -> Array:
@@ -71,12 +77,16 @@ class Screen(Checks):
         typical = 2 * abs(self.expectation.typical.span) if self.expectation else np.inf
         return min(super().span, typical)
 
+    def photon_gain(self, recovery: Recovery, counts: Array, data: Array, sensor: Sensor) -> float:
+        even = sensor.prepare(2 * np.sqrt(variances(counts)))  # Anscombe's transform.
+        return photon_gain(counts, float((estimate_level(even, sensor) * sensor.gain)[0, 0]) ** 2)
+
     def _check(
         self, recovery: Recovery, data: Array, sensor: Sensor, solution: Solution
     ) -> tuple[Array, Array]:
-        images, diverged, verdicts = solution.images, solution.diverged, np.zeros(len(data), int)
+        images, diverged, reports = solution.images, solution.diverged, blank_reports(len(data))
         if sensor.n_measurements < _FEWEST_MEASUREMENTS:
-            return images, verdicts
+            return images, reports
         if self.expectation:
             suspect, grave = self.expectation.broken(data, sensor, solution)
             if (mild := suspect & ~grave).any():
@@ -84,13 +94,13 @@ class Screen(Checks):
         else:
             suspect = is_cartoon(images, sensor) | may_be_aliased(sensor)
         if (suspect := suspect & ~diverged & data.any(axis=1)).any():
-            images[suspect], verdicts[suspect] = self._contest(
+            images[suspect], reports["verdict"][suspect] = self._contest(
                 recovery, data[suspect], sensor, images[suspect]
             )
-        return images, verdicts
+        return images, reports
 
-    def _variation(self, bounds: ValueRange) -> VariationRecovery:
-        return VariationRecovery(bounds, self.noise, _VARIATION_FINAL)
+    def _variation(self, bounds: ValueRange) -> _Variation:
+        return _Variation(bounds, self.noise, _VARIATION_FINAL)
 
     def _ranges(self) -> list[ValueRange]:
         """Light is seldom negative: the trial will tell."""
@@ -105,7 +115,7 @@ class Screen(Checks):
         bounds = self._ranges()[
             -1 if self.expectation and self.expectation.typical.level >= 0 else 0
         ]
-        rival = VariationRecovery(bounds, self.noise or 0.0, _VARIATION_HEAT)
+        rival = _Variation(bounds, self.noise or 0.0, _VARIATION_HEAT)
         (folds, size), won = _folds(sensor), np.zeros(len(data), bool)
         totals = np.zeros((2, len(data)))
         for fold in range(folds):

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skcfa._noise.estimate import noise_levels
 from skcfa._runtime.types import Array
+from skcfa._storage.retired.noise_level import noise_levels
 from skcfa.sensing._sensor import Sensor
 
 

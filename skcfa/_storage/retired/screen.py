@@ -12,7 +12,7 @@ from skcfa._runtime.geometry import row_dot
 from skcfa._runtime.types import Array
 from skcfa._solvers.admm import Solution
 from skcfa._storage.retired.rescaled import Typical
-from skcfa.sensing._coherence import coherence
+from skcfa._storage.retired.sensings import is_pointwise
 from skcfa.sensing._sensor import Sensor
 
 # The factors on the limits past which a symptom is grave.
@@ -65,7 +65,7 @@ def _symptoms(data: Array, sensor: Sensor, solution: Solution, level: float) -> 
 def may_be_aliased(sensor: Sensor) -> bool:
     """Tell a few scattered pixels. Fine texture can fill so small an image, and then what the
     network draws between them is no nearer than what total variation does."""
-    return math.prod(sensor.shape[1:]) <= _SMALL_IMAGE and coherence(sensor).pointwise
+    return math.prod(sensor.shape[1:]) <= _SMALL_IMAGE and is_pointwise(sensor)
 
 
 def is_cartoon(images: Array, sensor: Sensor) -> Array:

@@ -1,4 +1,4 @@
-"""The level of white noise in one image's measurements, whatever the sensing.
+"""The level of white noise in one image's measurements, as format 2 estimated it.
 
 Where A all but ignores some directions, as a blur or a repeated pattern does, those hold only
 noise. Where it only weakens them, noise shows as a floor under the weakest.
@@ -11,19 +11,18 @@ that noise adds. The split is Lanczos's, so A is needed only through its product
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
 
+from skcfa._noise.residuals import ignored_directions, ignored_part, smooth_gram, white_noise
 from skcfa._runtime.geometry import row_dot
 from skcfa._runtime.types import Array
-from skcfa.sensing._coherence import coherence
+from skcfa._storage.retired.sensings import is_pointwise
 from skcfa.sensing._per_image import each_image
-from skcfa.sensing._sensor import Sensor
+from skcfa.sensing._sensor import Sensor, without_mean
 
 _NODES = 40
-_PROBED_VALUES = 8000
 _STEEPNESS = 1.3  # Of the flattest spectrum that is taken for an image's, as a power of C.
 _PLAIN = 1.5
-_FEWEST_IGNORED, _FEWEST_WEAK = 24, 16
+_FEWEST_WEAK = 16
 _SHARE, _QUANTILE = 0.4, 0.5244  # This share of a standard normal variable is smaller than that.
 
 
@@ -32,22 +31,6 @@ class _Split(NamedTuple):
     amplitudes: Array  # (n, nodes): the measurements' component along each Ritz vector.
     vectors: Array  # (n, nodes, nodes), in the basis.
     basis: Array  # (n, nodes, M)
-
-
-def smooth_gram(data: Array, sensor: Sensor) -> Array:
-    """Return ``A C Aᵀ data``."""
-    channels, h, w = sensor.shape
-    frequencies = (np.arange(h)[:, None] / (2 * h)) ** 2 + (np.arange(w) / (2 * w)) ** 2
-    power, images = (1 / (1 + frequencies / 0.06**2)).astype(np.float32), sensor.adjoint(data)
-    if channels > 1:
-        images = 0.2 * images + 0.8 * images.mean(axis=1, keepdims=True)
-    return sensor.forward(fft.idctn(power * fft.dctn(images, axes=(2, 3)), axes=(2, 3)))
-
-
-def without_mean(data: Array, sensor: Sensor) -> Array:
-    """Return measurements less those of the constant image that is nearest."""
-    flat = sensor.flat_response()
-    return np.asarray(data - flat * (row_dot(data, flat) / (row_dot(flat, flat) + 1e-12)))
 
 
 def _lanczos(data: Array, sensor: Sensor) -> _Split:
@@ -65,33 +48,9 @@ def _lanczos(data: Array, sensor: Sensor) -> _Split:
     return _Split(np.maximum(eigenvalues, 1e-9), amplitudes, vectors, basis)
 
 
-def _white_noise(sensor: Sensor) -> Array:
-    count = min(-(-_PROBED_VALUES // sensor.n_measurements), 32)
-    noise = np.random.RandomState(0).standard_normal((count, sensor.n_measurements))
-    return sensor.keep(noise.astype(np.float32))
-
-
 def _quantile(values: Array, counts: Array, share: float) -> float:
     order = np.argsort(values)
     return float(np.interp(share * counts.sum(), np.cumsum(counts[order]), values[order]))
-
-
-def ignored_part(data: Array, sensor: Sensor) -> Array:
-    """Return the part of the measurements in the directions that A all but ignores."""
-    for _ in range(4):
-        data = data - sensor.forward(sensor.back_project(data))
-    return data
-
-
-def ignored_directions(sensor: Sensor) -> float:
-    """Return the number of directions that hold only noise, or 0 if they are too few to tell by."""
-
-    def count() -> float:
-        left = ignored_part(_white_noise(sensor), sensor)
-        return float(row_dot(left, left).mean())
-
-    found = sensor.memo.get("ignored directions", count)
-    return found if found >= _FEWEST_IGNORED else 0.0
 
 
 class _Band:
@@ -130,7 +89,7 @@ def _bands(sensor: Sensor) -> tuple[_Band, _Band, bool]:
     Sparse detail, such as stars or print, has a flat spectrum too, but leaves plain places. A low
     quantile finds those, provided that noise would fill all of the readings evenly.
     """
-    white = _lanczos(_white_noise(sensor), sensor)
+    white = _lanczos(white_noise(sensor), sensor)
     bands = _Band(sensor, white, 0.2, 0), _Band(sensor, white, 0.55, 2)
     return *bands, all(band.power(white, sensor, True)[0].mean() > 0.75 for band in bands)
 
@@ -164,7 +123,7 @@ def estimate_level(data: Array, sensor: Sensor) -> Array:
     )
     (weak, first), (strong, second) = (band.power(split, sensor, robust) for band in (low, high))
     ratio = max(high.expected / low.expected, 1.01)
-    if robust and min(sensor.shape[1:]) > 1 and coherence(sensor).pointwise:
+    if robust and min(sensor.shape[1:]) > 1 and is_pointwise(sensor):
         ratio **= _PLAIN  # The quantile finds a picture's plain places, whose spectrum is steeper.
     doubt = np.sqrt(ratio**2 * first + second)
     floor = ratio * weak - strong

@@ -1,0 +1,49 @@
+"""A constant in all the readings, such as a detector's dark level."""
+
+import numpy as np
+
+from skcfa._noise.residuals import surprise
+from skcfa._runtime.geometry import row_dot
+from skcfa._runtime.types import Array
+from skcfa.sensing._sensor import Sensor, without_mean
+
+_SCREEN, _EVIDENT = 3.0, 5.0  # Standard deviations.
+_FEWEST_READINGS = 40
+
+
+def _directions(sensor: Sensor) -> Array:
+    """Return, at norm 1, what offsets add that a brighter image would not."""
+    if sensor.offsets is None or sensor.n_measurements < _FEWEST_READINGS:
+        return np.zeros((0, sensor.n_measurements), np.float32)
+    whole = sensor.prepare(sensor.offsets * sensor.gain)
+    rest = without_mean(whole, sensor)
+    distinct = (row_dot(rest, rest) > 1e-7 * row_dot(whole, whole))[:, 0]
+    return np.asarray(np.linalg.qr(rest[distinct].T)[0].T, np.float32)
+
+
+def may_hold_offset(data: Array, sensor: Sensor) -> Array:
+    """Tell quickly which images of a batch deserve ``has_offset``."""
+    directions = sensor.memo.get("offsets", lambda: _directions(sensor))
+    varied = without_mean(data, sensor)
+    along = varied @ directions.T
+    usual = np.quantile(np.abs(varied - along @ directions), 0.8, axis=1) / 1.28
+    return np.asarray(np.linalg.norm(along, axis=1) > _SCREEN * usual + 1e-3)
+
+
+def has_offset(data: Array, sensor: Sensor) -> bool:
+    """Tell whether an offset explains far more of one image's readings than chance would."""
+    directions = sensor.memo.get("offsets", lambda: _directions(sensor))
+    varied = without_mean(data, sensor)
+    duals = sensor.memo.get("offsets' duals", lambda: surprise(directions, sensor))
+    gram = duals @ directions.T
+    sizes = varied @ duals.T @ np.linalg.pinv(gram)
+    rest = varied - sizes @ directions
+    chance = float(np.mean(rest * surprise(rest, sensor)))
+    return bool(np.sum(sizes @ gram * sizes) > _EVIDENT**2 * len(gram) * chance)
+
+
+def size_of_offset(missed: Array, sensor: Sensor, wild: Array) -> float:
+    """Return the constant, or its real part, that one image leaves in all but ``wild`` readings."""
+    assert sensor.offsets is not None
+    offsets, left = (np.delete(a, wild, axis=1).T for a in (sensor.offsets, sensor.restore(missed)))
+    return float(np.linalg.lstsq(offsets, left, rcond=None)[0][0, 0])

@@ -1,0 +1,135 @@
+"""Magnetic resonance, through several receiving coils."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import fft
+
+from skcfa._runtime.inputs import as_complex, finite_range
+from skcfa._runtime.measurements import Form
+from skcfa._runtime.types import Array, ImageShape
+from skcfa.sensing._dispatch import count_measurements, form_of, likely_faults
+from skcfa.sensing._instrument import Instrument, read_mask
+
+_PLANE = (-2, -1)
+_LEAST_REACH, _MOST_REACH = 2, 16  # Frequencies on each side of zero, that maps are found from.
+
+
+def _read_coils(values: ArrayLike, name: str) -> Array:
+    array = as_complex(values, name)
+    if array.ndim != 3 or not array.size or len(array) > max(array.shape[1:]):
+        raise ValueError(f"{name} has shape {array.shape}, but must be (coils, h, w).")
+    if array.shape[0] > 4 * array.shape[2]:
+        raise ValueError(
+            f"{name} has shape {array.shape}, but coils go first. Pass np.moveaxis({name}, -1, 0)."
+        )
+    if finite_range(np.abs(array), name) == (0, 0):
+        raise ValueError(f"{name} is all zeros, so nothing is measured.")
+    return array
+
+
+def _calibration_window(mask: Array) -> Array:
+    """Return a taper over the largest rectangle about frequency zero that is measured whole."""
+    down, across = (np.abs(np.arange(n) - n // 2) for n in mask.shape)
+    reaches = range(_LEAST_REACH, _MOST_REACH + 1)
+    whole = [(a, b) for a in reaches for b in reaches if mask[np.ix_(down <= a, across <= b)].all()]
+    if not whole:
+        raise ValueError(
+            "kspace has no fully sampled middle, of at least 5 by 5, to estimate the coils' maps "
+            "from. Pass maps, as CoilSensing(maps, mask). If frequency zero comes first, apply "
+            "np.fft.fftshift to the last two axes."
+        )
+    a, b = max(whole, key=lambda pair: pair[0] * pair[1])
+    tapers = (
+        np.cos(np.pi / 2 * np.minimum(d / (r + 1), 1)) ** 2 for d, r in ((down, a), (across, b))
+    )
+    return np.asarray(np.outer(*tapers))
+
+
+class CoilSensing(Instrument):
+    """Measure ``fftshift(fft2(ifftshift(maps[c] * image), norm="ortho"))[mask]`` for each coil.
+
+    That is the convention of SigPy and BART. The k-space goes in as ``(coils, h, w)``, of which
+    only the mask's entries are read, as ``(coils, mask.sum())``, or flat. ``recover`` and the
+    baselines take the image to be complex.
+
+    Parameters
+    ----------
+    maps : array-like of shape (coils, h, w)
+        Each coil's complex sensitivity.
+    mask : array-like of bool, shape (h, w)
+        The frequencies that are measured, with zero in the middle.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skcfa.sensing import CoilSensing
+    >>> coils = CoilSensing([np.ones((2, 2)), np.eye(2)], [[False, False], [False, True]])
+    >>> (coils @ np.array([1.0, 2.0, 3.0, 4.0])).real
+    array([5. , 2.5])
+    """
+
+    def __init__(self, maps: ArrayLike, mask: ArrayLike) -> None:
+        self.maps, self.mask = _read_coils(maps, "maps"), read_mask(mask, (2,))
+        if self.maps.shape[1:] != self.mask.shape:
+            raise ValueError(
+                f"maps has shape {self.maps.shape}, and mask {self.mask.shape}. They must be "
+                "(coils, h, w) and (h, w)."
+            )
+        self._kept = fft.fftshift(np.arange(self.mask.size).reshape(self.mask.shape))[self.mask]
+        shifted = fft.ifftshift(self.maps, _PLANE)
+        self._shifted = {np.dtype(k): shifted.astype(k) for k in (np.complex64, np.complex128)}
+        super().__init__(self.mask.shape, len(self.maps) * len(self._kept), np.complex128)
+
+    @classmethod
+    def from_kspace(cls, kspace: ArrayLike) -> "CoilSensing":
+        """Find the mask, and estimate the maps from the fully sampled middle.
+
+        Each map is its coil's blurred image over the root of the sum of all their squares.
+
+        Parameters
+        ----------
+        kspace : array-like of shape (coils, h, w)
+            With frequency zero in the middle, and zeros where nothing was measured.
+
+        Returns
+        -------
+        sensing : CoilSensing
+            The sensing of that k-space.
+        """
+        values = _read_coils(kspace, "kspace")
+        mask = np.any(values != 0, axis=0)
+        middle = fft.ifftshift(values / np.abs(values).max() * _calibration_window(mask), _PLANE)
+        blurred = fft.fftshift(fft.ifft2(middle), _PLANE)
+        size = np.linalg.norm(blurred, axis=0)
+        return cls(blurred / (size + 1e-9 * size.max()), mask)
+
+    def _arguments(self) -> tuple[object, ...]:
+        return self.maps, self.mask
+
+    def _measure(self, images: Array) -> Array:
+        maps = self._shifted[np.result_type(images, np.complex64)]
+        seen = maps * fft.ifftshift(images, _PLANE)[:, None]
+        spectra = fft.fft2(seen, norm="ortho", overwrite_x=True).reshape(*seen.shape[:2], -1)
+        return np.reshape(spectra.take(self._kept, axis=2), (len(images), -1))
+
+    def _spread(self, measurements: Array) -> Array:
+        maps = self._shifted[np.result_type(measurements, np.complex64)]
+        spectra = np.zeros((len(measurements), len(maps), self.mask.size), maps.dtype)
+        spectra[..., self._kept] = measurements.conj().reshape(len(spectra), len(maps), -1)
+        seen = fft.fft2(spectra.reshape(-1, *maps.shape), norm="ortho", overwrite_x=True)
+        seen *= maps
+        return np.asarray(fft.fftshift(seen.sum(axis=1).conj(), _PLANE))
+
+
+@form_of.register(CoilSensing)
+def _form(sensing: CoilSensing, image_shape: ImageShape) -> Form:
+    count, shape = count_measurements(sensing, image_shape), sensing.maps.shape
+    return Form(count, True, (shape[0], count // shape[0]), np.broadcast_to(sensing.mask, shape))
+
+
+@likely_faults.register(CoilSensing)
+def _faults(sensing: CoilSensing) -> str:
+    return (
+        "that the k-space and the mask have frequency zero in the middle (fftshift), that the maps "
+        "are these coils' and in their order, any offset, and that a complex scene is allowed"
+    )

@@ -1,0 +1,229 @@
+"""Parallel-beam tomography."""
+
+import math
+import warnings
+from functools import partial
+from numbers import Real
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import fft
+
+from skcfa._convolution.simd import kernel
+from skcfa._runtime.geometry import positive_ints
+from skcfa._runtime.inputs import as_numbers, finite_range
+from skcfa._runtime.measurements import Form
+from skcfa._runtime.types import Array, ImageShape, Shape
+from skcfa._runtime.workers import checkpoint, share, spare_cores
+from skcfa.sensing._dense import DenseSensor
+from skcfa.sensing._dispatch import count_measurements, form_of, likely_faults, make_sensor
+from skcfa.sensing._instrument import Instrument
+from skcfa.sensing._operator import SMALL_OPERATOR
+from skcfa.sensing._sensor import Sensor
+
+_MARGIN = 2  # Of zeros around the image, so that no ray needs to check its bounds.
+_PARTS = 4  # Of the views, whatever the number of cores, so that sums are rounded alike.
+
+
+@kernel
+def _trace(canvas: Array, views: Array, rays: Array, width: int, spreading: bool) -> None:
+    """Sum a flat canvas along rays, by bilinear interpolation, or spread the rays over it.
+
+    A ray is its first point, its step, and its number of points.
+    """
+    pitch, one = np.uint32(width + 2 * _MARGIN), np.uint32(1)
+    for i in range(len(views)):
+        x, y, across, down = rays[i, 0], rays[i, 1], rays[i, 2], rays[i, 3]
+        value, total = views[i], 0.0
+        for _ in range(int(rays[i, 4])):
+            column, row = np.uint32(x), np.uint32(y)
+            right, low, top = x - column, y - row, row * pitch + column
+            bottom = top + pitch
+            if spreading:
+                lower = low * value
+                upper = value - lower
+                canvas[top] += upper - right * upper
+                canvas[top + one] += right * upper
+                canvas[bottom] += lower - right * lower
+                canvas[bottom + one] += right * lower
+            else:
+                upper = canvas[top] + right * (canvas[top + one] - canvas[top])
+                lower = canvas[bottom] + right * (canvas[bottom + one] - canvas[bottom])
+                total += upper + low * (lower - upper)
+            x, y = x + across, y + down
+        if not spreading:
+            views[i] = total
+
+
+def _rays(width: int, angles: Array, center: float) -> Array:
+    """Return each view's rays, cut to the points that lie within a pixel of the image."""
+    turn, middle, bins = np.deg2rad(angles)[:, None], width // 2, np.arange(width) - center
+    cos, sin = np.cos(turn), np.sin(turn)
+    steps = np.stack([sin + 0 * bins, cos + 0 * bins])
+    starts = np.stack([cos * bins, -sin * bins]) + middle * (1 - steps)
+    ends = [(edge - starts) / np.where(np.abs(steps) < 1e-12, 1e-12, steps) for edge in (-1, width)]
+    first = np.ceil(np.minimum(*ends).max(axis=0).clip(0, width))
+    last = np.floor(np.maximum(*ends).min(axis=0).clip(-1, width - 1))
+    return np.dstack([*(starts + first * steps + _MARGIN), *steps, np.maximum(last + 1 - first, 0)])
+
+
+class RadonSensing(Instrument):
+    """Measure ``skimage.transform.radon(image, angles, circle=True)``: sums along parallel rays.
+
+    A sinogram goes in as ``(bins, angles)`` or flat, with as many bins as the image is wide. It
+    holds attenuation: the negative logarithm of the counts over those of the open beam.
+
+    Parameters
+    ----------
+    image_shape : (int, int)
+        The height and the width, which are equal.
+    angles : array-like of shape (n_angles,)
+        In degrees, in any order and over any range.
+    center : float, optional
+        The bin that the axis of rotation falls on; by default ``width // 2``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skcfa.sensing import RadonSensing
+    >>> (RadonSensing((3, 3), [0, 90]) @ np.arange(9.0)).reshape(3, 2).T.round()
+    array([[ 9., 12., 15.],
+           [21., 12.,  3.]])
+    """
+
+    def __init__(
+        self, image_shape: tuple[int, int], angles: ArrayLike, *, center: float | None = None
+    ) -> None:
+        h, w = positive_ints(image_shape, "image_shape", (2,), "(h, w)")
+        if h != w:
+            raise ValueError(f"image_shape={(h, w)} is not square. Give (bins, bins).")
+        self.angles = np.array(as_numbers(angles, "angles"), np.float64)
+        if self.angles.ndim != 1 or not self.angles.size:
+            raise ValueError(
+                f"angles has shape {self.angles.shape}, but must list one angle for each view, "
+                "such as np.linspace(0, 180, 30, endpoint=False)."
+            )
+        low, high = finite_range(self.angles, "angles")
+        if max(-low, high) < 6.3 and low < high and (self.angles % 1).any():
+            warnings.warn(
+                f"angles run from {low:.3g} to {high:.3g}, as radians would, but are read as "
+                "degrees. Pass np.rad2deg(angles).",
+                stacklevel=2,
+            )
+        if center is not None and not (isinstance(center, Real) and 0 <= float(center) <= w - 1):
+            raise ValueError(f"center={center!r} is not a bin: give a number from 0 to {w - 1}.")
+        self.center = float(w // 2 if center is None else center)
+        self._rays = _rays(w, self.angles, self.center)
+        super().__init__((h, w), w * len(self.angles))
+
+    def _arguments(self) -> tuple[object, ...]:
+        return self.image_shape, self.angles
+
+    def _keywords(self) -> dict[str, object]:
+        return {"center": self.center}
+
+    def _run(self, canvases: list[Array], views: Array, spreading: bool) -> None:
+        """Trace each part of the views over its canvas."""
+        parts = list(zip(*(np.array_split(a, _PARTS) for a in (views, self._rays)), strict=True))
+
+        def trace(start: int, stop: int) -> None:
+            for canvas, (some, rays) in zip(canvases[start:stop], parts[start:stop], strict=True):
+                _trace(canvas.ravel(), some.ravel(), rays.reshape(-1, 5), views.shape[1], spreading)
+
+        checkpoint()
+        if spare_cores(views.size * views.shape[1]) > 1:
+            share(trace, _PARTS)
+        else:
+            trace(0, _PARTS)
+
+    def _measure(self, images: Array) -> Array:
+        if np.iscomplexobj(images):
+            return self._measure(images.real) + 1j * self._measure(images.imag)
+        views = np.empty((len(images), *self._rays.shape[:2]))
+        for image, out in zip(images, views, strict=True):
+            self._run(
+                [np.pad(np.array(image, np.float64, order="C"), _MARGIN)] * _PARTS, out, False
+            )
+        return views.swapaxes(1, 2).reshape(len(images), -1).astype(images.dtype)
+
+    def _spread(self, measurements: Array) -> Array:
+        if np.iscomplexobj(measurements):
+            return self._spread(measurements.real) + 1j * self._spread(measurements.imag)
+        images = np.empty((len(measurements), *self.image_shape), measurements.dtype)
+        for image, row in zip(images, measurements, strict=True):
+            canvases = np.zeros((_PARTS, *np.add(self.image_shape, 2 * _MARGIN)))
+            views = np.array(row.reshape(len(image), -1).T, np.float64, order="C")
+            self._run(list(canvases), views, True)
+            image[:] = canvases.sum(axis=0)[_MARGIN:-_MARGIN, _MARGIN:-_MARGIN]
+        return images
+
+
+class _RadonSensor(Sensor):
+    """At a frequency, A Aᵀ is about the number of views that overlap there, which falls as the
+    frequency rises until each stands alone. Its inverse is the ramp filter, cut level."""
+
+    def __init__(self, sensing: RadonSensing, shape: Shape) -> None:
+        self._sensing, self.shape, self.n_measurements = sensing, shape, sensing.shape[0]
+        width, turns = shape[2], np.unique(sensing.angles % 180)
+        self.gain, self._length = math.sqrt(width), fft.next_fast_len(2 * width, real=True)
+        gaps = np.sort(np.diff(turns, append=turns[0] + 180))
+        covered = np.deg2rad(np.minimum(gaps, 3 * np.median(gaps)).sum())
+        frequencies, count = fft.rfftfreq(self._length), len(sensing.angles)
+        overlap = count / (covered * np.maximum(frequencies * width, 0.4))
+        self._power = (np.maximum(overlap, 1) * np.sinc(frequencies) ** 4).astype(np.float32)[
+            :, None
+        ]
+
+    def forward(self, images: Array) -> Array:
+        return self._sensing._measure(images[:, 0]) / np.float32(self.gain)
+
+    def adjoint(self, measurements: Array) -> Array:
+        return self._sensing._spread(measurements / np.float32(self.gain))[:, None]
+
+    def precondition(self, right: Array, shift: Array) -> Array:
+        width = self.shape[2]
+        spectra = fft.rfft(right.reshape(len(right), width, -1), self._length, axis=1)
+        spectra /= self._power + shift.reshape(-1, 1, 1)
+        return np.reshape(fft.irfft(spectra, self._length, axis=1)[:, :width], right.shape)
+
+
+@make_sensor.register(RadonSensing)
+def _sensor(sensing: RadonSensing, shape: Shape) -> Sensor:
+    if max(sensing.shape) <= SMALL_OPERATOR:
+        return DenseSensor(sensing @ np.eye(sensing.shape[1]), shape, math.sqrt(shape[2]))
+    return _RadonSensor(sensing, shape)
+
+
+def _warn_of_slips(bins: int, row: Array) -> None:
+    """Every view holds the whole object once, and the rays at its edges pass through little."""
+    sinogram = row.real.reshape(bins, -1).astype(np.float64)
+    rim = min(np.median(sinogram[0]), np.median(sinogram[-1]))
+    if sinogram.min() >= 0 and rim > max(
+        0.85 * np.quantile(sinogram, 0.99), 1.05 * sinogram.mean()
+    ):
+        warnings.warn(
+            "The sinogram is brightest at its edges, as raw counts are. Pass their negative "
+            "logarithm: -np.log(counts / open_beam).",
+            stacklevel=2,
+        )
+    elif len(set(sinogram.shape)) == 1 and 4 * sinogram.sum(1).std() < sinogram.sum(0).std():
+        warnings.warn(
+            "The sinogram seems to be transposed: it is read as (bins, angles). Pass sinogram.T.",
+            stacklevel=2,
+        )
+
+
+@form_of.register(RadonSensing)
+def _form(sensing: RadonSensing, image_shape: ImageShape) -> Form:
+    count, views = count_measurements(sensing, image_shape), len(sensing.angles)
+    return Form(
+        count, shape=(count // views, views), inspect=partial(_warn_of_slips, count // views)
+    )
+
+
+@likely_faults.register(RadonSensing)
+def _faults(sensing: RadonSensing) -> str:
+    return (
+        "center, that the angles are in degrees and in the order of the views, that the sinogram "
+        "is (bins, angles), and that it is the negative logarithm of the counts, with no offset"
+    )

@@ -1,0 +1,86 @@
+"""Readings whose noise differs. Each is weighed so that all have the same."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from skcfa._runtime.geometry import to_planar, to_rows
+from skcfa._runtime.inputs import as_numbers, finite_range
+from skcfa._runtime.measurements import Form, flatten
+from skcfa._runtime.types import Array
+from skcfa.sensing._dense import DenseSensor
+from skcfa.sensing._operator import SMALL_OPERATOR, OperatorSensor
+from skcfa.sensing._sensor import Sensor
+
+_MOST_WEIGHT = 100.0  # That of a reading with no noise at all.
+
+
+def typical_level(noise: ArrayLike) -> float:
+    """Return the deviation that weighed readings have."""
+    levels = as_numbers(noise, "noise")
+    if not levels.size or finite_range(levels, "noise")[0] < 0:
+        raise ValueError("noise must hold a standard deviation, 0 or more, for each reading.")
+    return float(np.median(levels[levels > 0])) if levels.any() else 0.0
+
+
+def read_weights(noise: ArrayLike, form: Form, n: int = 1) -> Array | None:
+    """Return a row of weights for all of n images, or one for each; None if all are alike."""
+    levels, typical = as_numbers(noise, "noise"), typical_level(noise)
+    shapes = form.shapes
+    if levels.ndim and levels.shape not in shapes + [(n, *shape) for shape in shapes]:
+        raise ValueError(
+            f"noise has shape {levels.shape}, but must be a number, or have a deviation for each "
+            f"reading: {' or '.join(map(str, shapes))}."
+        )
+    if (levels == typical).all():
+        return None
+    weights = typical / np.maximum(flatten(levels, form)[0], typical / _MOST_WEIGHT)
+    return np.repeat(weights.astype(np.float64), 1 + form.is_complex, axis=1)
+
+
+class _Weighed:
+    """A sensor's own readings, each times its weight, as an operator."""
+
+    def __init__(self, sensor: Sensor, weights: Array) -> None:
+        self._sensor, self._weights = sensor, weights
+        self.shape = len(weights), int(np.prod(sensor.shape))
+
+    def matmat(self, pixels: Array) -> Array:
+        images = np.ascontiguousarray(to_planar(pixels.T, self._sensor.shape), np.float32)
+        return np.transpose(self._sensor.restore(self._sensor.forward(images)) * self._weights)
+
+    def rmatmat(self, measurements: Array) -> Array:
+        data = self._sensor.prepare(measurements.T * self._weights * self._sensor.gain)
+        return np.transpose(to_rows(self._sensor.adjoint(data)) * np.float64(self._sensor.gain))
+
+
+class _WeighedSensor(OperatorSensor):
+    def __init__(self, whole: Sensor, weights: Array) -> None:
+        super().__init__(_Weighed(whole, weights), whole.shape)
+        self._whole, self.disperses = whole, whole.disperses
+        self._squares = (weights * whole.gain / self.gain) ** 2
+
+    def precondition(self, right: Array, shift: Array) -> Array:
+        """The whole's, between the rows' new sizes."""
+        if self.row_energy is not None:
+            return super().precondition(right, shift)
+        whole, sizes = self._whole, np.sqrt((self._squares + shift) / (1 + shift))
+        solved = whole.precondition(whole.prepare(right / sizes * whole.gain), shift)
+        return np.asarray(whole.restore(solved) / (sizes * whole.gain), np.float32)
+
+    def local_mean(self, images: Array) -> Array:
+        return self._whole.local_mean(images)
+
+    def local_density(self, values: Array) -> Array:
+        return self._whole.local_density(values)
+
+    @property
+    def part_size(self) -> int:
+        return self._whole.part_size
+
+
+def weigh(sensor: Sensor, weights: Array) -> Sensor:
+    """Return the sensor of the user's readings times their weights."""
+    operator = _Weighed(sensor, weights)
+    if isinstance(sensor, DenseSensor) or max(operator.shape) <= SMALL_OPERATOR:
+        return DenseSensor(operator.rmatmat(np.eye(len(weights))).T, sensor.shape)
+    return _WeighedSensor(sensor, weights)
