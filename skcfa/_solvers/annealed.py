@@ -28,6 +28,7 @@ from skcfa.sensing._subsets import HeldOut
 # Through a sensing with few rows, the dual strengthens the prior: the data then need more weight.
 _LEAST_RATE = 0.3
 _USUAL_SHARE, _SHARES = 0.6, (1.0, 0.5, 0.15)  # Of the bound on the noise.
+_LEAN = 1.4  # Real errors are not white, and prediction misses the part that is alike throughout.
 _TRIAL, _SETTLING = 4, 6  # Iterations for each share, then with all readings before the average.
 # A blur gathers a reading from many pixels, and each bears less of its noise: by this power.
 _GATHERING = 0.4
@@ -107,7 +108,7 @@ def annealed_admm(
     states, errors = zip(*(trial(state, released - _TRIAL, one) for one in options), strict=True)
     # The likelihood of the held-out readings, tempered, and never too flat to lean on.
     weights = special.softmax(-(25 + 0.3 * len(held)) * np.log(np.add(errors, 1e-20)), axis=0)
-    noise = np.sum(weights * options, axis=0)
+    noise = np.minimum(_LEAN * np.sum(weights * options, axis=0), options[0])
     image, previous, dual = (
         np.sum(weights[..., None, None] * [getattr(one, name) for one in states], axis=0)
         for name in ("image", "previous", "dual")

@@ -1,5 +1,7 @@
 """Magnetic resonance, through several receiving coils."""
 
+from functools import partial
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft
@@ -8,6 +10,7 @@ from skcfa._runtime.inputs import as_complex, finite_range
 from skcfa._runtime.measurements import Form
 from skcfa._runtime.types import Array, ImageShape
 from skcfa.sensing._dispatch import count_measurements, form_of, likely_faults
+from skcfa.sensing._fourier import warn_of_shift
 from skcfa.sensing._instrument import Instrument, read_mask
 
 _PLANE = (-2, -1)
@@ -124,7 +127,10 @@ class CoilSensing(Instrument):
 @form_of.register(CoilSensing)
 def _form(sensing: CoilSensing, image_shape: ImageShape) -> Form:
     count, shape = count_measurements(sensing, image_shape), sensing.maps.shape
-    return Form(count, True, (shape[0], count // shape[0]), np.broadcast_to(sensing.mask, shape))
+    remedy = "Frequency zero goes in the middle: apply np.fft.fftshift to the last two axes."
+    inspect = partial(warn_of_shift, shape[1:], sensing._kept, remedy)
+    mask = np.broadcast_to(sensing.mask, shape)
+    return Form(count, True, (shape[0], count // shape[0]), mask, inspect)
 
 
 @likely_faults.register(CoilSensing)

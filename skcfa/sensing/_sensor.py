@@ -94,6 +94,12 @@ class Sensor(ABC):
         """Return the part of prepared measurements that this sensor heeds."""
         return data
 
+    def blind_rows(self) -> Array:
+        """Return the rows that are heeded and see nothing, so that they hold only noise."""
+        heeded = self.keep(np.ones((1, self.n_measurements), np.float32))[0] != 0
+        energy = 1.0 if self.row_energy is None else self.row_energy
+        return np.flatnonzero(heeded & (energy < RIDGE))
+
     def local_mean(self, images: Array) -> Array:
         """Average over each part of an image that is measured apart from the others."""
         return image_mean(images)

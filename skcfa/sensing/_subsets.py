@@ -90,6 +90,9 @@ class WithoutReadings(Sensor):
     def restore(self, data: Array) -> Array:
         return self._whole.restore(data)
 
+    def blind_rows(self) -> Array:
+        return self._whole.blind_rows()
+
     def precondition(self, right: Array, shift: Array) -> Array:
         """The whole's, constrained to have no part in the directions; for one image."""
         whole, directions, level = self._whole, self._directions, np.asarray(np.mean(shift))
@@ -150,10 +153,7 @@ def hold_out(sensor: Sensor, fold: int = 0, share: float = _HELD_SHARE) -> tuple
 
 def blind_noise(data: Array, sensor: Sensor) -> Array:
     """Return the deviation, ``(n, 1)``, in rows that see nothing; NaN if they are too few."""
-    heeded = sensor.keep(np.ones((1, sensor.n_measurements), np.float32))[0] != 0
-    energy = 1.0 if sensor.row_energy is None else sensor.row_energy
-    blind = np.flatnonzero(heeded & (energy < RIDGE))
-    if len(blind) < _FEWEST_BLIND:
+    if len(blind := sensor.blind_rows()) < _FEWEST_BLIND:
         return np.full((len(data), 1), np.nan, np.float32)
     return np.asarray(np.sqrt(np.mean(data.take(blind, axis=1) ** 2, axis=1, keepdims=True)))
 
