@@ -5,7 +5,8 @@ from scipy import fft
 
 from skcfa._runtime.geometry import row_dot
 from skcfa._runtime.types import Array
-from skcfa.sensing._sensor import Sensor, conjugate_gradients
+from skcfa.sensing._krylov import conjugate_gradients
+from skcfa.sensing._sensor import Sensor
 
 _PROBED_VALUES = 8000
 _FEWEST_IGNORED = 24

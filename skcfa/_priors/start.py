@@ -7,7 +7,7 @@ from skcfa._priors.stationary import Stationary
 from skcfa._runtime.types import Array
 from skcfa.sensing._sensor import Sensor
 
-_STEPS = 12
+_STEPS = 25
 _UNSEEN = 0.01  # Of the usual energy with which the readings see a pixel.
 _NEAR = 2.0  # Pixels. Further from any that is seen, the smooth estimate sinks to the mean.
 

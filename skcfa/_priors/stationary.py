@@ -8,7 +8,8 @@ from scipy import fft
 
 from skcfa._runtime.geometry import row_dot
 from skcfa._runtime.types import Array, Shape
-from skcfa.sensing._sensor import RIDGE, Sensor, conjugate_gradients
+from skcfa.sensing._krylov import conjugate_gradients
+from skcfa.sensing._sensor import RIDGE, Sensor
 
 
 @dataclass(frozen=True)

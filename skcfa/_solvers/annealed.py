@@ -26,36 +26,68 @@ from skcfa.sensing._sensor import Projection, Sensor
 from skcfa.sensing._subsets import HeldOut
 
 # Through a sensing with few rows, the dual strengthens the prior: the data then need more weight.
-_LEAST_RATE = 0.3
-_USUAL_SHARE, _SHARES = 0.6, (1.0, 0.5, 0.15)  # Of the bound on the noise.
-_LEAN = 1.4  # Real errors are not white, and prediction misses the part that is alike throughout.
-_TRIAL, _SETTLING = 4, 6  # Iterations for each share, then with all readings before the average.
-# A blur gathers a reading from many pixels, and each bears less of its noise: by this power.
-_GATHERING = 0.4
+_LEAST_RATE = 0.4
+_GATHERING = 0.4  # A blur gathers many pixels, and each bears less of the noise: by this power.
+# Shares of the bound on the noise: at first, those that are tried, and what each leads to. Real
+# errors are not white, so the best picture is smoother than the one that predicts best.
+_USUAL_SHARE, _TRIED, _ASSUMED = 0.6, (1.0, 0.5, 0.15), (1.0, 0.7, 0.0)
+_TRIAL = 4  # Iterations for each share.
 
 
 class _Schedule(NamedTuple):
     iterations: int
+    held: int  # Those that run without the held-out readings.
     averaged: int
     first: float  # σ, over the image's standard deviation.
     last: float
     fading: float
-    momentum: float
+    momentum: float  # While readings are held out. Later it would keep the image from settling.
 
 
-_SCHEDULES: dict[Channels, _Schedule] = {
-    "colours": _Schedule(28, 6, 0.7, 0.05, 0.75, 0.4),
-    "frames": _Schedule(28, 6, 0.7, 0.07, 0.9, 0.5),
-    "bands": _Schedule(100, 12, 0.7, 0.15, 0.95, 0.3),  # Few of their components cost any time.
-}
+_USUAL = _Schedule(32, 22, 6, 1.0, 0.04, 0.85, 0.55)
+_BANDS = _Schedule(100, 86, 10, 0.7, 0.15, 0.95, 0.3)  # Few of their components cost any time.
 
 
-@dataclass(frozen=True)
-class _State:
+class _State(NamedTuple):
     image: Array
     previous: Array
     dual: Array
-    project: Projection
+
+
+@dataclass(frozen=True)
+class _Iterations:
+    """A prior and a schedule, for images with some deviations."""
+
+    prior: DenoiserPrior
+    bounds: PixelPrior
+    channels: Channels
+    relief: float | Array
+    schedule: _Schedule
+    sensor: Sensor
+    deviation: Array
+
+    def weigh(self, done: int, noise: Array) -> tuple[Array, Array]:
+        """Return σ, and the weight of the image against the data."""
+        count, _, _, first, last, *_ = self.schedule
+        share = first * (last / first) ** (done / (count - 1))
+        least = noise[..., None, None] / flat_gain(self.sensor) ** _GATHERING
+        level = np.maximum(share * self.deviation, least)
+        rate = max(float(rate_of(self.sensor).mean()), _LEAST_RATE)
+        return level, rate * (noise / level[..., 0, 0]) ** 2
+
+    def step(self, state: _State, project: Projection, done: int, noise: Array) -> _State:
+        (level, shift), schedule = self.weigh(done, noise), self.schedule
+        momentum = schedule.momentum * (done < schedule.held)
+        ahead = state.image + momentum * (state.image - state.previous)
+        noisy = state.dual + project(ahead - state.dual, shift)
+        denoise = self.prior.denoiser(noisy, done, self.channels)
+        image = self.bounds.project(denoise(noisy, self.relief * level))
+        return _State(image, state.image, schedule.fading * (noisy - image))
+
+    def settled(self, state: _State, held: HeldOut, done: int, noise: Array) -> Array:
+        """Return the images that a run would end with, if it ended here."""
+        mean = (state.image + state.previous) / 2
+        return held.sensor.project(mean, held.data, self.weigh(done, noise)[1])
 
 
 def annealed_admm(
@@ -73,50 +105,38 @@ def annealed_admm(
     ``begin`` makes such estimates at a level of noise. ``given`` is each image's, if it is known,
     and ``relief`` scales σ by pixel.
     """
-    held, schedule = HeldOut(data, sensor), _SCHEDULES[channels]
-    rate, gain = max(float(rate_of(sensor).mean()), _LEAST_RATE), flat_gain(sensor) ** _GATHERING
+    held, schedule = HeldOut(data, sensor), _BANDS if channels == "bands" else _USUAL
 
-    def usual(images: Array) -> Array:
-        return held.noise(images, _USUAL_SHARE) if given is None else given
+    def assumed(share: float | Array = _USUAL_SHARE) -> Array:
+        return held.noise(share) if given is None else given
 
-    noise = usual(begin(held.data, held.sensor, None)) if given is None else given
-    start = begin(held.data, held.sensor, noise)
-    shares = np.geomspace(schedule.first, schedule.last, schedule.iterations, dtype=np.float32)
-    levels = shares[:, None, None, None, None] * image_deviation(start)
+    if given is None:
+        held.note(begin(held.data, held.sensor, None))
+    held.note(start := begin(held.data, held.sensor, assumed()))
+    run = _Iterations(prior, bounds, channels, relief, schedule, sensor, image_deviation(start))
+    state, project = _State(start, start, 0 * start), Projection(held.sensor, held.data)
+    for done in range(schedule.held - _TRIAL):
+        state = run.step(state, project, done, assumed())
+        held.note(state.image)
 
-    def weigh(done: int, noise: Array) -> tuple[Array, Array]:
-        level = np.maximum(levels[done], noise[..., None, None] / gain)
-        return level, rate * (noise / level[..., 0, 0]) ** 2
+    def attempt(noise: Array) -> tuple[Array, ...]:
+        tried, own = state, copy.copy(project)
+        for done in range(schedule.held - _TRIAL, schedule.held):
+            tried = run.step(tried, own, done, noise)
+        return *tried, run.settled(tried, held, schedule.held, noise)
 
-    def step(state: _State, done: int, noise: Array) -> _State:
-        (level, shift), project = weigh(done, noise), copy.copy(state.project)
-        ahead = state.image + schedule.momentum * (state.image - state.previous)
-        noisy = state.dual + project(ahead - state.dual, shift)
-        image = bounds.project(prior.denoiser(noisy, done, channels)(noisy, relief * level))
-        return _State(image, state.image, schedule.fading * (noisy - image), project)
-
-    def trial(state: _State, first: int, noise: Array) -> tuple[_State, Array]:
-        for done in range(first, first + _TRIAL):
-            state = step(state, done, noise)
-        return state, held.error((state.image + state.previous) / 2)
-
-    released = schedule.iterations - schedule.averaged - _SETTLING
-    state = _State(start, start, 0 * start, Projection(held.sensor, held.data))
-    for done in range(released - _TRIAL):
-        state = step(state, done, usual(state.image))
-    options = [given] if given is not None else [held.noise(state.image, s) for s in _SHARES]
-    states, errors = zip(*(trial(state, released - _TRIAL, one) for one in options), strict=True)
+    attempts = np.array([attempt(assumed(s)) for s in (_TRIED if given is None else [1.0])])
+    errors = np.array([held.error(images) for images in attempts[:, -1]]) + 1e-20
     # The likelihood of the held-out readings, tempered, and never too flat to lean on.
-    weights = special.softmax(-(25 + 0.3 * len(held)) * np.log(np.add(errors, 1e-20)), axis=0)
-    noise = np.minimum(_LEAN * np.sum(weights * options, axis=0), options[0])
-    image, previous, dual = (
-        np.sum(weights[..., None, None] * [getattr(one, name) for one in states], axis=0)
-        for name in ("image", "previous", "dual")
-    )
-    found = np.hstack([held.error(image), noise, held.unpredicted(image)])
-    state, total = _State(image, previous, dual, Projection(sensor, data)), np.zeros_like(start)
-    for done in range(released, schedule.iterations):
-        state = step(state, done, noise)
-        if done >= released + _SETTLING:
+    weights = special.softmax(-(25 + 0.3 * len(held)) * np.log(errors), axis=0)
+    *parts, best = np.sum(weights[:, None, ..., None, None] * attempts, axis=0)
+    held.note(best)
+    noise = assumed(sum(share * weight for share, weight in zip(_ASSUMED, weights, strict=False)))
+
+    state, project, total = _State(*parts), Projection(sensor, data), np.zeros_like(start)
+    for done in range(schedule.held, schedule.iterations):
+        state = run.step(state, project, done, noise)
+        if done >= schedule.iterations - schedule.averaged:
             total += state.image / schedule.averaged
-    return bounds.project(sensor.project(total, data, 10 * weigh(-1, noise)[1])), start, found
+    images = bounds.project(sensor.project(total, data, 10 * run.weigh(done, noise)[1]))
+    return images, start, np.hstack([held.error(best), noise, held.unpredicted(best)])

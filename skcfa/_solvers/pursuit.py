@@ -12,7 +12,7 @@ import numpy as np
 from skcfa._convolution.operator import Convolution
 from skcfa._runtime.types import Array
 from skcfa._runtime.workers import checkpoint
-from skcfa.sensing._sensor import conjugate_gradients
+from skcfa.sensing._krylov import conjugate_gradients
 
 _STAGES, _CG_STEPS = 8, 6
 

@@ -25,10 +25,14 @@ class Coherence(NamedTuple):
 
 def rate_of(sensor: Sensor) -> Array:
     """Return ``Coherence.rate``, which needs no probing."""
-    counts = np.ones((1, sensor.n_measurements), np.float32)
-    if sensor.row_energy is not None:
-        counts = sensor.row_energy * sensor.solve(counts)
-    return np.asarray(np.clip(sensor.local_density(counts), 1e-4, 1))
+
+    def count() -> Array:
+        counts = np.ones((1, sensor.n_measurements), np.float32)
+        if sensor.row_energy is not None:
+            counts = sensor.row_energy * sensor.solve(counts)
+        return np.asarray(np.clip(sensor.local_density(counts), 1e-4, 1))
+
+    return sensor.memo.get("rate", count)
 
 
 def _probe(sensor: Sensor) -> Coherence:

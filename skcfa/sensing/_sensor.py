@@ -2,7 +2,6 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import cast
 
 import numpy as np
@@ -10,41 +9,11 @@ import numpy as np
 from skcfa._runtime.geometry import image_mean, row_dot
 from skcfa._runtime.memo import Memo
 from skcfa._runtime.types import Array, Index, Shape
+from skcfa.sensing._krylov import conjugate_gradients, conjugate_residuals
 
-_CG_STEPS, _WARM_STEPS = 20, 5
+_CG_STEPS, _WARM_STEPS = 20, 4
 _CG_TOLERANCE = 1e-2
 RIDGE = 1e-4
-
-
-def conjugate_gradients(
-    apply: Callable[[Array], Array],
-    right: Array,
-    steps: int,
-    tolerance: float,
-    precondition: Callable[[Array], Array] = np.copy,
-    start: Array | None = None,
-) -> Array:
-    """Solve ``apply(x) = right`` for each row apart, so that no row depends on its batch."""
-    solution, residual = np.zeros_like(right), right.copy()
-    if start is not None:  # Its best multiple is never worse than none.
-        image = apply(start)
-        length = row_dot(start, right) / np.maximum(row_dot(start, image), 1e-35)
-        solution, residual = length * start, right - length * image
-    direction = precondition(residual)
-    energy = row_dot(residual, direction)
-    enough = np.maximum(energy * tolerance**2, 1e-30)
-    for _ in range(steps):
-        active = energy > enough
-        if not active.any():
-            break
-        image = apply(direction)
-        length = active * energy / np.maximum(row_dot(direction, image), 1e-35)
-        solution += length * direction
-        residual -= length * image
-        improved = precondition(residual)
-        energy, previous = row_dot(residual, improved), energy
-        direction = improved + active * energy / np.maximum(previous, 1e-35) * direction
-    return solution
 
 
 class Sensor(ABC):
@@ -98,7 +67,7 @@ class Sensor(ABC):
         """Return the rows that are heeded and see nothing, so that they hold only noise."""
         heeded = self.keep(np.ones((1, self.n_measurements), np.float32))[0] != 0
         energy = 1.0 if self.row_energy is None else self.row_energy
-        return np.flatnonzero(heeded & (energy < RIDGE))
+        return np.flatnonzero(heeded & (energy < RIDGE / 10))
 
     def local_mean(self, images: Array) -> Array:
         """Average over each part of an image that is measured apart from the others."""
@@ -110,7 +79,7 @@ class Sensor(ABC):
 
     def back_project(self, missed: Array, shift: float | Array = 0.0) -> Array:
         """Return the least change of the images that explains what was ``missed``."""
-        return self.adjoint(self.solve(missed, shift))
+        return self.adjoint(self.dual(missed, shift))
 
     def precondition(self, right: Array, shift: Array) -> Array:
         """Return something like ``(A Aᵀ + shift)⁻¹ right``, cheaply."""
@@ -118,19 +87,35 @@ class Sensor(ABC):
             return right.copy()
         return np.asarray(right * (self.row_energy > 0) / (self.row_energy + shift))
 
-    def solve(self, right: Array, shift: float | Array = 0.0, start: Array | None = None) -> Array:
+    @property
+    def is_factored(self) -> bool:
+        """Whether ``precondition`` is exact."""
+        return self.row_energy is not None
+
+    def _gram(self, values: Array) -> Array:
+        return self.forward(self.adjoint(values))
+
+    def solve(self, right: Array, shift: float | Array = 0.0) -> Array:
         """Return ``(A Aᵀ + shift)⁻¹ right``, nearly; ``shift`` may be one value per row."""
         ridge = np.asarray(shift + RIDGE, np.float32)
-        if self.row_energy is not None:
+        if self.is_factored:
             return self.precondition(right, ridge)
         return conjugate_gradients(
-            lambda q: self.forward(self.adjoint(q)) + ridge * q,
+            lambda q: self._gram(q) + ridge * q,
             right,
-            _CG_STEPS if start is None else _WARM_STEPS,
+            _CG_STEPS,
             _CG_TOLERANCE,
             lambda q: self.precondition(q, ridge),
-            start,
         )
+
+    def dual(self, right: Array, shift: float | Array, start: Array | None = None) -> Array:
+        """As ``solve``, but right only as far as Aᵀ sees it, and sooner."""
+        ridge = np.asarray(shift + RIDGE, np.float32)
+        if self.is_factored:
+            return self.precondition(right, ridge)
+        steps = _CG_STEPS if start is None else _WARM_STEPS
+        problem = self._gram, right, ridge, steps, _CG_TOLERANCE
+        return conjugate_residuals(*problem, lambda q: self.precondition(q, ridge), start)
 
     def project(self, images: Array, data: Array, shift: float | Array = 0.0) -> Array:
         """Return the nearest images that explain ``data`` or, with a ``shift``, nearly do."""
@@ -170,9 +155,7 @@ class Projection:
         self._dual: Array | None = None
 
     def __call__(self, images: Array, shift: float | Array = 0.0) -> Array:
-        self._dual = self._sensor.solve(
-            self._data - self._sensor.forward(images), shift, self._dual
-        )
+        self._dual = self._sensor.dual(self._data - self._sensor.forward(images), shift, self._dual)
         return np.asarray(images + self._sensor.adjoint(self._dual))
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from skcfa._runtime.geometry import blur, row_dot
 from skcfa._runtime.types import Array, Index
-from skcfa.sensing._sensor import RIDGE, Sensor, without_mean
+from skcfa.sensing._sensor import Sensor, without_mean
 
 _HELD_SHARE, _SOLVERS_SHARE = 0.1, 0.05
 _SHARE, _QUANTILE = 0.4, 0.5244  # This share of a standard normal variable is smaller than that.
@@ -101,10 +101,9 @@ class WithoutReadings(Sensor):
         multipliers = np.linalg.lstsq(directions @ solved.T, directions @ free.T, rcond=1e-6)[0]
         return np.asarray(free - multipliers.T @ solved)
 
-    def solve(self, right: Array, shift: float | Array = 0.0, start: Array | None = None) -> Array:
-        if self._whole.row_energy is None:
-            return super().solve(right, shift, start)
-        return self.precondition(right, np.asarray(shift + RIDGE, np.float32))
+    @property
+    def is_factored(self) -> bool:
+        return self._whole.is_factored
 
     @property
     def csr(self) -> float:
@@ -169,6 +168,7 @@ class HeldOut:
         self.sensor, kept, self._held = sensor.memo.get("held out", split)
         self.data = data.take(kept, axis=1)
         self._whole, self._data, self._blind = sensor, data, blind_noise(data, sensor)
+        self._bound = 2 * self._blind
 
     def __len__(self) -> int:
         return len(self._held)
@@ -180,13 +180,14 @@ class HeldOut:
         """Return the root of the mean squared error in them, ``(n, 1)``."""
         return np.asarray(np.sqrt(np.mean(self._missed(images) ** 2, axis=1, keepdims=True)))
 
-    def noise(self, images: Array, share: float) -> Array:
-        """Return a share of the most noise that there can be, and no less than there surely is.
-
-        The bound is taken from the smaller errors, in which the images have the least part.
-        """
+    def note(self, images: Array) -> None:
+        """Lower the bound on the noise by some estimates. It shows best where they err least."""
         small = np.quantile(np.abs(self._missed(images)), _SHARE, axis=1, keepdims=True)
-        bound = np.fmin(small / _QUANTILE, 2 * self._blind)
+        self._bound = np.fmin(self._bound, small / _QUANTILE)
+
+    def noise(self, share: float | Array) -> Array:
+        """Return a share of the most noise that there can be, or what blind rows show if more."""
+        bound = self._bound
         return np.asarray(np.fmax(share * bound, np.minimum(self._blind, bound)), np.float32)
 
     def unpredicted(self, images: Array) -> Array:
