@@ -6,8 +6,9 @@ from skcfa._estimators.deep import DeepCFATransformer
 from skcfa._estimators.encode import conv_sparse_encode
 from skcfa._estimators.learner import ConvDictionaryLearner
 from skcfa._estimators.recover import recover
+from skcfa._runtime.version import VERSION as _VERSION
 
-__version__ = "0.1.0"
+__version__ = _VERSION
 
 __all__ = [
     "CFAClassifier",

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from skcfa._runtime.inputs import as_numbers, read_filters
 from skcfa._runtime.types import Array
 
-__all__ = ["plot_filters", "plot_images"]
+__all__ = ["plot_error_map", "plot_filters", "plot_images"]
 
 
 def _figure(size: tuple[float, float]) -> Any:
@@ -102,4 +102,45 @@ def plot_images(
             _draw(axes, image, float(low), float(high))
             if c == 0:
                 axes.set_ylabel(label, rotation=0, ha="right", va="center")
+    return figure
+
+
+def plot_error_map(image: ArrayLike, std: ArrayLike, *, figure: Any = None) -> Any:
+    """Draw a recovered image beside the map of its error, or a signal within two deviations.
+
+    Parameters
+    ----------
+    image : array-like of shape (h, w), (h, w, channels) or (length,)
+        One recovery. Of a complex one, the magnitude is drawn.
+    std : array-like of the same shape
+        What ``return_std`` gave for it.
+    figure : matplotlib Figure or SubFigure, optional
+        Where to draw; by default, a new figure.
+
+    Returns
+    -------
+    figure : matplotlib Figure
+        What was drawn on.
+    """
+    values = as_numbers(np.abs(image) if np.iscomplexobj(image) else image, "image")
+    spread = as_numbers(std, "std")
+    if values.shape != spread.shape or not 1 <= values.ndim <= 3:
+        raise ValueError(
+            f"image has shape {values.shape} and std {spread.shape}, but they must be one image's "
+            "and alike. Of a stack, pass images[i] and std[i]."
+        )
+    figure = figure or _figure((9, 4))
+    if values.ndim == 1:
+        axes, times = figure.add_subplot(), np.arange(len(values))
+        band = values - 2 * spread, values + 2 * spread
+        axes.fill_between(times, *band, alpha=0.3, label="two standard deviations")
+        axes.plot(times, values, linewidth=1, label="recovered")
+        axes.legend()
+        return figure
+    left, right = figure.subplots(1, 2)
+    _draw(left, values, float(values.min()), float(values.max()))
+    combined = np.sqrt(np.mean(np.atleast_3d(spread) ** 2, axis=2))
+    figure.colorbar(right.imshow(combined, cmap="magma", vmin=0), ax=right)
+    left.set_title("recovered")
+    right.set(xticks=[], yticks=[], title="standard deviation of the error")
     return figure

@@ -117,7 +117,7 @@ class Separable(Basis):
         ):
             reach = len(lags) // 2
             column = np.pad(lags[reach:], (0, side))[:side]
-            vectors.append(linalg.eigh(linalg.toeplitz(column), driver="evd")[1])
+            vectors.append(np.linalg.eigh(linalg.toeplitz(column))[1])
             shifts = np.minimum(np.abs(np.arange(-reach, reach + 1)), side)
             overlaps.append([np.sum(vectors[-1][d:] * vectors[-1][: side - d], 0) for d in shifts])
         self._down, self._across = (v.astype(convolution.dtype) for v in vectors)

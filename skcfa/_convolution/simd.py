@@ -50,7 +50,17 @@ TILE = 12 if _has_avx512() else 6
 Pointer: TypeAlias = Array
 _Typed = tuple[Signature, Callable[..., ir.Value]]  # A signature, and what emits its code.
 _INT32 = ir.IntType(32)
-_EDITION = hashlib.sha256(f"{TILE}{inspect.getsource(sys.modules[__name__])}".encode()).hexdigest()
+
+
+def _edition() -> str:
+    try:
+        source = inspect.getsource(sys.modules[__name__])
+    except (OSError, TypeError):  # A frozen application has none, and is replaced as a whole.
+        source = ""
+    return hashlib.sha256(f"{TILE}{source}".encode()).hexdigest()
+
+
+_EDITION = _edition()
 
 
 def _refuse_to_interpret(*_: object) -> None:

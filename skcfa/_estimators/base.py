@@ -1,15 +1,22 @@
 """What the three transformers share: their parameters, and views of the Model."""
 
 import math
+import os
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
+from joblib import Memory
 from numpy.typing import ArrayLike
 from sklearn.base import TransformerMixin
 from sklearn.utils import Tags
-from sklearn.utils.validation import _check_feature_names_in, check_is_fitted, validate_data
+from sklearn.utils.validation import (
+    _check_feature_names_in,
+    check_is_fitted,
+    check_memory,
+    validate_data,
+)
 
 from skcfa._estimators.changes import warn_of_stale
 from skcfa._estimators.parameters import COMMON, Constraints, axes_of, read_eta
@@ -25,7 +32,7 @@ from skcfa._runtime.workers import Workers
 _Model = TypeVar("_Model", bound=Model)
 # The parameters that every call reads afresh.
 _LIVE = {"alpha", "eta", "sparsity", "positive", "max_iter", "tol"}
-_LIVE |= {"features", "input", "batch_size", "n_jobs", "verbose"}
+_LIVE |= {"features", "input", "batch_size", "memory", "n_jobs", "verbose"}
 
 
 def fitted(read: Callable[[Any], object]) -> Any:
@@ -101,7 +108,12 @@ class ConvolutionalTransformer(TransformerMixin, StoredEstimator, Generic[_Model
             batch_size=self.batch_size,
             workers=Workers(self.n_jobs, int(self.verbose)),
             pursuit=getattr(self, "prior", None) != "l1",
+            memory=None if self.memory is None else self._memory(),
         )
+
+    def _memory(self) -> Memory:
+        path = isinstance(self.memory, os.PathLike)
+        return check_memory(os.fspath(self.memory) if path else self.memory)
 
     def _apply(self, model: _Model, changed: set[str]) -> tuple[_Model, set[str]]:
         """Return the Model with the changes that can take effect, and the names of the others."""

@@ -9,6 +9,7 @@ from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
+from joblib import Memory
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
@@ -140,6 +141,7 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         max_iter: int = 100,
         tol: float = 1e-3,
         batch_size: int | None = None,
+        memory: str | Memory | None = None,
         random_state: Seed = None,
         n_jobs: int | None = None,
         verbose: int = 0,
@@ -406,6 +408,9 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         )
         self._warn_of_unused(dataset, camera, filters)
         kind = LearningInSitu if self._in_situ else LearningFromImages
+        if self._in_situ and self.memory is not None:
+            warn_of_unused("memory", self.memory, "as in situ all learning depends on the sensing")
+            options = replace(options, memory=None)
         # A classifier of the learner's features then suits these, unless layers or labels add any.
         features = None if labels or options.architecture.deep else features
         wanted = replace(self._recovery_options(filters), features=features)

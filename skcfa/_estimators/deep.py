@@ -3,6 +3,7 @@
 from typing import ClassVar
 
 import numpy as np
+from joblib import Memory
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils._param_validation import StrOptions
@@ -114,6 +115,7 @@ class DeepCFATransformer(CompressiveCFATransformer):
         max_iter: int = 100,
         tol: float = 1e-3,
         batch_size: int | None = None,
+        memory: str | Memory | None = None,
         random_state: Seed = None,
         n_jobs: int | None = None,
         verbose: int = 0,

@@ -74,6 +74,9 @@ tol : float, default=1e-3
 batch_size : int, optional
     The images in an update of the filters, and the most that are solved together. By default
     it follows their size.
+memory : str, path or joblib.Memory, optional
+    Where to keep what ``fit`` learns from clean images. With a fixed ``random_state``, a search
+    over ``csr``, ``eta`` and ``sparsity`` then trains the factor model once for each fold.
 random_state : int, RandomState or None, default=None
     Seeds everything that is drawn in ``fit``.
 n_jobs : int, optional

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from joblib import Memory
 from numpy.typing import ArrayLike
 from sklearn.utils import check_random_state
 
@@ -72,6 +73,7 @@ class ConvDictionaryLearner(ConvolutionalTransformer[Model]):
         max_iter: int = 100,
         tol: float = 1e-3,
         batch_size: int | None = None,
+        memory: str | Memory | None = None,
         random_state: Seed = None,
         n_jobs: int | None = None,
         verbose: int = 0,

@@ -1,11 +1,12 @@
 """Checks of parameters that several estimators and functions share."""
 
+import os
 from collections.abc import Sized
 from numbers import Integral, Real
 from typing import TypeAlias
 
 import numpy as np
-from sklearn.utils._param_validation import Interval, StrOptions
+from sklearn.utils._param_validation import HasMethods, Interval, StrOptions
 
 Constraints: TypeAlias = dict[str, list[object] | str]
 Seed: TypeAlias = int | np.random.RandomState | None
@@ -29,6 +30,7 @@ COMMON: Constraints = {
     "max_iter": [COUNT],
     "tol": [NON_NEGATIVE],
     "batch_size": [None, COUNT],
+    "memory": [None, str, os.PathLike, HasMethods(["cache"])],
     "random_state": ["random_state"],
     "n_jobs": [None, COUNT, Interval(Integral, None, -1, closed="right")],
     "verbose": ["verbose"],

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.random import RandomState
 
 from skcfa._convolution.volume import unroll
+from skcfa._learning.cache import remembered
 from skcfa._learning.deep import train_jointly, train_layers
 from skcfa._learning.features import learn_features
 from skcfa._learning.filters import (
@@ -25,6 +26,7 @@ from skcfa._model.stack import Stack, normalize
 from skcfa._runtime.geometry import planar_shape
 from skcfa._runtime.inputs import Samples
 from skcfa._runtime.types import Array
+from skcfa._runtime.workers import Workers
 
 _Model = TypeVar("_Model", bound=Model)
 _LAYER_PIXELS = 1_200_000
@@ -57,8 +59,14 @@ def learn_first_layer(
     model: _Model, samples: Samples, options: Options, rng: RandomState, once: bool
 ) -> _Model:
     """Learn for at most ``max_iter`` minibatches, or about ``once`` through the samples."""
-    learning = resume(model)
-    options.trainer(model.coding, rng).train(learning, samples, options.max_iter, once=once)
+    learning, trainer = resume(model), options.trainer(model.coding, rng)
+
+    def learn() -> FilterLearning:
+        trainer.train(learning, samples, options.max_iter, once=once)
+        return learning
+
+    key = learning, samples, replace(trainer, workers=Workers()), options.max_iter, once
+    learning = remembered(options, rng, key, learn)
     if learning.starved:
         warn_of_zero_codes()
     return keep(model, learning)
@@ -82,18 +90,15 @@ def learn_upper_layers(
     )
     updates = min(options.max_iter, -(-len(images) // 16)) if once else options.max_iter
     trainer = options.trainer(model.coding, rng)
-    stack = train_layers(
-        first,
-        [*(learned or shapes[1:])],
-        pools,
-        images,
-        architecture.greedy,
-        trainer,
-        updates,
-    )
-    stack = replace(stack, used=architecture.used)
-    if architecture.joint:
-        stack = train_jointly(stack, images, trainer, updates)
+    upper = [*(learned or shapes[1:])]
+
+    def learn() -> Stack:
+        stack = train_layers(first, upper, pools, images, architecture.greedy, trainer, updates)
+        stack = replace(stack, used=architecture.used)
+        return train_jointly(stack, images, trainer, updates) if architecture.joint else stack
+
+    key = first, upper, images, architecture, replace(trainer, workers=Workers()), updates
+    stack = remembered(options, rng, key, learn)
     return replace(model, stack=stack.astype(model.layout.dtype))
 
 

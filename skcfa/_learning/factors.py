@@ -8,6 +8,7 @@ from numpy.random import RandomState
 
 from skcfa._convolution.factors import random_factors
 from skcfa._convolution.steps import Weights
+from skcfa._learning.cache import remembered
 from skcfa._learning.denoising import Course
 from skcfa._learning.filters import crop_size, non_negative, preview
 from skcfa._learning.options import Options
@@ -91,12 +92,20 @@ def train_factors(
         return samples.crops(count, size, rng)
 
     course = Course(crops, levels, model.bounds, options.workers, rng, parts, constrain)
-    factors = model.factors
+    first, rate = model.factors, _RATE * pace / bulk**0.2
     # Layers above those in use still need filters, so all are trained before those alone are.
-    for strides in dict.fromkeys([factors.strides, model.prior.strides]):
-        plan = steps, _RATE * pace / bulk**0.2, "Training the factor model"
-        trained, losses = course.descend(replace(factors, strides=strides), *plan)
-        factors = factors.with_weights(trained.weights)
+    stages = list(dict.fromkeys([first.strides, model.prior.strides]))
+
+    def train() -> tuple[Weights, Array]:
+        trained = first
+        for strides in stages:
+            plan = steps, rate, "Training the factor model"
+            trained, losses = course.descend(replace(trained, strides=strides), *plan)
+        return trained.weights, losses
+
+    key = first.weights, stages, samples, model.bounds, steps, rate, count, fixed
+    weights, losses = remembered(options, rng, (*key, options.positive_filters), train)
+    factors = first.with_weights(weights)
     history = np.append(
         model.progress.history,
         [part.mean() for part in np.array_split(losses, min(iterations, steps))],

@@ -9,6 +9,7 @@ from typing import TypeVar
 import numpy as np
 from numpy.random import RandomState
 
+from skcfa._learning.cache import remembered
 from skcfa._learning.options import Options
 from skcfa._model.bank import Bank, Source
 from skcfa._model.model import Model
@@ -126,12 +127,16 @@ def learn_features(model: _Model, samples: Samples, options: Options, stream: bo
     spread = pixels.std(axis=(0, 2))
     spread = np.where(spread > 1e-6 * model.units.scale, spread, model.units.scale)
     plan = _plan(model, options, pixels.mean(axis=(0, 2)), spread)
-    inputs, learned = plan.standardize(values), []
-    scales = Scales(inputs, plan.pools)
-    for bank in plan.banks:
-        learned.append(_learn_bank(bank, scales, rng.randint(2**31 - 1)))
-        if plan.pools and (bank.layer or len(learned) == 1):
-            scales.respond(learned[-1])
     sample = images if stream and len(images) < enough else None
-    pyramid = replace(plan, banks=tuple(learned), sample=sample)
-    return replace(model, features=calibrate(pyramid, inputs, options.workers))
+
+    def learn() -> Pyramid:
+        inputs, learned = plan.standardize(values), []
+        scales = Scales(inputs, plan.pools)
+        for bank in plan.banks:
+            learned.append(_learn_bank(bank, scales, rng.randint(2**31 - 1)))
+            if plan.pools and (bank.layer or len(learned) == 1):
+                scales.respond(learned[-1])
+        pyramid = replace(plan, banks=tuple(learned), sample=sample)
+        return calibrate(pyramid, inputs, options.workers)
+
+    return replace(model, features=remembered(options, rng, (plan, values, sample), learn))

@@ -81,7 +81,7 @@ class LearningFromImages(Learning):
         new = remember(None, samples, shape, rng)
         images = new if model.retained is None else np.concatenate([model.retained, new])
         share = len(new) / max(len(images), model.n_chosen_on + len(new))
-        model = self.train(model, wrap_images(images), share, share**0.5).with_factors_in_use()
+        model = self.train(model, wrap_images(images), share, share**PW).with_factors_in_use()
         model = replace(model, retained=(retained := remember(model.retained, samples, shape, rng)))
         if len(retained) < 1.5 * model.n_chosen_on or self.dataset.per_image_sensing:
             return model
@@ -107,3 +107,5 @@ class LearningFromImages(Learning):
         recovery = replace(best.recovery, gaussian=plain.gaussian and simulation.refit(gaussian))
         model = replace(model, n_chosen_on=len(simulation.samples))
         return self.adopt(model, best._replace(recovery=recovery))
+
+PW=.5

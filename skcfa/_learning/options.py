@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from joblib import Memory
 from numpy.random import RandomState
 
 from skcfa._learning.filters import Trainer
@@ -58,6 +59,7 @@ class Options:
     batch_size: int | None
     workers: Workers
     pursuit: bool = True  # As in ``Coding``.
+    memory: Memory | None = None
 
     def coding(self, chosen_alpha: float) -> Coding:
         """Return the settings for coding, with ``chosen_alpha`` if none was given."""

@@ -4,10 +4,12 @@ import os
 import threading
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from functools import cached_property
+from contextlib import contextmanager, suppress
+from functools import cached_property, partial
 
 from threadpoolctl import ThreadpoolController
+
+from skcfa._runtime.threads import submit
 
 
 class _Limit:
@@ -31,15 +33,18 @@ class _Limit:
         with self._lock:
             if not self._users:
                 self._helper = ThreadPoolExecutor(1)
-                self._limiter = self._helper.submit(self.libraries.limit, limits=1).result()
+                self._limiter = submit(
+                    self._helper, partial(self.libraries.limit, limits=1)
+                ).result()
             self._users += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._users -= 1
             if not self._users:
-                with self._helper:
-                    self._helper.submit(self._limiter.restore_original_limits).result()
+                # If the helper has died with the main thread, the limit stays until the exit.
+                with self._helper, suppress(RuntimeError):
+                    submit(self._helper, self._limiter.restore_original_limits).result()
 
 
 _LIMIT = _Limit()

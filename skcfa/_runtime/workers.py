@@ -16,6 +16,7 @@ import numpy as np
 from joblib.parallel import get_active_backend
 
 from skcfa._runtime.blas import one_blas_thread
+from skcfa._runtime.threads import submit
 from skcfa._runtime.types import Array
 
 _Batch = TypeVar("_Batch")
@@ -45,7 +46,7 @@ def share(function: Callable[[int, int], object], total: int) -> None:
     pool, count = getattr(_local, "spare", (None, 1))
     count = min(count, total)
     first, *rest = pairwise(total * i // count for i in range(count + 1))
-    others = [pool.submit(function, *part) for part in rest] if pool else []
+    others = [submit(pool, function, *part) for part in rest] if pool else []
     function(*first)
     for other in others:
         other.result()
@@ -88,7 +89,9 @@ class Workers:
     def remote(self) -> bool:
         """Whether batches go to other processes. They never do from inside another job."""
         backend, _ = get_active_backend(prefer="threads")
-        return not _nested() and not getattr(backend, "supports_sharedmem", False)
+        if _nested() or getattr(backend, "supports_sharedmem", False):
+            return False
+        return bool((self.n_jobs or get_active_backend()[1]) != 1)
 
     @property
     def count(self) -> int:
@@ -138,10 +141,13 @@ class Workers:
         threads = min(self.count, len(batches))
 
         def run(batch: _Batch) -> _Result:
-            _local.abandoned = abandoned
-            checkpoint()
-            with one_blas_thread():
-                return function(*arguments(batch))
+            before, _local.abandoned = getattr(_local, "abandoned", None), abandoned
+            try:
+                checkpoint()
+                with one_blas_thread():
+                    return function(*arguments(batch))
+            finally:
+                _local.abandoned = before
 
         with one_blas_thread():
             if threads <= 1:
@@ -152,7 +158,7 @@ class Workers:
                 pending: deque[Future[_Result]] = deque()
                 try:
                     for batch in batches:
-                        pending.append(pool.submit(run, batch))
+                        pending.append(submit(pool, run, batch))
                         if len(pending) > 2 * threads:
                             yield pending.popleft().result()
                     while pending:

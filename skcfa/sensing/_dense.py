@@ -3,7 +3,6 @@
 from contextlib import nullcontext
 
 import numpy as np
-from scipy import linalg
 
 from skcfa._convolution.matrix import Matrix
 from skcfa._runtime.blas import one_blas_thread
@@ -44,7 +43,7 @@ class DenseSensor(Sensor):
         # Rows that are orthogonal already have no singular vectors to speak of: leave them be.
         if np.abs(gram - np.diag(energy)).max() > 1e-5 * energy.max():
             with one_blas_thread() if len(gram) < _WORTH_THREADS else nullcontext():
-                energy, rotation = linalg.eigh(gram, driver="evd")
+                energy, rotation = np.linalg.eigh(gram)
         # The other directions, such as the difference of two repeated rows, hold only noise.
         seen = energy > 1e-11 * energy.max()
         self.gain = gain or float(np.sqrt(np.median(energy[seen])))
