@@ -87,6 +87,18 @@ def fastest(function, repeats=3):
     return min(timed(function)[0] for _ in range(repeats))
 
 
+def best_weight(method, judge, first):
+    """Return the seconds and the result at the best weight, found by halving or doubling it."""
+    runs = {0: timed(method, first)}
+    while True:
+        best = max(runs, key=lambda step: judge(runs[step][1]))
+        untried = [step for step in (best - 1, best + 1) if step not in runs and abs(step) <= 8]
+        if not untried:
+            print(f"The best weight is {first * 2.0**best:.2g}.", flush=True)
+            return runs[best]
+        runs[untried[0]] = timed(method, first * 2.0 ** untried[0])
+
+
 def python(script, *words, **environment):
     """Run a script in a new process, outside the checkout, and return what it prints."""
     command = [sys.executable, "-c", script, *words]

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 
@@ -76,12 +77,26 @@ def test_without_supervision_it_is_the_pipeline(small, labels):
     ids=["one layer", "deep"],
 )
 def test_supervision_fits_the_filters_to_the_labels(transformer, small, labels):
-    def loss(supervision):
+    transformer = clone(transformer).set_params(prior="l1", csr=0.7)
+
+    def loss(supervision, rows):
         classifier = CFAClassifier(transformer, supervision=supervision)
-        chances = classifier.fit(small[:120], labels[:120]).predict_proba(small[-200:])
+        chances = classifier.fit(small[rows], labels[rows]).predict_proba(small[-200:])
         return -np.log(chances[np.arange(200), labels[-200:]]).mean()
 
-    assert loss(5) < 0.99 * loss(0)
+    with_labels, without = np.mean(
+        [[loss(s, r) for s in (5, 0)] for r in np.c_[:360].reshape(3, -1)], 0
+    )
+    assert with_labels < 0.99 * without
+
+
+def test_score_takes_weights_and_a_sensing_for_each_image(small, labels):
+    classifier = CFAClassifier(quick(prior="l1"), supervision=0).fit(small[:100], labels[:100])
+    matrices, images, truth = np.tile(np.eye(196), (12, 1, 1)), small[-12:], labels[-12:]
+    right = classifier.predict(images, sensing=matrices) == truth
+    weighted = classifier.score(images, truth, np.arange(12), sensing=matrices)
+    assert weighted == pytest.approx(np.average(right, weights=np.arange(12)))
+    assert classifier.score(images, truth, sensing=matrices[:, :9]) < right.mean() - 0.3
 
 
 @pytest.mark.parametrize("names", [["even", "odd"], [True, False], [-7, 0, 12]], ids=str)

@@ -21,6 +21,7 @@ from skcfa import (
     ConvDictionaryLearner,
     DeepCFATransformer,
 )
+from skcfa.sensing import MaskSensing
 
 COMMON = {"max_iter": 5, "random_state": 0}
 ESTIMATORS = {
@@ -127,9 +128,15 @@ def test_colour_pillow_images_equal_their_arrays(estimator, mode, photo):
 def test_blank_and_constant_images_come_back(estimator, level):
     features, images = outputs(estimator, np.full((10, 12, 12), float(level)))
     assert np.isfinite(features).all()
-    assert np.sign(np.median(images)) == np.sign(level)
+    assert np.abs(np.median(images) - level) <= 0.25 * abs(level)
     if getattr(estimator, "prior", None) == "adaptive":
         assert_allclose(images, level, rtol=0.01)
+
+
+def test_flat_rows_take_the_shape_of_their_mask(small):
+    images, mask = small[:12, :, :10], np.random.RandomState(0).rand(14, 10) < 0.5
+    cfa = CompressiveCFATransformer(4, 3, sensing=MaskSensing(mask), prior="l1", max_iter=3)
+    assert cfa.fit(images.reshape(12, -1)).image_shape_ == (14, 10)
 
 
 def test_blank_image_among_others_is_recovered_blank(fitted):

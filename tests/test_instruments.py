@@ -9,12 +9,20 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg, ndimage, signal, sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from sklearn.base import clone
 
 from skcfa import CompressiveCFATransformer, baselines, recover
 from skcfa._runtime.geometry import planar_shape, to_planar
 from skcfa._runtime.measurements import to_real
 from skcfa.metrics import psnr
-from skcfa.sensing import ConvolutionSensing, FourierSensing, SnapshotSensing, WalshSensing
+from skcfa.sensing import (
+    CoilSensing,
+    ConvolutionSensing,
+    FourierSensing,
+    RadonSensing,
+    SnapshotSensing,
+    WalshSensing,
+)
 from skcfa.sensing._camera import Camera
 from skcfa.sensing._sensor import RIDGE, Projection
 
@@ -32,8 +40,14 @@ SENSINGS = {
     "super-resolution": ConvolutionSensing(BELL, EVERY_OTHER),
     "streak": ConvolutionSensing(np.eye(4) / 4, np.ones((36, 36), bool)),
     "colour blur": ConvolutionSensing(BELL, np.ones((16, 20, 3), bool)),
+    "centred": FourierSensing(np.fft.fftshift(LOW[1:]), centered=True),
+    "lens": ConvolutionSensing(
+        np.array([BELL, np.eye(5) / 5]), np.ones((24, 24, 2), bool), channel_axis=0
+    ),
+    "views": RadonSensing((34, 34), np.arange(10) * 18, center=16.6),
     "video": SnapshotSensing(RNG.rand(32, 32, 3) < 0.5),
     "spectra": SnapshotSensing(RNG.rand(32, 32, 3), shift=2),
+    "coils": CoilSensing(np.exp(0.1j * np.indices((32, 32))), np.fft.fftshift(LOW)),
 }
 each_sensing = pytest.mark.parametrize("sensing", SENSINGS.values(), ids=SENSINGS)
 seeds = st.integers(0, 2**31)
@@ -47,7 +61,7 @@ def walsh_matrix(side):
 def scene(photo, shape):
     piece = photo[60 : 60 + 2 * shape[0] : 2, 60 : 60 + 2 * shape[1] : 2]
     piece = ndimage.gaussian_filter(piece.astype(float), (0.8, 0.8, 0))
-    return piece if len(shape) == 3 else piece.mean(axis=2)
+    return piece[..., : shape[2]] if len(shape) == 3 else piece.mean(axis=2)
 
 
 @given(seeds, st.sampled_from([1, 2, 8]), st.sampled_from([2, 4, 16]))
@@ -116,8 +130,17 @@ def test_projection_equals_the_dense_one(sensing):
 def test_recover_beats_total_variation(sensing, photo):
     image = scene(photo, sensing.image_shape)
     y = sensing @ image.ravel()
-    rival = baselines.total_variation(y, sensing, image.shape, max_iter=300)
-    assert psnr([image], [recover(y, sensing)]) > min(psnr([image], rival), 45)
+    rival = baselines.total_variation(y, sensing, image.shape, max_iter=300).real
+    assert psnr([image], [recover(y, sensing).real]) > min(psnr([image], rival), 45)
+
+
+def test_split_patterns_open_as_format_2_stored_them():
+    class Stored:
+        def __reduce__(self):
+            return WalshSensing, ((4, 4), [[0, 1], [1, 1]]), {"split": True, "shape": (4, 16)}
+
+    expected = WalshSensing((4, 4), [[0, 1], [1, 1]], split=True) @ np.arange(16.0)
+    assert_array_equal(pickle.loads(pickle.dumps(Stored())) @ np.arange(16.0), expected)
 
 
 def test_captures_go_in_as_the_instrument_gives_them(photo):
@@ -149,15 +172,19 @@ def test_a_complex_measurement_counts_as_two(kind, small):
     assert psnr(small[-5:], cfa.set_params(input="measurements").reconstruct(Y)) > 30
 
 
-@pytest.mark.parametrize("name", ["split", "fourier", "super-resolution", "video"])
+@pytest.mark.parametrize(
+    "name", ["split", "fourier", "super-resolution", "video", "views", "coils"]
+)
 def test_an_estimator_fits_in_situ_and_is_stored(name, photo):
     sensing = SENSINGS[name]
     image = scene(photo, sensing.image_shape)
     Y = [sensing @ image.ravel()]
     cfa = CompressiveCFATransformer(8, 5, sensing=sensing, input="measurements", max_iter=10)
-    cfa = pickle.loads(pickle.dumps(cfa.set_params(random_state=0).fit(Y)))
+    cfa = pickle.loads(pickle.dumps(clone(cfa).set_params(random_state=0).fit(Y)))
     assert cfa.n_features_in_ == sensing.shape[0]
-    assert psnr([image], cfa.reconstruct(Y)) > psnr([image], [recover(Y[0], sensing)]) - 2
+    assert (
+        psnr([image], cfa.reconstruct(Y)) > psnr([image], [recover(Y[0], sensing, dtype=float)]) - 2
+    )
 
 
 def test_any_operator_is_solved_in_few_products():

@@ -94,7 +94,7 @@ def test_codes_that_are_all_zero_get_a_warning(small):
     with pytest.warns(UserWarning, match="Lower alpha"):
         learner = ConvDictionaryLearner(4, 3, alpha=50.0, max_iter=3).fit(small[:5])
     with pytest.warns(UserWarning, match="Lower alpha"):
-        learner.transform(small[:5])
+        learner.encode(small[:5])
 
 
 def test_images_of_differing_sizes_are_learned_from_and_reconstructed(photo):

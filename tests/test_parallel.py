@@ -303,3 +303,38 @@ def test_result_survives_workers_lost_midway(client, fitted, small, lost):
         remote = fitted.transform(small[:1000])
     assert set(client.run(os.getpid).values()) != set(pids.values())
     assert_allclose(remote, fitted.transform(small[:1000]), atol=1e-5)
+
+
+def test_a_call_may_outlive_the_main_thread():
+    script = """
+import threading, numpy as np
+from skcfa import conv_sparse_encode
+X, filters = np.random.RandomState(0).rand(2, 60, 30, 30)
+def encode(n_jobs):
+    return conv_sparse_encode(X, filters[:16, :3, :3], alpha=0.1, max_iter=3, n_jobs=n_jobs)
+expected = encode(1)
+def late():
+    threading.main_thread().join()
+    assert all(np.array_equal(encode(n_jobs), expected) for n_jobs in (1, 2, 2))
+    print("done")
+threading.Thread(target=late).start()
+"""
+    assert python(script) == "done"
+
+
+def test_the_package_imports_where_its_source_cannot_be_read():
+    script = """
+import inspect, numba, sklearn.linear_model
+def getsource(_):
+    raise OSError("could not get source code")
+inspect.getsource = getsource
+import skcfa
+print("done")
+"""
+    assert python(script) == "done"
+
+
+def test_one_job_stays_in_this_process_under_loky():
+    with joblib.parallel_config(backend="loky", n_jobs=2):
+        assert set(Workers(1).map(os.getpid, range(3), lambda _: ())) == {os.getpid()}
+        assert os.getpid() not in Workers(2).map(os.getpid, range(3), lambda _: ())

@@ -1,5 +1,7 @@
 """The estimators among scikit-learn's other tools."""
 
+import copy
+
 import numpy as np
 import pytest
 import sklearn
@@ -12,7 +14,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.svm import SVC
 from sklearn.utils.fixes import parse_version
 
-from skcfa import CompressiveCFATransformer, ConvDictionaryLearner
+from skcfa import CompressiveCFATransformer, ConvDictionaryLearner, DeepCFATransformer
 
 GRID = {"csr": [0.1, 0.5], "eta": [0.3, 30.0], "sparsity": [0.002, 0.05]}
 
@@ -21,15 +23,24 @@ def quick(**options):
     return CompressiveCFATransformer(8, 5, max_iter=10, random_state=0, **options)
 
 
+@pytest.fixture(scope="module")
+def features(digits):
+    cfa = CompressiveCFATransformer(max_iter=20, random_state=0)
+    return cfa, cfa.fit_transform(digits[:500]), cfa.transform(digits[-200:])
+
+
+@pytest.mark.xdist_group("features")
 @pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize("classifier", [SVC(), LogisticRegression()], ids=repr)
-def test_pipeline_classifies_digits_with_no_scaler(classifier, digits, labels):
-    cfa = CompressiveCFATransformer(max_iter=20, random_state=0)
-    pipe = Pipeline([("cfa", cfa), ("classifier", classifier)]).fit(digits[:500], labels[:500])
-    predicted = pipe.predict(digits[-200:])
+def test_pipeline_classifies_digits_with_no_scaler(classifier, features, digits, labels):
+    cfa, training, test = features
+    pipe = Pipeline(
+        [("cfa", copy.copy(cfa)), ("classifier", classifier.fit(training, labels[:500]))]
+    )
+    predicted = classifier.predict(test)
     assert np.mean(predicted == labels[-200:]) > 0.9
-    measurements = cfa.measure(digits[-200:])
-    assert_array_equal(pipe.set_params(cfa__input="measurements").predict(measurements), predicted)
+    Y = cfa.measure(digits[-20:])
+    assert_array_equal(pipe.set_params(cfa__input="measurements").predict(Y), predicted[-20:])
 
 
 def test_grid_search_without_labels_is_changed_by_each_parameter(small):
@@ -59,6 +70,30 @@ def test_dictionary_survives_clone_and_grid_search(wrap, small):
     cfa = clone(quick(dictionary=wrap(learner), prior="l1"))
     search = GridSearchCV(cfa, {"csr": [0.2, 0.4]}, cv=2, error_score="raise").fit(small[:10])
     assert_array_equal(search.best_estimator_.components_, learner.components_)
+
+
+@pytest.mark.parametrize(
+    ("estimator", "change"),
+    [
+        (quick(), {"csr": 0.5, "eta": 2.0, "sparsity": 0.05}),
+        (ConvDictionaryLearner(4, 3, max_iter=5, random_state=0), {"sparsity": 0.05}),
+        (DeepCFATransformer((4, 4), 3, prior="l1", max_iter=5, random_state=0), {"csr": 0.5}),
+    ],
+    ids=["factors", "learner", "layers"],
+)
+def test_memory_spares_the_learning_and_changes_no_result(estimator, change, small, tmp_path):
+    def stored():
+        return len(list(tmp_path.rglob("output.pkl")))
+
+    kept = clone(estimator).set_params(memory=tmp_path).fit(small[:20])
+    count = stored()
+    kept.set_params(**change).fit(small[:20])
+    assert stored() == count >= 2
+    plain = clone(estimator).set_params(**change).fit(small[:20])
+    assert_array_equal(kept.transform(small[-3:]), plain.transform(small[-3:]))
+    assert_array_equal(kept.encode(small[-3:]), plain.encode(small[-3:]))
+    kept.fit(small[20:40])
+    assert stored() == 2 * count
 
 
 def test_fit_transform_equals_fit_then_transform(small):

@@ -57,7 +57,7 @@ def test_it_beats_total_variation_at_its_best_weight(grey, name, noise):
     rivals = [
         total_variation(y, A, SHAPE, value_range=(0, 1), weight=w) for w in (0, 0.02, 0.05, 0.1)
     ]
-    assert quality(grey, recover(y, A, SHAPE)) > max(quality(grey, x) for x in rivals) + 0.2
+    assert quality(grey, recover(y, A, SHAPE)) > max(quality(grey, x) for x in rivals) + 0.7
 
 
 def test_unknown_noise_costs_little(grey):
@@ -109,10 +109,13 @@ def test_the_scatter_of_a_few_measurements_is_not_taken_for_divergence(small):
     assert message_passing(NetworkPrior.shipped(), ValueRange(0.0, 1.0), *problem)[1].all()
 
 
-def test_aliased_texture_is_no_worse_than_by_total_variation(photo):
+def test_scattered_pixels_of_a_texture_are_the_networks_and_near_total_variations(photo):
     image, A = photo[75:139, 15:79, 0], CAMERAS["mask"]
     rival = total_variation(A @ image.ravel(), A, SHAPE)
-    assert quality(image, recover(A @ image.ravel(), A)) > quality(image, rival) - 0.2
+    found, info = recover(A @ image.ravel(), A, return_info=True)
+    assert quality(image, found) > quality(image, rival) - 0.2
+    assert info.prior == "network"
+    assert np.abs(found - rival).mean() > 0.01
 
 
 def test_a_cartoon_is_no_worse_than_by_total_variation():

@@ -86,12 +86,10 @@ class Learning:
         return replace(model, recovery=recovery, factors=factors, eta=options.eta or NEUTRAL_ETA)
 
     def train(
-        self, model: CompressiveModel, samples: Samples, share: float = 1.0, pace: float = 1.0
+        self, model: CompressiveModel, samples: Samples, share: float = 1.0
     ) -> CompressiveModel:
         """Go on training the factor model."""
-        return train_factors(
-            model, samples, self.options, self.wanted.dictionary, self.rng, share, pace
-        )
+        return train_factors(model, samples, self.options, self.wanted.dictionary, self.rng, share)
 
     def untrained(self, model: CompressiveModel) -> DenoiserRecovery:
         """Return recovery by the prior that needs no data, within the model's range."""

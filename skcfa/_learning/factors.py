@@ -60,9 +60,8 @@ def train_factors(
     given: Array | None,
     rng: RandomState,
     share: float,
-    pace: float,
 ) -> CompressiveModel:
-    """Train on for a ``share`` of ``max_iter`` iterations, at ``pace`` times the usual rate."""
+    """Train on for a ``share`` of ``max_iter`` iterations."""
     assert model.factors
     shape, filters = planar_shape(samples.typical_shape), model.factors.weights["filters0"]
     size, frames = crop_size(shape, filters.shape[-2:]), shape[0] // math.prod(filters.shape[:3:2])
@@ -92,7 +91,7 @@ def train_factors(
         return samples.crops(count, size, rng)
 
     course = Course(crops, levels, model.bounds, options.workers, rng, parts, constrain)
-    first, rate = model.factors, _RATE * pace / bulk**0.2
+    first, rate = model.factors, _RATE / bulk**0.2
     # Layers above those in use still need filters, so all are trained before those alone are.
     stages = list(dict.fromkeys([first.strides, model.prior.strides]))
 

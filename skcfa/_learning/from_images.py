@@ -80,8 +80,9 @@ class LearningFromImages(Learning):
             return learn_upper_layers(model, samples, options, rng, once=True)
         new = remember(None, samples, shape, rng)
         images = new if model.retained is None else np.concatenate([model.retained, new])
-        share = len(new) / max(len(images), model.n_chosen_on + len(new))
-        model = self.train(model, wrap_images(images), share, share**PW).with_factors_in_use()
+        # Each batch gets twice its share of the steps, since the rate's restart undoes some.
+        share = min(2 * len(new) / max(len(images), model.n_chosen_on + len(new)), 1)
+        model = self.train(model, wrap_images(images), share).with_factors_in_use()
         model = replace(model, retained=(retained := remember(model.retained, samples, shape, rng)))
         if len(retained) < 1.5 * model.n_chosen_on or self.dataset.per_image_sensing:
             return model
@@ -107,5 +108,3 @@ class LearningFromImages(Learning):
         recovery = replace(best.recovery, gaussian=plain.gaussian and simulation.refit(gaussian))
         model = replace(model, n_chosen_on=len(simulation.samples))
         return self.adopt(model, best._replace(recovery=recovery))
-
-PW=.5

@@ -108,8 +108,10 @@ def run(
             advance(len(result))
     camera = getattr(model, "camera", None)
     warn_of(reports, (dataset.per_image_sensing or [camera and camera.sensing])[0])
+    coded = output != "pooled" or bool(model.features and model.features.codes_first)
     if (
         output != "score"
+        and coded
         and samples.peak
         and not np.any(model.units.offset)
         and not any(part.any() for part in out)

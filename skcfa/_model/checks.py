@@ -124,7 +124,9 @@ class Checks:
         assert isinstance(recovery, DenoiserRecovery)
         images, errors, reports = solution.images, solution.errors, blank_reports(len(data))
         reports["prior"] = recovery.prior.name
-        for other in self._others(recovery, sensor.shape):
+        for other in (
+            self._others(recovery, sensor.shape) if self.stands_out(solution).any() else ()
+        ):
             if len(some := np.flatnonzero(self.stands_out(solution))):
                 found = other(data[some], sensor)
                 wins = (_LEAD * found.errors[:, 0] < errors[some, 0]) & ~found.diverged

@@ -31,9 +31,7 @@ def _move(image: Array, turn: float, shift: float, back: bool = False) -> Array:
     middle = (np.array(image.shape[1:]) - 1) / 2
     matrix[:2, 2] = middle - matrix[:2, :2] @ middle + shift * wide
     warp, order = (np.linalg.inv(matrix), 1) if back else (matrix, 3)
-    return np.array(
-        [ndimage.affine_transform(x, warp, order=order, mode="reflect") for x in image]
-    )
+    return np.array([ndimage.affine_transform(x, warp, order=order, mode="reflect") for x in image])
 
 
 def _held_error(recovery: Recovery, data: Array, sensor: Sensor) -> Array:

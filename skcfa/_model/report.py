@@ -28,7 +28,8 @@ class Verdict(IntFlag):
 _CAUSES = {
     Verdict.REPLACED: "differ in brightness, range or kind from the images of fit, so a prior that "
     "assumes less was used. Give both in the same units, or fit on images like these",
-    Verdict.SPIKES: "have a few wild readings (spikes), which were left out",
+    Verdict.SPIKES: "have a few wild readings (spikes) that the others do not predict, which were "
+    "left out. If none should be wild, check {faults}",
     Verdict.DIVERGED: "made the solver diverge, so total variation was used. Check the sensing",
     Verdict.UNSEEN_MEAN: "have a mean that the sensing does not measure, so it is arbitrary. Add "
     "a pattern that is all ones, or set value_range",

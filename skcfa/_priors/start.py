@@ -27,4 +27,6 @@ def _sources(sensor: Sensor) -> tuple[Array, ...]:
 def first_estimate(data: Array, sensor: Sensor, noise: Array | None) -> Array:
     """Return images to start from, given measurements with a deviation of ``noise`` for each."""
     rows, columns = sensor.memo.get("sources", lambda: _sources(sensor))
-    return np.ascontiguousarray(Stationary().rough(data, sensor, noise, _STEPS)[..., rows, columns])
+    smooth = Stationary().rough(data, sensor, noise, _STEPS)
+    # What is not smooth, such as a tone, may have been taken for noise: half of it is put back.
+    return np.ascontiguousarray(sensor.project(smooth, data, 1.0)[..., rows, columns])

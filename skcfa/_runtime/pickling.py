@@ -10,8 +10,8 @@ from dataclasses import dataclass
 class _Constructor:
     path: str
 
-    def __call__(self, *arguments: object) -> object:
-        return pkgutil.resolve_name(self.path)(*arguments)
+    def __call__(self, *arguments: object, **keywords: object) -> object:
+        return pkgutil.resolve_name(self.path)(*arguments, **keywords)
 
     def __reduce__(self) -> tuple[object, ...]:
         return pkgutil.resolve_name, (self.path,)

@@ -26,26 +26,27 @@ from skcfa.sensing._sensor import Projection, Sensor
 from skcfa.sensing._subsets import HeldOut
 
 # Through a sensing with few rows, the dual strengthens the prior: the data then need more weight.
-_LEAST_RATE = 0.4
+_LEAST_RATE = 0.5
 _GATHERING = 0.4  # A blur gathers many pixels, and each bears less of the noise: by this power.
 # Shares of the bound on the noise: at first, those that are tried, and what each leads to. Real
 # errors are not white, so the best picture is smoother than the one that predicts best.
 _USUAL_SHARE, _TRIED, _ASSUMED = 0.6, (1.0, 0.5, 0.15), (1.0, 0.7, 0.0)
 _TRIAL = 4  # Iterations for each share.
+_LAST_SHIFT = 30  # The last data step makes exact readings hold, and lets little noise back in.
 
 
 class _Schedule(NamedTuple):
-    iterations: int
-    held: int  # Those that run without the held-out readings.
+    #: σ over the image's standard deviation, while readings are held out and then with all of them.
+    held: Array
+    whole: Array
     averaged: int
-    first: float  # σ, over the image's standard deviation.
-    last: float
     fading: float
     momentum: float  # While readings are held out. Later it would keep the image from settling.
 
 
-_USUAL = _Schedule(32, 22, 6, 1.0, 0.04, 0.85, 0.55)
-_BANDS = _Schedule(100, 86, 10, 0.7, 0.15, 0.95, 0.3)  # Few of their components cost any time.
+_USUAL = _Schedule(np.geomspace(1.0, 0.12, 22), np.geomspace(0.25, 0.04, 12), 6, 0.85, 0.55)
+# Few of the bands' components cost any time.
+_BANDS = _Schedule(np.geomspace(0.7, 0.18, 86), np.geomspace(0.18, 0.15, 14), 10, 0.95, 0.3)
 
 
 class _State(NamedTuple):
@@ -68,8 +69,7 @@ class _Iterations:
 
     def weigh(self, done: int, noise: Array) -> tuple[Array, Array]:
         """Return σ, and the weight of the image against the data."""
-        count, _, _, first, last, *_ = self.schedule
-        share = first * (last / first) ** (done / (count - 1))
+        share = float(np.append(self.schedule.held, self.schedule.whole)[done])
         least = noise[..., None, None] / flat_gain(self.sensor) ** _GATHERING
         level = np.maximum(share * self.deviation, least)
         rate = max(float(rate_of(self.sensor).mean()), _LEAST_RATE)
@@ -77,7 +77,7 @@ class _Iterations:
 
     def step(self, state: _State, project: Projection, done: int, noise: Array) -> _State:
         (level, shift), schedule = self.weigh(done, noise), self.schedule
-        momentum = schedule.momentum * (done < schedule.held)
+        momentum = schedule.momentum * (done < len(schedule.held))
         ahead = state.image + momentum * (state.image - state.previous)
         noisy = state.dual + project(ahead - state.dual, shift)
         denoise = self.prior.denoiser(noisy, done, self.channels)
@@ -88,6 +88,12 @@ class _Iterations:
         """Return the images that a run would end with, if it ended here."""
         mean = (state.image + state.previous) / 2
         return held.sensor.project(mean, held.data, self.weigh(done, noise)[1])
+
+
+def _weights(errors: Array, count: int) -> Array:
+    """Return the tempered likelihood of each share tried. A tie goes to the smoother picture."""
+    lead = 0.25 / count**0.5 * np.square(_TRIED[: len(errors)])[:, None, None]
+    return np.asarray(special.softmax((25 + 0.3 * count) * (lead - np.log(errors)), 0), np.float32)
 
 
 def annealed_admm(
@@ -113,30 +119,30 @@ def annealed_admm(
     if given is None:
         held.note(begin(held.data, held.sensor, None))
     held.note(start := begin(held.data, held.sensor, assumed()))
+    released, last = np.cumsum([len(schedule.held), len(schedule.whole)]).tolist()
     run = _Iterations(prior, bounds, channels, relief, schedule, sensor, image_deviation(start))
     state, project = _State(start, start, 0 * start), Projection(held.sensor, held.data)
-    for done in range(schedule.held - _TRIAL):
+    for done in range(released - _TRIAL):
         state = run.step(state, project, done, assumed())
         held.note(state.image)
 
     def attempt(noise: Array) -> tuple[Array, ...]:
         tried, own = state, copy.copy(project)
-        for done in range(schedule.held - _TRIAL, schedule.held):
+        for done in range(released - _TRIAL, released):
             tried = run.step(tried, own, done, noise)
-        return *tried, run.settled(tried, held, schedule.held, noise)
+        return *tried, run.settled(tried, held, released - 1, noise)
 
     attempts = np.array([attempt(assumed(s)) for s in (_TRIED if given is None else [1.0])])
     errors = np.array([held.error(images) for images in attempts[:, -1]]) + 1e-20
-    # The likelihood of the held-out readings, tempered, and never too flat to lean on.
-    weights = special.softmax(-(25 + 0.3 * len(held)) * np.log(errors), axis=0)
+    weights = _weights(errors, len(held))
     *parts, best = np.sum(weights[:, None, ..., None, None] * attempts, axis=0)
     held.note(best)
     noise = assumed(sum(share * weight for share, weight in zip(_ASSUMED, weights, strict=False)))
 
     state, project, total = _State(*parts), Projection(sensor, data), np.zeros_like(start)
-    for done in range(schedule.held, schedule.iterations):
+    for done in range(released, last):
         state = run.step(state, project, done, noise)
-        if done >= schedule.iterations - schedule.averaged:
+        if done >= last - schedule.averaged:
             total += state.image / schedule.averaged
-    images = bounds.project(sensor.project(total, data, 10 * run.weigh(done, noise)[1]))
+    images = bounds.project(sensor.project(total, data, _LAST_SHIFT * run.weigh(done, noise)[1]))
     return images, start, np.hstack([held.error(best), noise, held.unpredicted(best)])

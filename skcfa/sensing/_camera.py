@@ -11,6 +11,7 @@ from skcfa._runtime.types import Array, ImageShape
 from skcfa._runtime.units import Units
 from skcfa.sensing._block import BlockSensing
 from skcfa.sensing._dispatch import Sensing, form_of, make_sensor, measure, steady, widen
+from skcfa.sensing._operator import OperatorSensor
 from skcfa.sensing._per_image import PerImageSensor, pad_rows
 from skcfa.sensing._resolve import PerImage, draw_sensing, read_sensing
 from skcfa.sensing._sensor import Sensor
@@ -170,4 +171,6 @@ class Camera:
         if self.weights is not None:
             sensor, offsets = weigh(sensor, self.weights), offsets * self.weights
         sensor.offsets = offsets
+        if form.detectors > 1 and isinstance(sensor, OperatorSensor):  # Its rows are the user's.
+            sensor.groups = np.arange(sensor.n_measurements) // 2 % (form.size // form.detectors)
         return sensor

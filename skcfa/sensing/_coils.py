@@ -130,7 +130,7 @@ def _form(sensing: CoilSensing, image_shape: ImageShape) -> Form:
     remedy = "Frequency zero goes in the middle: apply np.fft.fftshift to the last two axes."
     inspect = partial(warn_of_shift, shape[1:], sensing._kept, remedy)
     mask = np.broadcast_to(sensing.mask, shape)
-    return Form(count, True, (shape[0], count // shape[0]), mask, inspect)
+    return Form(count, True, (shape[0], count // shape[0]), mask, inspect, shape[0])
 
 
 @likely_faults.register(CoilSensing)

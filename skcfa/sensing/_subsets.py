@@ -8,7 +8,8 @@ from skcfa._runtime.geometry import blur, row_dot
 from skcfa._runtime.types import Array, Index
 from skcfa.sensing._sensor import Sensor, without_mean
 
-_HELD_SHARE, _SOLVERS_SHARE = 0.1, 0.05
+_HELD_SHARE = 0.1
+_ENOUGH, _SHARES = 300, (0.05, 0.1)  # Of readings that a solver holds out: a count, within these.
 _SHARE, _QUANTILE = 0.4, 0.5244  # This share of a standard normal variable is smaller than that.
 _FEWEST_BLIND = 16
 
@@ -145,8 +146,13 @@ def hold_out(sensor: Sensor, fold: int = 0, share: float = _HELD_SHARE) -> tuple
     n = sensor.n_measurements
     if n < 2:
         return np.arange(n), np.arange(n)
-    ordinary, count = _ordinary_rows(sensor), max(round(share * n), 1)
-    held = np.sort(np.roll(np.random.RandomState(0).permutation(ordinary), -fold * count)[:count])
+    groups = np.arange(n) if sensor.groups is None else sensor.groups
+    ordinary, count = (
+        np.unique(groups[_ordinary_rows(sensor)]),
+        max(round(share * (groups.max() + 1)), 1),
+    )
+    chosen = np.roll(np.random.RandomState(0).permutation(ordinary), -fold * count)[:count]
+    held = np.flatnonzero(np.isin(groups, chosen))
     return np.setdiff1d(np.arange(n), held), held
 
 
@@ -158,11 +164,13 @@ def blind_noise(data: Array, sensor: Sensor) -> Array:
 
 
 class HeldOut:
-    """A twentieth of the measurements, to judge images by. ``data`` and ``sensor`` are the rest."""
+    """Some of the measurements, to judge images by. ``data`` and ``sensor`` are the rest."""
 
     def __init__(self, data: Array, sensor: Sensor) -> None:
         def split() -> tuple[SomeRows, Array, Array]:
-            kept, held = hold_out(sensor, share=_SOLVERS_SHARE)
+            kept, held = hold_out(
+                sensor, share=float(np.clip(_ENOUGH / sensor.n_measurements, *_SHARES))
+            )
             return SomeRows(weakref.proxy(sensor), kept), kept, held  # A cycle would outlive it.
 
         self.sensor, kept, self._held = sensor.memo.get("held out", split)
@@ -183,7 +191,8 @@ class HeldOut:
     def note(self, images: Array) -> None:
         """Lower the bound on the noise by some estimates. It shows best where they err least."""
         small = np.quantile(np.abs(self._missed(images)), _SHARE, axis=1, keepdims=True)
-        self._bound = np.fmin(self._bound, small / _QUANTILE)
+        chance = 1 + 1.5 / len(self) ** 0.5  # The least of many such figures is low by about this.
+        self._bound = np.fmin(self._bound, chance * small / _QUANTILE)
 
     def noise(self, share: float | Array) -> Array:
         """Return a share of the most noise that there can be, or what blind rows show if more."""

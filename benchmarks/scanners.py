@@ -1,0 +1,116 @@
+"""Tomography and MR through coils, with default settings, beside rivals at their best weights.
+
+Each rival's weight is the best on the very figure that is reported, and its time is that run's.
+"""
+
+from functools import partial
+
+import numpy as np
+import sigpy.mri
+from common import SCRATCH, Table, arguments, best_weight, timed
+from matplotlib import pyplot as plt
+from skimage.transform import iradon
+
+from skcfa import recover
+from skcfa.baselines import total_variation
+from skcfa.plotting import plot_error_map
+from skcfa.sensing import CoilSensing, RadonSensing
+
+
+def decibels(truth, peak, found):
+    return -10 * np.log10(np.mean(np.abs(found - truth) ** 2) / peak**2)
+
+
+def compare(name, y, sensing, judge, rivals, unit="dB"):
+    """Add a row. ``rivals`` maps a name to a method of one weight, and to a weight to start at."""
+    seconds, ours = timed(recover, y, sensing)
+    runs = {key: best_weight(method, judge, first) for key, (method, first) in rivals.items()}
+    key = max(runs, key=lambda key: judge(runs[key][1]))
+    spent, theirs = runs[key]
+    row = {"skcfa": judge(ours), "rival": judge(theirs), "which": key, "unit": unit}
+    table.add({"case": name, **row, "time over the rival's": f"{seconds / spent:.1f}"})
+    left, right = plt.figure(figsize=(14, 5), layout="constrained").subfigures(
+        1, 2, width_ratios=(1, 2.2)
+    )
+    left.add_subplot(title=key).imshow(np.abs(theirs), "gray")
+    plot_error_map(*recover(y, sensing, return_std=True), figure=right)
+    plt.savefig(SCRATCH / f"scanners_{len(table.rows)}.png", dpi=80)
+    plt.close()
+
+
+def tomography(name, sinogram, sensing, truth, first):
+    def tv(weight):
+        settings = {"value_range": (0, np.inf), "weight": weight, "tol": 5e-4}
+        return total_variation(sinogram, sensing, truth.shape, **settings)[0]
+
+    compare(name, sinogram, sensing, partial(decibels, truth, truth.max()), {"TV": (tv, first)})
+
+
+def tooth():
+    sinogram, angles, center = (data.raw("tooth")[k] for k in ("sinogram", "angles", "center"))
+    bins = np.arange(len(sinogram))
+    moved = [np.interp(bins + center - len(bins) // 2, bins, view) for view in sinogram.T]
+    truth = iradon(np.transpose(moved), angles)
+    for count in (20, 60):
+        views = np.linspace(0, len(angles), count, endpoint=False).astype(int)
+        sensing = RadonSensing(truth.shape, angles[views], center=float(center))
+        tomography(f"tooth, {count} views", sinogram[:, views], sensing, truth, 0.01)
+
+
+def brain():
+    truth = data.raw("brain")["images"][0] / 255
+    truth *= np.hypot(*np.mgrid[-128:128, -128:128]) < 128
+    for name, angles in ("30 views", np.arange(30) * 6), ("60 views over 120°", np.arange(60) * 2):
+        y = (sensing := RadonSensing(truth.shape, angles)) @ truth.ravel()
+        y += 0.01 * np.sqrt(np.mean(y**2)) * np.random.RandomState(0).randn(len(y))
+        tomography(f"brain, {name}, 40 dB SNR", y, sensing, truth, 0.004)
+
+
+def sigpy_rivals(kspace, maps):
+    scale = np.abs(sigpy.ifft(kspace, axes=(1, 2))).max()
+    problem = (kspace / scale).astype(np.complex64), maps.astype(np.complex64)
+
+    def run(method, iterations, weight):
+        return scale * method(*problem, weight, max_iter=iterations, show_pbar=False).run()
+
+    return {
+        "SigPy's TV": (partial(run, sigpy.mri.app.TotalVariationRecon, 300), 0.002),
+        "SigPy's wavelets": (partial(run, sigpy.mri.app.L1WaveletRecon, 150), 0.002),
+    }
+
+
+def coils():
+    """Whole positions of k-space are held out, from outside the middle that the maps come from."""
+    kspace = data.raw("coils")["kspace"]
+    whole = CoilSensing.from_kspace(kspace)
+    away = np.abs(np.indices(whole.mask.shape).T - np.array(whole.mask.shape) // 2).max(axis=2).T
+    held = whole.mask & (away > 16) & (np.random.RandomState(0).rand(*away.shape) < 0.1)
+
+    def judge(found):
+        truth = kspace[:, held].ravel()
+        predicted = CoilSensing(whole.maps, held) @ found.ravel()
+        return decibels(truth, np.sqrt(np.mean(np.abs(truth) ** 2)), predicted)
+
+    rest, sensing = kspace * ~held, CoilSensing(whole.maps, whole.mask & ~held)
+    compare(
+        "head, 8 real coils", rest, sensing, judge, sigpy_rivals(rest, whole.maps), "held out, dB"
+    )
+
+
+def simulated_coils():
+    down, across = np.mgrid[-1:1:256j, -1:1:256j]
+    truth = data.raw("brain")["images"][0] / 255 * np.exp(2j * (down**2 + across**2 + across))
+    maps = sigpy.mri.birdcage_maps((8, 256, 256))
+    mask = sigpy.mri.poisson((256, 256), 6, calib=(24, 24)).real > 0
+    kspace, rng = sigpy.fft(maps * truth, axes=(1, 2)), np.random.RandomState(0)
+    level = np.sqrt(np.mean(np.abs(kspace[:, mask]) ** 2) / 2) / 10 ** (30 / 20)
+    kspace = mask * (kspace + level * (rng.randn(*maps.shape) + 1j * rng.randn(*maps.shape)))
+    name, judge = "brain, 8 coils, a sixth, 30 dB SNR", partial(decibels, truth, 1)
+    compare(name, kspace, CoilSensing(maps, mask), judge, sigpy_rivals(kspace, maps))
+
+
+data, options = arguments(__doc__, cases=["tooth", "brain", "coils", "simulated_coils"])
+table = Table("scanners")
+recover(np.zeros((40, 4)), RadonSensing((40, 40), [0, 45, 90, 135]))  # The kernels compile.
+for case in options.cases:
+    globals()[case]()
