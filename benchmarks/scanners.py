@@ -9,6 +9,7 @@ import numpy as np
 import sigpy.mri
 from common import SCRATCH, Table, arguments, best_weight, timed
 from matplotlib import pyplot as plt
+from scipy import ndimage
 from skimage.transform import iradon
 
 from skcfa import recover
@@ -48,13 +49,13 @@ def tomography(name, sinogram, sensing, truth, first):
 
 def tooth():
     sinogram, angles, center = (data.raw("tooth")[k] for k in ("sinogram", "angles", "center"))
-    bins = np.arange(len(sinogram))
-    moved = [np.interp(bins + center - len(bins) // 2, bins, view) for view in sinogram.T]
-    truth = iradon(np.transpose(moved), angles)
+    truth = iradon(
+        ndimage.shift(sinogram, (len(sinogram) // 2 - center, 0), mode="nearest"), angles
+    )
     for count in (20, 60):
         views = np.linspace(0, len(angles), count, endpoint=False).astype(int)
         sensing = RadonSensing(truth.shape, angles[views], center=float(center))
-        tomography(f"tooth, {count} views", sinogram[:, views], sensing, truth, 0.01)
+        tomography(f"tooth, {count} views", sinogram[:, views], sensing, truth, 0.04)
 
 
 def brain():
@@ -74,8 +75,8 @@ def sigpy_rivals(kspace, maps):
         return scale * method(*problem, weight, max_iter=iterations, show_pbar=False).run()
 
     return {
-        "SigPy's TV": (partial(run, sigpy.mri.app.TotalVariationRecon, 300), 0.002),
-        "SigPy's wavelets": (partial(run, sigpy.mri.app.L1WaveletRecon, 150), 0.002),
+        "SigPy's TV": (partial(run, sigpy.mri.app.TotalVariationRecon, 300), 0.004),
+        "SigPy's wavelets": (partial(run, sigpy.mri.app.L1WaveletRecon, 150), 0.004),
     }
 
 

@@ -52,5 +52,8 @@ def find_spikes(data: Array, sensor: Sensor, span: float) -> Array:
         )
     wild = np.abs(sensor.back_project(spikes)).max(axis=(1, 2, 3)) > 2 * span
     if ignored_directions(sensor):
-        wild |= _scores(ignored_part(data, sensor), sensor, True)[0, readings] > _WILD
+        left = ignored_part(data, sensor)
+        # A sensing that is a little off leaves a little of each strong reading.
+        much = np.abs(sensor.restore(left)) > 0.25 * np.abs(sensor.restore(data))
+        wild |= (much & (_scores(left, sensor, True) > _WILD))[0, readings]
     return np.asarray(readings[wild])

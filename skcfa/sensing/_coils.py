@@ -9,12 +9,12 @@ from scipy import fft
 from skcfa._runtime.inputs import as_complex, finite_range
 from skcfa._runtime.measurements import Form
 from skcfa._runtime.types import Array, ImageShape
+from skcfa.sensing._coil_maps import estimate_maps
 from skcfa.sensing._dispatch import count_measurements, form_of, likely_faults
 from skcfa.sensing._fourier import warn_of_shift
 from skcfa.sensing._instrument import Instrument, read_mask
 
 _PLANE = (-2, -1)
-_LEAST_REACH, _MOST_REACH = 2, 16  # Frequencies on each side of zero, that maps are found from.
 
 
 def _read_coils(values: ArrayLike, name: str) -> Array:
@@ -28,24 +28,6 @@ def _read_coils(values: ArrayLike, name: str) -> Array:
     if finite_range(np.abs(array), name) == (0, 0):
         raise ValueError(f"{name} is all zeros, so nothing is measured.")
     return array
-
-
-def _calibration_window(mask: Array) -> Array:
-    """Return a taper over the largest rectangle about frequency zero that is measured whole."""
-    down, across = (np.abs(np.arange(n) - n // 2) for n in mask.shape)
-    reaches = range(_LEAST_REACH, _MOST_REACH + 1)
-    whole = [(a, b) for a in reaches for b in reaches if mask[np.ix_(down <= a, across <= b)].all()]
-    if not whole:
-        raise ValueError(
-            "kspace has no fully sampled middle, of at least 5 by 5, to estimate the coils' maps "
-            "from. Pass maps, as CoilSensing(maps, mask). If frequency zero comes first, apply "
-            "np.fft.fftshift to the last two axes."
-        )
-    a, b = max(whole, key=lambda pair: pair[0] * pair[1])
-    tapers = (
-        np.cos(np.pi / 2 * np.minimum(d / (r + 1), 1)) ** 2 for d, r in ((down, a), (across, b))
-    )
-    return np.asarray(np.outer(*tapers))
 
 
 class CoilSensing(Instrument):
@@ -87,7 +69,7 @@ class CoilSensing(Instrument):
     def from_kspace(cls, kspace: ArrayLike) -> "CoilSensing":
         """Find the mask, and estimate the maps from the fully sampled middle.
 
-        Each map is its coil's blurred image over the root of the sum of all their squares.
+        The method is ESPIRiT (Uecker et al., 2014), with one set of maps and no cropping.
 
         Parameters
         ----------
@@ -101,10 +83,7 @@ class CoilSensing(Instrument):
         """
         values = _read_coils(kspace, "kspace")
         mask = np.any(values != 0, axis=0)
-        middle = fft.ifftshift(values / np.abs(values).max() * _calibration_window(mask), _PLANE)
-        blurred = fft.fftshift(fft.ifft2(middle), _PLANE)
-        size = np.linalg.norm(blurred, axis=0)
-        return cls(blurred / (size + 1e-9 * size.max()), mask)
+        return cls(estimate_maps(values / np.abs(values).max(), mask), mask)
 
     def _arguments(self) -> tuple[object, ...]:
         return self.maps, self.mask
