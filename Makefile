@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test doc lint clean
+.PHONY: demo test doc lint results clean
 
 demo: $(VENV)/has-plot
 	$(BIN)/python examples/demo.py
@@ -20,6 +20,10 @@ lint: $(VENV)/has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+results: $(VENV)/has-benchmark
+	$(if $(DATA),,$(error Name the folder of data: make results DATA=path))
+	$(BIN)/python benchmarks/run.py "$(DATA)"
 
 clean:
 	rm -rf build dist demo.png doc/_build doc/auto_examples doc/generated

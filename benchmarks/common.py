@@ -11,6 +11,7 @@ from pathlib import Path
 
 import matplotlib
 import numpy as np
+from scipy import ndimage, stats
 
 from skcfa import baselines
 from skcfa.metrics import psnr
@@ -22,6 +23,8 @@ FIGURES = ROOT / "doc" / "figures"
 #: Pictures of data that may not be redistributed, and work in progress.
 SCRATCH = ROOT / "build" / "benchmarks"
 SCRATCH.mkdir(parents=True, exist_ok=True)
+#: What fits at several values of csr share. ``run.py`` deletes it when it has finished.
+MEMORY = str(SCRATCH / "kept" / "memory")
 
 GRIDS = {
     baselines.total_variation: {"isotropic": [True, False], "weight": [0, 0.001]},
@@ -97,6 +100,16 @@ def best_weight(method, judge, first):
             print(f"The best weight is {first * 2.0**best:.2g}.", flush=True)
             return runs[best]
         runs[untried[0]] = timed(method, first * 2.0 ** untried[0])
+
+
+def judge_maps(truths, images, maps):
+    """Return how much of the error two deviations cover, and how well they rank it."""
+    marks = []
+    for truth, image, std in zip(truths, images, maps, strict=True):
+        local = ndimage.uniform_filter((image - truth) ** 2, 5)
+        rank = stats.spearmanr(std.ravel(), local.ravel()).statistic
+        marks.append((100 * np.mean(np.abs(image - truth) <= 2 * std), rank))
+    return dict(zip(("within 2 std, %", "rank correlation"), np.mean(marks, axis=0), strict=True))
 
 
 def python(script, *words, **environment):

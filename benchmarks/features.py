@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 from aeon.transformations.collection.convolution_based import MiniRocket
-from common import Table, arguments, timed
+from common import MEMORY, Table, arguments, timed
 from rbf import FastSVC
 from skimage.feature import hog
 from sklearn.linear_model import LogisticRegression, RidgeClassifierCV
@@ -33,7 +33,7 @@ def problems():
 
 def accuracy(classifier, X, y):
     training, test = (np.reshape(part, (len(part), -1)) for part in X)
-    return 100 * classifier.fit(training, y[0].ravel()).score(test, y[1].ravel())
+    return 100 * np.mean(classifier.fit(training, y[0].ravel()).predict(test) == y[1].ravel())
 
 
 def features(estimator, X):
@@ -72,7 +72,9 @@ def compressed():
     for csr in (0.25, 0.1):
         rows = []
         for X, y in problems().values():
-            cfa = CompressiveCFATransformer(filter_size=(7,), csr=csr, random_state=0)
+            cfa = CompressiveCFATransformer(
+                filter_size=(7,), csr=csr, memory=MEMORY, random_state=0
+            )
             ours, Y = features(cfa, X), [cfa.measure(part) for part in X]
             shape = (1, *np.atleast_3d(X[0]).shape[1:])
             flat = [total_variation(part, cfa.sensing_, shape, max_iter=500) for part in Y]

@@ -1,6 +1,6 @@
 """The paper's first experiment: PSNR against csr on 100 digits, ten of each class."""
 
-from common import FIGURES, Table, arguments, tuned
+from common import FIGURES, MEMORY, Table, arguments, tuned
 from matplotlib import pyplot
 
 from skcfa import CompressiveCFATransformer, baselines
@@ -14,7 +14,10 @@ for csr in (0.05, 0.1, 0.2, 0.3):
     def model(csr=csr, **options):
         return CompressiveCFATransformer(csr=csr, random_state=0, **options)
 
-    cfa, in_situ = model().fit(training), model(learn_from="measurements", value_range=(0, 1))
+    cfa, in_situ = (
+        model(memory=MEMORY).fit(training),
+        model(learn_from="measurements", value_range=(0, 1)),
+    )
     problem = cfa.measure(test), cfa.sensing_, (28, 28)
 
     def rival(method, cfa=cfa, problem=problem, **fixed):
@@ -23,7 +26,7 @@ for csr in (0.05, 0.1, 0.2, 0.3):
     images = {
         "pre-learned": cfa.reconstruct(test),
         "in situ": in_situ.fit(test).reconstruct(test),
-        "l1": model(prior="l1").fit(training).reconstruct(test),
+        "l1": model(prior="l1", memory=MEMORY).fit(training).reconstruct(test),
         "l1 in situ": model(prior="l1", learn_from="measurements").fit(test).reconstruct(test),
         "TV with range": rival(baselines.total_variation, value_range=(0, 1)),
         "linear": baselines.linear_estimate(*problem, training_images=training).clip(0, 1),

@@ -1,16 +1,18 @@
 """Real instruments, with default settings and no clean image of the kind, beside total variation.
 
 TV has the same operator and the weight that does best on the very figure that is reported. For
-video and spectra it also has the better of differences in two axes and in three. Its time is that
-of the best of those runs.
+video and spectra it also has the better of differences in two axes and in three. It runs to its own
+stopping rule, and its time is that of the best of those runs.
 """
 
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from common import SCRATCH, Table, arguments, timed
+from common import SCRATCH, Table, arguments, best_weight, timed
+from deconvolution import deconvolve
 from matplotlib import pyplot as plt
+from scipy import ndimage
 
 from skcfa import CompressiveCFATransformer, recover
 from skcfa._priors.stationary import Stationary
@@ -47,7 +49,7 @@ class ThreeAxes(TotalVariation):
         return np.sqrt(np.sum(slopes**2, axis=0))
 
 
-def tv(y, sensing, weight=0, depth=0, max_iter=2000, bounds=POSITIVE):
+def tv(y, sensing, weight=0, depth=0, max_iter=5000, bounds=POSITIVE):
     shape = sensing.image_shape
     if not depth:
         options = {"value_range": bounds, "weight": weight, "max_iter": max_iter}
@@ -67,12 +69,16 @@ def compare(name, sensing, Y, judge, grid, unit="dB"):
     first = [(*timed(tv, Y[0], sensing, **settings), settings) for settings in grid]
     spent, best, settings = max(first, key=lambda run: judge([run[1]]))
     more, rest = timed(lambda: [tv(y, sensing, **settings) for y in Y[1:]])
-    row = {"skcfa": judge(ours), "TV": judge([best, *rest]), "unit": unit}
-    table.add({"case": name, **row, "time over TV's": f"{seconds / (spent + more):.1f}"})
+    add(name, judge(ours), judge([best, *rest]), unit, seconds / (spent + more), ours[0], best)
+
+
+def add(name, ours, theirs, unit, ratio, *images):
+    row = {"skcfa": ours, "TV": theirs, "unit": unit, "time over TV's": f"{ratio:.1f}"}
+    table.add({"case": name, **row})
     _, axes = plt.subplots(1, 2, figsize=(10, 5), layout="constrained")
-    for ax, image, title in zip(axes, (ours[0], best), ("skcfa", f"TV {settings}"), strict=True):
-        image = np.atleast_3d(image)
-        ax.imshow(image[..., image.shape[2] // 2], "gray", vmin=0, vmax=np.quantile(best, 0.999))
+    for ax, image, title in zip(axes, map(np.atleast_3d, images), ("skcfa", "TV"), strict=True):
+        top = np.quantile(images[1], 0.999)
+        ax.imshow(image[..., image.shape[2] // 2], "gray", vmin=0, vmax=top)
         ax.set_title(title)
     plt.savefig(SCRATCH / f"{name.replace(' ', '_').replace(',', '')}.png", dpi=80)
     plt.close()
@@ -87,15 +93,14 @@ def simulate(name, sensing, images, grid):
     compare(name, sensing, [sensing @ image.ravel() for image in images], judge, grid)
 
 
-def predict(name, make, capture, usable, grid):
-    """Recover without a twentieth of the pixels, and give the signal over the error in those."""
-    held = usable & (np.random.RandomState(0).rand(*capture.shape) < 0.05)
+def predicted(capture, held, prediction):
+    """Return the signal over the error in the pixels that were held out."""
+    errors = prediction.reshape(capture.shape) - capture
+    return 10 * np.log10(np.sum(capture[held] ** 2) / np.sum(errors[held] ** 2))
 
-    def judge(found):
-        errors = (make(usable | True) @ found[0].ravel()).reshape(capture.shape) - capture
-        return 10 * np.log10(np.sum(capture[held] ** 2) / np.sum(errors[held] ** 2))
 
-    compare(name, make(usable & ~held), [capture * (usable & ~held)], judge, grid, "held out, dB")
+def twentieth(shape):
+    return np.random.RandomState(0).rand(*shape) < 0.05
 
 
 def weights(*values, **fixed):
@@ -119,7 +124,7 @@ def video():
     stored = data.raw("video")
     for name in ("traffic", "drop"):
         clips = np.moveaxis(stored[name].reshape(-1, 8, 256, 256), 1, 3)[: options.snapshots] / 255
-        grid = [{"depth": depth, "max_iter": 600} for depth in (0, 0.5, 1)]
+        grid = [{"depth": depth} for depth in (0, 1)]
         simulate(f"video, {name}", SnapshotSensing(stored["masks"]), clips, grid)
 
 
@@ -139,15 +144,57 @@ def real_spectral():
     def make(seen):
         return SnapshotSensing(np.dstack([mask * seen[:, 2 * b :][:, :270] for b in range(28)]), 2)
 
-    grid = [s for d in (0, 1) for s in weights(0, 0.001, 0.01, depth=d, max_iter=600)]
-    predict("spectral, real", make, capture, usable, grid)
+    held = usable & twentieth(capture.shape)
+    sensing, y, whole = make(usable & ~held), capture * (usable & ~held), make(usable | True)
+    seconds, (ours, info) = timed(recover, y, sensing, return_info=True)
+
+    def judge(found, offset=0):
+        return predicted(capture, held, whole @ found.ravel() + offset)
+
+    runs = [timed(tv, y, sensing, weight, depth=1) for weight in (0.001, 0.01)]
+    spent, best = max(runs, key=lambda run: judge(run[1]))
+    scores = judge(ours, info.offset), judge(best)
+    add("spectral, real", *scores, "held out, dB", seconds / spent, ours, best)
 
 
 def lensless():
-    stored = data.raw("lensless")
-    make, capture = partial(ConvolutionSensing, stored["psf"]), stored["capture"]
-    grid = weights(1e-4, 0.001, 0.01, 0.1, max_iter=300, bounds=None) + weights(0.001, max_iter=600)
-    predict("lensless, real", make, capture, np.ones(capture.shape, bool), grid)
+    """Both recover past the frame, since the light from there is needed to predict the pixels."""
+    psf, capture = (data.raw("lensless")[name] for name in ("psf", "capture"))
+    held, margins = twentieth(capture.shape), [(n // 2, n // 2) for n in psf.shape]
+    sensing, whole = (ConvolutionSensing(psf, np.pad(m, margins)) for m in (~held, held | True))
+    seconds, (ours, info) = timed(recover, capture[~held], sensing, return_info=True)
+    judge = partial(predicted, capture, held)
+    rival = partial(deconvolve, capture, ~held, psf, fit=0.05)
+    spent, (best, blurred) = best_weight(rival, lambda found: judge(found[1]), 2e-6)
+    scores = judge(whole @ ours.ravel() + info.offset), judge(blurred)
+    frame = tuple(slice(a, -b) for a, b in margins)
+    add("lensless, real", *scores, "held out, dB", seconds / spent, ours[frame], best)
+
+
+def shake():
+    """The sharp picture is a few pixels off, so each is judged at its best shift, off the rim."""
+
+    def judge(sharp, image):
+        def mark(moved):
+            return psnr([sharp[25:-25, 25:-25]], [moved[25:-25, 25:-25]], data_range=1)
+
+        shifts = np.reshape(np.mgrid[-10:11, -10:11].T, (-1, 2))
+        nearest = max(shifts, key=lambda shift: mark(np.roll(image, shift, (0, 1))))
+        near = nearest + np.reshape(np.mgrid[-2:3, -2:3].T, (-1, 2)) / 4
+        return max(mark(ndimage.shift(image, shift, order=1)) for shift in near)
+
+    stored, rows = data.raw("shake"), []
+    for i in (0, 1):
+        psf, y, mark = (
+            stored[f"psf{i}"],
+            stored[f"blurred{i}"] / 255,
+            partial(judge, stored[f"sharp{i}"] / 255),
+        )
+        seconds, ours = timed(recover, y, ConvolutionSensing(psf, read := np.ones(y.shape, bool)))
+        spent, best = best_weight(lambda w, p=(y, read, psf): deconvolve(*p, w)[0], mark, 5e-4)
+        rows.append((mark(ours), mark(best), seconds, spent))
+    ours_mark, their_mark, seconds, spent = np.mean(rows, axis=0)
+    add("camera shake, real", ours_mark, their_mark, "dB", seconds / spent, ours, best)
 
 
 def ecg():
@@ -168,8 +215,8 @@ def ecg():
 
 data, options = arguments(
     __doc__,
-    cases=["phantom", "brain", "video", "spectral", "real_spectral", "lensless", "ecg"],
-    snapshots=6,
+    cases=["phantom", "brain", "video", "spectral", "real_spectral", "lensless", "shake", "ecg"],
+    snapshots=1,
 )
 table = Table("instruments")
 recover(np.eye(64)[0], WalshSensing((16, 16), 64))  # The kernels compile.

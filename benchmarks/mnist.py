@@ -1,11 +1,11 @@
 """The paper's table on all of MNIST, and the usual Pipeline. A second run resumes the first.
 
-Finished steps are kept in build/benchmarks/mnist: delete it to start afresh.
+Finished steps are kept in build/benchmarks/kept: delete it to start afresh.
 """
 
 import joblib
 import numpy as np
-from common import SCRATCH, Table, arguments
+from common import MEMORY, SCRATCH, Table, arguments
 from rbf import FastSVC, check_against_svc
 from sklearn.linear_model import LogisticRegression
 from sklearn.svm import LinearSVC
@@ -24,13 +24,14 @@ PAPER = {
 data, options = arguments(
     __doc__,
     training=60_000,
-    table=10_000,
-    classifiers=["softmax", "linear SVM", "RBF SVM"],
+    table=2000,
+    classifiers=["RBF SVM"],
+    csr=[0.1],
     parts=["pipeline", "paper"],
 )
 training, labels, test, answers = data.mnist()
 training, labels = training[: options.training], labels[: options.training]
-folder = SCRATCH / "mnist" / f"{options.training}_{options.table}_{len(options.classifiers)}"
+folder = SCRATCH / "kept" / f"mnist_{options.training}_{options.table}_{len(options.classifiers)}"
 folder.mkdir(parents=True, exist_ok=True)
 
 
@@ -64,7 +65,7 @@ def accuracies(models, features):
 
 
 def compressive(csr, dictionary=None):
-    cfa = CompressiveCFATransformer(csr=csr, dictionary=dictionary, random_state=0)
+    cfa = CompressiveCFATransformer(csr=csr, dictionary=dictionary, memory=MEMORY, random_state=0)
     return kept(f"cfa_{csr}_{dictionary is None}", cfa.fit, training)
 
 
@@ -87,17 +88,15 @@ def pipeline_row(csr, method):
 
 def pipeline():
     table = Table("mnist_pipeline")
-    for csr in (0.1, 0.3):
+    for csr in options.csr:
         for name, method in (("our features", "transform"), ("raw measurements", "measure")):
             row = kept(f"{method}_{csr}", pipeline_row, csr, method)
             table.add({"csr": str(csr), "trained on": name, **row})
-    row = kept("uncompressed", lambda: accuracies(clean(), learner.transform(test)))
-    table.add({"csr": "uncompressed", "trained on": "our features", **row})
 
 
 def paper():
     table = Table("mnist_paper")
-    for i, csr in enumerate([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, None]):
+    for i, csr in ((0, 0.1), (1, 0.2), (2, 0.3), (4, 0.5), (9, None)):
         row = {"csr": str(csr or "uncompressed")}
         for name, value in kept(f"paper_{csr}", paper_row, csr).items():
             row[name] = value and f"{value:.2f} ({PAPER[name][i]:.2f})"

@@ -11,7 +11,7 @@ from skcfa.metrics import psnr
 from skcfa.sensing import ConvolutionSensing, MaskSensing
 
 SIDE = 128
-data, options = arguments(__doc__, count=4)
+data, options = arguments(__doc__, count=2)
 scenes = {
     "photographs": [x[64:192, 64:192] for x in data.photographs("set11")[: options.count]],
     "brains, on black": data.raw("brain")["images"][: options.count, ::2, ::2] / 255,
@@ -22,12 +22,12 @@ sensings = {
     "blur": ConvolutionSensing(bell / bell.sum(), np.ones((SIDE, SIDE), bool)),
 }
 for (kind, images), (name, sensing) in product(scenes.items(), sensings.items()):
-    for photons in (1, 5, 20):
+    for photons in (1, 20):
         scores = []
         for image in images:
             gain = np.mean(sensing @ image.ravel()) / photons
             y = gain * rng.poisson(np.maximum(sensing @ image.ravel(), 0) / gain)
-            levels = gain * np.sqrt(photons) * np.array([0.7, 0.85, 1, 1.25, 1.6])
+            levels = gain * np.sqrt(photons) * np.array([0.7, 1, 1.4])
             found = [
                 recover(y, sensing, noise=n, value_range=(0, np.inf)) for n in ["poisson", *levels]
             ]

@@ -14,7 +14,6 @@ from skimage.transform import iradon
 
 from skcfa import recover
 from skcfa.baselines import total_variation
-from skcfa.plotting import plot_error_map
 from skcfa.sensing import CoilSensing, RadonSensing
 
 
@@ -30,18 +29,17 @@ def compare(name, y, sensing, judge, rivals, unit="dB"):
     spent, theirs = runs[key]
     row = {"skcfa": judge(ours), "rival": judge(theirs), "which": key, "unit": unit}
     table.add({"case": name, **row, "time over the rival's": f"{seconds / spent:.1f}"})
-    left, right = plt.figure(figsize=(14, 5), layout="constrained").subfigures(
-        1, 2, width_ratios=(1, 2.2)
-    )
-    left.add_subplot(title=key).imshow(np.abs(theirs), "gray")
-    plot_error_map(*recover(y, sensing, return_std=True), figure=right)
+    _, axes = plt.subplots(1, 2, figsize=(10, 5), layout="constrained")
+    for ax, image, title in zip(axes, (ours, theirs), ("skcfa", key), strict=True):
+        ax.imshow(np.abs(image), "gray", vmin=0, vmax=np.abs(theirs).max())
+        ax.set_title(title)
     plt.savefig(SCRATCH / f"scanners_{len(table.rows)}.png", dpi=80)
     plt.close()
 
 
 def tomography(name, sinogram, sensing, truth, first):
     def tv(weight):
-        settings = {"value_range": (0, np.inf), "weight": weight, "tol": 5e-4}
+        settings = {"value_range": (0, np.inf), "weight": weight, "tol": 1e-3}
         return total_variation(sinogram, sensing, truth.shape, **settings)[0]
 
     compare(name, sinogram, sensing, partial(decibels, truth, truth.max()), {"TV": (tv, first)})

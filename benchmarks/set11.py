@@ -1,4 +1,4 @@
-"""Set11 with no training, after adapting on T91, and through patterns learned on T91.
+"""Set11 with no training, and how well the map of the error fits the true one.
 
 TV knows the range. With noise it also has the weight that does best on the test images.
 """
@@ -6,10 +6,10 @@ TV knows the range. With noise it also has the weight that does best on the test
 from functools import partial
 
 import numpy as np
-from common import SCRATCH, Table, arguments, timed
+from common import SCRATCH, Table, arguments, judge_maps
 from joblib import Parallel, delayed
 
-from skcfa import CompressiveCFATransformer, recover
+from skcfa import recover
 from skcfa.baselines import total_variation
 from skcfa.metrics import psnr
 from skcfa.plotting import plot_images
@@ -33,36 +33,21 @@ def compare(name, sensing_for, snr=np.inf, weights=(0,)):
         calls = (delayed(method)(*problem, n_jobs=1, **options) for problem in problems)
         return [np.squeeze(x) for x in Parallel(-1, prefer="threads")(calls)]
 
-    ours = each(recover)
+    ours, maps = zip(*each(recover, return_std=True), strict=True)
     runs = [each(total_variation, value_range=(0, 1), weight=w) for w in weights]
     tv = max(runs, key=partial(psnr, test))
     least = np.min(psnr(test, ours, average=False) - psnr(test, tv, average=False))
     scores = {"recover": psnr(test, ours), "TV": psnr(test, tv), "least gain": least}
-    untrained.add({"sensing": name, **scores})
-    figure = plot_images({"original": test, "TV": tv, "recover": ours}, n_images=3)
-    figure.savefig(SCRATCH / f"set11_{len(untrained.rows)}.png", dpi=200)
+    table.add({"sensing": name, **scores, **judge_maps(test, ours, maps)})
+    figure = plot_images(
+        {"original": test, "TV": tv, "recover": ours, "5 std": [5 * s for s in maps]}, n_images=3
+    )
+    figure.savefig(SCRATCH / f"set11_{len(table.rows)}.png", dpi=200)
 
 
-data, options = arguments(__doc__, parts=["untrained", "adapted", "patterns"], steps=1000)
-training, test = data.photographs("t91"), data.photographs("set11")
-if "untrained" in options.parts:
-    untrained = Table("set11")
-    for csr in (10, 25):
-        compare(f"published blocks, {csr}%", partial(blocks, csr))
-        compare("the same, 30 dB SNR", partial(blocks, csr), 30, (0.002, 0.005, 0.012))
-    compare("Hadamard, 10%", lambda shape: draw_sensing("hadamard", 0.1, shape, 0))
-    compare("20% of the pixels", lambda shape: draw_sensing("mask", 0.2, shape, 0))
-for part in sorted({"adapted", "patterns"} & set(options.parts)):
-    table = Table(f"set11_{part}")
-    for csr in (10, 25):
-        camera = (
-            {"sensing": blocks(csr)}
-            if part == "adapted"
-            else {"sensing": "learned", "csr": csr / 100}
-        )
-        cfa = CompressiveCFATransformer(
-            prior="learned", unrolled_steps=options.steps, random_state=0, **camera
-        )
-        seconds, _ = timed(cfa.fit, training)
-        score = psnr(test, cfa.reconstruct(test))
-        table.add({"csr": csr / 100, "PSNR": score, "fit, minutes": f"{seconds / 60:.1f}"})
+test, table = (data := arguments(__doc__)[0]).photographs("set11"), Table("set11")
+for csr in (10, 25):
+    compare(f"published blocks, {csr}%", partial(blocks, csr))
+    compare("the same, 30 dB SNR", partial(blocks, csr), 30, (0.002, 0.005, 0.012))
+compare("Hadamard, 10%", lambda shape: draw_sensing("hadamard", 0.1, shape, 0))
+compare("20% of the pixels", lambda shape: draw_sensing("mask", 0.2, shape, 0))

@@ -1,11 +1,11 @@
-"""Scenes unlike the training digits; how often ordinary ones alarm; whether ``score`` is right."""
+"""Scenes unlike the training digits; how often ordinary ones alarm."""
 
+import re
 import warnings
 
 import numpy as np
 from common import Table, arguments
-from scipy import ndimage, stats
-from sklearn.model_selection import ParameterGrid
+from scipy import ndimage
 
 from skcfa import CompressiveCFATransformer
 from skcfa.baselines import total_variation
@@ -66,16 +66,8 @@ stood_out = cfa._model.checks.stands_out(cfa._model.recovery(*problem))
 table.add(
     {"measured": "ordinary digits that are recovered twice", "result": f"{stood_out.mean():.1%}"}
 )
-
-grid = [
-    {"value_range": [(0, 1), (0, 2.5), None], "eta": [0.5, 5], "sparsity": [None, 0.003]},
-    {"prior": ["l1"], "alpha": [0.01, 0.05, 0.3]},
-]
-pairs, fixed = [], {"sensing": A, "input": "measurements", "image_shape": (28, 28), "max_iter": 40}
-for options in ParameterGrid(grid):
-    model = CompressiveCFATransformer(random_state=0, **fixed, **options).fit(
-        measure(training[:12])
-    )
-    pairs.append((model.score(measure(new)), psnr(new, model.reconstruct(measure(new)))))
-what = f"rank correlation of score with true PSNR, over {len(pairs)} models fitted in situ"
-table.add({"measured": what, "result": stats.spearmanr(pairs).statistic})
+with warnings.catch_warnings(record=True) as caught:
+    warnings.simplefilter("always")
+    cfa.reconstruct(Y)
+warned = sum(int(count) for w in caught for count in re.findall(r"(\d+) of 1000", str(w.message)))
+table.add({"measured": "ordinary digits that a warning counts", "result": f"{warned / 1000:.1%}"})

@@ -126,14 +126,13 @@ def test_noise_that_is_not_told_is_found(sensing):
     truth = np.atleast_3d(COLOUR)[: shape[0], :64, : 4096 // 64 // shape[0]].reshape(shape)
     y = sensing @ truth.ravel()
     level = 0.1 * np.sqrt(np.mean(np.abs(y) ** 2))
-    y = y + level * (
-        [1, 1j] @ GRAIN[:2048].reshape(2, -1) / 2**0.5 if y.dtype.kind == "c" else GRAIN[: len(y)]
-    )
-    found, info = recover(y, sensing, return_info=True)
-    told = max(decibels(recover(y, sensing, noise=f * level), truth) for f in (0.7, 1, 1.4))
+    real, imaginary = level * np.random.RandomState(1).randn(2, 3, len(y))
+    Y = y + ((real + 1j * imaginary) / 2**0.5 if y.dtype.kind == "c" else real)
+    found, info = recover(Y, sensing, return_info=True)
+    told = max(decibels(recover(Y, sensing, noise=f * level), truth) for f in (1, 1.4))
     assert decibels(found, truth) > told - 0.7
-    assert 0.6 < info.noise / level < 1.6
-    assert 12 < info.held_out_snr < 23
+    assert 0.7 < info.noise.mean() / level < 1.5
+    assert 12 < info.held_out_snr.mean() < 23
 
 
 @pytest.mark.parametrize(

@@ -128,7 +128,14 @@ def test_colour_pillow_images_equal_their_arrays(estimator, mode, photo):
 def test_blank_and_constant_images_come_back(estimator, level):
     features, images = outputs(estimator, np.full((10, 12, 12), float(level)))
     assert np.isfinite(features).all()
-    assert np.abs(np.median(images) - level) <= 0.25 * abs(level)
+    # An ℓ1 penalty leaves dark what was not measured, so there it is the readings that come back.
+    cfa = getattr(estimator, "transformer", estimator)
+    if getattr(cfa, "prior", None) == "l1":
+        measure = clone(cfa).fit(np.ones((10, 12, 12))).measure
+        readings = measure(np.full_like(images, level))
+        assert np.linalg.norm(measure(images) - readings) <= 0.25 * np.linalg.norm(readings)
+    else:
+        assert np.abs(np.median(images) - level) <= 0.25 * abs(level)
     if getattr(estimator, "prior", None) == "adaptive":
         assert_allclose(images, level, rtol=0.01)
 

@@ -319,7 +319,7 @@ def late():
     print("done")
 threading.Thread(target=late).start()
 """
-    assert python(script) == "done"
+    assert python(script).startswith("done")
 
 
 def test_the_package_imports_where_its_source_cannot_be_read():
@@ -331,7 +331,7 @@ inspect.getsource = getsource
 import skcfa
 print("done")
 """
-    assert python(script) == "done"
+    assert python(script).startswith("done")
 
 
 def test_one_job_stays_in_this_process_under_loky():

@@ -102,15 +102,23 @@ def test_kspace_alone_gives_the_magnitude():
     kspace = kspace_of(SCENE, MAPS) * MASK
     coils = CoilSensing.from_kspace(kspace)
     assert_array_equal(coils.mask, MASK)
-    found, rival = (
-        recover(kspace, coils),
-        total_variation(kspace, coils, (48, 48), weight=0.003, max_iter=60),
-    )
+    overlap = np.abs(np.sum(coils.maps * MAPS.conj(), axis=0))
+    assert overlap[HEAD > 0.05].min() > 0.99
+    found = recover(kspace, coils)
+    rival = total_variation(kspace, coils, (48, 48), weight=0.003, max_iter=60)
     assert found.dtype == rival.dtype == complex
-    assert error(abs(found), HEAD) < min(0.1, error(abs(rival), HEAD))
+    zero_filled = np.abs(coils.H @ kspace[:, MASK].ravel()).reshape(48, 48)
+    assert max(error(abs(x), HEAD) for x in (found, rival)) < 0.3 * error(zero_filled, HEAD)
     kspace[:, 24, 25] = 0
     with pytest.raises(ValueError, match="Pass maps"):
         CoilSensing.from_kspace(kspace)
+
+
+def test_known_coils_beat_total_variation():
+    coils = CoilSensing(MAPS, MASK)
+    y = coils @ SCENE.ravel() + [0.01, 0.01j] @ np.random.RandomState(0).randn(2, coils.shape[0])
+    rivals = [total_variation(y, coils, (48, 48), weight=w, max_iter=80) for w in (0.002, 0.006)]
+    assert error(recover(y, coils), SCENE) < 0.9 * min(error(x, SCENE) for x in rivals)
 
 
 def test_a_global_phase_only_turns_the_result():

@@ -32,7 +32,7 @@ def as_numbers(value: Any, name: str = "X") -> Array:
     array = np.asarray(value)
     if array.dtype.kind == "c":
         raise ValueError(
-            f"Complex data not supported in {name}. An estimator's images are real: complex "
+            f"Complex data not supported in {name}. Images are real in an estimator: complex "
             'measurements of them need input="measurements" and a complex sensing, such as '
             "FourierSensing. For a complex scene, call recover with dtype=complex."
         )

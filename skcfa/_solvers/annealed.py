@@ -44,7 +44,7 @@ class _Schedule(NamedTuple):
     momentum: float  # While readings are held out. Later it would keep the image from settling.
 
 
-_USUAL = _Schedule(np.geomspace(1.0, 0.12, 22), np.geomspace(0.25, 0.04, 12), 6, 0.85, 0.55)
+_USUAL = _Schedule(np.geomspace(1.0, 0.12, 22), np.geomspace(0.3, 0.04, 14), 6, 0.85, 0.55)
 # Few of the bands' components cost any time.
 _BANDS = _Schedule(np.geomspace(0.7, 0.18, 86), np.geomspace(0.18, 0.15, 14), 10, 0.95, 0.3)
 
@@ -120,7 +120,10 @@ def annealed_admm(
         held.note(begin(held.data, held.sensor, None))
     held.note(start := begin(held.data, held.sensor, assumed()))
     released, last = np.cumsum([len(schedule.held), len(schedule.whole)]).tolist()
-    run = _Iterations(prior, bounds, channels, relief, schedule, sensor, image_deviation(start))
+    # A start that predicts little, as a smooth one does of tones, is fainter than the image.
+    missed = held.error(start)[..., None, None] / flat_gain(sensor)
+    deviation = np.maximum(image_deviation(start), missed)
+    run = _Iterations(prior, bounds, channels, relief, schedule, sensor, deviation)
     state, project = _State(start, start, 0 * start), Projection(held.sensor, held.data)
     for done in range(released - _TRIAL):
         state = run.step(state, project, done, assumed())
@@ -138,6 +141,8 @@ def annealed_admm(
     *parts, best = np.sum(weights[:, None, ..., None, None] * attempts, axis=0)
     held.note(best)
     noise = assumed(sum(share * weight for share, weight in zip(_ASSUMED, weights, strict=False)))
+    if given is None:  # What even the closest fit leaves is noise too, however it is spread.
+        noise = np.maximum(noise, held.misfit(attempts[-1, -1]))
 
     state, project, total = _State(*parts), Projection(sensor, data), np.zeros_like(start)
     for done in range(released, last):

@@ -11,7 +11,7 @@ from skcfa.sensing._sensor import Sensor, without_mean
 _HELD_SHARE = 0.1
 _ENOUGH, _SHARES = 300, (0.05, 0.1)  # Of readings that a solver holds out: a count, within these.
 _SHARE, _QUANTILE = 0.4, 0.5244  # This share of a standard normal variable is smaller than that.
-_FEWEST_BLIND = 16
+_FEWEST = 16  # Readings, that tell anything of the noise.
 
 
 class SomeRows(Sensor):
@@ -158,7 +158,7 @@ def hold_out(sensor: Sensor, fold: int = 0, share: float = _HELD_SHARE) -> tuple
 
 def blind_noise(data: Array, sensor: Sensor) -> Array:
     """Return the deviation, ``(n, 1)``, in rows that see nothing; NaN if they are too few."""
-    if len(blind := sensor.blind_rows()) < _FEWEST_BLIND:
+    if len(blind := sensor.blind_rows()) < _FEWEST:
         return np.full((len(data), 1), np.nan, np.float32)
     return np.asarray(np.sqrt(np.mean(data.take(blind, axis=1) ** 2, axis=1, keepdims=True)))
 
@@ -168,15 +168,15 @@ class HeldOut:
 
     def __init__(self, data: Array, sensor: Sensor) -> None:
         def split() -> tuple[SomeRows, Array, Array]:
-            kept, held = hold_out(
-                sensor, share=float(np.clip(_ENOUGH / sensor.n_measurements, *_SHARES))
-            )
+            seeing = max(sensor.n_measurements - len(sensor.blind_rows()), 1)
+            count = float(np.clip(_ENOUGH / seeing, *_SHARES)) * seeing
+            kept, held = hold_out(sensor, share=count / sensor.n_measurements)
             return SomeRows(weakref.proxy(sensor), kept), kept, held  # A cycle would outlive it.
 
         self.sensor, kept, self._held = sensor.memo.get("held out", split)
         self.data = data.take(kept, axis=1)
         self._whole, self._data, self._blind = sensor, data, blind_noise(data, sensor)
-        self._bound = 2 * self._blind
+        self._bound = 2 * (self._blind if len(self) >= _FEWEST else np.nan_to_num(self._blind))
 
     def __len__(self) -> int:
         return len(self._held)
@@ -187,6 +187,13 @@ class HeldOut:
     def error(self, images: Array) -> Array:
         """Return the root of the mean squared error in them, ``(n, 1)``."""
         return np.asarray(np.sqrt(np.mean(self._missed(images) ** 2, axis=1, keepdims=True)))
+
+    def misfit(self, images: Array) -> Array:
+        """Return the same in the other readings, of those that see anything."""
+        missed = np.delete(
+            self.sensor.forward(images) - self.data, self.sensor.blind_rows(), axis=1
+        )
+        return np.asarray(np.sqrt(row_dot(missed, missed) / max(missed.shape[1], 1)))
 
     def note(self, images: Array) -> None:
         """Lower the bound on the noise by some estimates. It shows best where they err least."""
