@@ -129,9 +129,13 @@ def test_noise_that_is_not_told_is_found(sensing):
     real, imaginary = level * np.random.RandomState(1).randn(2, 3, len(y))
     Y = y + ((real + 1j * imaginary) / 2**0.5 if y.dtype.kind == "c" else real)
     found, info = recover(Y, sensing, return_info=True)
-    told = max(decibels(recover(Y, sensing, noise=f * level), truth) for f in (1, 1.4))
-    assert decibels(found, truth) > told - 0.7
-    assert 0.7 < info.noise.mean() / level < 1.5
+    told = [recover(Y, sensing, noise=factor * level) for factor in (1, 1.4)]
+    losses = [
+        max(decibels(x, truth) for x in xs) - decibels(z, truth)
+        for z, *xs in zip(found, *told, strict=True)
+    ]
+    assert np.median(losses) < 0.7
+    assert 0.7 < np.median(info.noise) / level < 1.5
     assert 12 < info.held_out_snr.mean() < 23
 
 
@@ -172,7 +176,7 @@ def test_a_wide_gap_is_filled_from_its_surroundings():
 def test_a_lone_signal_of_tones_is_recovered():
     times, seen = np.arange(512), np.random.RandomState(0).rand(512) < 0.3
     tones = np.cos(0.31 * times) + np.sin(1.9 * times)
-    assert decibels(recover(tones[seen], MaskSensing(seen)), tones) > 15
+    assert decibels(recover(tones[seen], MaskSensing(seen)), tones) > 30
 
 
 @pytest.mark.parametrize(

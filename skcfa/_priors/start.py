@@ -1,13 +1,17 @@
-"""Where a solver starts: a smooth estimate, with wide gaps filled from their surroundings."""
+"""Where a solver starts: a smooth estimate, with wide gaps filled from their surroundings.
+
+A signal may be made of tones, which are not smooth, so it gets the spectrum of its own estimate.
+"""
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage
 
 from skcfa._priors.stationary import Stationary
 from skcfa._runtime.types import Array
+from skcfa.sensing._krylov import conjugate_gradients
 from skcfa.sensing._sensor import Sensor
 
-_STEPS = 25
+_STEPS, _REFITS = 25, 6
 _UNSEEN = 0.01  # Of the usual energy with which the readings see a pixel.
 _NEAR = 2.0  # Pixels. Further from any that is seen, the smooth estimate sinks to the mean.
 
@@ -24,9 +28,28 @@ def _sources(sensor: Sensor) -> tuple[Array, ...]:
     return tuple(np.where(distances > _NEAR, nearest, np.indices(energy.shape)))
 
 
+def _refit(signals: Array, data: Array, sensor: Sensor, noise: Array | float) -> Array:
+    """Return the mean, given the data, of a Gaussian with the signals' own smoothed spectra."""
+    mean, length = signals.mean(axis=3, keepdims=True), signals.shape[3]
+    power = np.abs(fft.rfft(signals - mean, 2 * length)) ** 2 / length
+    power = ndimage.uniform_filter1d(power, 3) + 1e-4 * power.mean(axis=3, keepdims=True)
+    ridge = noise**2 + 1e-4 * power.mean(axis=(1, 2, 3))[:, None]
+
+    def spread(q: Array) -> Array:
+        return np.asarray(fft.irfft(power * fft.rfft(sensor.adjoint(q), 2 * length))[..., :length])
+
+    varied = data - sensor.forward(mean + 0 * signals)
+    q = conjugate_gradients(lambda q: sensor.forward(spread(q)) + ridge * q, varied, _STEPS, 1e-3)
+    return np.asarray(mean + spread(q))
+
+
 def first_estimate(data: Array, sensor: Sensor, noise: Array | None) -> Array:
     """Return images to start from, given measurements with a deviation of ``noise`` for each."""
     rows, columns = sensor.memo.get("sources", lambda: _sources(sensor))
-    smooth = Stationary().rough(data, sensor, noise, _STEPS)
-    # What is not smooth, such as a tone, may have been taken for noise: half of it is put back.
-    return np.ascontiguousarray(sensor.project(smooth, data, 1.0)[..., rows, columns])
+    # What is not smooth may have been taken for noise, so half of it is put back.
+    images = sensor.project(Stationary().rough(data, sensor, noise, _STEPS), data, 1.0)
+    if sensor.shape[1] > 1:
+        return np.ascontiguousarray(images[..., rows, columns])
+    for _ in range(_REFITS):
+        images = _refit(images, data, sensor, 0.0 if noise is None else noise)
+    return images

@@ -32,6 +32,7 @@ _GATHERING = 0.4  # A blur gathers many pixels, and each bears less of the noise
 # errors are not white, so the best picture is smoother than the one that predicts best.
 _USUAL_SHARE, _TRIED, _ASSUMED = 0.6, (1.0, 0.5, 0.15), (1.0, 0.7, 0.0)
 _TRIAL = 4  # Iterations for each share.
+_CLEAR = 0.5  # A ratio of errors that is no matter of chance.
 _LAST_SHIFT = 30  # The last data step makes exact readings hold, and lets little noise back in.
 
 
@@ -150,4 +151,7 @@ def annealed_admm(
         if done >= last - schedule.averaged:
             total += state.image / schedule.averaged
     images = bounds.project(sensor.project(total, data, _LAST_SHIFT * run.weigh(done, noise)[1]))
+    # The start is a candidate too: of pure tones, it is nearly exact.
+    if (wins := held.error(start)[:, 0] < _CLEAR * held.error(best)[:, 0]).any() and held.tells:
+        images[wins], best[wins] = bounds.project(begin(data, sensor, noise))[wins], start[wins]
     return images, start, np.hstack([held.error(best), noise, held.unpredicted(best)])

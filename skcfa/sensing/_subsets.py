@@ -176,10 +176,15 @@ class HeldOut:
         self.sensor, kept, self._held = sensor.memo.get("held out", split)
         self.data = data.take(kept, axis=1)
         self._whole, self._data, self._blind = sensor, data, blind_noise(data, sensor)
-        self._bound = 2 * (self._blind if len(self) >= _FEWEST else np.nan_to_num(self._blind))
+        self._bound = 2 * (self._blind if self.tells else np.nan_to_num(self._blind))
 
     def __len__(self) -> int:
         return len(self._held)
+
+    @property
+    def tells(self) -> bool:
+        """Whether they are enough to decide anything by."""
+        return len(self) >= _FEWEST
 
     def _missed(self, images: Array) -> Array:
         return (self._whole.forward(images) - self._data).take(self._held, axis=1)
