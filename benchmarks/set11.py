@@ -33,7 +33,7 @@ def compare(name, sensing_for, snr=np.inf, weights=(0,)):
         calls = (delayed(method)(*problem, n_jobs=1, **options) for problem in problems)
         return [np.squeeze(x) for x in Parallel(-1, prefer="threads")(calls)]
 
-    ours, maps = zip(*each(recover, return_std=True), strict=True)
+    ours, maps = map(list, zip(*each(recover, return_std=True), strict=True))
     runs = [each(total_variation, value_range=(0, 1), weight=w) for w in weights]
     tv = max(runs, key=partial(psnr, test))
     least = np.min(psnr(test, ours, average=False) - psnr(test, tv, average=False))

@@ -13,12 +13,8 @@ from skcfa._model.recovery import Recovery
 from skcfa._noise.poisson import check_counts, relief, variances
 from skcfa._runtime.geometry import blur
 from skcfa._runtime.types import Array
-from skcfa.sensing._coherence import flat_gain
 from skcfa.sensing._per_image import each_image
 from skcfa.sensing._sensor import Sensor
-
-# A blur spreads a bright place's noise over its neighbours, so it counts for less at the place.
-_GATHERING = 0.4
 
 
 def _recover_one(
@@ -32,8 +28,7 @@ def _recover_one(
     if isinstance(recovery, DenoiserRecovery) and not suits_message_passing(sensor):
         first = blur(recovery(data, sensor).images, 1.0)
         expected = counts + sensor.restore(sensor.forward(first) - data)
-        scale = flat_gain(sensor) ** -_GATHERING
-        recovery = replace(recovery, relief=scale * relief(variances(expected), sensor))
+        recovery = replace(recovery, relief=relief(variances(expected), sensor))
     return replace(checks, noise=level).recover(recovery, data, sensor)
 
 
