@@ -2,14 +2,14 @@
 
 TV has the same operator and the weight that does best on the very figure that is reported. For
 video and spectra it also has the better of differences in two axes and in three. It runs to its own
-stopping rule, and its time is that of the best of those runs.
+stopping rule.
 """
 
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from common import SCRATCH, Table, arguments, best_weight, timed
+from common import SCRATCH, Table, arguments, best_weight
 from deconvolution import deconvolve
 from matplotlib import pyplot as plt
 from scipy import ndimage
@@ -65,16 +65,15 @@ def tv(y, sensing, weight=0, depth=0, max_iter=5000, bounds=POSITIVE):
 
 def compare(name, sensing, Y, judge, grid, unit="dB"):
     """Add a row. TV's settings are picked on the first of the measurements ``Y``."""
-    seconds, ours = timed(lambda: [recover(y, sensing) for y in Y])
-    first = [(*timed(tv, Y[0], sensing, **settings), settings) for settings in grid]
-    spent, best, settings = max(first, key=lambda run: judge([run[1]]))
-    more, rest = timed(lambda: [tv(y, sensing, **settings) for y in Y[1:]])
-    add(name, judge(ours), judge([best, *rest]), unit, seconds / (spent + more), ours[0], best)
+    ours = [recover(y, sensing) for y in Y]
+    first = [(tv(Y[0], sensing, **settings), settings) for settings in grid]
+    best, settings = max(first, key=lambda run: judge([run[0]]))
+    rest = [tv(y, sensing, **settings) for y in Y[1:]]
+    add(name, judge(ours), judge([best, *rest]), unit, ours[0], best)
 
 
-def add(name, ours, theirs, unit, ratio, *images):
-    row = {"skcfa": ours, "TV": theirs, "unit": unit, "time over TV's": f"{ratio:.1f}"}
-    table.add({"case": name, **row})
+def add(name, ours, theirs, unit, *images):
+    table.add({"case": name, "skcfa": ours, "TV": theirs, "unit": unit})
     _, axes = plt.subplots(1, 2, figsize=(10, 5), layout="constrained")
     for ax, image, title in zip(axes, map(np.atleast_3d, images), ("skcfa", "TV"), strict=True):
         top = np.quantile(images[1], 0.999)
@@ -146,15 +145,14 @@ def real_spectral():
 
     held = usable & twentieth(capture.shape)
     sensing, y, whole = make(usable & ~held), capture * (usable & ~held), make(usable | True)
-    seconds, (ours, info) = timed(recover, y, sensing, return_info=True)
+    ours, info = recover(y, sensing, return_info=True)
 
     def judge(found, offset=0):
         return predicted(capture, held, whole @ found.ravel() + offset)
 
-    runs = [timed(tv, y, sensing, weight, depth=1) for weight in (0.001, 0.01)]
-    spent, best = max(runs, key=lambda run: judge(run[1]))
+    best = max((tv(y, sensing, weight, depth=1) for weight in (0.001, 0.01)), key=judge)
     scores = judge(ours, info.offset), judge(best)
-    add("spectral, real", *scores, "held out, dB", seconds / spent, ours, best)
+    add("spectral, real", *scores, "held out, dB", ours, best)
 
 
 def lensless():
@@ -162,13 +160,13 @@ def lensless():
     psf, capture = (data.raw("lensless")[name] for name in ("psf", "capture"))
     held, margins = twentieth(capture.shape), [(n // 2, n // 2) for n in psf.shape]
     sensing, whole = (ConvolutionSensing(psf, np.pad(m, margins)) for m in (~held, held | True))
-    seconds, (ours, info) = timed(recover, capture[~held], sensing, return_info=True)
+    ours, info = recover(capture[~held], sensing, return_info=True)
     judge = partial(predicted, capture, held)
     rival = partial(deconvolve, capture, ~held, psf, fit=0.05)
-    spent, (best, blurred) = best_weight(rival, lambda found: judge(found[1]), 2e-6)
+    _, (best, blurred) = best_weight(rival, lambda found: judge(found[1]), 2e-6)
     scores = judge(whole @ ours.ravel() + info.offset), judge(blurred)
     frame = tuple(slice(a, -b) for a, b in margins)
-    add("lensless, real", *scores, "held out, dB", seconds / spent, ours[frame], best)
+    add("lensless, real", *scores, "held out, dB", ours[frame], best)
 
 
 def shake():
@@ -190,27 +188,24 @@ def shake():
             stored[f"blurred{i}"] / 255,
             partial(judge, stored[f"sharp{i}"] / 255),
         )
-        seconds, ours = timed(recover, y, ConvolutionSensing(psf, read := np.ones(y.shape, bool)))
-        spent, best = best_weight(lambda w, p=(y, read, psf): deconvolve(*p, w)[0], mark, 5e-4)
-        rows.append((mark(ours), mark(best), seconds, spent))
-    ours_mark, their_mark, seconds, spent = np.mean(rows, axis=0)
-    add("camera shake, real", ours_mark, their_mark, "dB", seconds / spent, ours, best)
+        ours = recover(y, ConvolutionSensing(psf, read := np.ones(y.shape, bool)))
+        _, best = best_weight(lambda w, p=(y, read, psf): deconvolve(*p, w)[0], mark, 5e-4)
+        rows.append((mark(ours), mark(best)))
+    add("camera shake, real", *np.mean(rows, axis=0), "dB", ours, best)
 
 
 def ecg():
     windows = data.raw("ecg")["windows"]
     training, test = windows[:300], windows[300:]
     cfa = CompressiveCFATransformer(filter_size=(32,), csr=0.25, random_state=0).fit(training)
-    seconds, ours = timed(cfa.reconstruct, test)
+    ours = cfa.reconstruct(test)
 
     def error(found):
         return 100 * np.linalg.norm(found.reshape(test.shape) - test) / np.linalg.norm(test)
 
     problem = cfa.measure(test), cfa.sensing_, (1, 512, 2)
-    runs = [timed(total_variation, *problem, weight=weight) for weight in (0, 0.003)]
-    spent, best = min(runs, key=lambda run: error(run[1]))
-    row = {"skcfa": error(ours), "TV": error(best), "unit": "error, %"}
-    table.add({"case": "ecg, 25%", **row, "time over TV's": f"{seconds / spent:.1f}"})
+    best = min((total_variation(*problem, weight=weight) for weight in (0, 0.003)), key=error)
+    table.add({"case": "ecg, 25%", "skcfa": error(ours), "TV": error(best), "unit": "error, %"})
 
 
 data, options = arguments(
@@ -219,6 +214,5 @@ data, options = arguments(
     snapshots=1,
 )
 table = Table("instruments")
-recover(np.eye(64)[0], WalshSensing((16, 16), 64))  # The kernels compile.
 for case in options.cases:
     globals()[case]()

@@ -7,7 +7,7 @@ the labels, which 0 would do only for designed patterns.
 from itertools import product
 
 import numpy as np
-from common import Table, arguments
+from common import MEMORY, Table, arguments
 from sklearn.decomposition import PCA
 from sklearn.pipeline import make_pipeline
 from sklearn.svm import SVC
@@ -22,12 +22,14 @@ def calibration_error(probabilities, right):
     return np.abs(np.bincount(bins, confidence - right)).sum() / len(right)
 
 
-data, options = arguments(__doc__, count=16, training=5000, test=2000)
+data, options = arguments(__doc__, count=16, training=3000, test=1000)
 training, labels, test, answers = data.mnist()
 training, labels = training[: options.training], labels[: options.training]
 test, answers, table = test[: options.test], answers[: options.test], Table("patterns")
 for sensing, supervision in product(("gaussian", "learned"), (1e-6, 10)):
-    cfa = CompressiveCFATransformer(csr=options.count / 784, sensing=sensing, random_state=0)
+    cfa = CompressiveCFATransformer(
+        csr=options.count / 784, sensing=sensing, memory=MEMORY, random_state=0
+    )
     classifier = CFAClassifier(cfa, supervision=supervision).fit(training, labels)
     probabilities = classifier.predict_proba(test)
     right = classifier.classes_[probabilities.argmax(axis=1)] == answers

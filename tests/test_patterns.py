@@ -15,6 +15,7 @@ from skcfa import CFAClassifier, CompressiveCFATransformer, DeepCFATransformer, 
 from skcfa._learning.decoder import loss_gradient
 from skcfa._learning.labels import Labels
 from skcfa._learning.softmax import fit_softmax, hold_back
+from skcfa._priors.decoder import Decoded
 from skcfa._priors.value_range import ValueRange
 from skcfa.metrics import psnr
 from skcfa.sensing import BlockSensing
@@ -66,6 +67,7 @@ def test_training_beats_principal_components_and_the_labels_buy_accuracy(small, 
     assert joint.score(test, answers) > max(rival, plain.score(test, answers)) + 0.04
     principal = camera(4, PCA(4).fit(rows).components_).fit(X)
     assert plain.transformer_.score(test) > principal.score(test) + 0.2
+    assert isinstance(plain.transformer_._model.recovery.gaussian, Decoded)
     again = pickle.loads(pickle.dumps(joint))
     assert_array_equal(again.predict_proba(test[:5]), joint.predict_proba(test[:5]))
     assert len(joint.transformer_.get_feature_names_out()) == joint.coef_.shape[1]

@@ -96,8 +96,10 @@ class LearningFromImages(Learning):
 
     def _choose(self, model: CompressiveModel, simulation: Simulation) -> CompressiveModel:
         trial, gaussian = simulation.trial, simulation.choose_gaussian()
-        if model.decoder:
-            gaussian = trial.best_gaussian([gaussian, Decoded(gaussian, model.decoder)])
+        if model.decoder:  # It was trained to be clipped.
+            gaussian = trial.best_gaussian(
+                [gaussian, Decoded(gaussian, model.decoder)], model.bounds
+            )
         plain = replace(
             self.untrained(model), gaussian=None if gaussian == Stationary() else gaussian
         )

@@ -7,6 +7,7 @@ import numpy as np
 
 from skcfa._model.recovery import Recovery
 from skcfa._priors.protocols import GaussianPrior
+from skcfa._priors.value_range import ValueRange
 from skcfa._runtime.geometry import decibels
 from skcfa._runtime.types import Array
 from skcfa._runtime.workers import Workers
@@ -68,7 +69,9 @@ class Trial:
         gains = (before - after) / (np.mean(before + after, axis=1, keepdims=True) + 1e-6)
         return bool(gains.mean() > _CONFIDENCE * gains.std() / math.sqrt(gains.size))
 
-    def best_gaussian(self, gaussians: Sequence[GaussianPrior]) -> GaussianPrior:
-        """Return the model whose own estimates are best."""
+    def best_gaussian(
+        self, gaussians: Sequence[GaussianPrior], bounds: ValueRange = ValueRange()
+    ) -> GaussianPrior:
+        """Return the model whose own estimates, within the bounds, are best."""
         found = self.workers.map(_estimate, gaussians, lambda one: (one, self.data, self.sensor))
-        return gaussians[int(np.argmax([self.judge(images) for images in found]))]
+        return gaussians[int(np.argmax([self.judge(bounds.project(images)) for images in found]))]

@@ -216,6 +216,5 @@ class HeldOut:
         varied = without_mean(self._data, self._whole)
         some, alike = (varied.take(r, axis=1) for r in (self._held, _ordinary_rows(self._whole)))
         missed = self._missed(images)
-        return np.asarray(
-            row_dot(missed, missed) / (row_dot(some, some) + 1e-12) * row_dot(alike, alike)
-        )
+        share = row_dot(missed, missed) / (row_dot(some, some) + 1e-12)
+        return np.asarray((share if self.tells else np.minimum(share, 1)) * row_dot(alike, alike))
