@@ -123,7 +123,7 @@ def video():
     stored = data.raw("video")
     for name in ("traffic", "drop"):
         clips = np.moveaxis(stored[name].reshape(-1, 8, 256, 256), 1, 3)[: options.snapshots] / 255
-        grid = [{"depth": depth} for depth in (0, 1)]
+        grid = [{"depth": depth} for depth in (0, 0.5, 1)]
         simulate(f"video, {name}", SnapshotSensing(stored["masks"]), clips, grid)
 
 
@@ -150,7 +150,7 @@ def real_spectral():
     def judge(found, offset=0):
         return predicted(capture, held, whole @ found.ravel() + offset)
 
-    best = max((tv(y, sensing, weight, depth=1) for weight in (0.001, 0.01)), key=judge)
+    best = max((tv(y, sensing, w, depth) for w in (0, 0.001, 0.01) for depth in (0, 1)), key=judge)
     scores = judge(ours, info.offset), judge(best)
     add("spectral, real", *scores, "held out, dB", ours, best)
 

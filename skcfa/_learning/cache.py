@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
+import joblib
 from numpy.random import RandomState
 
 from skcfa._learning.options import Options
@@ -21,7 +22,8 @@ def remembered(
     """Return ``learn()``, which depends only on ``key`` and ``rng``, and leave ``rng`` after it."""
     if options.memory is None:
         return learn()
-    whole = VERSION, learn.__qualname__, key, rng.get_state()
+    # joblib would write out the repr of a key's every image, which takes longer than the learning.
+    whole = joblib.hash((VERSION, learn.__qualname__, key, rng.get_state()))
     found: Any = options.memory.cache(_learn, ignore=["learn"])(
         whole, lambda: (learn(), rng.get_state())
     )
