@@ -71,7 +71,7 @@ def run(start, judge, goal, limit, checks):
     return np.inf, least
 
 
-(data, options), table = arguments(__doc__, patience=6, only=NAMES), Table("speed_learning")
+(data, options), table = arguments(__doc__, patience=12, only=NAMES), Table("speed_learning")
 for name in options.only:
     training, test, count, size = cases(data)[name]
     held = test[: max(len(test) // 3, 1), 200:360, 200:360] if name == "photograph" else test[::3]

@@ -151,7 +151,9 @@ def annealed_admm(
         if done >= last - schedule.averaged:
             total += state.image / schedule.averaged
     images = bounds.project(sensor.project(total, data, _LAST_SHIFT * run.weigh(done, noise)[1]))
-    # The start is a candidate too: of pure tones, it is nearly exact.
-    if (wins := held.error(start)[:, 0] < _CLEAR * held.error(best)[:, 0]).any() and held.tells:
+    # The start is a candidate too: of pure tones, it is nearly exact. It hides no divergence.
+    error, most = held.error(best), 2 * deviation[..., 0, 0] * flat_gain(sensor)
+    wins = ((held.error(start) < _CLEAR * error) & (error < most))[:, 0]
+    if held.tells and wins.any():
         images[wins], best[wins] = bounds.project(begin(data, sensor, noise))[wins], start[wins]
     return images, start, np.hstack([held.error(best), noise, held.unpredicted(best)])
