@@ -73,27 +73,29 @@ def test_dictionary_survives_clone_and_grid_search(wrap, small):
 
 
 @pytest.mark.parametrize(
-    ("estimator", "change"),
+    ("estimator", "change", "more"),
     [
-        (quick(), {"csr": 0.5, "eta": 2.0, "sparsity": 0.05}),
-        (ConvDictionaryLearner(4, 3, max_iter=5, random_state=0), {"sparsity": 0.05}),
-        (DeepCFATransformer((4, 4), 3, prior="l1", max_iter=5, random_state=0), {"csr": 0.5}),
+        (quick(), {"eta": 2.0, "alpha": 0.3, "sparsity": 0.05}, 0),
+        (quick(), {"csr": 0.5}, 1),  # The prior is chosen anew.
+        (quick(), {"noise": 0.05}, 1),
+        (ConvDictionaryLearner(4, 3, max_iter=5, random_state=0), {"sparsity": 0.05}, 0),
+        (DeepCFATransformer((4, 4), 3, prior="l1", max_iter=5, random_state=0), {"csr": 0.5}, 0),
     ],
-    ids=["factors", "learner", "layers"],
+    ids=["weights", "csr", "noise", "learner", "layers"],
 )
-def test_memory_spares_the_learning_and_changes_no_result(estimator, change, small, tmp_path):
+def test_memory_spares_the_learning_and_changes_no_result(estimator, change, more, small, tmp_path):
     def stored():
         return len(list(tmp_path.rglob("output.pkl")))
 
     kept = clone(estimator).set_params(memory=tmp_path).fit(small[:20])
     count = stored()
     kept.set_params(**change).fit(small[:20])
-    assert stored() == count >= 2
+    assert stored() - more == count >= 2
     plain = clone(estimator).set_params(**change).fit(small[:20])
     assert_array_equal(kept.transform(small[-3:]), plain.transform(small[-3:]))
     assert_array_equal(kept.encode(small[-3:]), plain.encode(small[-3:]))
     kept.fit(small[20:40])
-    assert stored() == 2 * count
+    assert stored() == 2 * count + more
 
 
 def test_fit_transform_equals_fit_then_transform(small):

@@ -73,8 +73,8 @@ class Simulation:
 
     def _trial(self, truth: Array, sensing: PerImage) -> Trial:
         rows = self.camera.measure(to_rows(truth).astype(np.float64), self.image_shape, sensing)
-        if self.noise:
-            rows = rows + self.rng.standard_normal(rows.shape) * self.noise
+        if self.noise:  # It has its own stream, so that training does not depend on it.
+            rows = rows + RandomState([self.camera.seed, 2]).randn(*rows.shape) * self.noise
         return Trial(*self.camera.observe(rows, self.image_shape, sensing), truth, self.workers)
 
     def choose_gaussian(self) -> GaussianPrior:

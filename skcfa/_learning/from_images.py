@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from skcfa._learning.adaptation import adapt
+from skcfa._learning.cache import remembered
 from skcfa._learning.camera import train_camera
-from skcfa._learning.choice import attempt, choose
+from skcfa._learning.choice import Outcome, attempt, choose
 from skcfa._learning.clean import Simulation
 from skcfa._learning.compressive import Learning
 from skcfa._learning.dictionary import (
@@ -95,6 +96,16 @@ class LearningFromImages(Learning):
         return Simulation(samples, *camera, self.options.workers, self.rng, unseen)
 
     def _choose(self, model: CompressiveModel, simulation: Simulation) -> CompressiveModel:
+        """Choose once for each sensing, which the trial's measurements stand for in the key."""
+        plain, trial = self.untrained(model), simulation.trial
+        candidates = model.prior, model.decoder, self.adapts_network(model), self.wanted.steps
+        key = candidates, plain.bounds, plain.noise, simulation.samples, trial.data
+        best = remembered(self.options, self.rng, key, lambda: self._best(model, simulation))
+        recovery = replace(best.recovery, neutral_alpha=plain.neutral_alpha)
+        model = replace(model, n_chosen_on=len(simulation.samples))
+        return self.adopt(model, best._replace(recovery=recovery))
+
+    def _best(self, model: CompressiveModel, simulation: Simulation) -> Outcome:
         trial, gaussian = simulation.trial, simulation.choose_gaussian()
         if model.decoder:  # It was trained to be clipped.
             gaussian = trial.best_gaussian(
@@ -108,5 +119,4 @@ class LearningFromImages(Learning):
             priors.append(adapt(plain, simulation.training, trial, self.wanted.steps, self.rng))
         best = choose((attempt(replace(plain, prior=prior), trial) for prior in priors), trial)
         recovery = replace(best.recovery, gaussian=plain.gaussian and simulation.refit(gaussian))
-        model = replace(model, n_chosen_on=len(simulation.samples))
-        return self.adopt(model, best._replace(recovery=recovery))
+        return best._replace(recovery=recovery)

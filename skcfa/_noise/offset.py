@@ -2,13 +2,15 @@
 
 import numpy as np
 
-from skcfa._noise.residuals import surprise
+from skcfa._noise.residuals import smooth_gram
 from skcfa._runtime.geometry import row_dot
 from skcfa._runtime.types import Array
+from skcfa.sensing._krylov import conjugate_gradients
 from skcfa.sensing._sensor import Sensor, without_mean
 
 _SCREEN, _EVIDENT = 3.0, 5.0  # Standard deviations.
 _FEWEST_READINGS = 40
+_CORNER, _STEPS = 0.01, 24
 
 
 def _directions(sensor: Sensor) -> Array:
@@ -19,6 +21,18 @@ def _directions(sensor: Sensor) -> Array:
     rest = without_mean(whole, sensor)
     distinct = (row_dot(rest, rest) > 1e-7 * row_dot(whole, whole))[:, 0]
     return np.asarray(np.linalg.qr(rest[distinct].T)[0].T, np.float32)
+
+
+def _surprise(data: Array, sensor: Sensor) -> Array:
+    """Weigh data against a prior with broad shapes: a lone object is not an offset."""
+    ridge = np.full((1, 1), 0.05, np.float32)
+    return conjugate_gradients(
+        lambda q: smooth_gram(q, sensor, _CORNER) + ridge * q,
+        data,
+        _STEPS,
+        1e-3,
+        lambda q: sensor.precondition(q, ridge),
+    )
 
 
 def may_hold_offset(data: Array, sensor: Sensor) -> Array:
@@ -34,11 +48,11 @@ def has_offset(data: Array, sensor: Sensor) -> bool:
     """Tell whether an offset explains far more of one image's readings than chance would."""
     directions = sensor.memo.get("offsets", lambda: _directions(sensor))
     varied = without_mean(data, sensor)
-    duals = sensor.memo.get("offsets' duals", lambda: surprise(directions, sensor))
+    duals = sensor.memo.get("offsets' duals", lambda: _surprise(directions, sensor))
     gram = duals @ directions.T
     sizes = varied @ duals.T @ np.linalg.pinv(gram)
     rest = varied - sizes @ directions
-    chance = float(np.mean(rest * surprise(rest, sensor)))
+    chance = float(np.mean(rest * _surprise(rest, sensor)))
     return bool(np.sum(sizes @ gram * sizes) > _EVIDENT**2 * len(gram) * chance)
 
 

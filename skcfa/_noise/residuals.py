@@ -10,13 +10,17 @@ from skcfa.sensing._sensor import Sensor
 
 _PROBED_VALUES = 8000
 _FEWEST_IGNORED = 24
+_CORNER = 0.06  # Cycles per pixel, at which the power is 1. A lower one is slower to solve for.
 
 
-def smooth_gram(data: Array, sensor: Sensor) -> Array:
-    """Return ``A C Aᵀ data``, for a C whose spectrum falls as 1/f."""
+def smooth_gram(data: Array, sensor: Sensor, corner: float = _CORNER) -> Array:
+    """Return ``A C Aᵀ data``, for a C whose spectrum falls as 1/f past a ``corner``."""
     channels, h, w = sensor.shape
     frequencies = (np.arange(h)[:, None] / (2 * h)) ** 2 + (np.arange(w) / (2 * w)) ** 2
-    power, images = (1 / (1 + frequencies / 0.06**2)).astype(np.float32), sensor.adjoint(data)
+    power, images = (
+        (_CORNER**2 / (corner**2 + frequencies)).astype(np.float32),
+        sensor.adjoint(data),
+    )
     if channels > 1:
         images = 0.2 * images + 0.8 * images.mean(axis=1, keepdims=True)
     return sensor.forward(fft.idctn(power * fft.dctn(images, axes=(2, 3)), axes=(2, 3)))

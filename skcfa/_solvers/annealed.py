@@ -26,8 +26,7 @@ from skcfa.sensing._sensor import Projection, Sensor
 from skcfa.sensing._subsets import HeldOut
 
 # Through a sensing with few rows, the dual strengthens the prior: the data then need more weight.
-_LEAST_RATE = 0.5
-_GATHERING = 0.4  # A blur gathers many pixels, and each bears less of the noise: by this power.
+_LEAST_RATE = 0.3
 # Shares of the bound on the noise: at first, those that are tried, and what each leads to. Real
 # errors are not white, so the best picture is smoother than the one that predicts best.
 _USUAL_SHARE, _TRIED, _ASSUMED = 0.6, (1.0, 0.5, 0.15), (1.0, 0.7, 0.0)
@@ -71,8 +70,7 @@ class _Iterations:
     def weigh(self, done: int, noise: Array) -> tuple[Array, Array]:
         """Return σ, and the weight of the image against the data."""
         share = float(np.append(self.schedule.held, self.schedule.whole)[done])
-        least = noise[..., None, None] / flat_gain(self.sensor) ** _GATHERING
-        level = np.maximum(share * self.deviation, least)
+        level = np.maximum(share * self.deviation, noise[..., None, None])
         rate = max(float(rate_of(self.sensor).mean()), _LEAST_RATE)
         return level, rate * (noise / level[..., 0, 0]) ** 2
 

@@ -5,8 +5,6 @@ squares after each. Smooth images spread their light over many small codes, so o
 holes; a refit hands the light of those that go to their neighbours.
 """
 
-from functools import partial
-
 import numpy as np
 
 from skcfa._convolution.operator import Convolution
@@ -28,21 +26,35 @@ def _largest(sizes: Array, counts: Array) -> Array:
     return marks
 
 
+def _refit(convolution: Convolution, images: Array, values: Array, support: Array) -> Array:
+    """Return codes on a support, nearer to least squares. The solver holds only those on it."""
+    places, counts = np.flatnonzero(support), support.sum(axis=1, keepdims=True)
+    # Zeros that fill a row to a power of two leave its pairwise sums as they are, in any batch.
+    used = np.arange(max(2 ** int(counts.max()).bit_length(), 128)) < counts
+    codes = convolution.zeros(len(values))
+
+    def pack(whole: Array) -> Array:
+        packed = np.zeros(used.shape, whole.dtype)
+        packed[used] = whole.take(places)
+        return packed
+
+    def draw(packed: Array) -> Array:
+        codes.put(places, packed[used])
+        return convolution.synthesize(codes)
+
+    first = pack(values)
+    pull = pack(convolution.analyze(images - draw(first)))
+    step = conjugate_gradients(lambda x: pack(convolution.analyze(draw(x))), pull, _CG_STEPS, 1e-3)
+    codes.put(places, (first + step)[used])
+    return codes.reshape(values.shape)
+
+
 def pursue(
     convolution: Convolution, images: Array, codes: Array, count: int, positive: bool, grow: bool
 ) -> Array:
     """Return codes with at most ``count`` non-zeros. Unless they may ``grow``, none is added."""
     shape, values = codes.shape, codes.reshape(len(codes), -1)
     first = np.maximum(np.count_nonzero(values, axis=1), 1)
-
-    def draw(values: Array) -> Array:
-        return convolution.synthesize(values.reshape(shape))
-
-    def analyze(images: Array) -> Array:
-        return convolution.analyze(images).reshape(len(images), -1)
-
-    def gram(support: Array, values: Array) -> Array:
-        return np.asarray(analyze(draw(values)) * support)
 
     def size(values: Array) -> Array:
         return values if positive else np.abs(values)
@@ -52,9 +64,9 @@ def pursue(
         counts = np.rint(first * (count / first) ** (stage / _STAGES)).astype(int)
         support = _largest(size(values), counts)
         if grow and (room := counts - support.sum(axis=1)).any():
-            support |= _largest(size(analyze(images - draw(values))) * ~support, room)
-        values = values * support
-        pull = analyze(images - draw(values)) * support
-        values += conjugate_gradients(partial(gram, support), pull, _CG_STEPS, 1e-3)
+            left = images - convolution.synthesize(values.reshape(shape))
+            pull = convolution.analyze(left).reshape(values.shape)
+            support |= _largest(size(pull) * ~support, room)
+        values = _refit(convolution, images, values, support)
         values = np.maximum(values, 0) if positive else values
     return values.reshape(shape)
