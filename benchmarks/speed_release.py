@@ -60,5 +60,5 @@ with tempfile.TemporaryDirectory() as cache:
         )
         for name, *lines in zip(names, *map(str.splitlines, outputs), strict=True):
             (ours, score), (theirs, before) = (map(float, line.split()) for line in lines)
-            row = {"task": name, "seconds": f"{ours:.1f}", "times as fast": f"{theirs / ours:.1f}"}
+            row = {"task": name, "seconds": f"{ours:.1f}", "times as fast": f"{theirs / ours:.2f}"}
             table.add({**row, "PSNR gained": score - before if score else ""})

@@ -73,6 +73,14 @@ def test_few_noisy_views_beat_total_variation():
     )
 
 
+@pytest.mark.parametrize("radius", [0.3, 0.6])
+def test_a_lone_object_is_told_from_an_offset(radius):
+    y = VIEWS @ (np.hypot(DOWN, ACROSS - 0.1) < radius).ravel().astype(float)
+    y += 0.05 * np.random.RandomState(0).randn(576)
+    _, info = recover([y, y + y.max()], VIEWS, return_info=True)
+    assert info.offset == pytest.approx([0, y.max()], rel=0.05)
+
+
 def test_slips_with_a_sinogram_name_their_remedy():
     sinogram, square = (
         (VIEWS @ HEAD.ravel()).reshape(48, 12),

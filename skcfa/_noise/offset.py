@@ -35,23 +35,28 @@ def _surprise(data: Array, sensor: Sensor) -> Array:
     )
 
 
-def may_hold_offset(data: Array, sensor: Sensor) -> Array:
-    """Tell quickly which images of a batch deserve ``has_offset``."""
+def _split(data: Array, sensor: Sensor) -> tuple[Array, Array, Array]:
+    """Return the likeliest offsets along ``_directions``, their precision, and the data's rest."""
     directions = sensor.memo.get("offsets", lambda: _directions(sensor))
     varied = without_mean(data, sensor)
-    along = varied @ directions.T
-    usual = np.quantile(np.abs(varied - along @ directions), 0.8, axis=1) / 1.28
-    return np.asarray(np.linalg.norm(along, axis=1) > _SCREEN * usual + 1e-3)
+    if not len(directions):
+        return varied[:, :0], np.zeros((0, 0), np.float32), varied
+    duals = sensor.memo.get("offsets' duals", lambda: _surprise(directions, sensor))
+    gram = duals @ directions.T
+    sizes = varied @ duals.T @ np.linalg.pinv(gram)
+    return sizes, gram, varied - sizes @ directions
+
+
+def may_hold_offset(data: Array, sensor: Sensor) -> Array:
+    """Tell quickly which images of a batch deserve ``has_offset``."""
+    sizes, _, rest = _split(data, sensor)
+    usual = np.quantile(np.abs(rest), 0.8, axis=1) / 1.28
+    return np.asarray(np.linalg.norm(sizes, axis=1) > _SCREEN * usual + 1e-3)
 
 
 def has_offset(data: Array, sensor: Sensor) -> bool:
     """Tell whether an offset explains far more of one image's readings than chance would."""
-    directions = sensor.memo.get("offsets", lambda: _directions(sensor))
-    varied = without_mean(data, sensor)
-    duals = sensor.memo.get("offsets' duals", lambda: _surprise(directions, sensor))
-    gram = duals @ directions.T
-    sizes = varied @ duals.T @ np.linalg.pinv(gram)
-    rest = varied - sizes @ directions
+    sizes, gram, rest = _split(data, sensor)
     chance = float(np.mean(rest * _surprise(rest, sensor)))
     return bool(np.sum(sizes @ gram * sizes) > _EVIDENT**2 * len(gram) * chance)
 

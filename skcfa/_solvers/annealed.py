@@ -25,8 +25,6 @@ from skcfa.sensing._coherence import flat_gain, rate_of
 from skcfa.sensing._sensor import Projection, Sensor
 from skcfa.sensing._subsets import HeldOut
 
-# Through a sensing with few rows, the dual strengthens the prior: the data then need more weight.
-_LEAST_RATE = 0.3
 # Shares of the bound on the noise: at first, those that are tried, and what each leads to. Real
 # errors are not white, so the best picture is smoother than the one that predicts best.
 _USUAL_SHARE, _TRIED, _ASSUMED = 0.6, (1.0, 0.5, 0.15), (1.0, 0.7, 0.0)
@@ -71,8 +69,8 @@ class _Iterations:
         """Return σ, and the weight of the image against the data."""
         share = float(np.append(self.schedule.held, self.schedule.whole)[done])
         level = np.maximum(share * self.deviation, noise[..., None, None])
-        rate = max(float(rate_of(self.sensor).mean()), _LEAST_RATE)
-        return level, rate * (noise / level[..., 0, 0]) ** 2
+        # Through a sensing with few rows, the dual strengthens the prior: the data then weigh more.
+        return level, float(rate_of(self.sensor).mean()) ** 0.5 * (noise / level[..., 0, 0]) ** 2
 
     def step(self, state: _State, project: Projection, done: int, noise: Array) -> _State:
         (level, shift), schedule = self.weigh(done, noise), self.schedule
