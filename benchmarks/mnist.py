@@ -26,7 +26,7 @@ data, options = arguments(
     training=60_000,
     table=2000,
     classifiers=["RBF SVM"],
-    csr=[0.1],
+    csr=[0.1, 0.3],
     parts=["pipeline", "paper"],
 )
 training, labels, test, answers = data.mnist()
