@@ -23,6 +23,6 @@ for name, (images, options) in SETS.items():
     cfa.set_params(learn_from="measurements").fit(images)
     row["in situ"] = psnr(test, cfa.reconstruct(test))
     if len(shape) == 2:
-        shipped = recover(cfa.measure(test), cfa.sensing_, shape, value_range=cfa.value_range_)
-        row["shipped network"] = psnr(test, shipped)
+        pretrained = recover(cfa.measure(test), cfa.sensing_, shape, value_range=cfa.value_range_)
+        row["pretrained network"] = psnr(test, pretrained)
     table.add({"data": name, **row})

@@ -18,7 +18,7 @@ from skcfa import CompressiveCFATransformer, recover
 from skcfa._priors.stationary import Stationary
 from skcfa._priors.total_variation import TotalVariation
 from skcfa._priors.value_range import ValueRange
-from skcfa._solvers.primal_dual import primal_dual
+from skcfa._recovery.primal_dual import primal_dual
 from skcfa.baselines import total_variation
 from skcfa.baselines._driver import read_camera, run_baseline
 from skcfa.metrics import psnr

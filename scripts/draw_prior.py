@@ -1,12 +1,12 @@
-"""Draw what each scale of the shipped network can add to an image, for the manual."""
+"""Draw what each scale of the pretrained network can add to an image, for the manual."""
 
 from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from skcfa._convolution.network import SCALES
 from skcfa._priors.network import NetworkPrior
+from skcfa._priors.network_layers import SCALES
 from skcfa.plotting import plot_filters
 
 COUNT, SIDE = 16, 48
@@ -26,7 +26,7 @@ class WithCode:
 
 def projected(scale):
     """Return what codes of a scale's last step add to the image, through all the steps after it."""
-    network, one = NetworkPrior.shipped().network, np.float32(1)
+    network, one = NetworkPrior.pretrained().network, np.float32(1)
     layers, plain, images = network._steps[scale]._layers, network(NOISE, one), []
     (analysis, last), margin = layers[-1], (19, 13, 4)[scale]
     for number in range(2 * COUNT):

@@ -1,4 +1,4 @@
-"""Train the shipped network as a denoiser, on the Kodak photographs alone.
+"""Train the pretrained network as a denoiser, on the Kodak photographs alone.
 
     python scripts/train_prior.py DATA
 
@@ -16,8 +16,8 @@ import numpy as np
 from PIL import Image
 from threadpoolctl import threadpool_limits
 
-from skcfa._convolution.network import STRIDE, Network, random_weights
-from skcfa._learning.muon import Muon
+from skcfa._priors.muon import Muon
+from skcfa._priors.network_layers import STRIDE, Network, random_weights
 
 MAPS, STEPS = (48, 64, 96), (4, 4, 2)
 SIDE, CROPS, PARTS = 64, 4, 4

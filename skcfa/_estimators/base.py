@@ -21,9 +21,9 @@ from sklearn.utils.validation import (
 from skcfa._estimators.changes import warn_of_stale
 from skcfa._estimators.parameters import COMMON, Constraints, axes_of, read_eta
 from skcfa._estimators.stored import StoredEstimator
-from skcfa._learning.options import Architecture, Options
 from skcfa._model import batches
 from skcfa._model.model import Model, Output
+from skcfa._model.options import Architecture, Options
 from skcfa._runtime.geometry import check_image_shape, inner_shape, to_banks, to_components
 from skcfa._runtime.inputs import as_numbers, finite_range, read_filters
 from skcfa._runtime.types import Array
@@ -118,10 +118,9 @@ class ConvolutionalTransformer(TransformerMixin, StoredEstimator, Generic[_Model
     def _apply(self, model: _Model, changed: set[str]) -> tuple[_Model, set[str]]:
         """Return the Model with the changes that can take effect, and the names of the others."""
         coding = self._options().coding(model.coding.penalty.alpha)
-        names = "scheduled", "working_set", "pursuit", "memo"
-        kept = {name: getattr(model.coding, name) for name in names}
+        settings = {name: getattr(coding, name) for name in ("penalty", "eta", "max_iter", "tol")}
         live = _LIVE - ({"alpha"} if self.alpha == "auto" else set())
-        return replace(model, coding=replace(coding, **kept)), changed - live
+        return replace(model, coding=replace(model.coding, **settings)), changed - live
 
     def _current(self) -> _Model:
         """Return the Model, with the parameters that are now in force."""
@@ -241,8 +240,7 @@ class ConvolutionalTransformer(TransformerMixin, StoredEstimator, Generic[_Model
         _check_feature_names_in(self, input_features, generate_names=False)
         if self.features == "pooled":
             model = self._model
-            assert model.features
             scores = [f"class{k}" for k in range(model.n_scores)]
-            return np.array(model.features.names(model) + scores, object)
+            return np.array(model.current_features.names() + scores, object)
         indices = np.ndindex(self._code_shape)
         return np.array(["code" + "_".join(map(str, index)) for index in indices], object)

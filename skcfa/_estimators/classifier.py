@@ -18,10 +18,10 @@ from skcfa._estimators.changes import changed, warn_of_stale
 from skcfa._estimators.compressive import CompressiveCFATransformer, fit_with_labels
 from skcfa._estimators.parameters import NON_NEGATIVE, POSITIVE, Constraints, Seed
 from skcfa._estimators.stored import StoredEstimator
-from skcfa._learning.labels import Labels
 from skcfa._runtime.inputs import count_samples
 from skcfa._runtime.types import Array
 from skcfa._storage.format1 import State
+from skcfa._supervised.labels import Labels
 from skcfa.sensing._dispatch import Sensing
 
 

@@ -17,8 +17,8 @@ from sklearn.utils._param_validation import StrOptions
 
 from skcfa._estimators.base import ConvolutionalTransformer, fitted
 from skcfa._estimators.changes import warn_of_unused
-from skcfa._estimators.dictionary import is_fitted_learner, read_dictionary
 from skcfa._estimators.docs import fill_docstring
+from skcfa._estimators.given_dictionary import is_fitted_learner, read_dictionary
 from skcfa._estimators.parameters import (
     COMMON,
     COUNT,
@@ -36,20 +36,20 @@ from skcfa._estimators.reading import (
     read_training_images,
     read_training_measurements,
 )
-from skcfa._learning.classifier import learn_with_labels
-from skcfa._learning.filters import draw_seed
-from skcfa._learning.from_images import LearningFromImages
-from skcfa._learning.from_measurements import LearningInSitu
-from skcfa._learning.in_situ import peak_of
-from skcfa._learning.labels import Labels
-from skcfa._learning.options import RecoveryOptions
 from skcfa._model import batches
 from skcfa._model.batches import Dataset
 from skcfa._model.compressive import CompressiveModel
+from skcfa._model.from_images import FromImages
+from skcfa._model.from_measurements import InSitu
+from skcfa._model.measured_sample import peak_of
 from skcfa._model.model import Output
+from skcfa._model.options import RecoveryOptions
+from skcfa._model.with_labels import learn_with_labels
+from skcfa._runtime.crops import draw_seed
 from skcfa._runtime.geometry import check_image_shape
 from skcfa._runtime.inputs import check_value_range
 from skcfa._runtime.types import Array
+from skcfa._supervised.labels import Labels
 from skcfa.sensing._camera import Camera
 from skcfa.sensing._dispatch import Sensing
 from skcfa.sensing._resolve import draw_sensing, read_per_image, read_sensing
@@ -66,7 +66,7 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
 
     The model is ``y = A x + noise`` and ``x = Σ filter * code``, with sparse codes and x within
     ``value_range``. ``fit`` trains it, with its coding cut to a few steps, to remove noise. It then
-    recovers with that model or with the shipped network, whichever does better on held-out data.
+    recovers with that model or with the pretrained network, whichever does better on held-out data.
 
     Parameters
     ----------
@@ -256,7 +256,7 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
                 f"In situ, partial_fit needs images of shape {self.image_shape_}. Crop them."
             )
         wanted = self._recovery_options(None if self.dictionary is None else model.stack.filters[0])
-        kind = LearningInSitu if model.in_situ else LearningFromImages
+        kind = InSitu if model.in_situ else FromImages
         learning = kind(dataset, self._options(), wanted, model.resumed_rng())
         self._keep(learning.update(model), anew=False)
         return self
@@ -363,7 +363,7 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         if self.solver == "unrolled" and self.prior != "learned" and self._in_situ:
             raise ValueError(
                 'solver="unrolled" is trained on clean images, and this fit has only measurements. '
-                'Use prior="learned", which can adapt to those.'
+                'Use prior="learned", which can be fine-tuned on those.'
             )
         if self._design and (self._in_situ or sensing is not None):
             raise ValueError(
@@ -407,7 +407,7 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
             self.dictionary, None if self._in_situ else X, layout, options
         )
         self._warn_of_unused(dataset, camera, filters)
-        kind = LearningInSitu if self._in_situ else LearningFromImages
+        kind = InSitu if self._in_situ else FromImages
         if self._in_situ and self.memory is not None:
             warn_of_unused("memory", self.memory, "as in situ all learning depends on the sensing")
             options = replace(options, memory=None)

@@ -12,7 +12,7 @@ from skcfa._estimators.base import fitted
 from skcfa._estimators.compressive import CompressiveCFATransformer
 from skcfa._estimators.docs import fill_docstring
 from skcfa._estimators.parameters import COUNT, SEQUENCE, Constraints, Seed
-from skcfa._learning.options import Architecture
+from skcfa._model.options import Architecture
 from skcfa._runtime.geometry import positive_ints
 from skcfa.sensing._dispatch import Sensing
 
@@ -56,7 +56,7 @@ class DeepCFATransformer(CompressiveCFATransformer):
     components_ : list of ndarray
         Each layer's filters. An upper layer's are ``(n_filters, fh, fw, filters_below)``.
     projected_components_ : list of ndarray
-        What each layer's filters draw in the image, with norm 1.
+        What each layer's filters synthesise in the image, with norm 1.
     {fitted_sensing}
     {fitted}
 

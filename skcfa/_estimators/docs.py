@@ -57,19 +57,19 @@ noise : float, array-like, "auto" or "poisson", default="auto"
     The standard deviation of the measurements, in their units, or of each of an image's M;
     "poisson" is for photon counts. ``measure`` adds none.
 prior : {"adaptive", "learned", "l1"}, default="adaptive"
-    "adaptive" trains the factor model, and keeps it or the shipped network, whichever recovers
-    held-out data better. "learned" also tries the network adapted to the data. "l1" is the
+    "adaptive" trains the factor model, and keeps it or the pretrained network, whichever recovers
+    held-out data better. "learned" also tries the network fine-tuned on the data. "l1" is the
     paper's objective and nothing more: no range, noise level or checks.
 solver : {"admm", "unrolled"}, default="admm"
     "unrolled" is another name for ``prior="learned"`` on clean images.
 unrolled_steps : int, default=1000
-    The most gradient steps that adapt the network. The result is kept only if held-out data
+    The most gradient steps that fine-tune the network. The result is kept only if held-out data
     improve.""",
     "running": """max_iter : int, default=100
     The length of learning, in updates of ℓ1 filters or in runs of up to 16 steps of the factor
     model; and the most iterations of ℓ1 coding for an image.
 tol : float, default=1e-3
-    Learning of ℓ1 filters stops when none moves by more than this, and an image is coded when
+    Recipe of ℓ1 filters stops when none moves by more than this, and an image is coded when
     ten iterations change its objective by less than this share. With 0, all ``max_iter`` run.
 batch_size : int, optional
     The images in an update of the filters, and the most that are solved together. By default
@@ -87,7 +87,7 @@ verbose : int, default=0
     "fitted": """image_shape_ : tuple of int
     The shape of an image; after a list of differing sizes, that of the crops.
 scale_ : float
-    The training images' peak, without any pedestal or wild values. ``alpha`` and ``score`` are
+    The training images' peak, without any pedestal or outliers. ``alpha`` and ``score`` are
     relative to it.
 alpha_ : float
     The ℓ1 penalty in use.

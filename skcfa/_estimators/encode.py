@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils._param_validation import validate_params
 
+from skcfa._dictionary.coding import Coding, batch_size
+from skcfa._dictionary.penalty import SparseCodes
 from skcfa._estimators.parameters import COMMON, POSITIVE
 from skcfa._model.batches import warn_of_zero_codes
-from skcfa._model.coding import Coding, batch_size
 from skcfa._model.model import user_codes
-from skcfa._priors.sparse_codes import SparseCodes
 from skcfa._runtime.geometry import code_shape, inner_shape, planar_shape, to_banks
 from skcfa._runtime.inputs import Samples, read_filters, read_images
 from skcfa._runtime.memory import require_memory
@@ -101,7 +101,7 @@ def conv_sparse_encode(
     scale, norm = samples.peak or 1.0, math.sqrt(np.sum(components**2) / len(components))
     banks = (to_banks(components, separate=False) / norm).astype(samples.dtype)
     penalty = SparseCodes(float(alpha) / (scale * norm))
-    coding = Coding(penalty, None, int(max_iter), tol, scheduled=True, working_set=True)
+    coding = Coding(penalty, None, int(max_iter), tol, working_set=True)
     samples = replace(samples, units=Units(scale))
 
     result_shape = (len(samples), *code_shape(banks, image_shape))

@@ -10,13 +10,13 @@ from skcfa._estimators.base import ConvolutionalTransformer, fitted
 from skcfa._estimators.docs import fill_docstring
 from skcfa._estimators.parameters import Seed
 from skcfa._estimators.reading import layout_of, read_new_images, read_training_images
-from skcfa._learning.dictionary import learn_dictionary, update_dictionary
-from skcfa._learning.features import learn_features
-from skcfa._learning.filters import draw_seed
-from skcfa._learning.units import choose_units
 from skcfa._model.batches import Dataset
+from skcfa._model.dictionary_recipe import learn_dictionary, update_dictionary
+from skcfa._model.features_recipe import learn_features
 from skcfa._model.model import Model, Output
+from skcfa._runtime.crops import draw_seed
 from skcfa._runtime.geometry import check_image_shape, planar_shape
+from skcfa._runtime.scaling import choose_units
 from skcfa._runtime.types import Array
 
 

@@ -10,9 +10,9 @@ from sklearn.utils._param_validation import validate_params
 from skcfa._estimators.compressive import CompressiveCFATransformer
 from skcfa._estimators.parameters import COMMON, NOISE, SEQUENCE
 from skcfa._estimators.scenes import read_scenes
-from skcfa._model.denoising import DenoiserRecovery
-from skcfa._model.untrained import Job, recover_stack
 from skcfa._priors.network import NetworkPrior, suits_network
+from skcfa._recovery.plug_and_play import DenoiserRecovery
+from skcfa._recovery.unfitted import Job, recover_stack
 from skcfa._runtime.geometry import brief, check_image_shape, inner_shape, planar_shape
 from skcfa._runtime.inputs import Samples, check_value_range
 from skcfa._runtime.measurements import to_complex
@@ -146,7 +146,7 @@ def recover(
         level = typical_level(noise)
         weights = read_weights(noise, camera.forms(camera.image_shape)[0], len(samples))
     workers = Workers(n_jobs, int(verbose))
-    job = Job(camera, NetworkPrior.shipped(), bounds, level, photons, return_std)
+    job = Job(camera, NetworkPrior.pretrained(), bounds, level, photons, return_std)
     if not suits_network(planar_shape(camera.image_shape)):
         job = _fitted_in_situ(job, samples, weights is not None, workers)
     found, reports = recover_stack(job, samples, weights, workers)

@@ -1,1 +1,1 @@
-"""What ``fit`` found, frozen and typed. It recovers, encodes and pools a batch."""
+"""The fitted Model, and the recipes that assemble one."""

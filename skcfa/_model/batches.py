@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from skcfa._convolution.operator import Convolution
-from skcfa._model.coding import Coding, batch_size, require_room
+from skcfa._dictionary.coding import Coding, batch_size, require_room
+from skcfa._dictionary.penalty import count_nonzeros
+from skcfa._kernels.convolution import Convolution
 from skcfa._model.model import Model, Output
-from skcfa._model.report import blank_reports, warn_of
-from skcfa._priors.sparse_codes import count_nonzeros
+from skcfa._recovery.report import blank_reports, warn_of
 from skcfa._runtime.geometry import planar_shape
 from skcfa._runtime.inputs import Samples
 from skcfa._runtime.measurements import to_complex
@@ -108,10 +108,8 @@ def run(
             advance(len(result))
     camera = getattr(model, "camera", None)
     warn_of(reports, (dataset.per_image_sensing or [camera and camera.sensing])[0])
-    coded = output != "pooled" or bool(model.features and model.features.codes_first)
     if (
-        output != "score"
-        and coded
+        output not in ("score", "pooled")
         and samples.peak
         and not np.any(model.units.offset)
         and not any(part.any() for part in out)

@@ -6,31 +6,26 @@ from functools import cached_property
 
 import numpy as np
 
-from skcfa._model.border import within_frame
-from skcfa._model.checks import Checks
-from skcfa._model.coding import Coding
-from skcfa._model.denoising import DenoiserRecovery
-from skcfa._model.deviation import deviations
+from skcfa._dictionary.coding import Coding
+from skcfa._dictionary.stack import filter_dot, normalize
 from skcfa._model.model import SCORE_CAP, Model, Output
-from skcfa._model.photons import recover_counts
-from skcfa._model.recovery import Recovery
-from skcfa._model.report import Verdict, blank_reports
-from skcfa._model.stack import filter_dot, normalize
-from skcfa._priors.decoder import Decoder
-from skcfa._priors.factors import FactorPrior
-from skcfa._priors.value_range import ValueRange
+from skcfa._priors.factor_model import FactorPrior
+from skcfa._priors.value_range import ValueRange, bounds_in
+from skcfa._recovery.border import within_frame
+from skcfa._recovery.checks import Checks
+from skcfa._recovery.error_map import deviations
+from skcfa._recovery.photons import recover_counts
+from skcfa._recovery.plug_and_play import DenoiserRecovery
+from skcfa._recovery.protocol import Recovery
+from skcfa._recovery.report import Flags, blank_reports
 from skcfa._runtime.geometry import decibels, planar_shape, to_planar, to_rows
 from skcfa._runtime.types import Array, ImageShape
 from skcfa._runtime.units import Units
+from skcfa._supervised.decoder import Decoder
 from skcfa.sensing._camera import Camera
 from skcfa.sensing._resolve import PerImage
 from skcfa.sensing._sensor import Sensor
 from skcfa.sensing._subsets import SomeRows, hold_out
-
-
-def bounds_in(units: Units, value_range: tuple[float, float] | None) -> ValueRange:
-    """Return one of the user's ranges in our units."""
-    return ValueRange(*map(units.level, value_range or ()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,8 +100,9 @@ class CompressiveModel(Model):
         )
 
     @cached_property
-    def _recovery(self) -> Recovery:
-        return self.recovery.for_model(self)
+    def current_recovery(self) -> Recovery:
+        """The recovery, with the filters and the settings that are now in force."""
+        return self.recovery.with_dictionary(self.stack, self.coding, self.channels)
 
     @cached_property
     def _coding(self) -> Coding:
@@ -138,7 +134,7 @@ class CompressiveModel(Model):
             images, reports = self._recover(data, sensor, counts)
             if output != "images and deviations":
                 return images[:, None], reports
-            spread = deviations(self._recovery, images, reports, data, sensor)
+            spread = deviations(self.current_recovery, images, reports, data, sensor)
             return np.stack([images, spread], axis=1), reports
 
         data, sensor = seen = observe(self.camera, rows, image_shape)
@@ -149,7 +145,7 @@ class CompressiveModel(Model):
             images = self._bound(images, part)[1]
             return decibels((sensor.forward(images) - data).take(held, axis=1), SCORE_CAP), reports
         if output == "codes" and not self.checks:
-            codes, images, *_ = self._recovery(data, sensor)
+            codes, images, *_ = self.current_recovery(data, sensor)
             codes = codes if codes.size else self._coding(self.filters, images).codes
             return self._finish(output, images, codes, truth), blank_reports(len(rows))
         if self.factors and not per_image:
@@ -164,24 +160,27 @@ class CompressiveModel(Model):
             codes = self._coding(self.filters, images).codes
         result = self._finish(output, images, codes, truth)
         if output == "pooled" and self.decoder and self.n_scores:
-            # The decoder reads the measurements as they were, unless they held spikes or an offset.
-            sound = (reports["verdict"] & Verdict.SPIKES == 0) & (reports["offset"] == 0)
+            # The decoder reads the measurements as they were, unless they held outliers or an
+            # offset.
+            sound = (reports["flags"] & Flags.OUTLIERS == 0) & (reports["offset"] == 0)
             read = np.where(sound[:, None, None, None], sensor.project(images, data), images)
             result = np.hstack([result, self.decoder(read, "classes")])
         return result, reports
 
     def _recover(self, data: Array, sensor: Sensor, counts: Array | None) -> tuple[Array, Array]:
         if not self.checks:
-            return self._recovery(data, sensor).images, blank_reports(len(data))
+            return self.current_recovery(data, sensor).images, blank_reports(len(data))
         if counts is None:
-            return self.checks(self._recovery, data, sensor)
-        return recover_counts(self._recovery, self.checks, counts, data, sensor)
+            return self.checks(self.current_recovery, data, sensor)
+        return recover_counts(self.current_recovery, self.checks, counts, data, sensor)
 
     def _bound(self, images: Array, sensor: Sensor) -> tuple[Array, Array]:
-        """Return the codes within any ``sparsity``, and the images as far as they draw them."""
+        """Return the codes within any ``sparsity``, and the images that they synthesise."""
         if not (self.checks and self.factors and self.coding.penalty.sparsity):
             return np.empty(0), images
         # The bound holds for all that was not measured. What was, stays as it was recovered.
-        codes, drawn, *_ = self._coding(self.filters, images)
-        drawn = np.clip(drawn, *(f(images, (1, 2, 3), keepdims=True) for f in (np.min, np.max)))
-        return codes, self.checks.bounds.project(sensor.project(drawn, sensor.forward(images)))
+        codes, synthesis, *_ = self._coding(self.filters, images)
+        synthesis = np.clip(
+            synthesis, *(f(images, (1, 2, 3), keepdims=True) for f in (np.min, np.max))
+        )
+        return codes, self.checks.bounds.project(sensor.project(synthesis, sensor.forward(images)))

@@ -2,15 +2,16 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Literal, Protocol, TypeAlias, TypeVar
+from typing import Literal, TypeAlias, TypeVar
 
 import numpy as np
 
-from skcfa._convolution.operator import Convolution
-from skcfa._convolution.volume import unroll
-from skcfa._model.coding import Coding
-from skcfa._model.report import blank_reports
-from skcfa._model.stack import Stack
+from skcfa._dictionary.coding import Coding
+from skcfa._dictionary.stack import Stack
+from skcfa._features.protocol import Features
+from skcfa._kernels.convolution import Convolution
+from skcfa._kernels.volume import unroll
+from skcfa._recovery.report import blank_reports
 from skcfa._runtime.geometry import code_shape, decibels, planar_shape, to_planar, to_rows
 from skcfa._runtime.types import Array, ImageShape, Shape
 from skcfa._runtime.units import Units
@@ -53,22 +54,6 @@ class Progress:
     history: Array = field(default_factory=lambda: np.zeros(0))
 
 
-class Features(Protocol):
-    """What turns a Model's images into a classifier's columns."""
-
-    #: Whether a clean image is first replaced by what its codes draw.
-    codes_first: bool
-
-    def count(self, model: "Model") -> int:
-        """Return the number of columns."""
-
-    def names(self, model: "Model") -> list[str]:
-        """Name the columns."""
-
-    def __call__(self, model: "Model", images: Array) -> Array:
-        """Return the columns of planar images, in the Model's units."""
-
-
 @dataclass(frozen=True, eq=False)
 class Model:
     """Filters, and how clean images are coded with them."""
@@ -89,13 +74,18 @@ class Model:
     @cached_property
     def filters(self) -> Array:
         """The same, as the solvers take them."""
-        return unroll(self.banks, planar_shape(self.layout.image_shape)[0])
+        return unroll(self.banks, self.channels)
 
     @property
-    def first_layer(self) -> Array:
-        """The first layer's filters alone, as the solvers take them."""
-        first = self.stack.filters[0].astype(np.float32)
-        return unroll(first, planar_shape(self.layout.image_shape)[0])
+    def channels(self) -> int:
+        """The planes of one image."""
+        return planar_shape(self.layout.image_shape)[0]
+
+    @cached_property
+    def current_features(self) -> Features:
+        """The features, with the filters and the settings that are now in force."""
+        assert self.features is not None
+        return self.features.with_dictionary(self.stack, self.coding, self.channels)
 
     @property
     def n_scores(self) -> int:
@@ -116,8 +106,7 @@ class Model:
         if output == "codes":
             return code_shape(self.banks, image_shape, self.layout.axes)
         if output == "pooled":
-            assert self.features
-            return (self.features.count(self) + self.n_scores,)
+            return (len(self.current_features) + self.n_scores,)
         if output == "images and deviations":
             return 2, *self.layout.user_shape(image_shape)
         return self.layout.user_shape(image_shape) if output == "images" else ()
@@ -133,14 +122,13 @@ class Model:
         """Return one kind of output for a batch of the user's rows, and the report on each."""
         truth = self.units.normalize(to_planar(rows, planar_shape(image_shape))).astype(np.float32)
         codes, images = np.empty(0), truth
-        if output != "pooled" or not self.features or self.features.codes_first:
+        if output != "pooled":
             codes, images, *_ = self.coding(self.filters, truth)
         return self._finish(output, images, codes, truth), blank_reports(len(rows))
 
     def _finish(self, output: Output, images: Array, codes: Array, truth: Array | None) -> Array:
         if output == "pooled":
-            assert self.features
-            return self.features(self, images)
+            return self.current_features(self.units.restore(images))
         if output == "score":
             return decibels(images - truth, SCORE_CAP)
         if output == "images":

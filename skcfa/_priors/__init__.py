@@ -1,1 +1,1 @@
-"""What is believed of an image before it is measured: one term a file."""
+"""Priors on images. Each denoiser has its forward pass, backward pass and training here."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from skcfa._convolution.matrix import Matrix
+from skcfa._kernels.matrix import Matrix
 from skcfa._priors.protocols import Map
 from skcfa._runtime.memo import Memo
 from skcfa._runtime.types import Array, Shape

@@ -14,10 +14,10 @@ from itertools import pairwise, product
 import numpy as np
 from scipy import fft, linalg
 
-from skcfa._convolution.network import STRIDE, Network
-from skcfa._convolution.steps import Weights
+from skcfa._priors.network_layers import STRIDE, Network
 from skcfa._priors.protocols import Channels, Denoiser, DenoiserPrior, Fill
 from skcfa._priors.spectra import SpectralPrior
+from skcfa._priors.steps import Weights
 from skcfa._runtime.geometry import blur
 from skcfa._runtime.memo import Memo
 from skcfa._runtime.types import Array, Shape
@@ -117,11 +117,11 @@ class NetworkPrior:
     name = "network"
 
     weights: Weights
-    upright: bool = False  # Whether it was adapted to images that are never mirrored or turned.
+    upright: bool = False  # Whether it was fine-tuned on images that are never mirrored or turned.
     memo: Memo = field(default_factory=Memo, repr=False)
 
     @classmethod
-    def shipped(cls) -> "NetworkPrior":
+    def pretrained(cls) -> "NetworkPrior":
         """Return the network that was trained on photographs."""
         with (files(__package__) / "photographs.npz").open("rb") as file, np.load(file) as stored:
             return cls(dict(stored))
@@ -179,4 +179,4 @@ class NetworkPrior:
 
 def untrained_prior(shape: Shape) -> DenoiserPrior:
     """Return the prior that needs none of the user's data."""
-    return NetworkPrior.shipped() if suits_network(shape) else SpectralPrior()
+    return NetworkPrior.pretrained() if suits_network(shape) else SpectralPrior()

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Literal, Protocol, TypeAlias
 
-from skcfa._convolution.operator import Convolution
 from skcfa._runtime.types import Array, Shape
 from skcfa.sensing._sensor import Sensor
 
@@ -23,30 +22,6 @@ class PixelPrior(Protocol):
         """Return the nearest images that meet it."""
 
 
-class CodePrior(Protocol):
-    """A weighted ℓ1 penalty on convolutional codes."""
-
-    @property
-    def alpha(self) -> float:
-        """The penalty's weight."""
-
-    @property
-    def positive(self) -> bool:
-        """Whether negative codes are forbidden."""
-
-    @property
-    def cell_bits(self) -> int:
-        """Codes share a weight in square cells of ``2 ** cell_bits`` a side."""
-
-    def reweight(self, convolution: Convolution, codes: Array, weights: Array) -> Array:
-        """Return the cells' weights that suit some codes."""
-
-    def tightening(
-        self, convolution: Convolution, codes: Array, dual: Array, thresholds: Array, step: float
-    ) -> Array:
-        """Return each image's factor on the thresholds that shrink ``codes + step · Tᵀ dual``."""
-
-
 class AnalysisPrior(Protocol):
     """A norm of ``D x``, for a linear D."""
 
@@ -62,25 +37,6 @@ class AnalysisPrior(Protocol):
 
     def project_dual(self, coefficients: Array) -> Array:
         """Project on the unit ball of the dual norm."""
-
-
-class Preconditioner(Protocol):
-    """The products with a Gaussian's covariance C that ADMM needs, in a basis that suits them."""
-
-    convolution: Convolution
-    #: K = (step · T Tᵀ + weight · C + image_step)⁻¹, for each step of the schedule.
-    inverses: list[Map]
-    #: The term ``step · T Tᵀ`` of each.
-    grams: list[Map]
-
-    def change(self, unexplained: Array, dual: Array, stage: int) -> Array:
-        """Return ``K (unexplained - weight · C dual)``."""
-
-    def forward(self, images: Array) -> Array:
-        """Return the images' coefficients in the basis."""
-
-    def inverse(self, coefficients: Array) -> Array:
-        """Undo ``forward``."""
 
 
 class GaussianPrior(Protocol):

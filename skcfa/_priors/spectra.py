@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, ndimage, special
 
-from skcfa._convolution.patches import patches_of
+from skcfa._kernels.patches import patches_of
 from skcfa._priors.protocols import Channels, Denoiser
 from skcfa._runtime.types import Array
 

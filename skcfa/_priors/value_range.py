@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from skcfa._runtime.types import Array
+from skcfa._runtime.units import Units
 
 
 @dataclass(frozen=True)
@@ -19,3 +20,8 @@ class ValueRange:
 
     def project(self, images: Array) -> Array:
         return images.clip(self.low, self.high)
+
+
+def bounds_in(units: Units, value_range: tuple[float, float] | None) -> ValueRange:
+    """Return one of the user's ranges in our units."""
+    return ValueRange(*map(units.level, value_range or ()))

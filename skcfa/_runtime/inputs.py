@@ -76,7 +76,7 @@ class Samples:
     flat: bool
     single: bool = False  # Whether they were one sample, given with no batch axis.
     units: Units = Units()  # What ``images`` and ``crops`` convert from.
-    limits: tuple[Array, Array] | None = None  # Where they cut wild values off, by channel.
+    limits: tuple[Array, Array] | None = None  # Where they cut outliers off, by channel.
 
     def __len__(self) -> int:
         return len(self.source) if isinstance(self.source, list) else int(self.source.shape[0])

@@ -1,30 +1,29 @@
 """A Model as dictionaries, lists, numbers, arrays and the user's own sensing.
 
-The names here, and those of each class's fields, are the stored format.
+The names here are the stored format. A field is stored under its own name unless it is listed.
 """
 
 from dataclasses import fields
 from typing import Any
 
-from skcfa._model.bank import Bank
-from skcfa._model.checks import Checks
-from skcfa._model.coding import Coding
+from skcfa._dictionary.coding import Coding
+from skcfa._dictionary.penalty import SparseCodes
+from skcfa._dictionary.stack import Stack
+from skcfa._features.bank import Bank
+from skcfa._features.pyramid import Pyramid
 from skcfa._model.compressive import CompressiveModel
-from skcfa._model.denoising import DenoiserRecovery
-from skcfa._model.lasso import LassoRecovery
 from skcfa._model.model import Layout, Model, Progress
-from skcfa._model.pyramid import Pyramid
-from skcfa._model.stack import Stack
-from skcfa._priors.decoder import Decoded, Decoder
 from skcfa._priors.empirical import EmpiricalGaussian
-from skcfa._priors.factors import FactorPrior
+from skcfa._priors.factor_model import FactorPrior
 from skcfa._priors.network import NetworkPrior
-from skcfa._priors.sparse_codes import SparseCodes
 from skcfa._priors.spectra import SpectralPrior
 from skcfa._priors.stationary import Stationary
 from skcfa._priors.value_range import ValueRange
+from skcfa._recovery.checks import Checks
+from skcfa._recovery.lasso import LassoRecovery
+from skcfa._recovery.plug_and_play import DenoiserRecovery
 from skcfa._runtime.units import Units
-from skcfa._storage.retired.names import RETIRED
+from skcfa._supervised.decoder import Decoded, Decoder
 from skcfa.sensing._camera import Camera
 
 _CLASSES: dict[str, type] = {
@@ -50,19 +49,34 @@ _CLASSES: dict[str, type] = {
     "decoder": Decoder,
     "decoded": Decoded,
     "value range": ValueRange,
-    **RETIRED,
 }
 _KINDS = {cls: kind for kind, cls in _CLASSES.items()}
+#: The field that a stored name stands for, in any class. Renaming a field takes only an entry here.
+_FIELDS = {"relief": "noise_map"}
+_STORED_NAMES = {name: stored for stored, name in _FIELDS.items()}
+
+
+def _retired() -> dict[str, type]:
+    """Import the engines of earlier releases, which only their stored models need."""
+    from skcfa._storage.retired.names import RETIRED
+
+    return RETIRED
+
+
+def _kind_of(cls: type) -> str | None:
+    if cls.__module__.startswith("skcfa._storage.retired"):
+        return next(kind for kind, other in _retired().items() if other is cls)
+    return _KINDS.get(cls)
 
 
 def to_plain(value: Any) -> object:
     """Return a Model, or any part of one, as plain data. Its factorisations are left out."""
     if type(value) is tuple:
         return tuple(map(to_plain, value))
-    if type(value) not in _KINDS:
+    if (kind := _kind_of(type(value))) is None:
         return value
     names = (field.name for field in fields(value) if field.name != "memo")
-    return {"kind": _KINDS[type(value)], **{name: to_plain(getattr(value, name)) for name in names}}
+    return {"kind": kind} | {_STORED_NAMES.get(n, n): to_plain(getattr(value, n)) for n in names}
 
 
 def from_plain(value: object) -> object:
@@ -71,5 +85,5 @@ def from_plain(value: object) -> object:
         return tuple(map(from_plain, value))
     if not (isinstance(value, dict) and "kind" in value):
         return value
-    parts = {name: from_plain(part) for name, part in value.items() if name != "kind"}
-    return _CLASSES[value["kind"]](**parts)
+    parts = {str(_FIELDS.get(n, n)): from_plain(part) for n, part in value.items() if n != "kind"}
+    return (_CLASSES.get(value["kind"]) or _retired()[value["kind"]])(**parts)

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from skcfa._estimators.parameters import COUNT, NON_NEGATIVE
 from skcfa._estimators.scenes import read_scenes
-from skcfa._learning.in_situ import guess_peak
+from skcfa._model.measured_sample import guess_peak
 from skcfa._runtime.geometry import check_image_shape, to_rows
 from skcfa._runtime.types import Array
 from skcfa._runtime.workers import Workers

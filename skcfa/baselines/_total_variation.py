@@ -8,11 +8,11 @@ from skcfa._estimators.parameters import NON_NEGATIVE, POSITIVE
 from skcfa._priors.stationary import Stationary
 from skcfa._priors.total_variation import TotalVariation
 from skcfa._priors.value_range import ValueRange
+from skcfa._recovery.primal_dual import primal_dual
 from skcfa._runtime.geometry import row_dot
 from skcfa._runtime.inputs import check_value_range
 from skcfa._runtime.types import Array
 from skcfa._runtime.workers import checkpoint
-from skcfa._solvers.primal_dual import primal_dual
 from skcfa.baselines._driver import RULES, read_camera, run_baseline
 from skcfa.sensing._dispatch import Sensing
 from skcfa.sensing._sensor import Sensor

@@ -17,7 +17,7 @@ from skcfa.sensing._resolve import PerImage, draw_sensing, read_sensing
 from skcfa.sensing._sensor import Sensor
 from skcfa.sensing._weighted import weigh
 
-_TRIAL_SIDE = 64
+_VALIDATION_SIDE = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,14 +85,14 @@ class Camera:
         """Return the number of real values in an image's measurements."""
         return max(form.size * (1 + form.is_complex) for form in self.forms(image_shape, per_image))
 
-    def trial_shape(self) -> ImageShape:
+    def validation_shape(self) -> ImageShape:
         """Return a shape small enough to try things at, if the sensing allows another."""
         resizes = self.name is not None or isinstance(self.sensing, BlockSensing)
         if not resizes or self.weights is not None:
             return self.image_shape
         flat = len(self.image_shape) == 1
         blocks = getattr(self.sensing, "block_shape", (1, 1))
-        wanted = _TRIAL_SIDE**2 if planar_shape(self.image_shape)[1] == 1 else _TRIAL_SIDE
+        wanted = _VALIDATION_SIDE**2 if planar_shape(self.image_shape)[1] == 1 else _VALIDATION_SIDE
         sides = [
             min(side, block * max(round(wanted / block), 2))
             for side, block in zip(self.image_shape, blocks[flat:], strict=False)

@@ -4,7 +4,7 @@ from contextlib import nullcontext
 
 import numpy as np
 
-from skcfa._convolution.matrix import Matrix
+from skcfa._kernels.matrix import Matrix
 from skcfa._runtime.blas import one_blas_thread
 from skcfa._runtime.geometry import to_planar
 from skcfa._runtime.memory import require_memory

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
-from skcfa._convolution.simd import SPAN, kernel, load_span, pointer, store
+from skcfa._kernels.simd import SPAN, kernel, load_span, pointer, store
 from skcfa._runtime.pickling import public_constructor
 from skcfa._runtime.types import Array, Shape
 from skcfa.sensing._dense import DenseSensor

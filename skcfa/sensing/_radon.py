@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft
 
-from skcfa._convolution.simd import kernel
+from skcfa._kernels.simd import kernel
 from skcfa._runtime.geometry import positive_ints
 from skcfa._runtime.inputs import as_numbers, finite_range
 from skcfa._runtime.measurements import Form

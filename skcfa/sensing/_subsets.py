@@ -164,7 +164,7 @@ def blind_noise(data: Array, sensor: Sensor) -> Array:
 
 
 class HeldOut:
-    """Some of the measurements, to judge images by. ``data`` and ``sensor`` are the rest."""
+    """Some of the measurements, to score images by. ``data`` and ``sensor`` are the rest."""
 
     def __init__(self, data: Array, sensor: Sensor) -> None:
         def split() -> tuple[SomeRows, Array, Array]:

@@ -5,16 +5,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from skcfa._convolution.operator import WHOLE_MAP, Convolution
-from skcfa._model.coding import Coding, fingerprint
-from skcfa._model.model import Model
-from skcfa._priors.sparse_codes import SparseCodes
+from skcfa._dictionary.admm import Settings, Solution, solve
+from skcfa._dictionary.coding import Coding, fingerprint
+from skcfa._dictionary.penalty import SparseCodes
+from skcfa._dictionary.stack import Stack
+from skcfa._kernels.convolution import WHOLE_MAP, Convolution
+from skcfa._kernels.volume import unroll
 from skcfa._priors.total_variation import TotalVariation
 from skcfa._priors.value_range import ValueRange
+from skcfa._recovery.primal_dual import primal_dual
 from skcfa._runtime.types import Array, Shape
-from skcfa._solvers.admm import Settings, Solution, solve
-from skcfa._solvers.primal_dual import primal_dual
 from skcfa._storage.retired.background import Background
+from skcfa._storage.retired.coding import UnscheduledCoding
 from skcfa._storage.retired.gaussians import Gaussian, Sharpened
 from skcfa._storage.retired.image_step import ImageStep
 from skcfa._storage.retired.iterations import blur_cells
@@ -67,9 +69,10 @@ class AdaptiveRecovery:
     emphasis: Array | float = 1.0  # A factor on each of the Model's filters.
     first_layer_only: bool = False
 
-    def for_model(self, model: Model) -> "AdaptiveRecovery":
-        filters = model.first_layer if self.first_layer_only else model.filters * self.emphasis
-        coding = replace(model.coding, eta=model.coding.eta or self.coding.eta)
+    def with_dictionary(self, stack: Stack, coding: Coding, channels: int) -> "AdaptiveRecovery":
+        first = unroll(stack.filters[0].astype(np.float32), channels)
+        filters = first if self.first_layer_only else stack.dictionary(channels) * self.emphasis
+        coding = replace(coding, eta=coding.eta or self.coding.eta)
         return replace(self, filters=filters, coding=coding)
 
     def with_bounds(self, bounds: ValueRange) -> "AdaptiveRecovery":
@@ -107,7 +110,8 @@ class AdaptiveRecovery:
         if settings.stride > 1:
             settings = replace(settings, relaxation=_RELAXATION)
         # The codes are not the result, and their thresholds move too often for a working set.
-        settings = replace(settings, counts_seldom=self.coding.scheduled, working_set=False)
+        seldom = not isinstance(self.coding, UnscheduledCoding)
+        settings = replace(settings, counts_seldom=seldom, working_set=False)
         return replace(settings, tol=settings.tol * self.tol_factor)
 
     def _refine(self, data: Array, sensor: Sensor, estimate: Array) -> Solution:

@@ -40,12 +40,12 @@ def annealed_admm(
     start: Array,
     noise: Array,
     channels: Channels,
-    relief: float | Array = 1.0,
+    noise_map: float | Array = 1.0,
     coarse: bool = False,
 ) -> Array:
     """Return the images.
 
-    ``noise`` is each one's deviation, and ``relief`` scales σ by pixel. ``coarse`` is for exact
+    ``noise`` is each one's deviation, and ``noise_map`` scales σ by pixel. ``coarse`` is for exact
     measurements that hold no fine detail.
     """
     deviation, rate = image_deviation(start), float(coherence(sensor).rate.mean())
@@ -63,7 +63,7 @@ def annealed_admm(
         noisy = dual + project(image + momentum * (image - previous) - dual, shift)
         previous, image = (
             image,
-            bounds.project(prior.denoiser(noisy, done, channels)(noisy, relief * level)),
+            bounds.project(prior.denoiser(noisy, done, channels)(noisy, noise_map * level)),
         )
         dual = fading * (noisy - image)
         if done >= iterations - averaged:

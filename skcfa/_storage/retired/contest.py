@@ -9,15 +9,15 @@ from functools import partial
 
 import numpy as np
 
-from skcfa._model.checks import Checks
-from skcfa._model.recovery import Recovery
-from skcfa._model.report import Verdict, blank_reports
-from skcfa._model.variation import VariationRecovery
-from skcfa._noise.poisson import photon_gain, variances
+from skcfa._dictionary.admm import Solution
 from skcfa._priors.network import NetworkPrior, suits_network
 from skcfa._priors.value_range import ValueRange
+from skcfa._recovery.checks import Checks
+from skcfa._recovery.poisson import photon_gain, variances
+from skcfa._recovery.protocol import Recovery
+from skcfa._recovery.report import Flags, blank_reports
+from skcfa._recovery.variation import VariationRecovery
 from skcfa._runtime.types import Array
-from skcfa._solvers.admm import Solution
 from skcfa._storage.retired.network import NetworkRecovery
 from skcfa._storage.retired.noise_level import estimate_level, noise_levels
 from skcfa._storage.retired.rescaled import Rescaled
@@ -30,7 +30,7 @@ _Method = Callable[[Array, Sensor], Solution]
 
 _FEWEST_MEASUREMENTS = 20  # With fewer, a tenth of them decides nothing.
 _HELD_VALUES, _MOST_FOLDS = 55, 3
-# The fitted prior's error over total variation's, that spares the network a trial.
+# The fitted prior's error over total variation's, that spares the network a validation.
 _CLEAR_WIN = 0.6
 _CLEAR_LEAD = 0.8  # The same, that spares a contest.
 _NOISE_ONLY, _TIE = 2.0, 1.15  # Over the noise's variance, and over the least squared error.
@@ -70,7 +70,9 @@ def _held_out_errors(method: _Method, data: Array, sensor: Sensor, some: Array) 
 class Screen(Checks):
     """What is expected of a prior that was fitted."""
 
-    expectation: Expectation | None = None  # None for the shipped network, which expects nothing.
+    expectation: Expectation | None = (
+        None  # None for the pretrained network, which expects nothing.
+    )
 
     @property
     def span(self) -> float:
@@ -94,7 +96,7 @@ class Screen(Checks):
         else:
             suspect = is_cartoon(images, sensor) | may_be_aliased(sensor)
         if (suspect := suspect & ~diverged & data.any(axis=1)).any():
-            images[suspect], reports["verdict"][suspect] = self._contest(
+            images[suspect], reports["flags"][suspect] = self._contest(
                 recovery, data[suspect], sensor, images[suspect]
             )
         return images, reports
@@ -103,7 +105,7 @@ class Screen(Checks):
         return _Variation(bounds, self.noise, _VARIATION_FINAL)
 
     def _ranges(self) -> list[ValueRange]:
-        """Light is seldom negative: the trial will tell."""
+        """Light is seldom negative: the validation will tell."""
         open_ = np.all(np.isinf(self.bounds.low))
         return [self.bounds, replace(self.bounds, low=0.0)] if open_ else [self.bounds]
 
@@ -152,8 +154,8 @@ class Screen(Checks):
             least = np.min([*errors.values()], axis=0)
             errors["own"][errors["own"] < np.minimum(_NOISE_ONLY * noise**2, _TIE * least)] = 1e-30
         if self.expectation and suits_network(sensor.shape):
-            shipped = self.memo.get("shipped", NetworkPrior.shipped)
-            methods["network"] = NetworkRecovery(shipped, self.bounds, self.noise)
+            pretrained = self.memo.get("pretrained", NetworkPrior.pretrained)
+            methods["network"] = NetworkRecovery(pretrained, self.bounds, self.noise)
             rival = np.min([errors[name] for name in plain], axis=0)
             open_ = np.minimum(errors["own"], errors["rescaled"]) > _CLEAR_WIN * rival
             errors["network"] = _held_out_errors(methods["network"], data, sensor, open_)
@@ -171,4 +173,4 @@ class Screen(Checks):
                 images[used] += share[used, None, None, None] * found
         if not self.expectation:
             return images, np.zeros(len(data), int)
-        return images, int(Verdict.REPLACED) * (shares["own"] == 0)
+        return images, int(Flags.REPLACED) * (shares["own"] == 0)

@@ -6,21 +6,21 @@ from typing import TypeAlias
 
 import numpy as np
 
-from skcfa._convolution.gram import Separable, Spectrum, dense_gram, suits_separable
-from skcfa._convolution.matrix import Matrix, invert
-from skcfa._convolution.operator import Convolution
-from skcfa._priors.decoder import Decoder
+from skcfa._dictionary.preconditioner import DiagonalPreconditioner, Preconditioner
+from skcfa._kernels.convolution import Convolution
+from skcfa._kernels.gram import Separable, Spectrum, dense_gram, suits_separable
+from skcfa._kernels.matrix import Matrix, invert
 from skcfa._priors.empirical import EmpiricalGaussian, factor_posterior, pixel_distances
-from skcfa._priors.protocols import Map, Preconditioner
+from skcfa._priors.protocols import Map
 from skcfa._priors.stationary import Stationary
 from skcfa._priors.total_variation import TotalVariation
 from skcfa._priors.value_range import ValueRange
+from skcfa._recovery.primal_dual import primal_dual
 from skcfa._runtime.geometry import blur
 from skcfa._runtime.types import Array, Shape
-from skcfa._solvers.diagonal import DiagonalPreconditioner
-from skcfa._solvers.primal_dual import primal_dual
 from skcfa._storage.retired.exemplars import Exemplars
 from skcfa._storage.retired.mixture import Mixture, MixturePosterior
+from skcfa._supervised.decoder import Decoder
 from skcfa.sensing._per_image import each_image
 from skcfa.sensing._sensor import Sensor
 

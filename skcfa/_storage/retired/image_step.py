@@ -4,12 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from skcfa._priors.protocols import Preconditioner
+from skcfa._dictionary.admm import Settings, State
+from skcfa._dictionary.preconditioner import Preconditioner
+from skcfa._dictionary.split_step import SplitStep
 from skcfa._priors.value_range import ValueRange
 from skcfa._runtime.geometry import row_dot
 from skcfa._runtime.types import Array
-from skcfa._solvers.admm import Settings, State
-from skcfa._solvers.split import SplitStep
 from skcfa._storage.retired.background import Background
 from skcfa._storage.retired.noise import GaussianNoise, ProportionalNoise
 from skcfa.sensing._sensor import Sensor

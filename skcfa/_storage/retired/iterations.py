@@ -13,7 +13,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from scipy import ndimage
 
-from skcfa._convolution.operator import Convolution
+from skcfa._kernels.convolution import Convolution
 from skcfa._runtime.geometry import blur
 from skcfa._runtime.types import Array
 from skcfa._runtime.workers import checkpoint

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skcfa._convolution.matrix import Matrix
+from skcfa._kernels.matrix import Matrix
 from skcfa._priors.protocols import Map
 from skcfa._runtime.types import Array
 

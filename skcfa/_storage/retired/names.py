@@ -2,6 +2,7 @@
 
 from skcfa._storage.retired.adaptive import AdaptiveRecovery
 from skcfa._storage.retired.background import Background
+from skcfa._storage.retired.coding import UnscheduledCoding
 from skcfa._storage.retired.contest import Screen
 from skcfa._storage.retired.gaussians import Enriched, Mixed, Sharpened
 from skcfa._storage.retired.mixture import Mixture
@@ -23,6 +24,7 @@ RETIRED: dict[str, type] = {
     "empirical gaussian": Enriched,
     "decoded gaussian": Mixed,
     "pooled responses": PooledResponses,
+    "unscheduled coding": UnscheduledCoding,
     "mixture": Mixture,
     "background": Background,
     "gaussian noise": GaussianNoise,

@@ -4,40 +4,55 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skcfa._model.denoising import DenoiserRecovery, channels_of
-from skcfa._model.model import Model
-from skcfa._noise.residuals import ignored_directions
-from skcfa._priors.protocols import DenoiserPrior
+from skcfa._dictionary.admm import Solution
+from skcfa._dictionary.coding import Coding
+from skcfa._dictionary.stack import Stack
 from skcfa._priors.stationary import Stationary
 from skcfa._priors.total_variation import TotalVariation
+from skcfa._recovery.message_passing import USUAL, Schedule, message_passing
+from skcfa._recovery.plug_and_play import (
+    DenoiserRecovery,
+    channels_of,
+    suits_message_passing,
+    unless_diverged,
+)
+from skcfa._recovery.primal_dual import primal_dual
+from skcfa._recovery.residuals import ignored_directions
 from skcfa._runtime.geometry import image_deviation
 from skcfa._runtime.types import Array
-from skcfa._solvers.admm import Solution
-from skcfa._solvers.message_passing import Pace
-from skcfa._solvers.primal_dual import primal_dual
 from skcfa._storage.retired.annealed import annealed_admm
 from skcfa._storage.retired.noise_level import noise_levels
 from skcfa._storage.retired.sensings import is_coarse
 from skcfa.sensing._sensor import Sensor
 
 _STILL_SHARE = 0.5  # Of the noise that is estimated in frames: masks make motion look like it.
+_GUIDED = Schedule(24, 14, 0.7, 0.7, 1.3)
 _EDGE_STEPS, _EDGE_SHARE = 150, 0.25
 
 
 @dataclass(frozen=True, eq=False)
 class NetworkRecovery(DenoiserRecovery):
-    guided_pace = Pace(24, 14, 0.7, 0.7, 1.3)
-
-    def for_model(self, model: Model) -> "NetworkRecovery":
+    def with_dictionary(self, stack: Stack, coding: Coding, channels: int) -> "NetworkRecovery":
         return self
 
     def __call__(self, data: Array, sensor: Sensor) -> Solution:
         solution = super().__call__(data, sensor)
         return solution._replace(errors=0 * solution.errors)  # The screen expects none.
 
-    def _anneal(
-        self, prior: DenoiserPrior, data: Array, sensor: Sensor
-    ) -> tuple[Array, Array, Array]:
+    def _solve(self, data: Array, sensor: Sensor, guide: Array | None = None) -> Solution:
+        images, start = np.empty((2, len(data), *sensor.shape), np.float32)
+        done, errors = np.zeros(len(data), bool), np.zeros((len(data), 3))
+        with np.errstate(over="ignore", invalid="ignore"):
+            if suits_message_passing(sensor):
+                start = Stationary().rough(data, sensor)
+                first, schedule = (start, USUAL) if guide is None else (guide, _GUIDED)
+                problem = data, sensor, first, self._known(data, sensor), schedule
+                images, done, errors[:, 1:2], _ = message_passing(self.prior, self.bounds, *problem)
+            if (rest := ~done).any():
+                images[rest], start[rest], errors[rest, 1:2] = self._anneal(data[rest], sensor)
+            return unless_diverged(images, start, self.bounds)._replace(errors=errors)
+
+    def _anneal(self, data: Array, sensor: Sensor) -> tuple[Array, Array, Array]:
         channels, noise = channels_of(sensor), noise_levels(self.noise, data, sensor)
         if self.noise is None and channels == "frames" and not ignored_directions(sensor):
             noise *= _STILL_SHARE
@@ -47,10 +62,10 @@ class NetworkRecovery(DenoiserRecovery):
         for kind in np.unique(coarse):
             some = coarse == kind
             problem = data[some], sensor, start[some], noise[some], channels
-            images[some] = annealed_admm(prior, self.bounds, *problem, self.relief, kind)
+            images[some] = annealed_admm(self.prior, self.bounds, *problem, self.noise_map, kind)
         if coarse.any():  # Beside an edge the network rings and total variation makes steps.
             first = start[coarse]
             problem_of_edges = TotalVariation(), first, data[coarse], sensor, _EDGE_STEPS
             flat = primal_dual(*problem_of_edges, peak=4 * image_deviation(first))
             images[coarse] += _EDGE_SHARE * (self.bounds.project(flat) - images[coarse])
-        return images, start, noise * np.array([0, 1, 0])
+        return images, start, noise

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcfa._noise.residuals import ignored_directions, ignored_part, smooth_gram, white_noise
+from skcfa._recovery.residuals import ignored_directions, ignored_part, smooth_gram, white_noise
 from skcfa._runtime.geometry import row_dot
 from skcfa._runtime.types import Array
 from skcfa._storage.retired.sensings import is_pointwise

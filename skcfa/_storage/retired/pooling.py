@@ -2,14 +2,18 @@
 compete, and are split by sign, averaged on one grid, and square-rooted."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from skcfa._convolution.operator import Convolution
-from skcfa._model.model import Model
-from skcfa._runtime.geometry import blur, planar_shape
+from skcfa._dictionary.coding import Coding
+from skcfa._dictionary.stack import Stack
+from skcfa._kernels.convolution import Convolution
+from skcfa._model.model import Layout
+from skcfa._runtime.geometry import blur, code_shape, planar_shape
 from skcfa._runtime.types import Array
+from skcfa._runtime.units import Units
 
 _MOST_COLUMNS = 3200
 _LEAST_STRIDE = 4
@@ -18,12 +22,12 @@ _FLOOR = 1e-4
 _NORM = 100.0
 _SHADING_BLUR = 1.5
 _SHADING_KEPT = 0.1
-_RIVALRY = 1.45
+_COMPETITION = 1.45
 
 
-def _grid(model: Model) -> tuple[int, int]:
+def _grid(filters: Array, layout: Layout) -> tuple[int, int]:
     """Return the number of windows down and across, for at most a few thousand columns."""
-    filters, (_, h, w) = model.filters, planar_shape(model.layout.image_shape)
+    _, h, w = planar_shape(layout.image_shape)
     windows = max(_MOST_COLUMNS / (2 * filters.shape[0] * filters.shape[1]), 1)
     stride = max(math.sqrt(h * w / windows), max(h, w) / windows, _LEAST_STRIDE)
     return max(round(h / stride), 1), max(round(w / stride), 1)
@@ -38,30 +42,49 @@ def _windows(count: int, length: int, filter_length: int) -> Array:
     return np.asarray(weights / weights.sum(axis=1, keepdims=True), np.float32)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class PooledResponses:
-    """It holds nothing of its own."""
+    """They follow the Model's filters, which ``with_dictionary`` supplies."""
 
-    codes_first = True
+    layout: Layout
+    units: Units
+    codes_first: bool  # Whether an image is first replaced by what its codes synthesise.
+    stack: Stack
+    coding: Coding
 
-    def count(self, model: Model) -> int:
-        return 2 * math.prod(model.filters.shape[:2]) * math.prod(_grid(model))
+    def with_dictionary(self, stack: Stack, coding: Coding, channels: int) -> "PooledResponses":
+        return replace(self, stack=stack, coding=coding)
 
-    def names(self, model: Model) -> list[str]:
-        layout, (banks, n_filters) = model.layout, model.banks.shape[:2]
-        frames = model.output_shape("codes", layout.image_shape)[3] if layout.axes == 3 else 1
+    @cached_property
+    def _filters(self) -> Array:
+        return self.stack.dictionary(planar_shape(self.layout.image_shape)[0])
+
+    def __len__(self) -> int:
+        return 2 * math.prod(self._filters.shape[:2]) * math.prod(_grid(self._filters, self.layout))
+
+    def names(self) -> list[str]:
+        layout, (banks, n_filters) = self.layout, self.stack.joined().shape[:2]
+        frames = (
+            code_shape(self.stack.joined(), layout.image_shape, 3)[3] if layout.axes == 3 else 1
+        )
         return [
             f"filter{k}{f'_channel{bank}' * (banks > 1)}_{('pos', 'neg')[sign]}_r{i}_c{j}"
             + f"_f{frame}" * (frames > 1)
-            for sign, frame, bank, k, i, j in np.ndindex(2, frames, banks, n_filters, *_grid(model))
+            for sign, frame, bank, k, i, j in np.ndindex(
+                2, frames, banks, n_filters, *_grid(self._filters, self.layout)
+            )
         ]
 
-    def __call__(self, model: Model, images: Array) -> Array:
-        filters = model.filters
+    def __call__(self, images: Array) -> Array:
+        filters, images = self._filters, self.units.normalize(images).astype(np.float32)
+        if self.codes_first:
+            images = self.coding(filters, images).images
         convolution = Convolution(filters, images.shape[1:])
-        down, across = map(_windows, _grid(model), images.shape[2:], filters.shape[3:])
+        down, across = map(
+            _windows, _grid(self._filters, self.layout), images.shape[2:], filters.shape[3:]
+        )
         responses = convolution.analyze(images - (1 - _SHADING_KEPT) * blur(images, _SHADING_BLUR))
-        share = _RIVALRY**2 / (filters.shape[0] * filters.shape[1] + 4)
+        share = _COMPETITION**2 / (filters.shape[0] * filters.shape[1] + 4)
         power = np.einsum("ngijk,ngijk->nij", responses, responses)[:, None, :, :, None]
         limits = np.sqrt(share * power + 1e-20)
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skcfa._model.recovery import Recovery
+from skcfa._dictionary.admm import Solution
 from skcfa._priors.value_range import ValueRange
+from skcfa._recovery.protocol import Recovery
 from skcfa._runtime.types import Array
-from skcfa._solvers.admm import Solution
 from skcfa.sensing._sensor import Sensor
 
 _NO_OFFSET = 0.02  # Of the span: what is this near to none is taken for none.

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skcfa._convolution.matrix import Matrix
+from skcfa._dictionary.admm import Solution
+from skcfa._kernels.matrix import Matrix
 from skcfa._priors.stationary import Stationary
 from skcfa._priors.total_variation import TotalVariation
 from skcfa._runtime.geometry import row_dot
 from skcfa._runtime.types import Array
-from skcfa._solvers.admm import Solution
 from skcfa._storage.retired.rescaled import Typical
 from skcfa._storage.retired.sensings import is_pointwise
 from skcfa.sensing._sensor import Sensor

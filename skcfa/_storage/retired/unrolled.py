@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass, replace
 
-from skcfa._model.model import Model
+from skcfa._dictionary.admm import Solution
+from skcfa._dictionary.coding import Coding
+from skcfa._dictionary.stack import Stack
 from skcfa._priors.value_range import ValueRange
 from skcfa._runtime.types import Array
-from skcfa._solvers.admm import Solution
 from skcfa._storage.retired.adaptive import AdaptiveRecovery
 from skcfa._storage.retired.iterations import Constants, Iterations, unroll
 from skcfa._storage.retired.noise import GaussianNoise
@@ -26,8 +27,8 @@ class UnrolledRecovery:
     base: AdaptiveRecovery
     iterations: Iterations
 
-    def for_model(self, model: Model) -> "UnrolledRecovery":
-        return replace(self, base=self.base.for_model(model))
+    def with_dictionary(self, stack: Stack, coding: Coding, channels: int) -> "UnrolledRecovery":
+        return replace(self, base=self.base.with_dictionary(stack, coding, channels))
 
     def with_noise(self, level: float | None) -> None:
         return None

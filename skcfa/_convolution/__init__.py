@@ -1,1 +1,0 @@
-"""The convolution operator, its adjoint, and the compiled kernels behind them."""

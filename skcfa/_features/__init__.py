@@ -1,0 +1,1 @@
+"""Columns for a classifier: filter banks at several scales, and their pooling."""

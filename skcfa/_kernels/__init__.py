@@ -1,0 +1,1 @@
+"""Compiled loops, and the convolution operators that are built on them."""

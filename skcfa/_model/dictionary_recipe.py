@@ -1,0 +1,128 @@
+"""Images in, Model out: the filters of every layer."""
+
+import math
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+from numpy.random import RandomState
+
+from skcfa._dictionary.layers import train_jointly, train_layers
+from skcfa._dictionary.learning import FilterLearning, choose_alpha, random_filters
+from skcfa._dictionary.stack import Stack, normalize
+from skcfa._kernels.volume import unroll
+from skcfa._model.batches import check_sparsity, warn_of_zero_codes
+from skcfa._model.cache import cached
+from skcfa._model.features_recipe import learn_features
+from skcfa._model.model import Layout, Model, Progress
+from skcfa._model.options import Options
+from skcfa._runtime.crops import crop_size, preview
+from skcfa._runtime.geometry import planar_shape
+from skcfa._runtime.inputs import Samples
+from skcfa._runtime.scaling import choose_units
+from skcfa._runtime.types import Array
+from skcfa._runtime.workers import Workers
+
+_Model = TypeVar("_Model", bound=Model)
+_LAYER_PIXELS = 1_200_000
+
+
+def first_filters(layout: Layout, options: Options, given: Array | None, rng: RandomState) -> Array:
+    """Return the filters that were given, or random ones to learn from."""
+    if given is not None:
+        return given.astype(layout.dtype)
+    filters = random_filters(options.architecture.shapes(layout)[0], rng)
+    shape = planar_shape(layout.image_shape)
+    check_sparsity(options.coding(1.0), unroll(filters, shape[0]), shape)
+    return np.abs(filters) if options.positive_filters else filters
+
+
+def resume(model: Model) -> FilterLearning:
+    """Return the learning of the first layer, as it was left."""
+    filters, progress = model.stack.filters[0].astype(np.float32), model.progress
+    return FilterLearning(filters, progress.velocity, list(progress.history))
+
+
+def keep(model: _Model, learning: FilterLearning) -> _Model:
+    """Return the model with the first layer that has been learned."""
+    filters = normalize(learning.filters.astype(np.float64)).astype(model.layout.dtype)
+    progress = Progress(learning.velocity, np.array(learning.history))
+    return replace(model, stack=model.stack.with_first(filters), progress=progress)
+
+
+def learn_first_layer(
+    model: _Model, samples: Samples, options: Options, rng: RandomState, once: bool
+) -> _Model:
+    """Learn for at most ``max_iter`` minibatches, or about ``once`` through the samples."""
+    learning, trainer = resume(model), options.trainer(model.coding, rng)
+
+    def learn() -> FilterLearning:
+        trainer.train(learning, samples, options.max_iter, once=once)
+        return learning
+
+    key = learning, samples, replace(trainer, workers=Workers()), options.max_iter, once
+    learning = cached(options, rng, key, learn)
+    if learning.all_codes_zero:
+        warn_of_zero_codes()
+    return keep(model, learning)
+
+
+def learn_upper_layers(
+    model: _Model, samples: Samples, options: Options, rng: RandomState, once: bool
+) -> _Model:
+    """Learn the layers above the first, if the model is deep."""
+    if not (architecture := options.architecture).deep:
+        return model
+    first, *learned = model.stack.astype(np.float32).filters
+    shapes, pools = architecture.shapes(model.layout, first), architecture.pools(model.layout)
+    reach = np.prod([shapes[-1][-2:], *pools], axis=0) // 2
+    size = crop_size(planar_shape(samples.typical_shape), tuple(reach))
+    pixels = math.prod(planar_shape(samples.typical_shape)[1:]) * len(samples)
+    images = samples.crops(
+        max(min(pixels, _LAYER_PIXELS) // math.prod(size), 1),
+        size,
+        rng,
+    )
+    updates = min(options.max_iter, -(-len(images) // 16)) if once else options.max_iter
+    trainer = options.trainer(model.coding, rng)
+    upper = [*(learned or shapes[1:])]
+
+    def learn() -> Stack:
+        stack = train_layers(first, upper, pools, images, architecture.greedy, trainer, updates)
+        stack = replace(stack, used=architecture.used)
+        return train_jointly(stack, images, trainer, updates) if architecture.joint else stack
+
+    key = first, upper, images, architecture, replace(trainer, workers=Workers()), updates
+    stack = cached(options, rng, key, learn)
+    return replace(model, stack=stack.astype(model.layout.dtype))
+
+
+def learn_dictionary(
+    samples: Samples,
+    layout: Layout,
+    options: Options,
+    seed: int,
+    rng: RandomState,
+    *,
+    once: bool,
+    given: Array | None = None,
+) -> Model:
+    """Return a Model of images that have their units."""
+    coding = options.coding(choose_alpha(preview(samples, rng)))
+    stack = Stack([first_filters(layout, options, given, rng)])
+    model = Model(layout, samples.units, stack, Progress(), coding, seed)
+    if given is None:
+        model = learn_first_layer(model, samples, options, rng, once)
+    return learn_upper_layers(model, samples, options, rng, once)
+
+
+def in_units_of(model: Model, samples: Samples) -> Samples:
+    """Return more training images in the model's units, with their outliers cut off."""
+    return replace(choose_units(samples, lambda _: False), units=model.units)
+
+
+def update_dictionary(model: Model, samples: Samples, options: Options) -> Model:
+    """Go once through more images."""
+    samples = in_units_of(model, samples)
+    model = learn_first_layer(model, samples, options, model.resumed_rng(), once=True)
+    return learn_features(model, samples, options, stream=True)

@@ -1,0 +1,127 @@
+"""Clean images in, CompressiveModel out."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from skcfa._dictionary.learning import choose_alpha
+from skcfa._model.cache import cached
+from skcfa._model.camera_design import train_camera
+from skcfa._model.choice import Candidate, choose, evaluate
+from skcfa._model.compressive import CompressiveModel
+from skcfa._model.dictionary_recipe import (
+    in_units_of,
+    learn_dictionary,
+    learn_first_layer,
+    learn_upper_layers,
+)
+from skcfa._model.features_recipe import learn_features
+from skcfa._model.model import Layout
+from skcfa._model.recipe import Recipe
+from skcfa._model.simulation import Simulation
+from skcfa._priors.stationary import Stationary
+from skcfa._priors.statistics import retain
+from skcfa._runtime.crops import preview
+from skcfa._runtime.inputs import Samples, wrap_images
+from skcfa._runtime.scaling import choose_units
+from skcfa._runtime.types import Array
+from skcfa._supervised.decoder import Decoded
+from skcfa.sensing._camera import Camera
+
+
+class FromImages(Recipe):
+    """The recovery is chosen by simulating the camera."""
+
+    def fit(self, layout: Layout, camera: Camera, once: bool) -> CompressiveModel:
+        """Learn the filters, and choose how to recover."""
+        wanted, per_image = self.wanted, self.dataset.per_image_sensing
+
+        def can_scale_apart(gains: Array) -> bool:
+            if wanted.design:
+                return False
+            apart = camera.gains_of_rows(gains, layout.image_shape, per_image and per_image[:1])
+            return apart is not None and not (wanted.noise or wanted.photons)
+
+        samples = choose_units(self.dataset.samples, can_scale_apart)
+        value_range = wanted.value_range
+        if wanted.infer_range and samples.low < samples.high:
+            value_range = samples.low, samples.high
+        elif value_range:
+            low, high = value_range
+            if max(low - samples.low, samples.high - high) > 0.5 * (high - low):
+                raise ValueError(
+                    f"The images run from {samples.low:g} to {samples.high:g}, far outside "
+                    f"value_range={value_range}. Give it in the images' units."
+                )
+        if wanted.prior == "l1":
+            arguments = samples, layout, self.options, camera.seed, self.rng
+            base = learn_dictionary(*arguments, once=once, given=wanted.dictionary)
+            model, _ = train_camera(self, self.extend(base, camera, value_range), samples)
+            return learn_features(model, samples, self.options, once)
+        alpha = choose_alpha(preview(samples, self.rng))
+        model = self.begin(layout, samples.units, alpha, camera, value_range)
+        model, unseen = train_camera(self, model, samples)
+        simulation = self._simulate(model, samples, unseen)
+        model = self._choose(self.train(model, simulation.training), simulation)
+        retained = retain(None, samples, layout.image_shape, self.rng) if once else None
+        return learn_features(replace(model, retained=retained), samples, self.options, once)
+
+    def update(self, model: CompressiveModel) -> CompressiveModel:
+        """Learn from more data."""
+        options, rng, shape = self.options, self.rng, model.layout.image_shape
+        samples = in_units_of(model, self.dataset.samples)
+        model = learn_features(model, samples, options, stream=True)
+        if model.value_range and self.wanted.infer_range:
+            low, high = model.value_range
+            model = replace(model, value_range=(min(low, samples.low), max(high, samples.high)))
+            model = replace(model, recovery=model.recovery.with_bounds(model.bounds))
+        if not model.factors:
+            if self.wanted.dictionary is None:
+                model = learn_first_layer(model, samples, options, rng, once=True)
+            return learn_upper_layers(model, samples, options, rng, once=True)
+        new = retain(None, samples, shape, rng)
+        images = new if model.retained is None else np.concatenate([model.retained, new])
+        # Each batch gets twice its share of the steps, since the rate's restart undoes some.
+        share = min(2 * len(new) / max(len(images), model.n_chosen_on + len(new)), 1)
+        model = self.train(model, wrap_images(images), share).with_factors_in_use()
+        model = replace(model, retained=(retained := retain(model.retained, samples, shape, rng)))
+        if len(retained) < 1.5 * model.n_chosen_on or self.dataset.per_image_sensing:
+            return model
+        return self._choose(model, self._simulate(model, wrap_images(retained), None))
+
+    def _simulate(
+        self, model: CompressiveModel, samples: Samples, unseen: Array | None
+    ) -> Simulation:
+        camera = model.camera, self.dataset.per_image_sensing, model.noise / model.units.scale
+        return Simulation(samples, *camera, self.options.workers, self.rng, unseen)
+
+    def _choose(self, model: CompressiveModel, simulation: Simulation) -> CompressiveModel:
+        """Choose once for each sensing, which the validation set's measurements stand for in the
+        key."""
+        plain, validation = self.untrained(model), simulation.validation
+        candidates = model.prior, model.decoder, self.fine_tunes(model), self.wanted.steps
+        key = candidates, plain.bounds, plain.noise, simulation.samples, validation.data
+        best = cached(self.options, self.rng, key, lambda: self._best(model, simulation))
+        recovery = replace(best.recovery, neutral_alpha=plain.neutral_alpha)
+        model = replace(model, n_chosen_on=len(simulation.samples))
+        return self.adopt(model, best._replace(recovery=recovery))
+
+    def _best(self, model: CompressiveModel, simulation: Simulation) -> Candidate:
+        validation, gaussian = simulation.validation, simulation.choose_gaussian()
+        if model.decoder:  # It was trained to be clipped.
+            gaussian = validation.best_gaussian(
+                [gaussian, Decoded(gaussian, model.decoder)], model.bounds
+            )
+        plain = replace(
+            self.untrained(model), gaussian=None if gaussian == Stationary() else gaussian
+        )
+        priors = [plain.prior, model.prior]
+        if self.fine_tunes(model):
+            priors.append(
+                self.fine_tuned(plain, simulation.training, validation, self.wanted.steps)
+            )
+        best = choose(
+            (evaluate(replace(plain, prior=prior), validation) for prior in priors), validation
+        )
+        recovery = replace(best.recovery, gaussian=plain.gaussian and simulation.refit(gaussian))
+        return best._replace(recovery=recovery)

@@ -1,0 +1,98 @@
+"""The estimators' parameters, once they have been checked."""
+
+from dataclasses import dataclass
+
+from joblib import Memory
+from numpy.random import RandomState
+
+from skcfa._dictionary.coding import Coding
+from skcfa._dictionary.learning import FilterTrainer
+from skcfa._dictionary.penalty import SparseCodes
+from skcfa._features.protocol import Features
+from skcfa._model.model import Layout
+from skcfa._runtime.geometry import bank_shape, planar_shape, planar_size
+from skcfa._runtime.types import Array
+from skcfa._runtime.workers import Workers
+
+
+@dataclass(frozen=True)
+class Architecture:
+    """The layers to learn; each tuple has an entry for a layer, from the image upwards."""
+
+    n_filters: tuple[int, ...]
+    filter_sizes: tuple[object, ...]
+    separate_channels: bool = False
+    axes: int = 0  # As in ``Layout``.
+    deep: bool = False
+    pool_sizes: tuple[object, ...] = ()
+    used: tuple[int, ...] = (0,)
+    greedy: bool = False
+    joint: bool = False
+
+    def shapes(self, layout: Layout, first: Array | None = None) -> list[tuple[int, ...]]:
+        """Return the shape of each layer's banks of filters, with any ``first`` as it is."""
+        sizes = [bank_shape(size, layout.image_shape, layout.axes) for size in self.filter_sizes]
+        banks = sizes[0][0] if self.separate_channels else 1
+        shapes = [(banks, self.n_filters[0], sizes[0][0] // banks, *sizes[0][1:])]
+        shapes = shapes if first is None else [first.shape]
+        for count, size in zip(self.n_filters[1:], sizes[1:], strict=True):
+            shapes.append((shapes[0][0], count, shapes[-1][1], *size[1:]))
+        return shapes
+
+    def pools(self, layout: Layout) -> list[tuple[int, int]]:
+        """Return the height and width of the blocks between each layer and the next."""
+        shape = planar_shape(layout.image_shape)
+        return [planar_size(size, shape, "pool_size") for size in self.pool_sizes]
+
+
+@dataclass(frozen=True)
+class Options:
+    """What all the transformers take. None stands for "auto"."""
+
+    architecture: Architecture
+    alpha: float | None
+    eta: float | tuple[float, float] | None
+    sparsity: float | None
+    positive: bool
+    positive_filters: bool
+    max_iter: int
+    tol: float
+    batch_size: int | None
+    workers: Workers
+    pursuit: bool = True  # As in ``Coding``.
+    memory: Memory | None = None
+
+    def coding(self, chosen_alpha: float) -> Coding:
+        """Return the settings for coding, with ``chosen_alpha`` if none was given."""
+        alpha, given = self.alpha or chosen_alpha, self.alpha is not None
+        penalty = SparseCodes(alpha, self.sparsity, given, self.positive)
+        return Coding(
+            penalty,
+            self.eta,
+            self.max_iter,
+            self.tol,
+            working_set=True,
+            pursuit=self.pursuit,
+        )
+
+    def trainer(self, coding: Coding, rng: RandomState) -> FilterTrainer:
+        """Return what updates filters. Layers are trained with non-negative codes."""
+        coding = coding.with_penalty(positive=True) if self.architecture.deep else coding
+        coding = coding.with_penalty(sparsity=None) if coding.pursuit else coding
+        return FilterTrainer(coding, self.batch_size, self.workers, rng, self.positive_filters)
+
+
+@dataclass(frozen=True)
+class RecoveryOptions:
+    """What the compressive transformers add."""
+
+    in_situ: bool
+    prior: str
+    steps: int
+    noise: float | None
+    photons: bool
+    value_range: tuple[float, float] | None
+    infer_range: bool
+    dictionary: Array | None  # Banks of filters to use as they are.
+    design: str | None  # "learned" or "learned-binary", if the patterns are to be designed.
+    features: Features | None = None  # Those of the learner that gave the dictionary.

@@ -1,1 +1,0 @@
-"""How measurements err: one data term a file."""

@@ -1,0 +1,80 @@
+"""The factor model as a prior: the denoiser that ``fit`` trains on the user's kind of data."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from skcfa._priors.factor_layers import Factors
+from skcfa._priors.protocols import Channels, Denoiser, Fill
+from skcfa._priors.steps import Weights
+from skcfa._runtime.memo import Memo
+from skcfa._runtime.types import Array
+from skcfa._runtime.workers import checkpoint
+
+
+class Volumes:
+    """Planar images as the factor model takes them, ``(n, frames, h, w, channels)``, and moved by
+    some pixels against its grid of cells."""
+
+    def __init__(self, shape: tuple[int, ...], channels: int, offset: tuple[int, int]) -> None:
+        self._shape = shape[0], shape[1] // channels, channels, *shape[2:]
+        self._offset = offset
+
+    def _pad(self, images: Array, fill: Fill) -> Array:
+        (down, across), (*lead, h, w) = self._offset, images.shape
+        padded = np.zeros((*lead, h + down, w + across), images.dtype)
+        padded[..., down:, across:] = images
+        if fill != "constant":
+            padded[..., :down, :] = padded[..., down : down + 1, :]
+            padded[..., :across] = padded[..., across : across + 1]
+        return padded
+
+    def planes(self, images: Array, fill: Fill = "symmetric") -> Array:
+        return np.moveaxis(self._pad(images.reshape(self._shape), fill), 2, -1)
+
+    def levels(self, levels: Array) -> Array:
+        if levels[0].size == 1:
+            return levels
+        n, frames, channels, h, w = self._shape
+        levels = np.broadcast_to(levels, (n, frames * channels, h, w))
+        return np.asarray(self.planes(levels).mean(axis=-1))
+
+    def images(self, planes: Array) -> Array:
+        images = np.moveaxis(planes, -1, 2)[..., self._offset[0] :, self._offset[1] :]
+        return images.reshape(len(planes), -1, *self._shape[3:])
+
+
+@dataclass(frozen=True, eq=False)
+class FactorPrior:
+    """``filters{layer}`` in the weights are laid out as those of a ``Stack``."""
+
+    name = "factors"
+
+    weights: Weights
+    strides: tuple[tuple[int, int], ...]  # Of each layer that it uses.
+    memo: Memo = field(default_factory=Memo, init=False, repr=False)
+
+    @property
+    def network(self) -> Factors:
+        """The weights, ready to run."""
+        return self.memo.get("network", lambda: Factors(self.weights, self.strides))
+
+    def with_weights(self, weights: Weights) -> "FactorPrior":
+        """Return the prior with other weights."""
+        return replace(self, weights=weights)
+
+    def view(self, guide: Array, number: int) -> Volumes:
+        """Return the way that images like ``guide`` are presented."""
+        banks, _, depth = self.weights["filters0"].shape[:3]
+        down, across = self.strides[0]
+        offset = number % down, (number + number // 2) % across
+        return Volumes(guide.shape, banks * depth, offset)
+
+    def denoiser(self, guide: Array, view: int, channels: Channels = "colours") -> Denoiser:
+        way = self.view(guide, view)
+
+        def denoise(images: Array, levels: Array) -> Array:
+            checkpoint()
+            return way.images(self.network(way.planes(images), way.levels(levels)))
+
+        return denoise

@@ -1,0 +1,79 @@
+"""Fine-tuning the network on a kind of image, at the noise levels that the solver meets."""
+
+import math
+
+import numpy as np
+from numpy.random import RandomState
+
+from skcfa._priors.network import NetworkPrior
+from skcfa._priors.statistics import FEWEST_IMAGES
+from skcfa._priors.training import DenoiserTrainer, denoising_loss
+from skcfa._priors.value_range import ValueRange
+from skcfa._runtime.geometry import planar_shape
+from skcfa._runtime.inputs import Samples
+from skcfa._runtime.types import Array
+from skcfa._runtime.workers import Workers
+
+_PIXELS_PER_PART = 8000
+_PARTS = 2  # Of a step, whatever the number of cores.
+_CROP = 64
+_MOST_EPOCHS = 40
+_PROBE_STEPS, _PROBE_RATE = 15, 0.002
+_RATES = (0.0005, 0.008)
+_RATE_PER_DECIBEL = 0.012
+
+
+def _symmetries(samples: Samples, size: tuple[int, int], rng: RandomState) -> tuple[bool, bool]:
+    """Tell whether the images are aligned, and if so whether their mirror images are like them."""
+    if (
+        len(samples) < FEWEST_IMAGES
+        or samples.ragged
+        or size != planar_shape(samples.shapes[0])[1:]
+    ):
+        return False, False
+    images = samples.crops(256, size, rng)
+    images -= images.mean(axis=(2, 3), keepdims=True)
+    mean = images.mean(axis=0)
+    aligned = np.mean(mean**2) > (0.1 + 1 / len(images)) * np.mean(images**2)
+    return bool(aligned), bool(np.sum(mean * mean[..., ::-1]) > 0.9 * np.sum(mean**2))
+
+
+def fine_tune(
+    samples: Samples,
+    levels_seen: Array,
+    bounds: ValueRange,
+    steps: int,
+    workers: Workers,
+    rng: RandomState,
+) -> NetworkPrior:
+    """Return the pretrained network, trained on the samples for at most ``steps``.
+
+    ``levels_seen`` are deviations of noise to train around, and ``bounds`` those of the pixels.
+    """
+    channels, h, w = planar_shape(samples.typical_shape)
+    size = (h if h <= 1.5 * _CROP else _CROP, w if w <= 1.5 * _CROP else _CROP)
+    count = max(_PIXELS_PER_PART // (channels * math.prod(size)), 1)
+    upright, mirror = _symmetries(samples, size, rng)
+
+    def crops() -> Array:
+        return samples.crops(count, size, rng)[..., :: rng.choice([-1, 1]) if mirror else 1]
+
+    def levels(n: int) -> Array:
+        return np.asarray(rng.choice(levels_seen, n) * np.exp(0.35 * rng.standard_normal(n)))
+
+    trainer = DenoiserTrainer(crops, levels, bounds, workers, rng, _PARTS)
+    prior = NetworkPrior(NetworkPrior.pretrained().network.weights, upright)
+    values = np.mean([math.prod(shape) for shape in samples.shapes]) * len(samples)
+    steps = min(steps, math.ceil(_MOST_EPOCHS * values / (_PARTS * _PIXELS_PER_PART)))
+    rate = _PROBE_RATE
+    if steps >= 4 * _PROBE_STEPS:
+        # The less these images are like photographs, the more there is to gain, and to forget.
+        unseen, steps = [trainer.draw(prior) for _ in range(4)], steps - _PROBE_STEPS
+        probed, _ = trainer.descend(prior, _PROBE_STEPS, rate, None)
+        old, new = (
+            np.mean([denoising_loss(one.network, trainer.bounds, e) / len(e.clean) for e in unseen])
+            for one in (prior, probed)
+        )
+        rate = float(np.clip(_RATE_PER_DECIBEL * 10 * np.log10(np.e) * (old - new), *_RATES))
+    prior, _ = trainer.descend(prior, steps, rate, "Fine-tuning the network")
+    return prior.with_weights({name: v.astype(np.float16) for name, v in prior.weights.items()})

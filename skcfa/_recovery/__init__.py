@@ -1,0 +1,1 @@
+"""From measurements to images: solvers, noise models, checks and the error map."""

@@ -1,0 +1,178 @@
+"""Plug-and-play ADMM with a falling σ, for any sensing. An iteration is::
+
+    x = argmin ‖y - A x‖² / noise² + ‖x - z + w‖² / σ²;    z = D(x + w, σ);    w = w + x - z
+
+At first σ is large, and D fills in what was not measured in broad strokes. The dual w fades a
+little and z has momentum: both make it converge sooner.
+
+It has no measure of its own error, so it holds some readings out until its last iterations. Noise
+is part of the error in each of those, so they bound it. A few shares of that bound are then tried
+side by side, and those that predict them best are assumed.
+"""
+
+import copy
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from skcfa._priors.protocols import Channels, DenoiserPrior, PixelPrior
+from skcfa._recovery.first_estimate import first_estimate
+from skcfa._runtime.geometry import image_deviation
+from skcfa._runtime.types import Array
+from skcfa.sensing._coherence import flat_gain, rate_of
+from skcfa.sensing._sensor import Projection, Sensor
+from skcfa.sensing._subsets import HeldOut
+
+# Shares of the bound on the noise: at first, those that are tried, and what each leads to. Real
+# errors are not white, so the best picture is smoother than the one that predicts best.
+_USUAL_SHARE, _TRIED, _ASSUMED = 0.6, (1.0, 0.5, 0.15), (1.0, 0.7, 0.0)
+_PROBING = 4  # Iterations for each share.
+_CLEAR = 0.5  # A ratio of errors that is no matter of chance.
+_LAST_SHIFT = 30  # The last data step makes exact readings hold, and lets little noise back in.
+
+
+class _Schedule(NamedTuple):
+    #: σ over the image's standard deviation, while readings are held out and then with all of them.
+    held: Array
+    whole: Array
+    averaged: int
+    fading: float
+    momentum: float  # While readings are held out. Later it would keep the image from settling.
+
+
+_USUAL = _Schedule(np.geomspace(1.0, 0.12, 22), np.geomspace(0.3, 0.04, 14), 6, 0.85, 0.55)
+# Few of the bands' components cost any time.
+_BANDS = _Schedule(np.geomspace(0.7, 0.18, 86), np.geomspace(0.18, 0.15, 14), 10, 0.95, 0.3)
+
+
+class _State(NamedTuple):
+    image: Array
+    previous: Array
+    dual: Array
+
+
+@dataclass(frozen=True)
+class _Iterations:
+    """A prior and a schedule, for images with some deviations."""
+
+    prior: DenoiserPrior
+    bounds: PixelPrior
+    channels: Channels
+    noise_map: float | Array
+    schedule: _Schedule
+    sensor: Sensor
+    deviation: Array
+
+    def weigh(self, done: int, noise: Array) -> tuple[Array, Array]:
+        """Return σ, and the weight of the image against the data."""
+        share = float(np.append(self.schedule.held, self.schedule.whole)[done])
+        level = np.maximum(share * self.deviation, noise[..., None, None])
+        # Through a sensing with few rows, the dual strengthens the prior: the data then weigh more.
+        return level, float(rate_of(self.sensor).mean()) ** 0.5 * (noise / level[..., 0, 0]) ** 2
+
+    def step(self, state: _State, project: Projection, done: int, noise: Array) -> _State:
+        (level, shift), schedule = self.weigh(done, noise), self.schedule
+        momentum = schedule.momentum * (done < len(schedule.held))
+        ahead = state.image + momentum * (state.image - state.previous)
+        noisy = state.dual + project(ahead - state.dual, shift)
+        denoise = self.prior.denoiser(noisy, done, self.channels)
+        image = self.bounds.project(denoise(noisy, self.noise_map * level))
+        return _State(image, state.image, schedule.fading * (noisy - image))
+
+    def settled(self, state: _State, held: HeldOut, done: int, noise: Array) -> Array:
+        """Return the images that a run would end with, if it ended here."""
+        mean = (state.image + state.previous) / 2
+        return held.sensor.project(mean, held.data, self.weigh(done, noise)[1])
+
+
+def _weights(errors: Array, count: int) -> Array:
+    """Return the tempered likelihood of each share tried. A tie goes to the smoother picture."""
+    lead = 0.25 / count**0.5 * np.square(_TRIED[: len(errors)])[:, None, None]
+    return np.asarray(special.softmax((25 + 0.3 * count) * (lead - np.log(errors)), 0), np.float32)
+
+
+def annealed_admm(
+    prior: DenoiserPrior,
+    bounds: PixelPrior,
+    data: Array,
+    sensor: Sensor,
+    given: Array | None,
+    channels: Channels,
+    noise_map: float | Array = 1.0,
+) -> tuple[Array, Array, Array]:
+    """Recover a batch of images that share their sensing.
+
+    Parameters
+    ----------
+    prior : DenoiserPrior
+        D.
+    bounds : PixelPrior
+        What every pixel must satisfy.
+    data : ndarray of shape (n, M)
+        The measurements, as ``sensor.prepare`` gives them.
+    sensor : Sensor
+        A.
+    given : ndarray of shape (n, 1) or None
+        The deviation of each image's noise. None finds it from held-out readings.
+    channels : {"colours", "frames", "bands"}
+        What the channels are, which sets the schedule and how D mixes them.
+    noise_map : float or ndarray of shape (1, channels, h, w)
+        A factor on σ at each pixel.
+
+    Returns
+    -------
+    images, start : ndarray of shape (n, channels, h, w)
+        The recoveries, and the first estimates that they started from.
+    errors : ndarray of shape (n, 3)
+        As in ``Solution``.
+    """
+    held, schedule = HeldOut(data, sensor), _BANDS if channels == "bands" else _USUAL
+
+    def assumed(share: float | Array = _USUAL_SHARE) -> Array:
+        return held.noise(share) if given is None else given
+
+    if given is None:
+        held.note(first_estimate(held.data, held.sensor, None))
+    held.note(start := first_estimate(held.data, held.sensor, assumed()))
+    released, last = np.cumsum([len(schedule.held), len(schedule.whole)]).tolist()
+    # A start that predicts little, as a smooth one does of tones, is fainter than the image.
+    missed = held.error(start)[..., None, None] / flat_gain(sensor)
+    deviation = np.maximum(image_deviation(start), missed)
+    run = _Iterations(prior, bounds, channels, noise_map, schedule, sensor, deviation)
+    state, project = _State(start, start, 0 * start), Projection(held.sensor, held.data)
+    for done in range(released - _PROBING):
+        state = run.step(state, project, done, assumed())
+        held.note(state.image)
+
+    def attempt(noise: Array) -> tuple[Array, ...]:
+        tried, own = state, copy.copy(project)
+        for done in range(released - _PROBING, released):
+            tried = run.step(tried, own, done, noise)
+        return *tried, run.settled(tried, held, released - 1, noise)
+
+    attempts = np.array([attempt(assumed(s)) for s in (_TRIED if given is None else [1.0])])
+    errors = np.array([held.error(images) for images in attempts[:, -1]]) + 1e-20
+    weights = _weights(errors, len(held))
+    *parts, best = np.sum(weights[:, None, ..., None, None] * attempts, axis=0)
+    held.note(best)
+    noise = assumed(sum(share * weight for share, weight in zip(_ASSUMED, weights, strict=False)))
+    if given is None:  # What even the closest fit leaves is noise too, however it is spread.
+        noise = np.maximum(noise, held.misfit(attempts[-1, -1]))
+
+    state, project, total = _State(*parts), Projection(sensor, data), np.zeros_like(start)
+    for done in range(released, last):
+        state = run.step(state, project, done, noise)
+        if done >= last - schedule.averaged:
+            total += state.image / schedule.averaged
+    images = bounds.project(sensor.project(total, data, _LAST_SHIFT * run.weigh(done, noise)[1]))
+    # The start is a candidate too: of pure tones, it is nearly exact. It hides no divergence.
+    error, most = held.error(best), 2 * deviation[..., 0, 0] * flat_gain(sensor)
+    wins = ((held.error(start) < _CLEAR * error) & (error < most))[:, 0]
+    if held.tells and wins.any():
+        images[wins], best[wins] = (
+            bounds.project(first_estimate(data, sensor, noise))[wins],
+            start[wins],
+        )
+    return images, start, np.hstack([held.error(best), noise, held.unpredicted(best)])

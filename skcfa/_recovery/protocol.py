@@ -1,0 +1,26 @@
+"""What every way of recovering images offers."""
+
+from typing import Protocol
+
+from skcfa._dictionary.admm import Solution
+from skcfa._dictionary.coding import Coding
+from skcfa._dictionary.stack import Stack
+from skcfa._priors.value_range import ValueRange
+from skcfa._runtime.types import Array
+from skcfa.sensing._sensor import Sensor
+
+
+class Recovery(Protocol):
+    """Priors, a data term and a solver, put together."""
+
+    def __call__(self, data: Array, sensor: Sensor) -> Solution:
+        """Recover a batch. The solution has codes only if they decode to its images."""
+
+    def with_dictionary(self, stack: Stack, coding: Coding, channels: int) -> "Recovery":
+        """Return the recovery with other filters and settings, as far as it uses any."""
+
+    def with_bounds(self, bounds: ValueRange) -> "Recovery":
+        """Return the recovery with another range, if it uses one."""
+
+    def with_noise(self, level: float | None) -> "Recovery | None":
+        """Return the recovery for another level of noise, or None if that takes a new fit."""

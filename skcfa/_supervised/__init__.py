@@ -1,0 +1,1 @@
+"""What is trained for one camera or one task: patterns, a decoder and a softmax."""

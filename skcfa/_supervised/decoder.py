@@ -1,0 +1,72 @@
+"""A posterior mean that was learned for one set of patterns: dense layers, from y to the image.
+
+From a few dozen measurements, what is known of the kind of image matters more than any local
+structure. Trained with labels, the last hidden layer also names the class.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from skcfa._kernels.matrix import Matrix
+from skcfa._priors.protocols import GaussianPrior
+from skcfa._priors.steps import Weights
+from skcfa._runtime.memo import Memo
+from skcfa._runtime.types import Array, Shape
+from skcfa.sensing._sensor import Sensor
+
+HIDDEN = ("first", "second", "third")
+_LEAST_SEEN = 0.6  # The share of the patterns that a sensor must measure.
+
+
+@dataclass(frozen=True, eq=False)
+class Decoder:
+    """Each layer has a matrix, and a bias under its name with " bias"."""
+
+    patterns: Array  # (M, channels, h, w), mixed so that their measurements are white.
+    weights: Weights
+    memo: Memo = field(default_factory=lambda: Memo(8), repr=False)
+
+    @property
+    def n_classes(self) -> int:
+        """0 if it was trained without labels."""
+        return len(self.weights.get("classes bias", ()))
+
+    def __call__(self, images: Array, output: str) -> Array:
+        """Return the "pixels", or the scores of the "classes", for the images' measurements."""
+        rows = self.patterns.reshape(len(self.patterns), -1)
+        values = self.memo.get("patterns", lambda: Matrix(rows.T))(images)
+        for name in (*HIDDEN, output):
+            layer = self.memo.get(name, lambda: Matrix(self.weights[name]))  # noqa: B023
+            values = layer(values) + self.weights[f"{name} bias"]
+            values = np.maximum(values, 0) if name in HIDDEN else values
+        return values
+
+    def suits(self, sensor: Sensor) -> bool:
+        """Tell whether a sensor measures most of what the patterns do."""
+        if not sensor.shared or sensor.shape != self.patterns.shape[1:]:
+            return False
+
+        def share() -> float:
+            basis = np.linalg.qr(self.patterns.reshape(len(self.patterns), -1).T)[0].T
+            seen = sensor.back_project(sensor.forward(basis.reshape(self.patterns.shape)))
+            return float(np.sum(seen**2)) / len(basis)
+
+        return self.memo.get(sensor, share) > _LEAST_SEEN
+
+
+@dataclass(frozen=True, eq=False)
+class Decoded:
+    """A Gaussian model whose first estimate is the decoder's."""
+
+    gaussian: GaussianPrior  # It supplies any measurements that are missing.
+    decoder: Decoder
+
+    def suits(self, shape: Shape) -> bool:
+        return self.gaussian.suits(shape)
+
+    def estimate(self, measurements: Array, sensor: Sensor) -> Array:
+        images = self.gaussian.estimate(measurements, sensor)
+        if not self.decoder.suits(sensor):
+            return images
+        return self.decoder(sensor.project(images, measurements), "pixels").reshape(images.shape)

@@ -1,0 +1,68 @@
+"""Designing a camera's patterns from clean images, and a decoder for them.
+
+Principal components are the best patterns for a linear recovery, under white noise of any level.
+Where a decoder can be trained, they are only its start.
+"""
+
+import math
+
+import numpy as np
+from numpy.random import RandomState
+from scipy import linalg
+
+from skcfa._kernels.matrix import DENSE_LIMIT
+from skcfa._priors.statistics import FEWEST_IMAGES, STATISTICS_VALUES, Kind, Statistics
+from skcfa._runtime.geometry import planar_shape
+from skcfa._runtime.inputs import Samples
+from skcfa._runtime.types import Array, ImageShape
+from skcfa.sensing._block import BlockSensing
+
+_BLOCK_SIDE, _BLOCK_PIXELS = 32, 1024
+_BLOCKS = 12_000
+_KEPT, _REACH = 0.5, 3.5  # As shares of the number of patterns.
+_MANY_IMAGES = 1000  # Fewer need their covariance smoothed by shifts.
+
+
+def _leading(covariance: Array, csr: float) -> Array:
+    size = len(covariance)
+    wanted = [size - max(round(csr * size), 1), size - 1]
+    vectors = linalg.eigh(covariance, subset_by_index=wanted)[1].T[::-1]
+    return np.asarray(vectors * np.where(vectors.sum(axis=1, keepdims=True) < 0, -1, 1))
+
+
+def is_sensed_whole(samples: Samples) -> bool:
+    """Tell whether the images are small and many enough for patterns that cover them."""
+    small = not samples.ragged and math.prod(samples.shapes[0]) <= DENSE_LIMIT
+    return small and len(samples) >= min(FEWEST_IMAGES, math.prod(samples.shapes[0]) // 32)
+
+
+def principal_patterns(samples: Samples, csr: float, rng: RandomState) -> Array:
+    """Return ``(M, N)`` orthonormal patterns over planar pixels."""
+    count = STATISTICS_VALUES // math.prod(samples.shapes[0])
+    images = samples.images(np.sort(rng.permutation(len(samples))[:count]))
+    gaussian = Statistics(images, rng).fit(Kind(jitter=int(len(images) < _MANY_IMAGES)))
+    return _leading(gaussian.covariance, csr)
+
+
+def block_patterns(
+    samples: Samples, image_shape: ImageShape, csr: float, binary: bool, rng: RandomState
+) -> BlockSensing:
+    """Return patterns for large images. The first is plain, so that each block's mean is seen.
+
+    Most are principal components. The others mix many of the next ones at random: a block holds
+    only a few of those, and a sparse prior can tell which.
+    """
+    channels, h, w = planar_shape(image_shape)
+    size = min(h, _BLOCK_SIDE), min(w, _BLOCK_SIDE if h > 1 else _BLOCK_PIXELS)
+    blocks = samples.crops(max(_BLOCKS // channels, 1), size, rng).reshape(-1, *size)
+    blocks -= blocks.mean(axis=(1, 2), keepdims=True)
+    # Each block counts by its deviation and not its variance, as PSNR counts each image alike.
+    blocks /= np.sqrt(blocks.std(axis=(1, 2), keepdims=True) + 1e-3)
+    mirrored = (blocks[:, ::a, ::b].reshape(len(blocks), -1) for a in (1, -1) for b in (1, -1))
+    covariance = sum(np.float64(rows.T @ rows) for rows in mirrored)
+    count = max(round(csr * math.prod(size)), 1)
+    basis = _leading(np.asarray(covariance + np.trace(covariance) + 1), min(_REACH * csr, 1))
+    kept = math.ceil(_KEPT * count)
+    mixing = np.linalg.qr(rng.standard_normal((len(basis) - kept, count - kept)))[0]
+    patterns = np.vstack([basis[:kept], mixing.T @ basis[kept:]])
+    return BlockSensing(patterns > 0 if binary else patterns, size)

@@ -1,0 +1,104 @@
+"""Stored estimators. The files in ``stored/`` are what users hold: never write them again."""
+
+import copy
+import gc
+import inspect
+import io
+import pickle
+import subprocess
+import sys
+import weakref
+from pathlib import Path
+
+import joblib
+import numpy as np
+import pytest
+import sklearn
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
+
+import skcfa
+from skcfa._storage.state import FORMAT
+
+STORED = sorted(Path(__file__).parent.with_name("stored").glob("*.pkl"))
+each_stored = pytest.mark.parametrize("path", STORED, ids=lambda path: path.stem)
+
+
+def test_every_estimator_is_stored_in_the_present_format():
+    kinds = {type(joblib.load(p)["model"]).__name__ for p in STORED if f"format{FORMAT}" in p.name}
+    assert len(kinds) == 4
+
+
+@each_stored
+def test_stored_model_opens_and_gives_what_it_gave(path):
+    stored = pickle.loads(path.read_bytes())
+    model, X = stored["model"], stored["X"]
+    assert_allclose(model.reconstruct(X), stored["reconstruct"], atol=5e-3)
+    assert_allclose(getattr(model, stored["method"])(X), stored["output"], atol=5e-3)
+    if hasattr(model, "partial_fit"):
+        assert np.isfinite(model.partial_fit(X).transform(X)).all()
+
+
+class Public(pickle.Unpickler):
+    def find_class(self, module, name):
+        assert not module.startswith(("skcfa._", "skcfa.sensing._", "sklearn"))
+        return super().find_class(module, name)
+
+
+@each_stored
+def test_pickle_names_no_private_class(path):
+    stored = pickle.loads(path.read_bytes())
+    expected = stored["model"].reconstruct(stored["X"])
+    again = pickle.dumps(stored["model"])
+    assert b"skcfa._" not in again
+    assert_array_equal(Public(io.BytesIO(again)).load().reconstruct(stored["X"]), expected)
+
+
+def test_metadata_requests_are_stored_as_plain_data(fitted):
+    with sklearn.config_context(enable_metadata_routing=True):
+        cfa = clone(fitted).set_fit_request(sensing="patterns").set_score_request(sensing=False)
+        routing = clone(Public(io.BytesIO(pickle.dumps(cfa))).load()).get_metadata_routing()
+    assert routing.fit.requests == {"sensing": "patterns"}
+    assert routing.score.requests == {"sensing": False}
+
+
+def test_the_versions_that_wrote_a_file_are_in_it(fitted):
+    assert fitted.__getstate__()["_versions"]["numpy"] == np.__version__
+
+
+@pytest.mark.parametrize("package", [skcfa, skcfa.sensing])
+def test_the_source_of_every_public_name_can_be_read(package):
+    for name in package.__all__:
+        assert f" {name}" in inspect.getsource(getattr(package, name))
+
+
+def test_a_deep_copy_shares_no_factorisation_and_they_die_with_the_model(fitted, small):
+    expected, twin = fitted.reconstruct(small[:3]), copy.deepcopy(fitted)
+    twin.sensing_[:] = np.random.RandomState(1).standard_normal(twin.sensing_.shape)
+    assert np.mean((twin.reconstruct(small[:3]) - small[:3]) ** 2) < 0.01
+    assert_array_equal(fitted.reconstruct(small[:3]), expected)
+    sensor = weakref.ref(twin._model.camera.observe(np.ones((1, 78)), (14, 14))[1])
+    assert sensor() is not None
+    del twin
+    gc.collect()
+    assert sensor() is None
+
+
+def test_round_trips_give_identical_results_in_a_new_process(fitted, small, tmp_path):
+    (tmp_path / "pickled").write_bytes(pickle.dumps((fitted, small[:5])))
+    joblib.dump((fitted, small[:5]), tmp_path / "dumped")
+    script = """
+import joblib, numpy, pickle
+pairs = pickle.load(open("pickled", "rb")), joblib.load("dumped", mmap_mode="r")
+numpy.save("out", [model.transform(X) for model, X in pairs])
+"""
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
+    assert_array_equal(np.load(tmp_path / "out.npy"), [fitted.transform(small[:5])] * 2)
+
+
+def test_format_from_the_future_gets_a_clear_error(fitted, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("skcfa._storage.state.FORMAT", FORMAT + 1)
+        stored = pickle.dumps(fitted)
+    with pytest.raises(ValueError, match="Upgrade skcfa"):
+        pickle.loads(stored)
