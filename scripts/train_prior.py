@@ -114,7 +114,7 @@ def main():
     unseen = np.array([image[:128, :128] for image in unseen[::4]]) / 255
     if checkpoint.exists():
         with np.load(checkpoint) as stored:
-            muon = Muon({name: stored[f"momentum_{name}"] for name in weights})
+            muon = Muon(means={name: stored[f"momentum_{name}"] for name in weights})
             weights, done = {name: stored[name] for name in weights}, int(stored["done"])
 
     start = time.perf_counter()
@@ -129,7 +129,7 @@ def main():
             pace = min(step / WARM_UP, 1, (options.steps + 1 - step) / options.cooling)
             weights = muon.step(weights, gradient, options.rate * pace, DECAY)
             if step % 500 == 0 or step == options.steps:
-                momentum = {f"momentum_{name}": values for name, values in muon.momentum.items()}
+                momentum = {f"momentum_{name}": values for name, values in muon.means.items()}
                 np.savez(options.out / "partial.npz", done=step, **weights, **momentum)
                 (options.out / "partial.npz").replace(checkpoint)
                 halves = {name: np.float16(values) for name, values in weights.items()}

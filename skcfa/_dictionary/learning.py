@@ -1,8 +1,10 @@
-"""Recipe filters from minibatches of images."""
+"""Learning filters from minibatches of images."""
 
 import math
+from collections import deque
 from dataclasses import dataclass, field, replace
 from numbers import Integral
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import RandomState
@@ -11,6 +13,7 @@ from skcfa._dictionary.coding import Coding, require_room
 from skcfa._dictionary.stack import filter_dot, normalize
 from skcfa._kernels.convolution import WHOLE_MAP, Convolution
 from skcfa._kernels.volume import fold, per_filter, unroll
+from skcfa._runtime.blas import one_blas_thread
 from skcfa._runtime.crops import crop_size, minibatch_size
 from skcfa._runtime.geometry import blur, planar_shape, row_dot
 from skcfa._runtime.inputs import Samples
@@ -20,6 +23,9 @@ from skcfa._runtime.workers import Workers
 _CODING_STEPS = 20
 _CG_STEPS = 4
 _MOMENTUM = 0.6
+_SHADING_BLUR = 0.3  # Over the filters' size.
+_SHADING, _LEAST_KEPT = 2.0, 0.2  # Its most power, over the detail's; the least share that stays.
+_CHECK_EVERY, _SPAN = 5, 10  # Updates between two checks of progress, and those that one judges.
 
 
 def non_negative(filters: Array) -> Array:
@@ -44,6 +50,16 @@ def choose_alpha(images: Array) -> float:
     steps = [np.diff(images, axis=axis) for axis in (2, 3) if images.shape[axis] > 1]
     size = np.sqrt(np.mean([np.mean(step**2) for step in steps])) if steps else 0.0
     return float(f"{np.clip(size / 2, 1e-3, 0.2):.2g}")
+
+
+def without_shading(images: Array, size: int) -> Array:
+    """Weaken what is too smooth for filters of a size to tell apart, if it outweighs the rest.
+
+    Filters that are learned on photographs as they are spend themselves on shading.
+    """
+    shading = blur(images.mean(axis=1, keepdims=True), _SHADING_BLUR * size)
+    ratio = np.mean((images - shading) ** 2) / (np.mean(shading**2) + 1e-30)
+    return np.asarray(images - (1 - np.clip(np.sqrt(_SHADING * ratio), _LEAST_KEPT, 1)) * shading)
 
 
 def _newton_step(
@@ -117,9 +133,36 @@ def _recentre(filters: Array, velocity: Array) -> None:
                     velocity[index] = 0
 
 
+class _Coded(NamedTuple):
+    convolution: Convolution
+    codes: Array
+    residual: Array
+    use: Array  # The ℓ1 norm of each filter's codes.
+    objective: float  # Per image.
+
+
+def _code(filters: Array, images: Array, coding: Coding, workers: Workers) -> _Coded:
+    """Code a minibatch, briefly."""
+    copies, alpha = unroll(filters, images.shape[1]), coding.penalty.alpha
+    codes, synthesis, *_ = replace(coding, max_iter=_CODING_STEPS, tol=0.0).over(
+        workers, copies, images
+    )
+    convolution = Convolution(copies, images.shape[1:])
+    activity = convolution.activity(codes, WHOLE_MAP)
+    # Codes that were cut short are too large or small as a whole, and would mislead the step.
+    cost = alpha * row_dot(activity, np.ones_like(activity))
+    factors = (row_dot(images, synthesis) - cost) / (row_dot(synthesis, synthesis) + 1e-20)
+    factors = np.clip(factors, 0.5, 2)[..., None, None] ** (coding.penalty.sparsity is None)
+    codes *= factors[..., None]
+    residual = images - factors * synthesis
+    use = convolution.unpack(activity * factors[..., None]).sum(axis=(0, 3, 4))
+    objective = float(np.sum(residual**2) / 2 + alpha * use.sum()) / len(images)
+    return _Coded(convolution, codes, residual, per_filter(use, filters.shape), objective)
+
+
 @dataclass
 class FilterLearning:
-    """Filters in the trainer of being learned."""
+    """Filters in the course of being learned."""
 
     filters: Array
     velocity: Array | None = None
@@ -127,27 +170,19 @@ class FilterLearning:
     #: Whether the last minibatch held something, and yet all its codes were zero.
     all_codes_zero: bool = False
 
-    def update(self, images: Array, coding: Coding, trainer: "FilterTrainer") -> float:
-        """Code a minibatch, move the filters, and return the most that one of them moved."""
-        filters, count = self.filters, len(self.history)
-        brief = replace(coding, max_iter=_CODING_STEPS, tol=0.0)
-        copies = unroll(filters, images.shape[1])
-        codes, synthesis, *_ = brief.over(trainer.workers, copies, images)
-        convolution = Convolution(copies, images.shape[1:])
-        activity = convolution.activity(codes, WHOLE_MAP)
-        # Codes that were cut short are too large or small as a whole, and would mislead the step.
-        cost = coding.penalty.alpha * row_dot(activity, np.ones_like(activity))
-        factors = (row_dot(images, synthesis) - cost) / (row_dot(synthesis, synthesis) + 1e-20)
-        factors = np.clip(factors, 0.5, 2)[..., None, None] ** (coding.penalty.sparsity is None)
-        codes *= factors[..., None]
-        residual = images - factors * synthesis
-        use = convolution.unpack(activity * factors[..., None]).sum(axis=(0, 3, 4))
-        use = per_filter(use, filters.shape)
-        self.history.append(
-            float(np.sum(residual**2) / 2 + coding.penalty.alpha * use.sum()) / len(images)
-        )
-        self.all_codes_zero = bool(images.any() and not use.any())
+    def average(self, earlier: list[Array]) -> None:
+        """Even out the minibatches' noise. A filter that was since slid or redrawn is left out."""
+        alike = (old * (filter_dot(old, self.filters) > 0.9) for old in earlier)
+        self.filters = normalize(sum(alike, self.filters))
 
+    def update(self, images: Array, coding: Coding, trainer: "FilterTrainer") -> None:
+        """Code a minibatch, and move the filters."""
+        filters, count = self.filters, len(self.history)
+        convolution, codes, residual, use, objective = _code(
+            filters, images, coding, trainer.workers
+        )
+        self.history.append(objective)
+        self.all_codes_zero = bool(images.any() and not use.any())
         velocity = _newton_step(filters, convolution, codes, residual, trainer.positive_filters)
         if self.velocity is not None:
             velocity += _MOMENTUM * self.velocity
@@ -161,7 +196,6 @@ class FilterLearning:
                 if patch.any():
                     moved[bank, k], velocity[bank, k] = patch, 0
         self.filters, self.velocity = normalize(trainer.allowed(moved)), velocity
-        return float(np.sqrt(filter_dot(self.filters - filters, self.filters - filters)).max())
 
 
 @dataclass(frozen=True)
@@ -173,6 +207,11 @@ class FilterTrainer:
     workers: Workers
     rng: RandomState
     positive_filters: bool = False
+    on_detail: bool = False  # Whether images first lose most of any strong shading.
+
+    def target(self, images: Array, filters: Array) -> Array:
+        """Return what filters of this size are to learn of some images."""
+        return without_shading(images, max(filters.shape[-2:])) if self.on_detail else images
 
     def allowed(self, filters: Array) -> Array:
         """Return the nearest filters that are allowed, but for their norm."""
@@ -186,7 +225,11 @@ class FilterTrainer:
         *,
         once: bool = False,
     ) -> None:
-        """Update until the filters move less than ``tol``, or about ``once`` through the data."""
+        """Make at most so many ``updates``, or go about ``once`` through the data.
+
+        It stops when the last ten have each lowered the objective by less than a share ``tol``.
+        Minibatches differ by far more than that, so old and new filters code the same one.
+        """
         filters, coding = learning.filters, self.coding
         shape = planar_shape(samples.typical_shape)
         size = crop_size(shape, filters.shape[-2:])
@@ -204,10 +247,19 @@ class FilterTrainer:
             # A crop gets its share of a whole image's non-zeros.
             share = max(round(int(sparsity) * math.prod(size) / pixels), 1)
             coding = coding.with_penalty(sparsity=share)
-        with self.workers.bar("Recipe filters", updates, "update") as advance:
-            for _ in range(updates):
-                images = samples.crops(count, size, self.rng)
-                movement = learning.update(images, coding, self)
+        earlier: deque[Array] = deque(maxlen=_SPAN + 1)
+        with one_blas_thread(), self.workers.bar("Learning filters", updates, "update") as advance:
+            for done in range(updates):
+                if check := done % _CHECK_EVERY == 0:  # η follows the filters, which move little.
+                    coding = replace(
+                        coding, eta=self.coding.eta_for(unroll(learning.filters, shape[0]))
+                    )
+                images = self.target(samples.crops(count, size, self.rng), filters)
+                earlier.append(learning.filters)
+                learning.update(images, coding, self)
                 advance(1)
-                if movement < coding.tol and images.any():
-                    break
+                if check and coding.tol and done > _SPAN:
+                    before = _code(earlier[0], images, coding, self.workers).objective
+                    if before - learning.history[-1] < _SPAN * coding.tol * before:
+                        learning.average(list(earlier)[-_CHECK_EVERY:])
+                        break

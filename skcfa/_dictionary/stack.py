@@ -96,6 +96,14 @@ class Stack:
         )
         return [to_components(self.filters[0], image_shape, axes), *upper]
 
+    def with_upper_components(self, components: list[Array]) -> "Stack":
+        """Return the stack with other upper layers, given as ``components`` gives them."""
+        upper = []
+        for new, old in zip(components, self.filters[1:], strict=True):
+            places = to_components(np.arange(old.size).reshape(old.shape), (1, 1)).ravel()
+            upper.append(new.ravel()[np.argsort(places)].reshape(old.shape))
+        return replace(self, filters=[self.filters[0], *upper])
+
     def projected(self, image_shape: ImageShape, axes: int) -> list[Array]:
         """Return ``project()`` as the user sees it, with norm 1."""
         layers = (normalize(layer).astype(self.filters[0].dtype) for layer in self.project())

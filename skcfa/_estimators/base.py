@@ -7,7 +7,6 @@ from dataclasses import replace
 from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
-from joblib import Memory
 from numpy.typing import ArrayLike
 from sklearn.base import TransformerMixin
 from sklearn.utils import Tags
@@ -57,8 +56,8 @@ class ConvolutionalTransformer(TransformerMixin, StoredEstimator, Generic[_Model
     feature_names_in_ = fitted(lambda model: _present(model.layout.feature_names))
     scale_ = fitted(lambda model: model.units.scale)
     alpha_ = fitted(lambda model: model.coding.penalty.alpha)
-    objective_history_ = fitted(lambda model: model.progress.history)
-    n_iter_ = fitted(lambda model: len(model.progress.history))
+    objective_history_ = fitted(lambda model: model.history)
+    n_iter_ = fitted(lambda model: len(model.history))
 
     @property
     def components_(self) -> Any:
@@ -107,13 +106,18 @@ class ConvolutionalTransformer(TransformerMixin, StoredEstimator, Generic[_Model
             tol=float(self.tol),
             batch_size=self.batch_size,
             workers=Workers(self.n_jobs, int(self.verbose)),
-            pursuit=getattr(self, "prior", None) != "l1",
-            memory=None if self.memory is None else self._memory(),
+            papers=getattr(self, "prior", None) == "l1",
+            windows=None if self.windows == "auto" else int(self.windows),
         )
 
-    def _memory(self) -> Memory:
-        path = isinstance(self.memory, os.PathLike)
-        return check_memory(os.fspath(self.memory) if path else self.memory)
+    def _fit_options(self) -> Options:
+        """Return the parameters for learning, which alone may touch the folder of ``memory``."""
+        options, path = self._options(), isinstance(self.memory, os.PathLike)
+        if self.memory is None:
+            return options
+        return replace(
+            options, memory=check_memory(os.fspath(self.memory) if path else self.memory)
+        )
 
     def _apply(self, model: _Model, changed: set[str]) -> tuple[_Model, set[str]]:
         """Return the Model with the changes that can take effect, and the names of the others."""

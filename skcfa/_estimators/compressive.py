@@ -45,6 +45,7 @@ from skcfa._model.measured_sample import peak_of
 from skcfa._model.model import Output
 from skcfa._model.options import RecoveryOptions
 from skcfa._model.with_labels import learn_with_labels
+from skcfa._recovery.plug_and_play import DenoiserRecovery
 from skcfa._runtime.crops import draw_seed
 from skcfa._runtime.geometry import check_image_shape
 from skcfa._runtime.inputs import check_value_range
@@ -138,6 +139,7 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         positive: bool = False,
         positive_filters: bool = False,
         features: str = "pooled",
+        windows: int | str = "auto",
         max_iter: int = 100,
         tol: float = 1e-3,
         batch_size: int | None = None,
@@ -150,7 +152,18 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
 
     @property
     def sensing_(self) -> Sensing | None:
-        return self._apply(self._model, self._changed() & {"sensing"})[0].camera.sensing
+        camera = self._apply(self._model, self._changed() & {"sensing"})[0].camera
+        return camera.sensing_for(camera.image_shape) if camera.name else camera.sensing
+
+    @property
+    def prior_(self) -> str:
+        recovery = self._model.recovery
+        # The engines of the first releases had no denoiser to name.
+        return (
+            recovery.prior.name
+            if isinstance(recovery, DenoiserRecovery)
+            else str(self._fitted_with["prior"])
+        )
 
     def __sklearn_clone__(self) -> "CompressiveCFATransformer":
         twin: CompressiveCFATransformer = super().__sklearn_clone__()
@@ -257,8 +270,8 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
             )
         wanted = self._recovery_options(None if self.dictionary is None else model.stack.filters[0])
         kind = InSitu if model.in_situ else FromImages
-        learning = kind(dataset, self._options(), wanted, model.resumed_rng())
-        self._keep(learning.update(model), anew=False)
+        recipe = kind(dataset, self._fit_options(), wanted, model.resumed_rng())
+        self._keep(recipe.update(model), anew=False)
         return self
 
     def _axes(self, filter_size: object) -> int:
@@ -274,19 +287,36 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
             (self.input if self.learn_from == "auto" else self.learn_from) == "measurements"
         )
 
+    @property
+    def _prior(self) -> str:
+        return str("learned" if self.solver == "unrolled" else self.prior)
+
+    @property
+    def _fine_tuning_steps(self) -> int:
+        return int(self.unrolled_steps) * (self._prior == "learned")
+
+    @property
+    def _complete(self) -> bool:
+        """Whether a simulated camera would give every image back exactly."""
+        drawn = isinstance(self.sensing, str) and not self._design
+        exact = self.noise == "auto" if isinstance(self.noise, str) else not np.any(self.noise)
+        clean = self.input == "images" and not self._in_situ
+        return bool(self.csr == 1 and drawn and exact and clean and self._prior == "adaptive")
+
     def _recovery_options(self, dictionary: Array | None) -> RecoveryOptions:
         auto_range = isinstance(self.value_range, str)
         bounded = self.prior != "l1"
         return RecoveryOptions(
             in_situ=self._in_situ,
-            prior="learned" if self.solver == "unrolled" else self.prior,
-            steps=int(self.unrolled_steps),
+            prior=self._prior,
+            steps=self._fine_tuning_steps,
             noise=None if isinstance(self.noise, str) else typical_level(self.noise),
             photons=isinstance(self.noise, str) and self.noise == "poisson",
             value_range=check_value_range(self.value_range) if bounded and not auto_range else None,
             infer_range=bounded and auto_range,
             dictionary=dictionary,
             design=self._design,
+            complete=self._complete,
         )
 
     def _weighed(self, camera: Camera) -> Camera:
@@ -307,6 +337,8 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         (model, stale), wanted = super()._apply(model, changed), self._recovery_options(None)
         if model.factors and self.features != "codes" and not self.sparsity:
             stale |= changed & {"max_iter"}  # It would buy more training.
+        if model.complete and changed & {"sensing", "noise"}:
+            model = replace(model, complete=False)
         if "sensing" in changed and not self._design:
             model = replace(model, camera=model.camera.with_sensing(self.sensing))
             stale.remove("sensing")
@@ -322,7 +354,7 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         shape = camera.image_shape
         rate = (
             self.csr
-            if self._design
+            if self._design or camera.name
             else camera.forms(shape, dataset.per_image_sensing)[0].size / math.prod(shape)
         )
         if camera.name is None and self.csr != _DEFAULT_CSR and abs(self.csr - rate) > 0.1 * rate:
@@ -346,8 +378,8 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
             and self.prior != "learned"
         ):
             warn_of_unused("unrolled_steps", self.unrolled_steps, 'without prior="learned"')
-        if self.prior != "l1" and self._architecture().greedy:
-            warn_of_unused("unpooling", "greedy", 'without prior="l1"')
+        if self._complete and not (dataset.per_image_sensing or isinstance(self.eta, str)):
+            warn_of_unused("eta", self.eta, "as at csr=1 images need no recovery")
         if filters is not None:
             count, size = self._architecture().n_filters[0], self._architecture().filter_sizes[0]
             if count not in (16, filters.shape[1]):
@@ -387,7 +419,7 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         once: bool,
         labels: Labels | None = None,
     ) -> CompressiveModel:
-        options, rng = self._options(), check_random_state(self.random_state)
+        options, rng = self._fit_options(), check_random_state(self.random_state)
         shape = dataset.image_shapes[0] if self._in_situ else dataset.samples.typical_shape
         camera = Camera(
             None if dataset.per_image_sensing else given,
@@ -396,10 +428,11 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
             float(self.csr),
             draw_seed(rng),
         )
+        complete = self._complete and not dataset.per_image_sensing
         if given is None and not (dataset.per_image_sensing or self._design):
-            drawn = draw_sensing(self.sensing, camera.csr, shape, camera.seed)
+            drawn = None if complete else draw_sensing(self.sensing, camera.csr, shape, camera.seed)
             camera = replace(camera, sensing=drawn, name=self.sensing)
-        if not self._design:
+        if not (self._design or complete):
             camera.count(shape, dataset.per_image_sensing)
         camera = self._weighed(camera)
         layout = layout_of(X, dataset, shape, options.architecture.axes)
@@ -412,10 +445,12 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
             warn_of_unused("memory", self.memory, "as in situ all learning depends on the sensing")
             options = replace(options, memory=None)
         # A classifier of the learner's features then suits these, unless layers or labels add any.
-        features = None if labels or options.architecture.deep else features
-        wanted = replace(self._recovery_options(filters), features=features)
-        learning = kind(dataset, options, wanted, rng, labels)
-        return learning.fit(layout, camera, once)
+        own = labels or options.windows or options.network_codes or max(options.architecture.used)
+        wanted = replace(
+            self._recovery_options(filters), features=None if own else features, complete=complete
+        )
+        recipe = kind(dataset, options, wanted, rng, labels)
+        return recipe.fit(layout, camera, once)
 
     def _read(
         self,
@@ -432,7 +467,7 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
             return read_new_measurements(model, X, shape, sensing, owner)
         dataset = read_new_images(model, X, shape, owner, MEASUREMENTS_HINT)
         per_image = read_per_image(sensing, len(dataset.samples))
-        for one in set(dataset.image_shapes):
+        for one in set(dataset.image_shapes) if per_image or not model.complete else ():
             model.camera.count(one, per_image)
         return replace(dataset, per_image_sensing=per_image)
 
@@ -462,7 +497,7 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         measurements : ndarray of shape (n, M)
             A list if the sizes differ. They are float32 only if the images are.
         """
-        model = self._current()
+        model = replace(self._current(), complete=False)
         return batches.measure(model.camera, self._read(model, images, None, sensing, False))
 
     def transform(self, X: ArrayLike, sensing: Sensing | None = None) -> Array:

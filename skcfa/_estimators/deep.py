@@ -1,6 +1,7 @@
 """Compressive convolutional factor analysis with several layers."""
 
-from typing import ClassVar
+from dataclasses import replace
+from typing import Any, ClassVar
 
 import numpy as np
 from joblib import Memory
@@ -12,11 +13,13 @@ from skcfa._estimators.base import fitted
 from skcfa._estimators.compressive import CompressiveCFATransformer
 from skcfa._estimators.docs import fill_docstring
 from skcfa._estimators.parameters import COUNT, SEQUENCE, Constraints, Seed
-from skcfa._model.options import Architecture
-from skcfa._runtime.geometry import positive_ints
+from skcfa._model.options import Architecture, Options
+from skcfa._runtime.geometry import positive_ints, to_banks
+from skcfa._runtime.inputs import read_filters
 from skcfa.sensing._dispatch import Sensing
 
 _Sizes = int | tuple[int | tuple[int, ...], ...]
+_STEPS_PER_ITERATION = 2  # Of fine-tuning the network.
 
 
 @fill_docstring
@@ -78,9 +81,6 @@ class DeepCFATransformer(CompressiveCFATransformer):
         "layer": [StrOptions({"all"}), COUNT],
     }
 
-    components_ = fitted(
-        lambda model: model.stack.components(model.layout.image_shape, model.layout.axes)
-    )
     projected_components_ = fitted(
         lambda model: model.stack.projected(model.layout.image_shape, model.layout.axes)
     )
@@ -112,6 +112,7 @@ class DeepCFATransformer(CompressiveCFATransformer):
         positive: bool = False,
         positive_filters: bool = False,
         features: str = "pooled",
+        windows: int | str = "auto",
         max_iter: int = 100,
         tol: float = 1e-3,
         batch_size: int | None = None,
@@ -121,6 +122,32 @@ class DeepCFATransformer(CompressiveCFATransformer):
         verbose: int = 0,
     ) -> None:
         self._store_parameters(locals())
+
+    @property
+    def components_(self) -> Any:
+        layout = self._model.layout
+        return self._model.stack.components(layout.image_shape, layout.axes)
+
+    @components_.setter
+    def components_(self, layers: Any) -> None:
+        model, layout = self._model, self._model.layout
+        given = [read_filters(layer, "components_").astype(layout.dtype) for layer in layers]
+        if [layer.shape for layer in given] != (shapes := [f.shape for f in self.components_]):
+            raise ValueError(
+                f"components_ must be a list of each layer's filters, of shapes {shapes}."
+            )
+        stack = model.stack.with_upper_components(given[1:])
+        first = to_banks(given[0], len(stack.filters[0]) > 1, layout.axes)
+        self._model = replace(model, stack=stack).with_first_layer(first)
+
+    @property
+    def _fine_tuning_steps(self) -> int:
+        brief = self._prior == "adaptive" and self.layer != 1
+        return _STEPS_PER_ITERATION * int(self.max_iter) if brief else super()._fine_tuning_steps
+
+    def _options(self) -> Options:
+        options = super()._options()
+        return replace(options, network_codes=self.layer == "all" and not options.papers)
 
     def _per_layer(self, name: str, count: int, most: int) -> tuple[tuple[int, ...], ...]:
         value = getattr(self, name)

@@ -69,7 +69,7 @@ unrolled_steps : int, default=1000
     The length of learning, in updates of ℓ1 filters or in runs of up to 16 steps of the factor
     model; and the most iterations of ℓ1 coding for an image.
 tol : float, default=1e-3
-    Recipe of ℓ1 filters stops when none moves by more than this, and an image is coded when
+    Learning of ℓ1 filters stops when none moves by more than this, and an image is coded when
     ten iterations change its objective by less than this share. With 0, all ``max_iter`` run.
 batch_size : int, optional
     The images in an update of the filters, and the most that are solved together. By default

@@ -12,9 +12,7 @@ from skcfa._estimators.parameters import Seed
 from skcfa._estimators.reading import layout_of, read_new_images, read_training_images
 from skcfa._model.batches import Dataset
 from skcfa._model.dictionary_recipe import learn_dictionary, update_dictionary
-from skcfa._model.features_recipe import learn_features
 from skcfa._model.model import Model, Output
-from skcfa._runtime.crops import draw_seed
 from skcfa._runtime.geometry import check_image_shape, planar_shape
 from skcfa._runtime.scaling import choose_units
 from skcfa._runtime.types import Array
@@ -70,6 +68,7 @@ class ConvDictionaryLearner(ConvolutionalTransformer[Model]):
         positive: bool = False,
         positive_filters: bool = False,
         features: str = "pooled",
+        windows: int | str = "auto",
         max_iter: int = 100,
         tol: float = 1e-3,
         batch_size: int | None = None,
@@ -116,21 +115,20 @@ class ConvDictionaryLearner(ConvolutionalTransformer[Model]):
         if self.__sklearn_is_fitted__():
             model = self._current()
             samples = self._read(model, X).samples
-            self._keep(update_dictionary(model, samples, self._options()), anew=False)
+            self._keep(update_dictionary(model, samples, self._fit_options()), anew=False)
         else:
             self._keep(self._learn(X, once=True), anew=True)
         return self
 
     def _learn(self, X: ArrayLike, once: bool) -> Model:
-        options, rng = self._options(), check_random_state(self.random_state)
+        options, rng = self._fit_options(), check_random_state(self.random_state)
         axes = options.architecture.axes
         dataset = read_training_images(
             X, check_image_shape(self.image_shape), axes, type(self).__name__
         )
         layout = layout_of(X, dataset, dataset.samples.typical_shape, axes)
         samples = choose_units(dataset.samples, lambda _: True)
-        model = learn_dictionary(samples, layout, options, draw_seed(rng), rng, once=once)
-        return learn_features(model, samples, options, stream=once)
+        return learn_dictionary(samples, layout, options, rng, once)
 
     def _read(self, model: Model, X: ArrayLike, image_shape: object = None) -> Dataset:
         self._check_names(X)

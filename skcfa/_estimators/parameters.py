@@ -27,6 +27,7 @@ COMMON: Constraints = {
     "positive": ["boolean"],
     "positive_filters": ["boolean"],
     "features": [StrOptions({"pooled", "codes"})],
+    "windows": [StrOptions({"auto"}), COUNT],
     "max_iter": [COUNT],
     "tol": [NON_NEGATIVE],
     "batch_size": [None, COUNT],

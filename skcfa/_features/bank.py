@@ -1,59 +1,68 @@
-"""One bank of the features' filters, at one scale, and what it finds in some images.
+"""The dictionary's filters at one scale, and what they find in some images.
 
-Each patch is taken over its deviation plus a floor. The filters respond to it and compete, which
-is as selective as sparse codes are, and far steadier under small errors. What is left is split by
-sign, pooled over windows and over the whole, and square-rooted.
+Each patch is taken over its deviation plus a floor, and whitened. The filters respond to it and
+compete, which is as selective as sparse codes are, and far steadier under small errors. What is
+left is split by sign, pooled over windows and over the whole, and square-rooted.
 
 Inputs are ``(n, frames, h, w, channels)``.
 """
 
 import math
-from dataclasses import dataclass
-from functools import cached_property, lru_cache
-from typing import Literal, TypeAlias
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
+from skcfa._features.pooling import Pool, Tile, count_windows, root, tiles, window_names
+from skcfa._features.whitening import Whitening
 from skcfa._kernels.competition import compete
-from skcfa._kernels.patches import Sides, patches_of
+from skcfa._kernels.patches import Patches, Sides, patches_of
+from skcfa._kernels.products import mix, outer
 from skcfa._kernels.simd import LANES, aligned_zeros
-from skcfa._priors.steps import outer
 from skcfa._runtime.types import Array
 
 #: A patch less its mean, the same of a signal's differences, or a patch with its level.
 Source: TypeAlias = Literal["shape", "slope", "level"]
 #: What is pooled over the whole, in the order of ``compete``.
 WHOLE = ("mean", "peak", "weighted_mean", "weighted_peak", "raw_peak")
+_PEAKS = np.array([[name.endswith("peak")] for name in WHOLE])
 
-_WIDTH = 0.55  # Of the Gaussian windows, in their spacings.
-_LEAST = 1e-4  # Keeps the root's slope finite.
 _COMPETITION, _UPPER_COMPETITION = 1.45, 0.7  # Over the root mean square of the responses.
 _LEVEL = 0.5  # A constant beside each patch, against which its level and size can be told.
 _MOST_POSITIONS = 256  # That a dilated bank needs along a signal.
+_LONGEST_TILE = 512  # Where the windows are as many as the next layer's positions.
 
 
-@lru_cache(256)
-def _windows(count: int, length: int) -> Array:
-    """Return ``(count, length)`` averaging weights, spread evenly."""
-    distances = (np.arange(length) + 0.5) * count / length - np.arange(count)[:, None] - 0.5
-    weights = (
-        np.exp(-0.5 * np.minimum((distances / _WIDTH) ** 2, 40)) if count > 1 else 1 + 0 * distances
-    )
-    return np.asarray(weights / weights.sum(axis=1, keepdims=True), np.float32)
+def as_columns(filters: Array) -> Array:
+    """Turn one layer of a ``Stack`` into ``(values of a patch, n_filters)``."""
+    return np.moveaxis(filters, (0, 2), (-2, -1)).reshape(filters.shape[1], -1).T
 
 
-def _resample(maps: Array, matrices: list[Array]) -> Array:
-    """Apply a matrix along each side."""
-    for axis, matrix in enumerate(matrices, 1):
-        if matrix.size > 1:
-            lines = maps.reshape(*maps.shape[: axis + 1], -1)
-            maps = (matrix @ lines).reshape(*maps.shape[:axis], -1, *maps.shape[axis + 1 :])
-    return maps
+def unit_columns(columns: Array, centre: bool) -> Array:
+    """Return filters at norm 1, and with ``centre`` less their means."""
+    columns = columns - centre * columns.mean(axis=0)
+    return np.asarray(columns / (np.linalg.norm(columns, axis=0) + 1e-6))
+
+
+def fill_lanes(columns: Array) -> Array:
+    """Add columns of zeros, up to a multiple of the kernels' lanes."""
+    return np.pad(columns, [(0, 0), (0, -columns.shape[1] % LANES)])
+
+
+def lay_out(inputs: Array, source: Source, size: Sides, dilation: int) -> tuple[Patches, Array]:
+    """Return the grid of a source's patches, and what to cut them from."""
+    if source == "slope":
+        inputs = np.diff(inputs, axis=3, prepend=inputs[:, :, :, :1])
+    stride = max(min(dilation // 2, inputs.shape[3] // _MOST_POSITIONS), 1)
+    layout = patches_of(inputs.shape[1:], size, (1, 1, stride), dilation)
+    return layout, layout.pad(inputs, extend=True)
 
 
 @dataclass(frozen=True, eq=False)
 class Bank:
-    """``filters`` is ``(values of a patch, n_filters)``, with any whitening folded in."""
+    """``filters`` is ``(values of a patch, n_filters)``, with the whitening folded in."""
 
     layer: int
     scale: int  # Signals are read at this dilation, and pictures are shrunk by it.
@@ -63,78 +72,116 @@ class Bank:
     filters: Array
     floor: float = 1.0
     dilated: bool = False
+    whitening: Whitening | None = None  # Without it, the filters do not follow the dictionary.
 
     @property
     def windows(self) -> int:
         """The number of windows beside the whole."""
-        return count if (count := math.prod(self.grid)) > 1 else 0
+        return count_windows(self.grid)
 
     @cached_property
     def padded(self) -> Array:
-        """The filters, and zeros to fill the kernels' lanes."""
-        return np.pad(self.filters, [(0, 0), (0, -self.filters.shape[1] % LANES)])
+        """The filters, as the kernels take them."""
+        return fill_lanes(self.filters)
 
-    def patches(self, inputs: Array) -> tuple[Array, Array, Sides]:
-        """Return ``(n, positions, values)``, each one's deviation, and the positions' grid."""
-        if self.source == "slope":
-            inputs = np.diff(inputs, axis=3, prepend=inputs[:, :, :, :1])
-        dilation = self.scale if self.dilated else 1
-        stride = max(min(dilation // 2, inputs.shape[3] // _MOST_POSITIONS), 1)
-        layout = patches_of(inputs.shape[1:], self.size, (1, 1, stride), dilation)
-        patches = layout.gather(inputs, extend=True)
+    def with_filters(self, layers: list[Array]) -> "Bank":
+        """Return the bank of some layers of a ``Stack``."""
+        if self.whitening is None:
+            return self
+        # The maps below an upper layer are those of all the channels together.
+        filters = layers[self.layer].sum(axis=0, keepdims=True) if self.layer else layers[0]
+        columns = unit_columns(as_columns(filters), self.source != "level")
+        columns = np.pad(columns, [(0, int(self.source == "level")), (0, 0)])
+        return replace(self, filters=self.whitening(columns))
+
+    def lay_out(self, inputs: Array) -> tuple[Patches, Array]:
+        """Return the grid of its patches, and what to cut them from."""
+        return lay_out(inputs, self.source, self.size, self.scale if self.dilated else 1)
+
+    def prepare(self, patches: Array) -> tuple[Array, Array]:
+        """Return ``(n, positions, values)`` patches as filters see them, and their deviations."""
         count = patches.shape[2]
         if self.source == "level":
             patches = np.dstack([patches, np.full_like(patches[..., 0], _LEVEL * count**0.5)])
         else:
             patches -= patches @ np.full((count, 1), 1 / count, patches.dtype)
-        return patches, np.sqrt(np.einsum("npv,npv->np", patches, patches) / count), layout.grid
+        return patches, np.sqrt(np.einsum("npv,npv->np", patches, patches) / count)
 
     def names(self) -> list[str]:
         """Name the columns of ``Response``."""
-        axes = [(letter, i) for i, letter in enumerate("frt" if self.dilated else "frc")]
-        places = [
-            "_".join(f"{letter}{place[i]}" for letter, i in axes if self.grid[i] > 1)
-            for place in np.ndindex(self.grid)
-        ]
         stem = f"layer{self.layer + 1}_" * (self.layer > 0) + f"scale{self.scale}_"
         stem += f"{self.source}_" * self.dilated
         return [
             f"{stem}filter{k}_{sign}_{window}"
-            for window in (*places[: self.windows], *WHOLE)
+            for window in (*window_names(self.grid, "frt" if self.dilated else "frc"), *WHOLE)
             for sign in ("pos", "neg")
             for k in range(self.filters.shape[1])
         ]
 
 
-class Response:
-    """What a bank finds in some inputs."""
+class _Found(NamedTuple):
+    """What a bank finds in one tile."""
 
-    def __init__(self, bank: Bank, inputs: Array) -> None:
-        self._bank, self._count = bank, bank.filters.shape[1]
-        self._patches, deviations, self._sides = bank.patches(inputs)
-        # BLAS gets an image at a time, so batches cannot matter.
-        self._responses = self._patches @ bank.padded
-        n, positions, width = self._responses.shape
+    tile: Tile
+    patches: Array
+    scales: Array
+    responses: Array
+    maps: Array
+    whole: Array
+
+
+class Response:
+    """What a bank finds in some inputs.
+
+    At most a share, ``sparsity``, of the responses is pooled. ``block`` is the size of the cells
+    of ``upper_inputs``, if those are wanted.
+    """
+
+    def __init__(
+        self, bank: Bank, inputs: Array, sparsity: float = 1.0, block: Sides | None = None
+    ) -> None:
+        self._bank, self._count, self._sparsity = bank, bank.filters.shape[1], sparsity
+        self._layout, self._padded = bank.lay_out(inputs)
+        n, sides, width = len(inputs), self._layout.grid, 2 * bank.padded.shape[1]
         # The 4 keeps a filter that has few competitors from silencing itself.
         self._share = (_UPPER_COMPETITION if bank.layer else _COMPETITION) ** 2 / (self._count + 4)
-        self._scales = 1 / (deviations + bank.floor)
-        self._maps = aligned_zeros((n, *self._sides, 2 * width), inputs.dtype, clear=False)
-        whole = np.zeros((n, len(WHOLE), 2 * width), inputs.dtype)
-        compete(self._responses, self._scales, deviations, self._share, self._maps, whole)
-        whole[:, [0, 2]] /= positions
-        pooled = [self._pool(bank.grid).reshape(n, -1, 2 * width)] if bank.windows else []
-        means = np.concatenate([*pooled, whole], axis=1).reshape(n, -1, 2, width)
+        self._longest = _LONGEST_TILE if block else np.inf
+        self._pool = Pool(n, bank.grid, sides, width, inputs.dtype)
+        pools = [self._pool] if bank.windows else []
+        if block:
+            cells = tuple(-(-side // b) for side, b in zip(sides, block, strict=True))
+            pools.append(Pool(n, cells, sides, width, inputs.dtype))
+        whole = np.zeros((n, len(WHOLE), width), inputs.dtype)
+        for found in self._visit():
+            whole[:, 0:3:2] += found.whole[:, 0:3:2] / math.prod(sides)
+            np.maximum(whole, found.whole, out=whole, where=_PEAKS)
+            for pool in pools:
+                pool.add(found.maps, found.tile)
+            self._last = found
+        windows = self._pool.means.reshape(n, -1, width)[:, : bank.windows]
         #: ``(n, windows and then WHOLE, sign, filter)``.
-        self.columns = np.sqrt(means[..., : self._count] + _LEAST)
+        self.columns = root(self._signs(np.concatenate([windows, whole], axis=1)))
+        #: What the next layer sees: each filter's magnitude, pooled over blocks.
+        self.upper_inputs = root(self._signs(pools[-1].means).sum(axis=4)) if block else None
 
-    def _pool(self, grid: Sides) -> Array:
-        return _resample(self._maps, list(map(_windows, grid, self._sides)))
+    def _signs(self, maps: Array) -> Array:
+        return maps.reshape(*maps.shape[:-1], 2, -1)[..., : self._count]
 
-    def pooled_maps(self, block: Sides) -> Array:
-        """Return what the next layer sees: each filter's magnitude, pooled over blocks."""
-        maps = self._pool(tuple(-(-side // b) for side, b in zip(self._sides, block, strict=True)))
-        signs = maps.reshape(*maps.shape[:4], 2, -1)[..., : self._count]
-        return np.asarray(np.sqrt(signs.sum(axis=4) + _LEAST))
+    def _visit(self) -> Iterator[_Found]:
+        bank, layout, width = self._bank, self._layout, 2 * self._bank.padded.shape[1]
+        for tile in tiles(layout.grid, layout.size + 2 * width, self._longest):
+            patches, deviations = bank.prepare(layout.cut(self._padded, layout.corners(tile)))
+            responses, scales = mix(patches, bank.padded), 1 / (deviations + bank.floor)
+            (n, positions), dtype = deviations.shape, responses.dtype
+            sides = (part.stop - part.start for part in tile)
+            maps = aligned_zeros((n, *sides, width), dtype, clear=False)
+            whole, cuts = np.zeros((n, len(WHOLE), width), dtype), np.zeros(n, dtype)
+            compete(responses, scales, deviations, self._share, cuts, maps, whole)
+            if self._sparsity < 1:
+                dropped = -1 - int(self._sparsity * positions * self._count)
+                cuts[:], whole[:] = np.partition(maps.reshape(n, -1), dropped)[:, dropped], 0
+                compete(responses, np.ones_like(scales), deviations, self._share, cuts, maps, whole)
+            yield _Found(tile, patches, scales, responses, maps, whole)
 
     @property
     def means(self) -> Array:
@@ -143,17 +190,18 @@ class Response:
 
     def filter_gradient(self, by_means: Array) -> Array:
         """Carry a loss's gradient in ``means`` back to the filters, the inputs being fixed."""
-        (n, positions, width), grid = self._responses.shape, self._bank.grid
-        by_pooled = np.zeros((*by_means.shape[:3], width), by_means.dtype)
+        bank, n, positions = self._bank, len(by_means), math.prod(self._layout.grid)
+        by_pooled = np.zeros((*by_means.shape[:3], bank.padded.shape[1]), by_means.dtype)
         by_pooled[..., : self._count] = by_means / (2 * self.means)
-        by_maps = by_pooled[:, -1].reshape(n, 1, 1, 1, -1) / positions
-        if self._bank.windows:
-            spreads = [windows.T for windows in map(_windows, grid, self._sides)]
-            by_maps = by_maps + _resample(by_pooled[:, :-1].reshape(n, *grid, -1), spreads)
-        by_signed = (by_maps * (self._maps > 0)).reshape(n, positions, 2, width)
-        power = np.einsum("npk,npk->np", self._responses, self._responses)
-        by_power = by_signed.sum(axis=(2, 3)) * np.sqrt(self._share / (power + 1e-20))
-        by_responses = (
-            by_signed[:, :, 0] - by_signed[:, :, 1] - by_power[..., None] * self._responses
-        )
-        return outer(self._patches, by_responses * self._scales[..., None])[:, : self._count]
+        gradient, untiled = np.zeros_like(bank.padded), self._last.scales.shape[1] == positions
+        for tile, patches, scales, responses, maps, _ in [self._last] if untiled else self._visit():
+            by_maps = by_pooled[:, -1].reshape(n, 1, 1, 1, -1) / positions
+            if bank.windows:
+                by_windows = by_pooled[:, :-1].reshape(n, *bank.grid, -1)
+                by_maps = by_maps + self._pool.spread(by_windows, tile)
+            by_signed = (by_maps * (maps > 0)).reshape(*scales.shape, 2, -1)
+            power = np.einsum("npk,npk->np", responses, responses)
+            by_power = by_signed.sum(axis=(2, 3)) * np.sqrt(self._share / (power + 1e-20))
+            by_responses = by_signed[:, :, 0] - by_signed[:, :, 1] - by_power[..., None] * responses
+            gradient += outer(patches, by_responses * scales[..., None])
+        return gradient[:, : self._count]

@@ -1,17 +1,44 @@
 """What every kind of features offers."""
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from skcfa._dictionary.coding import Coding
 from skcfa._dictionary.stack import Stack
 from skcfa._runtime.types import Array
 
 
+class Block(NamedTuple):
+    """A run of columns that share one gain."""
+
+    group: str
+    weight: int  # Its part of the group's variance, against that of the group's other blocks.
+    columns: int
+
+
+class Columns(Protocol):
+    """Some columns that a pyramid has beside those of its banks."""
+
+    def with_filters(self, layers: list[Array]) -> "Columns":
+        """Return the same for other layers of a ``Stack``, if it uses any."""
+
+    def blocks(self) -> list[Block]:
+        """Return its runs of columns."""
+
+    def names(self) -> list[str]:
+        """Name the columns."""
+
+    def __call__(self, inputs: Array) -> Array:
+        """Return the columns of standardised ``(n, frames, h, w, channels)`` inputs."""
+
+
 class Features(Protocol):
     """What turns images into a classifier's columns."""
 
     def with_dictionary(self, stack: Stack, coding: Coding, channels: int) -> "Features":
-        """Return the features with other filters and settings, as far as they use any."""
+        """Return the features with the settings that are now in force, as far as they use any."""
+
+    def with_filters(self, layers: list[Array]) -> "Features":
+        """Return the features of other filters, in the shapes of those that they had."""
 
     def names(self) -> list[str]:
         """Name the columns."""

@@ -1,7 +1,7 @@
 """Pooled features: banks of filters at several scales, and any layers above them."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
@@ -9,18 +9,19 @@ from scipy import ndimage
 from skcfa._dictionary.coding import Coding
 from skcfa._dictionary.stack import Stack
 from skcfa._features.bank import WHOLE, Bank, Response
+from skcfa._features.protocol import Block, Columns
 from skcfa._kernels.patches import Sides
 from skcfa._runtime.types import Array
 
 _ANTIALIAS = 0.7
-_BATCH_VALUES = 2**13  # So that the patches stay in the processor's cache.
+_BATCH_VALUES = 2**15  # So that the patches stay in the processor's cache.
 
 
 class Scales:
     """What each bank of a pyramid reads of some images, made when it is first asked for."""
 
-    def __init__(self, images: Array, pools: Sequence[Sides]) -> None:
-        self._inputs, self._pools = {(0, 1): images}, pools
+    def __init__(self, images: Array, pools: Sequence[Sides], sparsity: float = 1.0) -> None:
+        self._inputs, self._pools, self._sparsity = {(0, 1): images}, pools, sparsity
 
     def _shrunk(self, scale: int) -> Array:
         if (0, scale) not in self._inputs:
@@ -36,9 +37,11 @@ class Scales:
 
     def respond(self, bank: Bank) -> Response:
         """Return what a bank finds."""
-        response = Response(bank, self.inputs(bank))
-        if bank.layer < len(self._pools) and (bank.layer + 1, 1) not in self._inputs:
-            self._inputs[bank.layer + 1, 1] = response.pooled_maps(self._pools[bank.layer])
+        feeds = bank.layer < len(self._pools) and (bank.layer + 1, 1) not in self._inputs
+        block = self._pools[bank.layer] if feeds else None
+        response = Response(bank, self.inputs(bank), self._sparsity, block)
+        if response.upper_inputs is not None:
+            self._inputs[bank.layer + 1, 1] = response.upper_inputs
         return response
 
 
@@ -54,15 +57,22 @@ class Pyramid:
     means: Array  # Of the columns.
     gains: Array
     sample: Array | None = None  # What ``partial_fit`` has seen, until there is enough of it.
+    others: tuple[Columns, ...] = ()  # Their columns follow those of the banks.
+    sparsity: float = 1.0  # The share of a bank's responses that may be pooled.
+    n_codes: int = (
+        0  # Of an image of ``fit``, which makes a count a share. At 0 nothing is bounded.
+    )
 
     def standardize(self, images: Array) -> Array:
         """Turn planar images in the user's units into the banks' inputs."""
         volumes = images.reshape(len(images), -1, len(self.centre), *images.shape[2:])
-        return np.asarray((np.moveaxis(volumes, 2, -1) - self.centre) / self.spread, np.float32)
+        inputs = np.moveaxis(volumes, 2, -1) - self.centre
+        inputs /= self.spread
+        return np.ascontiguousarray(inputs, np.float32)
 
     def responses(self, inputs: Array) -> Iterator[Response]:
         """Yield what each bank that gives columns finds."""
-        scales = Scales(inputs, self.pools)
+        scales = Scales(inputs, self.pools, self.sparsity)
         for bank in self.banks:
             response = scales.respond(bank)
             if bank.layer in self.layers:
@@ -72,30 +82,46 @@ class Pyramid:
         """Return the columns before they are centred and weighed."""
         step = max(_BATCH_VALUES // inputs[0, ..., 0].size, 1)
         parts = (inputs[i : i + step] for i in range(0, len(inputs), step))
-        return np.block([[r.columns.reshape(len(x), -1) for r in self.responses(x)] for x in parts])
+        return np.vstack([self._columns(part) for part in parts])
+
+    def _columns(self, inputs: Array) -> Array:
+        pooled = [found.columns.reshape(len(inputs), -1) for found in self.responses(inputs)]
+        return np.hstack(pooled + [other(inputs) for other in self.others])
 
     @property
     def used(self) -> list[Bank]:
         """The banks that give columns."""
         return [bank for bank in self.banks if bank.layer in self.layers]
 
-    def blocks(self) -> list[tuple[int, int]]:
-        """Return the windows and the columns of each block: a bank's grid, or one of its wholes."""
-        return [
-            (windows, windows * 2 * bank.filters.shape[1])
+    def blocks(self) -> list[Block]:
+        """Return the runs of columns. Each of a bank's is its grid, or one of its wholes."""
+        blocks = [
+            # Where a picture's parts lie tells much, and where a signal's do, little.
+            Block(
+                "upper layers" if bank.layer else "first layer",
+                1 if self.banks[0].dilated else windows,
+                windows * 2 * bank.filters.shape[1],
+            )
             for bank in self.used
             for windows in (bank.windows, *[1] * len(WHOLE))
             if windows
         ]
+        return blocks + [block for other in self.others for block in other.blocks()]
 
     def with_dictionary(self, stack: Stack, coding: Coding, channels: int) -> "Pyramid":
-        return self
+        bound = coding.penalty.sparsity if self.n_codes else None
+        share = bound / self.n_codes if isinstance(bound, int | np.integer) else bound
+        return replace(self, sparsity=float(share or 1))
+
+    def with_filters(self, layers: list[Array]) -> "Pyramid":
+        banks = tuple(bank.with_filters(layers) for bank in self.banks)
+        return replace(self, banks=banks, others=tuple(o.with_filters(layers) for o in self.others))
 
     def __len__(self) -> int:
         return len(self.means)
 
     def names(self) -> list[str]:
-        return [name for bank in self.used for name in bank.names()]
+        return [name for part in (*self.used, *self.others) for name in part.names()]
 
     def __call__(self, images: Array) -> Array:
         columns = self.columns(self.standardize(images))

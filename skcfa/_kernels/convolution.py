@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft
 
 from skcfa._kernels import sweeps
-from skcfa._kernels.simd import LANES, SPAN, TILE, aligned_zeros
+from skcfa._kernels.simd import LANES, SPAN, TILE, aligned_zeros, plain
 from skcfa._runtime.types import Array, Shape
 from skcfa._runtime.workers import share
 
@@ -202,7 +202,7 @@ class Convolution:
         """
         canvases, out = self._paste(images, len(codes)), self._paste(None, len(codes) * synthesize)
         settings = float(step), float(relaxation), -1e30 if positive else -1.0
-        thresholding = np.require(thresholds, self.dtype, ["C", "W"]), cell_bits, settings
+        thresholding = plain(thresholds, self.dtype), cell_bits, settings
         job = sweeps.SHRINK if synthesize else sweeps.THRESHOLD
         if marks is None:
             marks = _NO_MARKS

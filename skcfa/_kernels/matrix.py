@@ -14,6 +14,7 @@ from skcfa._kernels.simd import (
     aligned_zeros,
     kernel,
     load,
+    plain,
     pointer,
     store,
     tile_product,
@@ -57,19 +58,18 @@ class Matrix:
             panel[:, : columns.shape[1]] = columns
         # Denormal entries carry nothing and slow some processors a hundredfold.
         self._panels[np.abs(self._panels) < 1e-25] = 0
-        self._taps = np.arange(self._height, dtype=np.intp) * TILE
         # The zeros above and below a panel's band are skipped.
         used = np.asarray(self._panels.any(axis=2))
         self._bands = np.stack([used.argmax(1), self._height - used[:, ::-1].argmax(1)], axis=1)
 
     def __call__(self, rows: Array) -> Array:
         """Return ``(n, columns)`` for ``n`` rows of any shape."""
-        rows = np.ascontiguousarray(rows, self._panels.dtype).reshape(len(rows), self._height)
-        rows = rows if rows.flags.writeable else rows.copy()  # Numba would compile again.
+        rows = plain(rows, self._panels.dtype).reshape(len(rows), self._height)
         out = np.empty((len(rows), len(self._panels) * LANES), rows.dtype)
         tiles = min(-(-len(rows) // TILE), _TILES)
         scratch = np.zeros(TILE * (LANES + tiles * self._height), rows.dtype)
-        _multiply(rows, self._panels, self._bands, self._taps, scratch, out)
+        taps = np.arange(self._height, dtype=np.intp) * TILE  # Another process has its own TILE.
+        _multiply(rows, self._panels, self._bands, taps, scratch, out)
         return out[:, : self._width]
 
 

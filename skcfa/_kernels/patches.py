@@ -4,7 +4,8 @@ Arrays are ``(n, *sides, channels)``, and zero outside. A patch is a row: its si
 """
 
 import math
-from functools import lru_cache
+from collections.abc import Sequence
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -55,13 +56,28 @@ class Patches:
             *(slice(m // 2, m // 2 + side) for m, side in zip(margins, sides, strict=True)),
         )
         pitches = np.cumprod(self._padded[:0:-1], dtype=np.intp)[::-1]
-        self._corners = (pitches * stride) @ np.indices(self.grid, np.intp).reshape(len(size), -1)
+        self._steps = (pitches * stride).tolist()
         runs = np.indices((*size[:-1], 1) if dilation == 1 else size, np.intp)
         self._runs = (pitches * spacing) @ runs.reshape(len(size), -1)
-        self._size = math.prod(size) * channels
+        #: The number of values in a patch.
+        self.size = math.prod(size) * channels
 
-    def gather(self, arrays: Array, extend: bool = False) -> Array:
-        """Return ``(n, cells, values)``. With ``extend``, the edges go on in place of zeros."""
+    def corners(self, tile: Sequence[slice] | None = None) -> Array:
+        """Return where the patches of a tile, or of the whole grid, lie in ``pad``'s result."""
+        if tile is None:
+            return self._all_corners
+        corners = np.zeros(1, np.intp)
+        for part, step in zip(tile, self._steps, strict=True):
+            offsets = np.arange(part.start, part.stop, dtype=np.intp) * step
+            corners = (corners[:, None] + offsets).ravel()
+        return corners
+
+    @cached_property
+    def _all_corners(self) -> Array:
+        return self.corners([slice(0, count) for count in self.grid])
+
+    def pad(self, arrays: Array, extend: bool = False) -> Array:
+        """Add the margins: zeros or, with ``extend``, the edges' values."""
         padded = np.zeros((len(arrays), *self._padded), arrays.dtype)
         padded[self._window] = arrays
         for axis, inside in enumerate(self._window[1:] if extend else (), 1):
@@ -70,15 +86,22 @@ class Patches:
                 lines[inside.start],
                 lines[inside.stop - 1],
             )
-        shape = len(arrays), len(self._corners), self._size
-        patches = aligned_zeros(shape, arrays.dtype, clear=False)
-        _move(padded.reshape(len(arrays), -1), self._corners, self._runs, patches, False)
+        return padded
+
+    def cut(self, padded: Array, corners: Array) -> Array:
+        """Return ``(n, corners, values)``."""
+        patches = aligned_zeros((len(padded), len(corners), self.size), padded.dtype, clear=False)
+        _move(padded.reshape(len(padded), -1), corners, self._runs, patches, False)
         return patches
+
+    def gather(self, arrays: Array) -> Array:
+        """Return ``(n, cells, values)``."""
+        return self.cut(self.pad(arrays), self.corners())
 
     def scatter(self, patches: Array) -> Array:
         """The adjoint of ``gather``."""
         padded = np.zeros((len(patches), *self._padded), patches.dtype)
-        _move(padded.reshape(len(patches), -1), self._corners, self._runs, patches, True)
+        _move(padded.reshape(len(patches), -1), self.corners(), self._runs, patches, True)
         return padded[self._window]
 
 

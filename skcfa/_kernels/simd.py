@@ -8,6 +8,7 @@ Numba takes long to compile slicing, allocation and arrays as arguments. So the 
 their scratch memory, and pass only pointers and integers to their helpers.
 """
 
+import ctypes
 import hashlib
 import inspect
 import math
@@ -93,8 +94,13 @@ def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike, *, clear: bool = Tru
     """Return zeros that start on a cache line, so that no vector straddles two lines."""
     n_bytes = math.prod(map(int, shape)) * np.dtype(dtype).itemsize
     raw = (np.zeros if clear else np.empty)(n_bytes + 64, np.uint8)
-    start = -raw.ctypes.data % 64
-    return raw[start : start + n_bytes].view(dtype).reshape(shape)
+    return np.ndarray(shape, dtype, raw, -ctypes.addressof(ctypes.c_char.from_buffer(raw)) % 64)
+
+
+def plain(array: Array, dtype: DTypeLike) -> Array:
+    """Return an array in C order and writable, as Numba would compile again for any other."""
+    array = np.ascontiguousarray(array, dtype)
+    return array if array.flags.writeable else array.copy()
 
 
 class Vector(types.Type):

@@ -25,6 +25,7 @@ from skcfa._kernels.simd import (
     kernel,
     load,
     maximum,
+    plain,
     pointer,
     set_product,
     store,
@@ -34,7 +35,7 @@ from skcfa._runtime.types import Array
 from skcfa._runtime.workers import share
 
 _G = np.array([[6, 0, 0], [-4, -4, -4], [-4, 4, -4], [1, 2, 4], [1, -2, 4], [0, 0, 24]]) / 24
-_G2 = np.kron(_G, _G)
+_G2 = {np.dtype(kind): np.kron(_G, _G).astype(kind) for kind in (np.float32, np.float64)}
 _CHUNK = 24  # Tiles in work at once: their transforms then stay in the second-level cache.
 _THRESHOLD, _ADD, _MASK = range(3)
 
@@ -246,7 +247,7 @@ class MapConvolution:
         _, _, depth, self._width = filters.shape
         taps = filters.reshape(9, depth, -1, LANES).swapaxes(1, 2).reshape(9, -1)
         self._panels = aligned_zeros((36, taps.shape[1]), filters.dtype, clear=False)
-        np.matmul(_G2.astype(filters.dtype), taps, out=self._panels)
+        np.matmul(_G2[filters.dtype], taps, out=self._panels)
 
     def _run(
         self, maps: Array, ending: int, other: Array, thresholds: Array, out: Array | None = None
@@ -254,9 +255,7 @@ class MapConvolution:
         dtype = self._panels.dtype
         if out is None:
             out = aligned_zeros((*maps.shape[:3], self._width), dtype, clear=False)
-        maps, other, thresholds = (
-            np.require(a, dtype, ["C", "W"]) for a in (maps, other, thresholds)
-        )
+        maps, other, thresholds = plain(maps, dtype), plain(other, dtype), plain(thresholds, dtype)
         tiles = len(maps) * -(-maps.shape[1] // 4) * -(-maps.shape[2] // 4)
 
         def fill(start: int, stop: int) -> None:
@@ -285,7 +284,7 @@ def filter_gradient(maps: Array, by_output: Array) -> Array:
     """Return the gradient of ``⟨by_output, out⟩`` in the filters."""
     depth, width, dtype = maps.shape[3], by_output.shape[3], maps.dtype
     spectra = aligned_zeros((36, -(-depth // TILE) * TILE, width), dtype)
-    maps, by_output = (np.require(a, dtype, ["C", "W"]) for a in (maps, by_output))
+    maps, by_output = plain(maps, dtype), plain(by_output, dtype)
     _correlate(maps, by_output, spectra, *_scratch(maps, by_output))
-    gradient: Array = _G2.T.astype(dtype) @ spectra.reshape(36, -1)
+    gradient: Array = _G2[dtype].T @ spectra.reshape(36, -1)
     return gradient.reshape(3, 3, -1, width)[:, :, :depth]

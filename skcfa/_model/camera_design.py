@@ -18,25 +18,25 @@ _MOST_MEASUREMENTS, _FEWEST_DECODED = 100, 800
 _UNSEEN, _DECODED_VALUES = 96, 2**26
 
 
-def _wants_decoder(learning: Recipe, count: int, n: int) -> bool:
+def _wants_decoder(recipe: Recipe, count: int, n: int) -> bool:
     """Tell whether to train one, for ``count`` measurements and ``n`` images.
 
     It takes minutes, so it serves only what asks for training: patterns or labels.
     It pays where measurements are few and images many.
     """
-    wanted = learning.wanted
-    if wanted.design and learning.labels:
+    wanted = recipe.wanted
+    if wanted.design and recipe.labels:
         return n >= FEWEST_IMAGES
-    asked = bool(wanted.design or learning.labels)
-    usable = wanted.prior != "l1" and not learning.dataset.per_image_sensing
+    asked = bool(wanted.design or recipe.labels)
+    usable = wanted.prior != "l1" and not recipe.dataset.per_image_sensing
     return asked and usable and count <= _MOST_MEASUREMENTS and n >= _FEWEST_DECODED
 
 
 def train_camera(
-    learning: Recipe, model: CompressiveModel, samples: Samples
+    recipe: Recipe, model: CompressiveModel, samples: Samples
 ) -> tuple[CompressiveModel, Array | None]:
     """Design any patterns and train any decoder. Return too the images that it has not seen."""
-    camera, design, rng, n = model.camera, learning.wanted.design, learning.rng, len(samples)
+    camera, design, rng, n = model.camera, recipe.wanted.design, recipe.rng, len(samples)
     image_shape, binary = camera.image_shape, design == "learned-binary"
     shape, unseen = planar_shape(image_shape), None
     if not is_sensed_whole(samples):
@@ -49,8 +49,8 @@ def train_camera(
         rows = principal_patterns(samples, camera.csr, rng)
         count = len(rows)
     else:
-        count = camera.count(image_shape, learning.dataset.per_image_sensing)
-    decoded = _wants_decoder(learning, count, n)
+        count = camera.count(image_shape, recipe.dataset.per_image_sensing)
+    decoded = _wants_decoder(recipe, count, n)
     if not design:
         if not decoded or camera.validation_shape() != image_shape:
             return model, None
@@ -60,9 +60,9 @@ def train_camera(
     if decoded:
         rest, unseen = split_off(n, min(n // 8, _UNSEEN))
         rest = np.sort(rng.permutation(rest)[: _DECODED_VALUES // size])
-        labels = learning.labels and learning.labels.subset(rest)
+        labels = recipe.labels and recipe.labels.subset(rest)
         problem = samples.images(rest), patterns, model.noise / model.units.scale, model.bounds
-        decoder, shown = train_decoder(*problem, labels, learning.options.workers, rng)
+        decoder, shown = train_decoder(*problem, labels, recipe.options.workers, rng)
         model = replace(model, decoder=decoder)
     if design:
         sensing = to_rows(shown.reshape(-1, *shape)).astype(np.float64)

@@ -1,7 +1,6 @@
 """The Model of a transformer that sees its images through measurements."""
 
-import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -43,8 +42,14 @@ class CompressiveModel(Model):
     checks: Checks | None = None  # None for the paper's objective, and from format 1.
     photons: bool = False  # Whether the measurements are counts.
     decoder: Decoder | None = None
-    #: The trained model whose filters the stack holds; None if they were learned for ℓ1 coding.
+    #: The denoiser that was built on the first layer; None for the paper's objective.
     factors: FactorPrior | None = None
+    losses: Array = field(default_factory=lambda: np.zeros(0))  # Of its training.
+    complete: bool = False  # Whether images are measured whole, and so need no recovery.
+
+    @property
+    def history(self) -> Array:
+        return self.losses if len(self.losses) else self.progress.history
 
     @property
     def bounds(self) -> ValueRange:
@@ -55,33 +60,23 @@ class CompressiveModel(Model):
     def n_scores(self) -> int:
         return self.decoder.n_classes if self.decoder else 0
 
-    @property
-    def prior(self) -> FactorPrior:
-        """The factor model, up to the top layer that is in use."""
-        assert self.factors
-        return replace(self.factors, strides=self.factors.strides[: max(self.stack.used) + 1])
-
-    def with_factors_in_use(self) -> "CompressiveModel":
-        """Return the model with its present factors in the recovery, if that uses any."""
+    def with_factors(self, factors: FactorPrior) -> "CompressiveModel":
+        """Return the model with other factors, in the recovery too if that uses any."""
         recovery = self.recovery
         if isinstance(recovery, DenoiserRecovery) and isinstance(recovery.prior, FactorPrior):
-            return replace(self, recovery=replace(recovery, prior=self.prior))
-        return self
+            recovery = replace(recovery, prior=factors)
+        return replace(self, factors=factors, recovery=recovery)
 
     def with_first_layer(self, filters: Array) -> "CompressiveModel":
         model = super().with_first_layer(filters)
-        if not self.factors:
+        if not self.factors or (own := self.factors.weights["filters0"]).shape != filters.shape:
             return model
-        if (old := self.factors.weights["filters0"]).shape != filters.shape:
-            warnings.warn(
-                "components_ has another shape than the filters that were trained, so it serves "
-                "only the codes. To recover with it, pass it as dictionary and call fit.",
-                stacklevel=3,
-            )
-            return model
-        new = (normalize(filters) * np.sqrt(filter_dot(old, old))).astype(np.float32)
-        factors = self.factors.with_weights(self.factors.weights | {"filters0": new})
-        return replace(model, factors=factors).with_factors_in_use()
+        # The denoiser's copy keeps its norms, and whatever training has added to it.
+        change = (normalize(filters) - normalize(self.stack.filters[0])) * np.sqrt(
+            filter_dot(own, own)
+        )
+        moved = {"filters0": (own + change).astype(np.float32)}
+        return model.with_factors(self.factors.with_weights(self.factors.weights | moved))
 
     def with_noise(self, noise: float | None) -> "CompressiveModel | None":
         """Return the model for another level of noise, or None if that takes a new fit."""
@@ -122,6 +117,8 @@ class CompressiveModel(Model):
         truth, units = None, self.units
         if not measured:
             truth, units = units.normalize(to_planar(rows, planar_shape(image_shape))), Units()
+            if self.complete and not per_image:
+                return self._as_given(output, truth.astype(np.float32)), blank_reports(len(rows))
             rows = self.camera.measure(to_rows(truth), image_shape, per_image)
 
         def observe(camera: Camera, rows: Array, shape: ImageShape) -> tuple[Array, Sensor]:
@@ -166,6 +163,12 @@ class CompressiveModel(Model):
             read = np.where(sound[:, None, None, None], sensor.project(images, data), images)
             result = np.hstack([result, self.decoder(read, "classes")])
         return result, reports
+
+    def _as_given(self, output: Output, images: Array) -> Array:
+        if output == "images and deviations":
+            return np.stack([rows := to_rows(self.units.restore(images)), 0 * rows], axis=1)
+        codes = self._coding(self.filters, images).codes if output == "codes" else np.empty(0)
+        return self._finish(output, images, codes, images)
 
     def _recover(self, data: Array, sensor: Sensor, counts: Array | None) -> tuple[Array, Array]:
         if not self.checks:

@@ -10,31 +10,21 @@ from numpy.random import RandomState
 from skcfa._dictionary.layers import train_jointly, train_layers
 from skcfa._dictionary.learning import FilterLearning, choose_alpha, random_filters
 from skcfa._dictionary.stack import Stack, normalize
-from skcfa._kernels.volume import unroll
 from skcfa._model.batches import check_sparsity, warn_of_zero_codes
 from skcfa._model.cache import cached
 from skcfa._model.features_recipe import learn_features
 from skcfa._model.model import Layout, Model, Progress
 from skcfa._model.options import Options
-from skcfa._runtime.crops import crop_size, preview
+from skcfa._runtime.crops import crop_size, draw_seed, preview
 from skcfa._runtime.geometry import planar_shape
 from skcfa._runtime.inputs import Samples
 from skcfa._runtime.scaling import choose_units
 from skcfa._runtime.types import Array
+from skcfa._runtime.units import Units
 from skcfa._runtime.workers import Workers
 
 _Model = TypeVar("_Model", bound=Model)
 _LAYER_PIXELS = 1_200_000
-
-
-def first_filters(layout: Layout, options: Options, given: Array | None, rng: RandomState) -> Array:
-    """Return the filters that were given, or random ones to learn from."""
-    if given is not None:
-        return given.astype(layout.dtype)
-    filters = random_filters(options.architecture.shapes(layout)[0], rng)
-    shape = planar_shape(layout.image_shape)
-    check_sparsity(options.coding(1.0), unroll(filters, shape[0]), shape)
-    return np.abs(filters) if options.positive_filters else filters
 
 
 def resume(model: Model) -> FilterLearning:
@@ -54,7 +44,7 @@ def learn_first_layer(
     model: _Model, samples: Samples, options: Options, rng: RandomState, once: bool
 ) -> _Model:
     """Learn for at most ``max_iter`` minibatches, or about ``once`` through the samples."""
-    learning, trainer = resume(model), options.trainer(model.coding, rng)
+    learning, trainer = resume(model), options.trainer(model.coding.penalty.alpha, rng)
 
     def learn() -> FilterLearning:
         trainer.train(learning, samples, options.max_iter, once=once)
@@ -67,12 +57,11 @@ def learn_first_layer(
     return keep(model, learning)
 
 
-def learn_upper_layers(
-    model: _Model, samples: Samples, options: Options, rng: RandomState, once: bool
-) -> _Model:
+def learn_upper_layers(model: _Model, samples: Samples, options: Options, once: bool) -> _Model:
     """Learn the layers above the first, if the model is deep."""
     if not (architecture := options.architecture).deep:
         return model
+    rng = RandomState([model.seed, 3, len(model.progress.history)])  # It disturbs no other draw.
     first, *learned = model.stack.astype(np.float32).filters
     shapes, pools = architecture.shapes(model.layout, first), architecture.pools(model.layout)
     reach = np.prod([shapes[-1][-2:], *pools], axis=0) // 2
@@ -84,7 +73,8 @@ def learn_upper_layers(
         rng,
     )
     updates = min(options.max_iter, -(-len(images) // 16)) if once else options.max_iter
-    trainer = options.trainer(model.coding, rng)
+    trainer = options.trainer(model.coding.penalty.alpha, rng)
+    images, trainer = trainer.target(images, first), replace(trainer, on_detail=False)
     upper = [*(learned or shapes[1:])]
 
     def learn() -> Stack:
@@ -97,23 +87,27 @@ def learn_upper_layers(
     return replace(model, stack=stack.astype(model.layout.dtype))
 
 
-def learn_dictionary(
-    samples: Samples,
+def first_model(
     layout: Layout,
+    units: Units,
     options: Options,
+    alpha: float,
     seed: int,
     rng: RandomState,
-    *,
-    once: bool,
     given: Array | None = None,
 ) -> Model:
-    """Return a Model of images that have their units."""
-    coding = options.coding(choose_alpha(preview(samples, rng)))
-    stack = Stack([first_filters(layout, options, given, rng)])
-    model = Model(layout, samples.units, stack, Progress(), coding, seed)
+    """Return a Model with the ``given`` filters, or random ones to learn from.
+
+    ``alpha`` serves unless the options have one. ``seed`` is that of whatever is drawn later.
+    """
     if given is None:
-        model = learn_first_layer(model, samples, options, rng, once)
-    return learn_upper_layers(model, samples, options, rng, once)
+        filters = random_filters(options.architecture.shapes(layout)[0], rng)
+        filters = np.abs(filters) if options.positive_filters else filters
+    else:
+        filters = given.astype(layout.dtype)
+    model = Model(layout, units, Stack([filters]), Progress(), options.coding(alpha), seed)
+    check_sparsity(model.coding, model.filters, planar_shape(layout.image_shape))
+    return model
 
 
 def in_units_of(model: Model, samples: Samples) -> Samples:
@@ -126,3 +120,14 @@ def update_dictionary(model: Model, samples: Samples, options: Options) -> Model
     samples = in_units_of(model, samples)
     model = learn_first_layer(model, samples, options, model.resumed_rng(), once=True)
     return learn_features(model, samples, options, stream=True)
+
+
+def learn_dictionary(
+    samples: Samples, layout: Layout, options: Options, rng: RandomState, once: bool
+) -> Model:
+    """Return a learner's Model of images that have their units."""
+    seed, alpha = draw_seed(rng), choose_alpha(preview(samples, rng))
+    model = first_model(layout, samples.units, options, alpha, seed, rng)
+    return learn_features(
+        learn_first_layer(model, samples, options, rng, once), samples, options, once
+    )

@@ -7,11 +7,12 @@ from typing import TypeVar
 import numpy as np
 from numpy.random import RandomState
 
-from skcfa._features.learning import calibrate, learn_bank, plan_pyramid
-from skcfa._features.pyramid import Pyramid, Scales
+from skcfa._features.learning import calibrate, learn_pyramid
+from skcfa._features.planning import Plan
 from skcfa._model.cache import cached
 from skcfa._model.model import Model
 from skcfa._model.options import Options
+from skcfa._priors.network import NetworkPrior, suits_network
 from skcfa._runtime.blas import one_blas_thread
 from skcfa._runtime.geometry import planar_shape
 from skcfa._runtime.inputs import Samples
@@ -22,32 +23,37 @@ _SAMPLE_PIXELS = 250_000
 
 @one_blas_thread()
 def learn_features(model: _Model, samples: Samples, options: Options, stream: bool) -> _Model:
-    """Return the model with features of images in its units. Those of a ``stream`` are learned
-    anew with each batch until they have seen enough, and then stay."""
-    seen = getattr(model.features, "sample", None)
+    """Return the model with features of its filters, fitted to images in its units.
+
+    Those of a ``stream`` are fitted anew with each batch until they have seen enough. From then
+    on they only follow the filters.
+    """
+    seen, layers = getattr(model.features, "sample", None), model.stack.filters
     if model.features is not None and seen is None:
-        return model
+        return replace(model, features=model.features.with_filters(layers))
     rng, shape = RandomState([model.seed, 1]), planar_shape(model.layout.image_shape)
     enough = int(np.clip(_SAMPLE_PIXELS // math.prod(shape[1:]), 8, 256))
     images = samples.crops(min(enough, len(samples)), shape[1:], rng)
     images = images if seen is None else np.concatenate([seen, images])
-    values, (banks, _, depth) = model.units.restore(images), model.stack.filters[0].shape[:3]
+    values, (banks, _, depth) = model.units.restore(images), layers[0].shape[:3]
     pixels = values.reshape(-1, banks * depth, math.prod(shape[1:]))
-    spread = pixels.std(axis=(0, 2))
-    spread = np.where(spread > 1e-6 * model.units.scale, spread, model.units.scale)
-    shapes = options.architecture.shapes(model.layout, model.stack.filters[0])
-    pools = options.architecture.pools(model.layout)
-    plan = plan_pyramid(shape, shapes, pools, model.stack.used, pixels.mean(axis=(0, 2)), spread)
-    sample = images if stream and len(images) < enough else None
-
-    def learn() -> Pyramid:
-        inputs, learned = plan.standardize(values), []
-        scales = Scales(inputs, plan.pools)
-        for bank in plan.banks:
-            learned.append(learn_bank(bank, scales, rng.randint(2**31 - 1)))
-            if plan.pools and (bank.layer or len(learned) == 1):
-                scales.respond(learned[-1])
-        pyramid = replace(plan, banks=tuple(learned), sample=sample)
-        return calibrate(pyramid, inputs, options.workers)
-
-    return replace(model, features=cached(options, rng, (plan, values, sample), learn))
+    units = np.broadcast_to(model.units.scale * model.units.gains, (shape[0], 1, 1))
+    spread, units = pixels.std(axis=(0, 2)), units.reshape(-1, banks * depth).max(axis=0)
+    network = NetworkPrior.pretrained() if options.network_codes and suits_network(shape) else None
+    plan = Plan(
+        model.stack,
+        (shape[0] // (banks * depth), *shape[1:]),
+        pixels.mean(axis=(0, 2)),
+        np.where(spread > 1e-6 * units, spread, units),
+        network,
+    ).pyramid(options.windows)
+    inputs, sample = plan.standardize(values), images if stream and len(images) < enough else None
+    pyramid = replace(
+        cached(
+            options, rng, (plan, layers, inputs), lambda: learn_pyramid(plan, layers, inputs, rng)
+        ),
+        sample=sample,
+        n_codes=math.prod(model.output_shape("codes", model.layout.image_shape)),
+    )
+    pyramid = pyramid.with_dictionary(model.stack, model.coding, model.channels)
+    return replace(model, features=calibrate(pyramid, inputs, options.workers))

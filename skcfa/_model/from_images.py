@@ -9,15 +9,10 @@ from skcfa._model.cache import cached
 from skcfa._model.camera_design import train_camera
 from skcfa._model.choice import Candidate, choose, evaluate
 from skcfa._model.compressive import CompressiveModel
-from skcfa._model.dictionary_recipe import (
-    in_units_of,
-    learn_dictionary,
-    learn_first_layer,
-    learn_upper_layers,
-)
+from skcfa._model.dictionary_recipe import first_model, in_units_of
 from skcfa._model.features_recipe import learn_features
 from skcfa._model.model import Layout
-from skcfa._model.recipe import Recipe
+from skcfa._model.recipe import Recipe, with_lasso
 from skcfa._model.simulation import Simulation
 from skcfa._priors.stationary import Stationary
 from skcfa._priors.statistics import retain
@@ -53,13 +48,22 @@ class FromImages(Recipe):
                     f"The images run from {samples.low:g} to {samples.high:g}, far outside "
                     f"value_range={value_range}. Give it in the images' units."
                 )
-        if wanted.prior == "l1":
-            arguments = samples, layout, self.options, camera.seed, self.rng
-            base = learn_dictionary(*arguments, once=once, given=wanted.dictionary)
-            model, _ = train_camera(self, self.extend(base, camera, value_range), samples)
+        alpha, options = choose_alpha(preview(samples, self.rng)), self.dictionary_options
+        base = first_model(
+            layout, samples.units, options, alpha, camera.seed, self.rng, wanted.dictionary
+        )
+        model = with_lasso(
+            self.update_dictionary(self.extend(base, camera, value_range), samples, once)
+        )
+        if options.papers:
+            return learn_features(
+                train_camera(self, model, samples)[0], samples, self.options, once
+            )
+        model = self.with_denoiser(model, alpha)
+        if wanted.complete:  # A prior is needed only if measurements come later after all.
+            recovery = replace(self.untrained(model), bounds=self.checks(model).bounds)
+            model = replace(model, recovery=recovery, checks=self.checks(model), complete=True)
             return learn_features(model, samples, self.options, once)
-        alpha = choose_alpha(preview(samples, self.rng))
-        model = self.begin(layout, samples.units, alpha, camera, value_range)
         model, unseen = train_camera(self, model, samples)
         simulation = self._simulate(model, samples, unseen)
         model = self._choose(self.train(model, simulation.training), simulation)
@@ -70,20 +74,18 @@ class FromImages(Recipe):
         """Learn from more data."""
         options, rng, shape = self.options, self.rng, model.layout.image_shape
         samples = in_units_of(model, self.dataset.samples)
-        model = learn_features(model, samples, options, stream=True)
+        model = learn_features(self.update_dictionary(model, samples, True), samples, options, True)
         if model.value_range and self.wanted.infer_range:
             low, high = model.value_range
             model = replace(model, value_range=(min(low, samples.low), max(high, samples.high)))
             model = replace(model, recovery=model.recovery.with_bounds(model.bounds))
-        if not model.factors:
-            if self.wanted.dictionary is None:
-                model = learn_first_layer(model, samples, options, rng, once=True)
-            return learn_upper_layers(model, samples, options, rng, once=True)
+        if not model.factors or model.complete:
+            return model
         new = retain(None, samples, shape, rng)
         images = new if model.retained is None else np.concatenate([model.retained, new])
         # Each batch gets twice its share of the steps, since the rate's restart undoes some.
         share = min(2 * len(new) / max(len(images), model.n_chosen_on + len(new)), 1)
-        model = self.train(model, wrap_images(images), share).with_factors_in_use()
+        model = self.train(model, wrap_images(images), share)
         model = replace(model, retained=(retained := retain(model.retained, samples, shape, rng)))
         if len(retained) < 1.5 * model.n_chosen_on or self.dataset.per_image_sensing:
             return model
@@ -99,7 +101,7 @@ class FromImages(Recipe):
         """Choose once for each sensing, which the validation set's measurements stand for in the
         key."""
         plain, validation = self.untrained(model), simulation.validation
-        candidates = model.prior, model.decoder, self.fine_tunes(model), self.wanted.steps
+        candidates = model.factors, model.decoder, self.fine_tunes(model), self.wanted.steps
         key = candidates, plain.bounds, plain.noise, simulation.samples, validation.data
         best = cached(self.options, self.rng, key, lambda: self._best(model, simulation))
         recovery = replace(best.recovery, neutral_alpha=plain.neutral_alpha)
@@ -115,7 +117,8 @@ class FromImages(Recipe):
         plain = replace(
             self.untrained(model), gaussian=None if gaussian == Stationary() else gaussian
         )
-        priors = [plain.prior, model.prior]
+        assert model.factors
+        priors = [plain.prior, model.factors]
         if self.fine_tunes(model):
             priors.append(
                 self.fine_tuned(plain, simulation.training, validation, self.wanted.steps)

@@ -6,13 +6,18 @@ from dataclasses import replace
 import numpy as np
 
 from skcfa._dictionary.learning import choose_alpha
-from skcfa._dictionary.stack import Stack
-from skcfa._model.choice import choose, evaluate
+from skcfa._model.choice import Candidate, choose, evaluate
 from skcfa._model.compressive import CompressiveModel
-from skcfa._model.dictionary_recipe import first_filters, keep, learn_upper_layers, resume
+from skcfa._model.dictionary_recipe import (
+    first_model,
+    keep,
+    learn_first_layer,
+    learn_upper_layers,
+    resume,
+)
 from skcfa._model.features_recipe import learn_features
 from skcfa._model.measured_sample import MOST_PIXELS, guess_peak, take_measurements
-from skcfa._model.model import Layout, Model, Progress
+from skcfa._model.model import Layout, Progress
 from skcfa._model.recipe import Recipe, with_lasso
 from skcfa._model.validation import ValidationSet
 from skcfa._priors.stationary import Stationary
@@ -45,21 +50,25 @@ class InSitu(Recipe):
         validation = ValidationSet(data, sensor, None, options.workers)
         # The estimate is smoother than the images are.
         alpha = choose_alpha(2 * Stationary().estimate(validation.data, validation.sensor))
-        if wanted.prior != "l1":
-            model = self.begin(layout, units, alpha, camera, wanted.value_range)
-            return self._learn_factors(model, self.untrained(model), validation, once)
-        stack = Stack([first_filters(layout, options, wanted.dictionary, self.rng)])
-        base = Model(layout, units, stack, Progress(), options.coding(alpha), camera.seed)
-        return with_lasso(
-            self._learn_filters(self.extend(base, camera, wanted.value_range), validation, once)
-        )
+        base = first_model(layout, units, options, alpha, camera.seed, self.rng, wanted.dictionary)
+        model = self.extend(base, camera, wanted.value_range)
+        if options.papers:
+            return with_lasso(self._learn_filters(model, validation, once))
+        model = self.with_denoiser(model, alpha)
+        best = evaluate(self.untrained(model), validation)
+        if wanted.dictionary is None:  # The factor model starts from the first recoveries' filters.
+            samples = wrap_images(best.solution.images)
+            model = learn_first_layer(model, samples, self.dictionary_options, self.rng, False)
+            model = replace(self.with_denoiser(model, alpha), progress=Progress())
+        return self._learn_factors(model, best, validation, once)
 
     def update(self, model: CompressiveModel) -> CompressiveModel:
         """Go on with more measurements."""
         if not model.factors:
             return self._learn_filters(model, self._validation_set(model), True)
         assert isinstance(model.recovery, DenoiserRecovery)
-        return self._learn_factors(model, model.recovery, self._validation_set(model), True)
+        validation = self._validation_set(model)
+        return self._learn_factors(model, evaluate(model.recovery, validation), validation, True)
 
     def _measurements_and_units(self, camera: Camera) -> tuple[Array, Sensor, Units]:
         given, state = self.wanted.value_range, self.rng.get_state()
@@ -93,19 +102,17 @@ class InSitu(Recipe):
     def _learn_factors(
         self,
         model: CompressiveModel,
-        recovery: DenoiserRecovery,
+        best: Candidate,
         validation: ValidationSet,
         stream: bool,
     ) -> CompressiveModel:
-        best, earlier = (
-            evaluate(recovery, validation),
-            [] if model.retained is None else [model.retained],
-        )
+        recovery, earlier = best.recovery, [] if model.retained is None else [model.retained]
         for _ in range(_TURNS):
             images = np.concatenate([*earlier, best.solution.images])
             model = self.train(model, wrap_images(images), _TURN_SHARE)
+            assert model.factors
             best = choose(
-                [best, evaluate(replace(recovery, prior=model.prior), validation)], validation
+                [best, evaluate(replace(recovery, prior=model.factors), validation)], validation
             )
         if self.fine_tunes(model):
             samples = wrap_images(
@@ -125,6 +132,7 @@ class InSitu(Recipe):
                 model, noise=level * float(np.mean(validation.sensor.gain)) * model.units.scale
             )
         samples = wrap_images(best.solution.images)
+        model = self.update_dictionary(model, samples, once=model.features is not None and stream)
         if stream:
             retained = retain(model.retained, samples, model.layout.image_shape, self.rng)
             model = replace(model, retained=retained)
@@ -136,7 +144,7 @@ class InSitu(Recipe):
         """Learn for ℓ1 coding, until two turns have failed."""
         options, learning, failures = self.options, resume(model), 0
         trainer = replace(options, workers=Workers(options.workers.n_jobs)).trainer(
-            model.coding, self.rng
+            model.coding.penalty.alpha, self.rng
         )
 
         def recover(model: CompressiveModel) -> Array:
@@ -144,7 +152,7 @@ class InSitu(Recipe):
             return validation.run(model.current_recovery).images
 
         images, updates = recover(model), options.max_iter * (self.wanted.dictionary is None)
-        with options.workers.bar("Recipe in situ", updates, "update") as advance:
+        with options.workers.bar("Learning in situ", updates, "update") as advance:
             for done in range(0, updates, _UPDATES_PER_TURN):
                 count = min(_UPDATES_PER_TURN, updates - done)
                 # What the filters failed to explain is what they have to learn.
@@ -158,5 +166,5 @@ class InSitu(Recipe):
                 elif (failures := failures + 1) == 2:
                     break
         model = replace(model, progress=replace(model.progress, history=np.array(learning.history)))
-        model = learn_upper_layers(model, wrap_images(images), options, self.rng, once=False)
+        model = learn_upper_layers(model, wrap_images(images), options, once=False)
         return learn_features(model, wrap_images(images), options, stream)

@@ -1,5 +1,6 @@
 """The Model: everything that ``fit`` found."""
 
+import warnings
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal, TypeAlias, TypeVar
@@ -95,11 +96,26 @@ class Model:
     def with_first_layer(self: _Model, filters: Array) -> _Model:
         """Return the model with filters that the user has set."""
         progress = replace(self.progress, velocity=None)
-        return replace(self, stack=self.stack.with_first(filters), progress=progress)
+        model = replace(self, stack=self.stack.with_first(filters), progress=progress)
+        if filters.shape != self.stack.filters[0].shape:
+            warnings.warn(
+                "components_ has another shape than the filters of fit, so it serves only the "
+                "codes. For features and recoveries of it, pass it to a compressive transformer as "
+                "dictionary, and call fit.",
+                stacklevel=3,
+            )
+            return model
+        assert self.features is not None
+        return replace(model, features=self.features.with_filters(model.stack.filters))
+
+    @property
+    def history(self) -> Array:
+        """The objective at each iteration of learning."""
+        return self.progress.history
 
     def resumed_rng(self) -> np.random.RandomState:
         """Return a stream that differs from one ``partial_fit`` to the next, and is repeatable."""
-        return np.random.RandomState([self.seed, len(self.progress.history)])
+        return np.random.RandomState([self.seed, len(self.history)])
 
     def output_shape(self, output: Output, image_shape: ImageShape) -> tuple[int, ...]:
         """Return the shape of one image's output."""

@@ -59,8 +59,10 @@ class Options:
     tol: float
     batch_size: int | None
     workers: Workers
-    pursuit: bool = True  # As in ``Coding``.
+    papers: bool = False  # Whether the learning and the coding are the paper's, to the letter.
     memory: Memory | None = None
+    windows: int | None = None
+    network_codes: bool = False  # Whether they join the features of pictures.
 
     def coding(self, chosen_alpha: float) -> Coding:
         """Return the settings for coding, with ``chosen_alpha`` if none was given."""
@@ -72,14 +74,17 @@ class Options:
             self.max_iter,
             self.tol,
             working_set=True,
-            pursuit=self.pursuit,
+            pursuit=not self.papers,
         )
 
-    def trainer(self, coding: Coding, rng: RandomState) -> FilterTrainer:
-        """Return what updates filters. Layers are trained with non-negative codes."""
-        coding = coding.with_penalty(positive=True) if self.architecture.deep else coding
-        coding = coding.with_penalty(sparsity=None) if coding.pursuit else coding
-        return FilterTrainer(coding, self.batch_size, self.workers, rng, self.positive_filters)
+    def trainer(self, alpha: float, rng: RandomState) -> FilterTrainer:
+        """Return what updates filters. Under an upper layer, codes are non-negative."""
+        coding = self.coding(alpha)
+        coding = coding.with_penalty(positive=True) if max(self.architecture.used) else coding
+        coding = coding if self.papers else coding.with_penalty(sparsity=None)
+        on_detail = not (self.papers or self.positive_filters)
+        settings = self.batch_size, self.workers, rng, self.positive_filters, on_detail
+        return FilterTrainer(coding, *settings)
 
 
 @dataclass(frozen=True)
@@ -88,11 +93,12 @@ class RecoveryOptions:
 
     in_situ: bool
     prior: str
-    steps: int
+    steps: int  # Of fine-tuning the network, which is not tried at 0.
     noise: float | None
     photons: bool
     value_range: tuple[float, float] | None
     infer_range: bool
     dictionary: Array | None  # Banks of filters to use as they are.
     design: str | None  # "learned" or "learned-binary", if the patterns are to be designed.
+    complete: bool  # Whether images are given, and all of each is measured without noise.
     features: Features | None = None  # Those of the learner that gave the dictionary.

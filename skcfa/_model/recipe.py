@@ -1,16 +1,18 @@
 """What learning a CompressiveModel from images and from measurements have in common."""
 
+import math
 import warnings
 from dataclasses import dataclass, fields, replace
 
 from numpy.random import RandomState
 
-from skcfa._model.batches import Dataset, check_sparsity
+from skcfa._model.batches import Dataset
 from skcfa._model.choice import Candidate
 from skcfa._model.compressive import CompressiveModel
-from skcfa._model.model import Layout, Model, Progress
+from skcfa._model.dictionary_recipe import learn_first_layer, learn_upper_layers
+from skcfa._model.model import Model
 from skcfa._model.options import Options, RecoveryOptions
-from skcfa._model.prior_recipe import first_factors, stack_of, train_factors
+from skcfa._model.prior_recipe import first_factors, train_factors
 from skcfa._model.validation import ValidationSet, levels_met
 from skcfa._priors.factor_model import FactorPrior
 from skcfa._priors.fine_tuning import fine_tune
@@ -22,7 +24,6 @@ from skcfa._recovery.plug_and_play import NEUTRAL_ETA, DenoiserRecovery
 from skcfa._runtime.geometry import planar_shape
 from skcfa._runtime.inputs import Samples
 from skcfa._runtime.memo import Memo
-from skcfa._runtime.units import Units
 from skcfa._supervised.labels import Labels
 from skcfa.sensing._camera import Camera
 
@@ -60,52 +61,51 @@ class Recipe:
         )
         return with_lasso(replace(model, features=self.wanted.features))
 
-    def begin(
-        self,
-        layout: Layout,
-        units: Units,
-        alpha: float,
-        camera: Camera,
-        value_range: tuple[float, float] | None,
-    ) -> CompressiveModel:
+    @property
+    def dictionary_options(self) -> Options:
+        """Beside a denoiser, η is only the prior's weight, and no part of ℓ1 learning."""
+        return self.options if self.options.papers else replace(self.options, eta=None)
+
+    def with_denoiser(self, model: CompressiveModel, neutral_alpha: float) -> CompressiveModel:
         """Return a model whose factors are yet to be trained, and which recovers without them."""
-        options, given, shape = (
-            self.options,
-            self.wanted.dictionary,
-            planar_shape(layout.image_shape),
-        )
+        shape = planar_shape(model.layout.image_shape)
         if self.wanted.prior == "learned" and not suits_network(shape):
             warnings.warn(
-                f"The network needs pictures, not data of shape {layout.image_shape}, so the "
+                f"The network needs pictures, not data of shape {model.layout.image_shape}, so the "
                 'prior is chosen as with prior="adaptive" and solver="admm". Set those.',
                 stacklevel=2,
             )
-        factors = first_factors(layout, options, given, self.rng)
-        stack = stack_of(factors, layout, options, given)
-        base = Model(layout, units, stack, Progress(), options.coding(alpha), camera.seed)
-        check_sparsity(base.coding, base.filters, shape)
-        model = self.extend(base, camera, value_range)
-        recovery = DenoiserRecovery(untrained_prior(shape), neutral_alpha=alpha)
-        return replace(model, recovery=recovery, factors=factors, eta=options.eta or NEUTRAL_ETA)
+        recovery = DenoiserRecovery(untrained_prior(shape), neutral_alpha=neutral_alpha)
+        model = replace(model, recovery=recovery, eta=self.options.eta or NEUTRAL_ETA)
+        return replace(
+            model, factors=first_factors(model, self.rng), coding=self.options.coding(neutral_alpha)
+        )
+
+    def update_dictionary(
+        self, model: CompressiveModel, samples: Samples, once: bool
+    ) -> CompressiveModel:
+        """Go on learning the ℓ1 filters of every layer, but for any that were given."""
+        if self.wanted.dictionary is None:
+            model = learn_first_layer(model, samples, self.dictionary_options, self.rng, once)
+        return learn_upper_layers(model, samples, self.dictionary_options, once)
 
     def train(
         self, model: CompressiveModel, samples: Samples, share: float = 1.0
     ) -> CompressiveModel:
         """Go on training the factor model."""
-        return train_factors(model, samples, self.options, self.wanted.dictionary, self.rng, share)
+        hold = self.wanted.dictionary is not None
+        return train_factors(model, samples, self.options, self.rng, share=share, hold=hold)
 
     def untrained(self, model: CompressiveModel) -> DenoiserRecovery:
         """Return recovery by the prior that needs no data, within the model's range."""
         assert isinstance(model.recovery, DenoiserRecovery)
-        noise = None if self.wanted.noise is None else self.wanted.noise / model.units.scale
         prior = untrained_prior(planar_shape(model.layout.image_shape))
         alpha = model.recovery.neutral_alpha
-        return DenoiserRecovery(prior, model.bounds, noise, neutral_alpha=alpha)
+        return DenoiserRecovery(prior, model.bounds, self.checks(model).noise, neutral_alpha=alpha)
 
     def fine_tunes(self, model: CompressiveModel) -> bool:
         """Tell whether the network, trained further, is a candidate."""
-        shape = planar_shape(model.layout.image_shape)
-        return self.wanted.prior == "learned" and suits_network(shape)
+        return self.wanted.steps > 0 and suits_network(planar_shape(model.layout.image_shape))
 
     def fine_tuned(
         self, plain: DenoiserRecovery, samples: Samples, validation: ValidationSet, steps: int
@@ -114,14 +114,21 @@ class Recipe:
         levels = levels_met(plain, validation)
         return fine_tune(samples, levels, plain.bounds, steps, self.options.workers, self.rng)
 
+    def checks(self, model: CompressiveModel, limit: float = math.inf) -> Checks:
+        """Return what the user has stated, with a limit on the error."""
+        noise = None if self.wanted.noise is None else self.wanted.noise / model.units.scale
+        return Checks(bounds_in(model.units, self.wanted.value_range), noise, limit)
+
     def adopt(self, model: CompressiveModel, chosen: Candidate) -> CompressiveModel:
         """Return the model with a recovery, and with the errors to expect of it."""
-        recovery, stated = chosen.recovery, bounds_in(model.units, self.wanted.value_range)
-        if self.wanted.dictionary is not None and not isinstance(recovery.prior, FactorPrior):
+        if self.wanted.dictionary is not None and not isinstance(
+            chosen.recovery.prior, FactorPrior
+        ):
             warnings.warn(
-                "dictionary serves the codes, but not the recovery: a prior that does not use it "
-                'recovered held-out data better. To recover with it all the same, set prior="l1".',
+                "dictionary serves the codes and the features, but not the recovery: a prior that "
+                "does not use it recovered held-out data better. To recover with it all the same, "
+                'set prior="l1".',
                 stacklevel=2,
             )
-        checks = Checks(stated, recovery.noise, error_limit(chosen.solution))
-        return replace(model, recovery=recovery, checks=checks)
+        checks = self.checks(model, error_limit(chosen.solution))
+        return replace(model, recovery=chosen.recovery, checks=checks)

@@ -46,18 +46,18 @@ class Volumes:
 
 @dataclass(frozen=True, eq=False)
 class FactorPrior:
-    """``filters{layer}`` in the weights are laid out as those of a ``Stack``."""
+    """``filters0`` in the weights starts as the dictionary's first layer, and has its layout."""
 
     name = "factors"
 
     weights: Weights
-    strides: tuple[tuple[int, int], ...]  # Of each layer that it uses.
+    stride: tuple[int, int]  # The sides of a cell: the maps have an entry for each.
     memo: Memo = field(default_factory=Memo, init=False, repr=False)
 
     @property
     def network(self) -> Factors:
         """The weights, ready to run."""
-        return self.memo.get("network", lambda: Factors(self.weights, self.strides))
+        return self.memo.get("network", lambda: Factors(self.weights, self.stride))
 
     def with_weights(self, weights: Weights) -> "FactorPrior":
         """Return the prior with other weights."""
@@ -66,7 +66,7 @@ class FactorPrior:
     def view(self, guide: Array, number: int) -> Volumes:
         """Return the way that images like ``guide`` are presented."""
         banks, _, depth = self.weights["filters0"].shape[:3]
-        down, across = self.strides[0]
+        down, across = self.stride
         offset = number % down, (number + number // 2) % across
         return Volumes(guide.shape, banks * depth, offset)
 

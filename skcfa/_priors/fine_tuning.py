@@ -7,15 +7,15 @@ from numpy.random import RandomState
 
 from skcfa._priors.network import NetworkPrior
 from skcfa._priors.statistics import FEWEST_IMAGES
-from skcfa._priors.training import DenoiserTrainer, denoising_loss
+from skcfa._priors.training import PARTS, DenoiserTrainer, denoising_loss
 from skcfa._priors.value_range import ValueRange
+from skcfa._runtime.crops import minibatches
 from skcfa._runtime.geometry import planar_shape
 from skcfa._runtime.inputs import Samples
 from skcfa._runtime.types import Array
 from skcfa._runtime.workers import Workers
 
 _PIXELS_PER_PART = 8000
-_PARTS = 2  # Of a step, whatever the number of cores.
 _CROP = 64
 _MOST_EPOCHS = 40
 _PROBE_STEPS, _PROBE_RATE = 15, 0.002
@@ -55,23 +55,23 @@ def fine_tune(
     count = max(_PIXELS_PER_PART // (channels * math.prod(size)), 1)
     upright, mirror = _symmetries(samples, size, rng)
 
-    def crops() -> Array:
-        return samples.crops(count, size, rng)[..., :: rng.choice([-1, 1]) if mirror else 1]
+    batches = minibatches(samples, count, size, rng)
+    crops = (batch[..., :: rng.choice([-1, 1]) if mirror else 1] for batch in batches)
 
     def levels(n: int) -> Array:
         return np.asarray(rng.choice(levels_seen, n) * np.exp(0.35 * rng.standard_normal(n)))
 
-    trainer = DenoiserTrainer(crops, levels, bounds, workers, rng, _PARTS)
-    prior = NetworkPrior(NetworkPrior.pretrained().network.weights, upright)
+    trainer = DenoiserTrainer(crops, levels, bounds, workers, rng)
+    prior = NetworkPrior(NetworkPrior.pretrained().network.weights, upright, "fine-tuned network")
     values = np.mean([math.prod(shape) for shape in samples.shapes]) * len(samples)
-    steps = min(steps, math.ceil(_MOST_EPOCHS * values / (_PARTS * _PIXELS_PER_PART)))
+    steps = min(steps, math.ceil(_MOST_EPOCHS * values / (PARTS * _PIXELS_PER_PART)))
     rate = _PROBE_RATE
     if steps >= 4 * _PROBE_STEPS:
         # The less these images are like photographs, the more there is to gain, and to forget.
-        unseen, steps = [trainer.draw(prior) for _ in range(4)], steps - _PROBE_STEPS
+        unseen, steps = [trainer.draw(prior)() for _ in range(4)], steps - _PROBE_STEPS
         probed, _ = trainer.descend(prior, _PROBE_STEPS, rate, None)
         old, new = (
-            np.mean([denoising_loss(one.network, trainer.bounds, e) / len(e.clean) for e in unseen])
+            np.mean([denoising_loss(one.network, trainer.bounds, e) for e in unseen])
             for one in (prior, probed)
         )
         rate = float(np.clip(_RATE_PER_DECIBEL * 10 * np.log10(np.e) * (old - new), *_RATES))

@@ -7,40 +7,26 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from skcfa._kernels.polar import orthogonalize
 from skcfa._priors.steps import Weights
-from skcfa._runtime.types import Array
 
-_MOMENTUM = 0.9
 # Factors on the rate. The pretrained network's last filters are small, as the noise is.
 _RATES = {"thresholds": 1.5, "thresholds of codes": 0.75, "last": 0.1, "filters": 2, "coder": 0.5}
-
-
-def orthogonalize(matrices: Array) -> Array:
-    """Push the singular values of matrices towards 1, by Newton-Schulz iterations."""
-    if matrices.shape[-2] < matrices.shape[-1]:
-        return orthogonalize(matrices.swapaxes(-2, -1)).swapaxes(-2, -1)
-    gram = matrices.swapaxes(-2, -1) @ matrices
-    size = np.trace(gram, axis1=-2, axis2=-1)[..., None, None] + 1e-30
-    gram, eye = gram / size, np.eye(gram.shape[-1], dtype=gram.dtype)
-    mixing = eye / np.sqrt(size)
-    for _ in range(5):  # Each is a polynomial in the small Gram matrix.
-        factor = 3.4445 * eye + gram @ (2.0315 * gram - 4.775 * eye)
-        mixing, gram = mixing @ factor, factor @ gram @ factor
-    return np.asarray(matrices @ mixing)
 
 
 @dataclass
 class Muon:
     """Moves a network's weights. The thresholds, which are no matrix, follow their signs."""
 
-    momentum: Weights = field(default_factory=dict)
+    momentum: float = 0.9
+    means: Weights = field(default_factory=dict)
 
     def step(self, weights: Weights, gradient: Weights, rate: float, decay: float = 0.0) -> Weights:
         """Move the weights that have a gradient against it, and shrink them by ``rate · decay``."""
         moved = dict(weights)
         for name, slope in gradient.items():
-            mean = self.momentum[name] = _MOMENTUM * self.momentum.get(name, 0) + slope
-            ahead, kind = slope + _MOMENTUM * mean, name.rstrip("0123456789")
+            mean = self.means[name] = self.momentum * self.means.get(name, 0) + slope
+            ahead, kind = slope + self.momentum * mean, name.rstrip("0123456789")
             if kind.startswith("thresholds"):
                 change = np.sign(ahead)
             elif kind == "filters":

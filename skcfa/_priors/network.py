@@ -114,10 +114,9 @@ class View:
 class NetworkPrior:
     """A trained network."""
 
-    name = "network"
-
     weights: Weights
     upright: bool = False  # Whether it was fine-tuned on images that are never mirrored or turned.
+    name: str = "network"
     memo: Memo = field(default_factory=Memo, repr=False)
 
     @classmethod
@@ -159,7 +158,7 @@ class NetworkPrior:
 
     def with_weights(self, weights: Weights) -> "NetworkPrior":
         """Return the prior with other weights."""
-        return NetworkPrior(weights, self.upright)
+        return NetworkPrior(weights, self.upright, self.name)
 
     def view(self, guide: Array, number: int, frames: bool = False) -> View:
         """Return one of the ways that images like ``guide`` are presented."""

@@ -12,18 +12,18 @@ Of the weights, ``first`` and ``last`` are filters of 4 by 4 pixels, as ``(16, m
 and ``up{s}`` join scale s to the next.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from skcfa._kernels.simd import aligned_zeros
-from skcfa._priors.steps import Steps, Tape, Weights, outer, random_matrix, random_steps
+from skcfa._kernels.patches import patches_of
+from skcfa._kernels.products import mix, outer
+from skcfa._priors.steps import Steps, Tape, Weights, random_matrix, random_steps
 from skcfa._runtime.types import Array
-from skcfa._runtime.workers import share
 
 SCALES = 3
 #: The sides of an image must be multiples of this.
 STRIDE = 2**SCALES
-_MARGIN = ((0, 0), (1, 1), (1, 1))
-_PIECE = 512
 
 
 def random_weights(
@@ -44,19 +44,17 @@ def random_weights(
     return weights
 
 
-def _patches(padded: Array) -> Array:
+def _patches(images: Array, extend: bool) -> Array:
     """Return the 4 by 4 patches at every other pixel, as ``(n, h/2, w/2, 16)``."""
-    windows = np.lib.stride_tricks.sliding_window_view(padded, (4, 4), (1, 2))[:, ::2, ::2]
-    return windows.reshape(*windows.shape[:3], 16)
+    layout = patches_of((*images.shape[1:], 1), (4, 4), (2, 2))
+    patches = layout.cut(layout.pad(images[..., None], extend), layout.corners())
+    return patches.reshape(len(images), *layout.grid, 16)
 
 
 def _overlap_add(patches: Array) -> Array:
-    """The adjoint of ``_patches``."""
+    """The adjoint of ``_patches``, with zeros past the edges."""
     n, h, w, _ = patches.shape
-    padded = np.zeros((n, 2 * h + 2, 2 * w + 2), patches.dtype)
-    for a, b in np.ndindex(4, 4):
-        padded[:, a : a + 2 * h : 2, b : b + 2 * w : 2] += patches[..., 4 * a + b]
-    return padded
+    return patches_of((2 * h, 2 * w, 1), (4, 4), (2, 2)).scatter(patches.reshape(n, -1, 16))[..., 0]
 
 
 def _fold(maps: Array) -> Array:
@@ -73,18 +71,10 @@ def _unfold(maps: Array, base: Array) -> Array:
     return total.reshape(base.shape)
 
 
-def _mix(maps: Array, matrix: Array) -> Array:
-    """Multiply each position's channels. BLAS gets fixed pieces, so batches cannot matter."""
-    rows = maps.reshape(len(maps), -1, len(matrix))
-    mixed = aligned_zeros((*rows.shape[:2], matrix.shape[1]), matrix.dtype, clear=False)
-
-    def fill(start: int, stop: int) -> None:
-        for first in range(start * _PIECE, stop * _PIECE, _PIECE):
-            piece = np.s_[:, first : first + _PIECE]
-            np.matmul(rows[piece], matrix, out=mixed[piece])
-
-    share(fill, -(-rows.shape[1] // _PIECE))
-    return mixed.reshape(*maps.shape[:3], -1)
+def _halve(levels: Array) -> Array:
+    """Average each 2 by 2 positions."""
+    pairs = levels[:, ::2] + levels[:, 1::2]
+    return np.asarray((pairs[:, :, ::2] + pairs[:, :, 1::2]) / 4)
 
 
 class Network:
@@ -100,19 +90,30 @@ class Network:
         keep = (lambda _: None) if tape is None else tape.append
 
         def visit(maps: Array, levels: Array, s: int) -> Array:
-            pairs, steps = levels[:, ::2] + levels[:, 1::2], self._steps[s]
-            levels = (pairs[:, :, ::2] + pairs[:, :, 1::2]) / 4
+            levels, steps = _halve(levels), self._steps[s]
             maps = steps(maps, levels, steps.down, tape)
             if s + 1 < SCALES:
                 keep(folded := _fold(maps))
-                keep(coarse := visit(_mix(folded, self.weights[f"down{s}"]), levels, s + 1))
-                maps = _unfold(_mix(coarse, self.weights[f"up{s}"].T), maps)
+                keep(coarse := visit(mix(folded, self.weights[f"down{s}"]), levels, s + 1))
+                maps = _unfold(mix(coarse, self.weights[f"up{s}"].T), maps)
             return steps(maps, levels, steps.up, tape)
 
-        keep(patches := _patches(np.pad(images, _MARGIN, "edge")))
+        keep(patches := _patches(images, extend=True))
         levels = np.broadcast_to(levels, images.shape)[..., None]
-        keep(maps := visit(_mix(patches, self._first), levels, 0))
-        return images + _overlap_add(_mix(maps, self.weights["last"].T))[:, 1:-1, 1:-1]
+        keep(maps := visit(mix(patches, self._first), levels, 0))
+        return images + _overlap_add(mix(maps, self.weights["last"].T))
+
+    def codes(self, images: Array, levels: Array) -> Iterator[Array]:
+        """Yield, for each scale, the thresholded maps of its last step on the way down."""
+        maps, levels = (
+            mix(_patches(images, extend=True), self._first),
+            levels[..., None],
+        )
+        for s, steps in enumerate(self._steps):
+            tape: Tape = []
+            maps = mix(_fold(maps), self.weights[f"down{s - 1}"]) if s else maps
+            maps = steps(maps, levels := _halve(levels), steps.down, tape)
+            yield tape[-2]
 
     def backward(self, tape: Tape, by_result: Array, gradient: Weights) -> None:
         """Add a loss's gradient in the weights to ``gradient``."""
@@ -123,13 +124,13 @@ class Network:
             if s + 1 < SCALES:
                 by_folded = _fold(by_maps)
                 gradient[f"up{s}"] += outer(by_folded, tape.pop())
-                by_coarse = visit(_mix(by_folded, self.weights[f"up{s}"]), s + 1)
+                by_coarse = visit(mix(by_folded, self.weights[f"up{s}"]), s + 1)
                 gradient[f"down{s}"] += outer(tape.pop(), by_coarse)
-                by_maps = _unfold(_mix(by_coarse, self.weights[f"down{s}"].T), by_maps)
+                by_maps = _unfold(mix(by_coarse, self.weights[f"down{s}"].T), by_maps)
             return steps.backward(by_maps, steps.down, tape, gradient)
 
-        by_patches = _patches(np.pad(by_result, _MARGIN))
+        by_patches = _patches(by_result, extend=False)
         gradient["last"] += outer(by_patches, tape.pop())
-        by_maps = visit(_mix(by_patches, self.weights["last"]), 0)
+        by_maps = visit(mix(by_patches, self.weights["last"]), 0)
         by_first = outer(tape.pop(), by_maps)
         gradient["first"] += by_first - by_first.mean(axis=0)

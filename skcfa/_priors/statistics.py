@@ -21,7 +21,7 @@ FEWEST_IMAGES = 20
 STATISTICS_VALUES = 2**24
 
 
-def _principal_factors(rows: Array, rank: int, rng: RandomState) -> Array:
+def principal_factors(rows: Array, rank: int, rng: RandomState) -> Array:
     """Return F, ``(rank, N)``, such that FᵀF holds the main part of the rows' second moment."""
     basis = rng.standard_normal((min(rank + 8, *rows.shape), rows.shape[1])).astype(rows.dtype)
     for _ in range(2):
@@ -36,7 +36,7 @@ def _gaussian(images: Array, rng: RandomState) -> EmpiricalGaussian:
     n, side = len(images), max(images.shape[2:])
     mean = images.mean(axis=0, dtype=np.float64).astype(np.float32)
     rows = (images - mean).reshape(n, -1)
-    factors = _principal_factors(rows, min(_RANK, *rows.shape), rng)
+    factors = principal_factors(rows, min(_RANK, *rows.shape), rng)
     # The fewer the images, the less their distant correlations can be believed.
     taper = 2.5 * side * float(np.sqrt(n / rows.shape[1]))
     return EmpiricalGaussian(mean, factors, taper, 0)

@@ -12,16 +12,12 @@ import numpy as np
 
 from skcfa._kernels import winograd
 from skcfa._kernels.patches import patches_of
+from skcfa._kernels.products import mix, outer
 from skcfa._runtime.types import Array
 
 Weights: TypeAlias = dict[str, Array]
 #: What the forward pass leaves for the backward pass, which takes it from the end.
 Tape: TypeAlias = list[Array]
-
-
-def outer(left: Array, right: Array) -> Array:
-    """Return the sum, over all positions, of the outer products of the last axes."""
-    return left.reshape(-1, left.shape[-1]).T @ right.reshape(-1, right.shape[-1])
 
 
 def _row_patches(maps: Array, taps: int) -> Array:
@@ -35,8 +31,7 @@ class RowConvolution:
         self._taps, self._matrix = filters.shape[1], filters.reshape(-1, filters.shape[3])
 
     def _run(self, maps: Array) -> Array:
-        product = _row_patches(maps, self._taps) @ self._matrix
-        return np.reshape(product, (*maps.shape[:3], -1))
+        return mix(_row_patches(maps, self._taps), self._matrix).reshape(*maps.shape[:3], -1)
 
     def thresholded(
         self, maps: Array, thresholds: Array, levels: Array, out: Array | None = None
@@ -100,7 +95,7 @@ class Steps:
             analysis, synthesis = self._adjoints[i]
             by_synthesis[i] += _filter_gradient(codes, by_maps, by_synthesis[i].shape)
             by_codes = synthesis.masked(by_maps, codes)
-            by_thresholds[i] -= outer(levels, by_codes)[0]
+            by_thresholds[i] -= levels.ravel() @ by_codes.reshape(levels.size, -1)
             by_analysis[i] += _filter_gradient(maps, by_codes, by_analysis[i].shape)
             by_maps = analysis.added(by_codes, by_maps)
         return by_maps

@@ -1,8 +1,9 @@
 """Training a prior as a denoiser."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -15,15 +16,16 @@ from skcfa._priors.network import NetworkPrior, View
 from skcfa._priors.network_layers import Network
 from skcfa._priors.steps import Tape, Weights
 from skcfa._priors.value_range import ValueRange
-from skcfa._runtime.blas import one_blas_thread
 from skcfa._runtime.geometry import image_mean
 from skcfa._runtime.types import Array
-from skcfa._runtime.workers import Workers
+from skcfa._runtime.workers import Workers, share
 
 _Prior = TypeVar("_Prior", FactorPrior, NetworkPrior)
 
+#: Batches in a step. Each may have a core, but their number does not depend on the cores.
+PARTS = 2
 _WARM_UP = 10
-_FLOOR = 0.02  # Of the noise's power. Without it, the plainest images would own the gradient.
+_FLOOR = 0.01  # Of the noise's power. Without it, the plainest images would own the gradient.
 
 
 class Examples(NamedTuple):
@@ -33,6 +35,7 @@ class Examples(NamedTuple):
     noisy: Array
     levels: Array
     view: View | Volumes
+    floor: float = 0.0  # A squared error that is added to every image's.
 
 
 def denoising_loss(
@@ -41,36 +44,33 @@ def denoising_loss(
     examples: Examples,
     gradient: Weights | None = None,
 ) -> float:
-    """Return the sum of the logs of the images' squared errors, and add to its ``gradient``.
-
-    With a gradient, it includes the factor model's penalty on its codes.
-    """
-    clean, noisy, levels, view = examples
+    """Return the mean log of the images' squared errors, and add their sum's to ``gradient``."""
+    clean, noisy, levels, view, floor = examples
     tape: Tape | None = None if gradient is None else []
     result = view.images(network(view.planes(noisy), view.levels(levels), tape))
     # Recovery clips, so passing a bound at which the pixel truly lies is no error.
-    errors = np.where(bounds.project(result) == clean, 0, result - clean)
-    sizes = image_mean(errors**2 + _FLOOR * levels**2)
-    penalty = network.penalty(tape, clean[0].size) if tape and isinstance(network, Factors) else 0
+    errors = (result - clean) * (bounds.project(result) != clean)
+    sizes = image_mean(errors**2) + _FLOOR * levels**2 + floor
     if tape is not None and gradient is not None:
-        network.backward(
-            tape, view.planes(2 * errors / (sizes * clean[0].size), "constant"), gradient
-        )
-    return float(np.log(sizes).sum()) + penalty
+        by_result = view.planes(errors * (2 / (sizes * clean[0].size)), "constant")
+        network.backward(tape, by_result, gradient)
+    return float(np.log(sizes).mean())
 
 
 def denoising_gradient(
     network: Network | Factors, bounds: ValueRange, examples: Examples
 ) -> tuple[float, Weights]:
-    """Return ``denoising_loss`` for each image, and the gradient of their sum in the weights."""
-    gradient = {name: np.zeros_like(values) for name, values in network.weights.items()}
-    return denoising_loss(network, bounds, examples, gradient) / len(examples.clean), gradient
+    """Return ``denoising_loss``, and its gradient in the weights."""
+    gradient = {
+        name: np.zeros(values.shape, values.dtype) for name, values in network.weights.items()
+    }
+    return denoising_loss(network, bounds, examples, gradient), gradient
 
 
 def direction(parts: Sequence[Weights]) -> Weights:
     """Return the sum of some gradients, with norm 1, so that no extreme batch can own the
     momentum."""
-    total = {name: np.asarray(sum(part[name] for part in parts)) for name in parts[0]}
+    total = {name: reduce(np.add, (part[name] for part in parts)) for name in parts[0]}
     size = math.sqrt(sum(float(np.vdot(values, values)) for values in total.values()))
     return {
         name: values / size if 0 < size < np.inf else np.zeros_like(values)
@@ -82,38 +82,51 @@ def direction(parts: Sequence[Weights]) -> Weights:
 class DenoiserTrainer:
     """Draws noisy examples, and descends on them."""
 
-    crops: Callable[[], Array]  # Returns a new batch of clean images.
+    crops: Iterator[Array]  # Batches of clean images.
     levels: Callable[[int], Array]  # Returns so many deviations of noise.
     bounds: ValueRange
     workers: Workers
     rng: RandomState
-    parts: int = 1  # Batches in a step, whatever the number of cores.
-    #: Returns the weights that are allowed, given the old ones and the moved ones.
-    constrain: Callable[[Weights, Weights], Weights] = lambda _, moved: moved
+    #: Returns the weights that are allowed, given the moved ones.
+    constrain: Callable[[Weights], Weights] = lambda moved: moved
+    momentum: float = 0.9
+    decay: float = 0.0
+    floor: float = 0.0  # As in ``Examples``.
 
-    def draw(self, prior: FactorPrior | NetworkPrior) -> Examples:
-        """Return a new batch."""
-        clean = self.crops()
+    def draw(self, prior: FactorPrior | NetworkPrior) -> Callable[[], Examples]:
+        """Return what makes a new batch, in whichever thread calls it."""
+        clean, (seed, view) = next(self.crops), self.rng.randint([2**31 - 1, 16])
         levels = self.levels(len(clean)).astype(np.float32)[:, None, None, None]
-        noisy = clean + levels * self.rng.standard_normal(clean.shape).astype(np.float32)
-        return Examples(clean, noisy, levels, prior.view(noisy, self.rng.randint(16)))
 
-    @one_blas_thread()
+        def make() -> Examples:
+            noise = np.random.default_rng(seed).standard_normal(clean.shape, np.float32)
+            return Examples(
+                clean, noisy := clean + levels * noise, levels, prior.view(noisy, view), self.floor
+            )
+
+        return make
+
+    def _gradients(self, prior: FactorPrior | NetworkPrior) -> list[tuple[float, Weights]]:
+        network, batches, results = prior.network, [self.draw(prior) for _ in range(PARTS)], {}
+
+        def work(start: int, stop: int) -> None:
+            for part in range(start, stop):
+                results[part] = denoising_gradient(network, self.bounds, batches[part]())
+
+        share(work, PARTS)
+        return [results[part] for part in range(PARTS)]
+
     def descend(
         self, prior: _Prior, steps: int, rate: float, label: str | None
     ) -> tuple[_Prior, Array]:
         """Return the prior after some steps at a falling rate, and the loss at each."""
-        muon, losses = Muon(), np.zeros(steps)
-        with self.workers.bar(label, steps, "step") as advance:
+        muon, losses = Muon(self.momentum), np.zeros(steps)
+        with self.workers.sharing(), self.workers.bar(label, steps, "step") as advance:
             for done in range(steps):
-                calls = [(prior.network, self.bounds, self.draw(prior)) for _ in range(self.parts)]
-                if self.parts == 1:  # It is too little work to hand to another thread.
-                    results = [denoising_gradient(*calls[0])]
-                else:
-                    results = list(self.workers.map(denoising_gradient, calls, tuple))
-                losses[done], gradient = results[0][0], direction([part for _, part in results])
+                found, gradients = zip(*self._gradients(prior), strict=True)
+                losses[done] = sum(found) / PARTS
                 factor = min((done + 1) / min(_WARM_UP, steps), 1 - done / steps)
-                moved = muon.step(prior.weights, gradient, rate * factor)
-                prior = prior.with_weights(self.constrain(prior.weights, moved))
+                moved = muon.step(prior.weights, direction(gradients), rate * factor, self.decay)
+                prior = prior.with_weights(self.constrain(moved))
                 advance(1)
         return prior, losses

@@ -66,22 +66,20 @@ class Checks:
         images, reports = np.empty((len(data), *sensor.shape), np.float32), blank_reports(len(data))
         span = min(self.span, 2.0 if np.isfinite(self.limit) else np.inf)  # A fit's peak is 1.
         suspect, raised = may_hold_outliers(data, sensor), may_hold_offset(data, sensor)
-        no_outliers = np.ones(len(data), bool)
+        sound = np.ones(len(data), bool)
         for i in np.flatnonzero(suspect | raised):
             one = data[i : i + 1]
             readings = find_outliers(one, sensor, span) if suspect[i] else np.zeros(0, int)
             offsets = sensor.offsets if raised[i] and has_offset(one, sensor) else None
             if len(readings) or offsets is not None:
-                rest, no_outliers[i] = WithoutReadings(sensor, readings, offsets), False
+                rest, sound[i] = WithoutReadings(sensor, readings, offsets), False
                 (images[i],), (reports[i],) = self.recover(recovery, rest.keep(one), rest)
                 reports["flags"][i] |= Flags.OUTLIERS * bool(len(readings))
                 if offsets is not None:
                     missed = one - sensor.forward(images[i : i + 1])
                     reports["offset"][i] = size_of_offset(missed, sensor, readings)
-        if no_outliers.any():
-            images[no_outliers], reports[no_outliers] = self.recover(
-                recovery, data[no_outliers], sensor
-            )
+        if sound.any():
+            images[sound], reports[sound] = self.recover(recovery, data[sound], sensor)
         if np.isinf(span) and np.sum(sensor.flat_response() ** 2) < 1e-4 * images[0].size:
             reports["flags"] |= Flags.UNSEEN_MEAN
         return images, reports

@@ -3,7 +3,7 @@
 With P the projection on A's rows, ρ its rate and D the denoiser, an iteration is::
 
     r = u + t · A⁺(y - A u),  t = 1/ρ      the image plus nearly white noise, of a known level σ
-    x = D(r, σ);   d = D's mean slope, from a random probe
+    x = D(r, σ);   d = D's mean slope, from a random probe now and then
     u = (x - d r) / (1 - d)                its error is uncorrelated with that of r
 
 The residual measures u's error, so there is nothing to tune for a camera. ρ, σ and d are kept for
@@ -11,7 +11,7 @@ each part of the image that is measured apart: one level for all the blocks of a
 """
 
 from collections import deque
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -22,25 +22,31 @@ from skcfa.sensing._coherence import coherence
 from skcfa.sensing._sensor import Sensor
 
 
-class Schedule(NamedTuple):
-    """How boldly the iterations move, and for how long."""
+@dataclass(frozen=True)
+class Schedule:
+    """How boldly the iterations move, and for how long. A fitted model stores its own."""
 
     fewest_iterations: int
     averaged: int
     damping: float
     start_blur: float | None  # In pixels; None follows the spacing of the measurements.
     most_level: float  # σ, over the image's standard deviation: training went no further than 2.
+    probe_every: int = 5
+    #: Between probes, d / (1 - d) follows 1/σ to this power, as D's error falls with σ.
+    slope_power: float = 1.15
 
 
-USUAL = Schedule(12, 6, 0.85, None, 2.0)
+USUAL = Schedule(10, 4, 0.9, None, 2.0)
 #: From a start that knows images like these, with too few measurements to show progress.
-GUIDED = Schedule(16, 10, 0.85, 0.7, 1.3)
+GUIDED = Schedule(18, 8, 0.75, 0.7, 1.0)
+
 _MOST_ITERATIONS = 60
 _CHANCE = 1000  # Over the number of measurements: how far below its mean a residual may dip.
 _PROGRESS = 0.85  # An image goes on while four iterations bring its error below this share.
 _EXACT = 1e-5  # A squared error, over the image's variance.
 _NOISE_STEP = 0.6
 _NOISY = 4
+_MOST_SLOPE = 0.9
 _PROBE = 0.1  # Its size, over σ.
 _FEWEST_MEASUREMENTS = 64  # With fewer in a part, its neighbours help to measure its error.
 
@@ -82,18 +88,17 @@ def message_passing(
     errors : ndarray of shape (n,)
         The deviation of the error in u, as the measurements show it.
     """
-    fewest, averaged, damping, start_blur, most_level = schedule
     rate, noise_gain, mean_share, *_ = coherence(sensor)
     rng, active = np.random.RandomState(0), np.arange(len(data))
     images, converged = np.empty_like(start), np.zeros(len(data), bool)
     errors = np.zeros(len(data))
     # The first estimate explains the measurements, so they could not measure its error.
-    u = blur(start, start_blur or 1 / np.sqrt(sensor.csr) + 0.5 * (sensor.csr < 1))
+    u = blur(start, schedule.start_blur or 1 / np.sqrt(sensor.csr) + 0.5 * (sensor.csr < 1))
     scale = image_deviation(start) ** 2
     known, levels = noise is not None, np.zeros((len(data), 1), np.float32)
     variance = 0 * scale if noise is None else noise[..., None, None] ** 2
-    slope, history = 0 * scale, np.zeros((len(data), 0))
-    estimates: deque[Array] = deque(maxlen=averaged)
+    odds, history = 0 * scale, np.zeros((len(data), 0))
+    estimates: deque[Array] = deque(maxlen=schedule.averaged)
     reach = np.sqrt(_FEWEST_MEASUREMENTS / sensor.csr) / 3.5
 
     def local(values: Array) -> Array:
@@ -110,18 +115,20 @@ def message_passing(
         noise_power = np.minimum(variance * noise_gain, 0.9 * power)
         error = (power - noise_power) / rate + _EXACT / 10 * scale
         noise_power = variance * noise_gain if known else noise_power
-        longest = np.sqrt(np.maximum(most_level**2 * scale / error - (1 - rate), 0) / rate)
+        longest = np.sqrt(np.maximum(schedule.most_level**2 * scale / error - (1 - rate), 0) / rate)
         step = 1 + np.minimum(1 / rate - 1, longest)
         level = np.sqrt(error * (1 - rate + rate * (step - 1) ** 2) + step**2 * noise_power)
         r = u + step * missed
 
         denoise = prior.denoiser(r, done)
         estimates.append(x := bounds.project(denoise(r, level)))
-        if done % 2 == 0:  # The slope changes slowly.
+        if done % schedule.probe_every == 0:
             probe = rng.choice(np.array([-_PROBE, _PROBE], np.float32), sensor.shape) * level
             moved = bounds.project(denoise(r + probe, level)) - x
-            slope = np.clip(local(moved / probe), 0, 0.9)
-        u = u + damping * ((x - slope * r) / (1 - slope) - u)
+            slope = np.clip(local(moved / probe), 0, _MOST_SLOPE)
+            odds = slope / (1 - slope) * level**schedule.slope_power
+        slope = np.minimum(odds / (odds + level**schedule.slope_power), _MOST_SLOPE)
+        u = u + schedule.damping * ((x - slope * r) / (1 - slope) - u)
         if not known:
             # x explains the part of u's residual that is error, and leaves what is noise.
             left = sensor.back_project(data - sensor.forward(x))
@@ -132,7 +139,7 @@ def message_passing(
             variance = np.maximum(variance + _NOISE_STEP * (found - variance), 0)
 
         history = np.column_stack([history, image_mean(power / rate / scale).ravel()])
-        if done + 1 < fewest or done % 2 == 0:
+        if done + 1 < schedule.fewest_iterations or done % 2 == 0:
             continue
         recent, earlier = history[:, -2:].mean(axis=1), history[:, -6:-4].mean(axis=1)
         going = (recent < _PROGRESS * earlier) & (recent > _EXACT) & (done + 1 < _MOST_ITERATIONS)
@@ -146,8 +153,8 @@ def message_passing(
         converged[active] = recent < 2 * np.minimum(lowest, history[:, 1:4].max(axis=1)) + _EXACT
         if not going.any():
             break
-        active, data, u, scale, variance, slope, history = (
-            part[going] for part in (active, data, u, scale, variance, slope, history)
+        active, data, u, scale, variance, odds, history = (
+            part[going] for part in (active, data, u, scale, variance, odds, history)
         )
-        estimates = deque((x[going] for x in estimates), averaged)
+        estimates = deque((x[going] for x in estimates), schedule.averaged)
     return images, converged, levels, errors

@@ -12,7 +12,7 @@ from skcfa._priors.stationary import Stationary
 from skcfa._priors.value_range import ValueRange
 from skcfa._priors.weighted import Weighted
 from skcfa._recovery.annealed_admm import annealed_admm
-from skcfa._recovery.message_passing import GUIDED, USUAL, message_passing
+from skcfa._recovery.message_passing import GUIDED, USUAL, Schedule, message_passing
 from skcfa._runtime.geometry import image_deviation
 from skcfa._runtime.types import Array
 from skcfa.sensing._coherence import coherence, rate_of
@@ -67,6 +67,7 @@ class DenoiserRecovery:
     blend: float = 0.0
     neutral_alpha: float | None = None  # The ``alpha`` that takes the prior as it was trained.
     weights: tuple[float, float] = (1.0, 1.0)  # Of the prior, at first and at last.
+    schedules: tuple[Schedule, Schedule] = (USUAL, GUIDED)  # Of message passing, by its start.
 
     def with_dictionary(self, stack: Stack, coding: Coding, channels: int) -> "DenoiserRecovery":
         alpha, eta = coding.penalty.alpha, coding.eta or NEUTRAL_ETA
@@ -106,7 +107,10 @@ class DenoiserRecovery:
         with np.errstate(over="ignore", invalid="ignore"):
             if suits_message_passing(sensor):
                 start = Stationary().rough(data, sensor)
-                first, schedule = (start, USUAL) if guide is None else (guide, GUIDED)
+                first, schedule = (
+                    start if guide is None else guide,
+                    self.schedules[guide is not None],
+                )
                 images, done, noise, error = message_passing(
                     prior, self.bounds, data, sensor, first, self._known(data, sensor), schedule
                 )

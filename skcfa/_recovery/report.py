@@ -11,7 +11,7 @@ from skcfa.sensing._dispatch import Sensing, likely_faults
 #: ``noise`` and ``offset`` are in the user's measurements of our images, and ``error``, that of
 #: held-out readings, is in the sensor's. What a recovery does not measure is NaN.
 _REPORT = np.dtype(
-    [("flags", int), ("prior", "U16"), *((n, float) for n in ("noise", "offset", "error", "snr"))]
+    [("flags", int), ("prior", "U18"), *((n, float) for n in ("noise", "offset", "error", "snr"))]
 )
 
 

@@ -47,7 +47,7 @@ class _Limit:
                     submit(self._helper, self._limiter.restore_original_limits).result()
 
 
-_LIMIT = _Limit()
+_LIMIT, _local = _Limit(), threading.local()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_LIMIT.reset)
 
@@ -55,5 +55,12 @@ if hasattr(os, "register_at_fork"):
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """Limit BLAS for the process, and for this thread where each thread has its own setting."""
-    with _LIMIT, _LIMIT.libraries.limit(limits=1):
+    if getattr(_local, "holder", None) == os.getpid():  # This thread has set it already.
         yield
+        return
+    with _LIMIT, _LIMIT.libraries.limit(limits=1):
+        _local.holder = os.getpid()
+        try:
+            yield
+        finally:
+            _local.holder = None

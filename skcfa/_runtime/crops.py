@@ -1,5 +1,8 @@
 """The sizes of the pieces and minibatches that learning takes from the data."""
 
+import itertools
+from collections.abc import Iterator
+
 import numpy as np
 from numpy.random import RandomState
 
@@ -8,6 +11,7 @@ from skcfa._runtime.inputs import Samples
 from skcfa._runtime.types import Array, Shape
 
 _PIXELS_PER_UPDATE, _PIXELS_PER_TAP = 12_000, 250
+_CUT_VALUES = 2**18
 
 
 def draw_seed(rng: RandomState) -> int:
@@ -20,6 +24,16 @@ def crop_size(shape: Shape, filter_size: tuple[int, ...]) -> tuple[int, int]:
     side = max(48, 4 * max(filter_size)) if shape[1] > 1 else max(512, 8 * filter_size[1])
     h, w = (length if length <= 1.5 * side else side for length in shape[1:])
     return h, w
+
+
+def minibatches(
+    samples: Samples, count: int, size: tuple[int, int], rng: RandomState
+) -> Iterator[Array]:
+    """Yield batches of ``count`` random crops without end. Many are cut at a time."""
+    values = count * planar_shape(samples.shapes[0])[0] * size[0] * size[1]
+    for batches in itertools.count(1):
+        crops = samples.crops(count * min(batches, _CUT_VALUES // values + 1), size, rng)
+        yield from (crops[i : i + count] for i in range(0, max(len(crops) - count, 0) + 1, count))
 
 
 def preview(samples: Samples, rng: RandomState) -> Array:

@@ -64,10 +64,10 @@ def choose_units(samples: Samples, can_scale_apart: Callable[[Array], bool]) -> 
     """
     images = _survey(samples)
     (below, above), pixels = _outlier_limits(images), np.concatenate(images, axis=1)
-    no_outliers = (pixels >= below[:, None]) & (pixels <= above[:, None])
-    low = pixels.min(axis=1, where=no_outliers, initial=np.inf)[:, None, None]
-    high = pixels.max(axis=1, where=no_outliers, initial=-np.inf)[:, None, None]
-    if not no_outliers.all() or samples.low < below.min() or samples.high > above.max():
+    inliers = (pixels >= below[:, None]) & (pixels <= above[:, None])
+    low = pixels.min(axis=1, where=inliers, initial=np.inf)[:, None, None]
+    high = pixels.max(axis=1, where=inliers, initial=-np.inf)[:, None, None]
+    if not inliers.all() or samples.low < below.min() or samples.high > above.max():
         warnings.warn(
             f"A few values of X lie far outside the others' range, {low.min():g} to "
             f"{high.max():g}. They are cut off at that range for learning.",

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import Generic, TypeVar
 
@@ -44,24 +45,24 @@ def spare_cores(values: int) -> int:
 def share(function: Callable[[int, int], object], total: int) -> None:
     """Call ``function(start, stop)`` over ``range(total)``, on the cores that are spare."""
     pool, count = getattr(_local, "spare", (None, 1))
-    count = min(count, total)
+    if (count := min(count, total)) == 1:
+        function(0, total)
+        return
     first, *rest = pairwise(total * i // count for i in range(count + 1))
     others = [submit(pool, function, *part) for part in rest] if pool else []
-    function(*first)
+    with _sparing(None, 1):  # Those cores are no longer spare.
+        function(*first)
     for other in others:
         other.result()
 
 
-def _with_spare_cores(
-    count: int, function: Callable[..., _Result], arguments: _Arguments
-) -> _Result:
-    before = getattr(_local, "spare", (None, 1))
-    with ThreadPoolExecutor(max(count - 1, 1)) as pool:  # It starts no thread until it is used.
-        _local.spare = pool, count
-        try:
-            return function(*arguments)
-        finally:
-            _local.spare = before
+@contextmanager
+def _sparing(pool: ThreadPoolExecutor | None, count: int) -> Iterator[None]:
+    before, _local.spare = getattr(_local, "spare", (None, 1)), (pool, count)
+    try:
+        yield
+    finally:
+        _local.spare = before
 
 
 def _is_lost_work(error: BaseException) -> bool:
@@ -93,13 +94,17 @@ class Workers:
             return False
         return bool((self.n_jobs or get_active_backend()[1]) != 1)
 
+    @cached_property
+    def _cores(self) -> int:
+        return int(joblib.cpu_count())  # It reads several files.
+
     @property
     def count(self) -> int:
         """The number of batches that run at once."""
         backend, configured = get_active_backend()
         if self.remote:
             return int(backend.effective_n_jobs(self.n_jobs or configured or -1))
-        cores, nested = int(joblib.cpu_count()), _nested()
+        cores, nested = self._cores, _nested()
         if n_jobs := self.n_jobs or (None if nested else configured):
             return int(n_jobs if n_jobs > 0 else max(cores + 1 + n_jobs, 1))
         # joblib tells each worker process of an outer loop its share of the cores in this way.
@@ -113,6 +118,17 @@ class Workers:
         count = self.count
         edges = np.linspace(0, n, min(-(-n // (most * count)) * count, n) + 1).round().astype(int)
         return [slice(int(edges[i]), int(edges[i + 1])) for i in range(len(edges) - 1)]
+
+    @contextmanager
+    def sharing(self) -> Iterator[None]:
+        """Let ``share`` use this process's cores. No thread starts until one is needed."""
+        count = 1 if self.remote else self.count
+        with (
+            one_blas_thread(),
+            ThreadPoolExecutor(max(count - 1, 1)) as pool,
+            _sparing(pool, count),
+        ):
+            yield
 
     @contextmanager
     def bar(
@@ -149,9 +165,13 @@ class Workers:
             finally:
                 _local.abandoned = before
 
+        def run_here(batch: _Batch) -> _Result:
+            with self.sharing():
+                return function(*arguments(batch))
+
         with one_blas_thread():
             if threads <= 1:
-                yield from (_with_spare_cores(self.count, function, arguments(b)) for b in batches)
+                yield from map(run_here, batches)
                 return
             # joblib's own threads are polled every 10 ms, which is as long as a whole batch.
             with ThreadPoolExecutor(threads) as pool:

@@ -10,7 +10,11 @@ from skcfa._dictionary.coding import Coding
 from skcfa._dictionary.penalty import SparseCodes
 from skcfa._dictionary.stack import Stack
 from skcfa._features.bank import Bank
+from skcfa._features.brightness import Brightness
+from skcfa._features.exceedance import Exceedance
+from skcfa._features.network_codes import NetworkCodes
 from skcfa._features.pyramid import Pyramid
+from skcfa._features.whitening import Whitening
 from skcfa._model.compressive import CompressiveModel
 from skcfa._model.model import Layout, Model, Progress
 from skcfa._priors.empirical import EmpiricalGaussian
@@ -21,6 +25,7 @@ from skcfa._priors.stationary import Stationary
 from skcfa._priors.value_range import ValueRange
 from skcfa._recovery.checks import Checks
 from skcfa._recovery.lasso import LassoRecovery
+from skcfa._recovery.message_passing import Schedule
 from skcfa._recovery.plug_and_play import DenoiserRecovery
 from skcfa._runtime.units import Units
 from skcfa._supervised.decoder import Decoded, Decoder
@@ -34,11 +39,16 @@ _CLASSES: dict[str, type] = {
     "stack": Stack,
     "pyramid": Pyramid,
     "bank": Bank,
+    "whitening": Whitening,
+    "exceedance": Exceedance,
+    "brightness": Brightness,
+    "network codes": NetworkCodes,
     "progress": Progress,
     "coding": Coding,
     "camera": Camera,
     "lasso recovery": LassoRecovery,
     "denoiser recovery": DenoiserRecovery,
+    "schedule": Schedule,
     "factors": FactorPrior,
     "network": NetworkPrior,
     "spectra": SpectralPrior,

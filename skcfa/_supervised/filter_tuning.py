@@ -24,15 +24,17 @@ def softmax_loss(
     pyramid: Pyramid, weights: Array, bias: Array, inputs: Array, labels: Array, shares: Array
 ) -> tuple[float, list[Array]]:
     """Return the weighted cross-entropy, and its gradients in the weights, the bias and the filters
-    of each bank that gives columns. Peaks and weighted means pass none on, nor do upper layers."""
+    of each bank that gives columns. It sees those columns alone. Peaks and weighted means pass no
+    gradient on, nor do upper layers."""
     responses, n = list(pyramid.responses(inputs)), len(inputs)
     columns = np.hstack([response.columns.reshape(n, -1) for response in responses])
-    features = (columns - pyramid.means) * pyramid.gains
+    means, gains = pyramid.means[: len(weights)], pyramid.gains[: len(weights)]
+    features = (columns - means) * gains
     logs = log_softmax(features @ weights + bias, axis=1)
     wanted = np.eye(len(bias), dtype=logs.dtype)[labels]
     by_logit = shares[:, None] * (np.exp(logs) - wanted)
     edges = np.cumsum([response.columns[0].size for response in responses])[:-1]
-    by_banks = np.hsplit(by_logit @ weights.T * pyramid.gains, edges)
+    by_banks = np.hsplit(by_logit @ weights.T * gains, edges)
     by_filters = [
         response.filter_gradient(by.reshape(response.columns.shape)[:, : response.means.shape[1]])
         for response, by in zip(responses, by_banks, strict=True)
@@ -53,10 +55,9 @@ def tune_filters(
     """Minimise the filters' relative change, squared, plus ``supervision`` times the classifier's
     mean loss. The images are recoveries, and count as fixed."""
     n, first = len(inputs), [bank.filters for bank in pyramid.used]
+    columns = sum(len(bank.names()) for bank in pyramid.used)
     steps = min(_EPOCHS * n // _BATCH + 1, _MOST_STEPS)
-    head = [
-        np.zeros(shape, np.float32) for shape in ((len(pyramid.means), labels.count), labels.count)
-    ]
+    head = [np.zeros(shape, np.float32) for shape in ((columns, labels.count), labels.count)]
     values, shares = [*head, *first], (labels.weights / labels.weights.mean()).astype(np.float32)
     rates = [_RATE, _RATE, *(_FILTER_RATE * math.sqrt(np.mean(f**2)) for f in first)]
     adam = Adam(dict(enumerate(rates)), steps)

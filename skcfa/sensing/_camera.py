@@ -24,7 +24,7 @@ _VALIDATION_SIDE = 64
 class Camera:
     """A sensing and its factorisations. One drawn by ``name`` is redrawn at other sizes."""
 
-    sensing: Sensing | None  # None if each image brings its own.
+    sensing: Sensing | None  # None if each image brings its own, or until it is drawn.
     image_shape: ImageShape
     name: str | None = None
     csr: float = 1.0
@@ -34,14 +34,13 @@ class Camera:
 
     def sensing_for(self, image_shape: ImageShape) -> Sensing:
         """Return the user's sensing for images of a shape."""
-        if self.sensing is None:
+        if self.sensing is None and self.name is None:
             raise ValueError(
                 "Each image had its own matrix in fit, so there is no shared one. Pass "
                 "sensing=matrices here too."
             )
-        if (name := self.name) is None or planar_shape(image_shape) == planar_shape(
-            self.image_shape
-        ):
+        same = planar_shape(image_shape) == planar_shape(self.image_shape)
+        if (name := self.name) is None or (same and self.sensing is not None):
             return self.sensing
         return self.memo.get(
             ("sensing", image_shape), lambda: draw_sensing(name, self.csr, image_shape, self.seed)

@@ -102,7 +102,7 @@ def test_setting_the_components_changes_the_recovery(fitted, small):
     assert changed.score(small[-10:]) < fitted.score(small[-10:]) - 1
 
 
-def test_a_fit_beats_the_shipped_network_and_training_is_what_counts(fitted, small):
+def test_a_fit_beats_the_pretrained_network_and_training_is_what_counts(fitted, small):
     images = small[-40:]
     pretrained = recover(fitted.measure(images), fitted.sensing_, value_range=(0, 1))
     assert fitted.score(images) > psnr(images, pretrained) + 1
@@ -110,7 +110,7 @@ def test_a_fit_beats_the_shipped_network_and_training_is_what_counts(fitted, sma
     assert len(fitted.objective_history_) == fitted.n_iter_ == 30
 
 
-def test_the_shipped_network_is_kept_where_it_is_better(photo):
+def test_the_pretrained_network_is_kept_where_it_is_better(photo):
     tiles = photo[:192, :192, 1].reshape(6, 32, 6, 32).swapaxes(1, 2).reshape(36, 32, 32)
     cfa = CompressiveCFATransformer(max_iter=3, random_state=0).fit(tiles[::2])
     pretrained = recover(cfa.measure(tiles[1::4]), cfa.sensing_, value_range=cfa.value_range_)

@@ -69,7 +69,7 @@ def test_it_follows_scale_and_offset(pretrained, photo, scale, offset):
     assert_allclose(moved / scale - offset, pretrained.network(noisy, np.float32(0.1)), atol=2e-4)
 
 
-def test_shipped_weights_denoise_and_tiles_and_cores_do_not_show(pretrained, photo, monkeypatch):
+def test_pretrained_weights_denoise_and_tiles_and_cores_do_not_show(pretrained, photo, monkeypatch):
     clean, noisy = noisy_crop(photo, 128)
     problem = noisy, np.full_like(noisy, 0.1)
     whole = next(Workers(1).map(pretrained.denoise_planes, [problem], tuple))

@@ -1,4 +1,4 @@
-"""Recovery by the network: with no fit, chosen by fit, and adapted in it."""
+"""Recovery by the network: with no fit, chosen by fit, and fine-tuned in it."""
 
 import pickle
 
@@ -157,18 +157,18 @@ def test_large_images_get_the_network_and_a_stored_model_keeps_its_weights(photo
     assert_allclose(pickle.loads(stored).reconstruct(images), found, atol=1e-6)
 
 
-def test_adapting_gains_on_images_unlike_photographs(small):
+def test_fine_tuning_gains_on_images_unlike_photographs(small):
     cfa = CompressiveCFATransformer(prior="learned", unrolled_steps=25, max_iter=5, random_state=0)
     test = small[-20:]
-    adapted = psnr(test, cfa.fit(small[:300]).reconstruct(test))
+    fine_tuned = psnr(test, cfa.fit(small[:300]).reconstruct(test))
     pretrained = recover(cfa.measure(test), cfa.sensing_, value_range=(0, 1))
-    assert adapted > psnr(test, pretrained) + 1
+    assert fine_tuned > psnr(test, pretrained) + 1
     first = cfa._model.recovery.prior.weights["analysis0"]
     assert not np.array_equal(first, NetworkPrior.pretrained().weights["analysis0"])
 
 
 @pytest.mark.parametrize("learn_from", ["images", "measurements"])
-def test_an_adaptation_that_does_harm_is_dropped(small, learn_from, monkeypatch):
+def test_fine_tuning_that_does_harm_is_dropped(small, learn_from, monkeypatch):
     def wreck(self, weights, *_):
         return {name: 0.5 * values for name, values in weights.items()}
 

@@ -79,7 +79,7 @@ def of_digits(digits):
     return cfa.set_params(input="measurements")
 
 
-def test_stray_light_leaves_no_image_far_below_the_shipped_network(of_digits, digits):
+def test_stray_light_leaves_no_image_far_below_the_pretrained_network(of_digits, digits):
     light = np.resize([0.03, 0.1], (12, 1, 1))
     scenes = light + (1 - light) * digits[-12:]
     Y = measure(scenes, of_digits.sensing_)
@@ -143,10 +143,10 @@ def test_only_a_range_that_was_given_is_a_bound(case):
 
 @settings(max_examples=3)
 @given(st.sampled_from([1e-6, 3e4]), st.sampled_from([0, 500]), st.sampled_from([60, -1e4]))
-def test_units_a_pedestal_and_a_hot_pixel_leave_the_fit_as_good(case, scale, offset, wild):
+def test_units_a_pedestal_and_a_hot_pixel_leave_the_fit_as_good(case, scale, offset, outlier):
     training, new, _, usual = case
     training = training.copy()
-    training[7].flat[40] = wild
+    training[7].flat[40] = outlier
     scenes = scale * (new + offset)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)

@@ -161,7 +161,7 @@ HADAMARD = (
 def test_kernels_are_compiled_again_after_the_intrinsics_change(tmp_path):
     ignored = shutil.ignore_patterns("__pycache__", "*.npz")
     simd = shutil.copytree(Path(skcfa.__file__).parent, tmp_path / "skcfa", ignore=ignored)
-    simd /= "_convolution/simd.py"
+    simd /= "_kernels/simd.py"
     assert python(HADAMARD, tmp_path) == "[4.]\n"
     simd.write_text(simd.read_text("utf-8").replace('add, "fadd"', 'add, "fmul"'), "utf-8")
     assert python(HADAMARD, tmp_path) == "[16.]\n"
@@ -211,7 +211,7 @@ def test_progress_shows_only_when_asked(verbose, small, capsys):
     for prior in ("adaptive", "learned"):
         cfa.set_params(prior=prior).fit(small[:10]).reconstruct(small[:3])
     out, bars = capsys.readouterr()
-    labels = ["Training the factor model", "Adapting", "Recovering"]
+    labels = ["Training the factor model", "Fine-tuning", "Recovering"]
     assert [label in bars for label in labels] == [bool(verbose)] * 3
     assert not out
 

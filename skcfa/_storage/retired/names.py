@@ -5,6 +5,7 @@ from skcfa._storage.retired.background import Background
 from skcfa._storage.retired.coding import UnscheduledCoding
 from skcfa._storage.retired.contest import Screen
 from skcfa._storage.retired.gaussians import Enriched, Mixed, Sharpened
+from skcfa._storage.retired.layers import LayeredFactors
 from skcfa._storage.retired.mixture import Mixture
 from skcfa._storage.retired.network import NetworkRecovery
 from skcfa._storage.retired.noise import GaussianNoise, ProportionalNoise
@@ -25,6 +26,7 @@ RETIRED: dict[str, type] = {
     "decoded gaussian": Mixed,
     "pooled responses": PooledResponses,
     "unscheduled coding": UnscheduledCoding,
+    "layered factors": LayeredFactors,
     "mixture": Mixture,
     "background": Background,
     "gaussian noise": GaussianNoise,

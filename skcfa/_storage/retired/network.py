@@ -9,7 +9,7 @@ from skcfa._dictionary.coding import Coding
 from skcfa._dictionary.stack import Stack
 from skcfa._priors.stationary import Stationary
 from skcfa._priors.total_variation import TotalVariation
-from skcfa._recovery.message_passing import USUAL, Schedule, message_passing
+from skcfa._recovery.message_passing import message_passing
 from skcfa._recovery.plug_and_play import (
     DenoiserRecovery,
     channels_of,
@@ -26,7 +26,6 @@ from skcfa._storage.retired.sensings import is_coarse
 from skcfa.sensing._sensor import Sensor
 
 _STILL_SHARE = 0.5  # Of the noise that is estimated in frames: masks make motion look like it.
-_GUIDED = Schedule(24, 14, 0.7, 0.7, 1.3)
 _EDGE_STEPS, _EDGE_SHARE = 150, 0.25
 
 
@@ -45,7 +44,10 @@ class NetworkRecovery(DenoiserRecovery):
         with np.errstate(over="ignore", invalid="ignore"):
             if suits_message_passing(sensor):
                 start = Stationary().rough(data, sensor)
-                first, schedule = (start, USUAL) if guide is None else (guide, _GUIDED)
+                first, schedule = (
+                    start if guide is None else guide,
+                    self.schedules[guide is not None],
+                )
                 problem = data, sensor, first, self._known(data, sensor), schedule
                 images, done, errors[:, 1:2], _ = message_passing(self.prior, self.bounds, *problem)
             if (rest := ~done).any():

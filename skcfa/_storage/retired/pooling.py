@@ -55,6 +55,9 @@ class PooledResponses:
     def with_dictionary(self, stack: Stack, coding: Coding, channels: int) -> "PooledResponses":
         return replace(self, stack=stack, coding=coding)
 
+    def with_filters(self, layers: list[Array]) -> "PooledResponses":
+        return self
+
     @cached_property
     def _filters(self) -> Array:
         return self.stack.dictionary(planar_shape(self.layout.image_shape)[0])
