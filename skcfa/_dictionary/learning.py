@@ -23,7 +23,7 @@ from skcfa._runtime.workers import Workers
 _CODING_STEPS = 20
 _CG_STEPS = 4
 _MOMENTUM = 0.6
-_SHADING_BLUR = 0.3  # Over the filters' size.
+_SHADING_BLUR = 0.15  # Over the filters' size.
 _SHADING, _LEAST_KEPT = 2.0, 0.2  # Its most power, over the detail's; the least share that stays.
 _CHECK_EVERY, _SPAN = 5, 10  # Updates between two checks of progress, and those that one judges.
 
@@ -52,14 +52,16 @@ def choose_alpha(images: Array) -> float:
     return float(f"{np.clip(size / 2, 1e-3, 0.2):.2g}")
 
 
-def without_shading(images: Array, size: int) -> Array:
-    """Weaken what is too smooth for filters of a size to tell apart, if it outweighs the rest.
+def without_shading(images: Array, shape: tuple[int, ...]) -> Array:
+    """Weaken what is too smooth for filters of a shape to tell apart, if it outweighs the rest.
 
-    Filters that are learned on photographs as they are spend themselves on shading.
+    Filters that are learned on photographs as they are spend themselves on shading. Yet they must
+    still span every channel's, so the more channels there are to a filter, the more of it stays.
     """
-    shading = blur(images.mean(axis=1, keepdims=True), _SHADING_BLUR * size)
+    shading = blur(images, _SHADING_BLUR * max(shape[-2:]))
     ratio = np.mean((images - shading) ** 2) / (np.mean(shading**2) + 1e-30)
-    return np.asarray(images - (1 - np.clip(np.sqrt(_SHADING * ratio), _LEAST_KEPT, 1)) * shading)
+    kept = min(max(math.sqrt(_SHADING * ratio), _LEAST_KEPT, shape[2] / shape[1]), 1)
+    return images - (1 - kept) * shading
 
 
 def _newton_step(
@@ -211,7 +213,7 @@ class FilterTrainer:
 
     def target(self, images: Array, filters: Array) -> Array:
         """Return what filters of this size are to learn of some images."""
-        return without_shading(images, max(filters.shape[-2:])) if self.on_detail else images
+        return without_shading(images, filters.shape) if self.on_detail else images
 
     def allowed(self, filters: Array) -> Array:
         """Return the nearest filters that are allowed, but for their norm."""

@@ -18,7 +18,7 @@ _PATCHES_PER_VALUE, _MOST_VALUES = 100, 2**21
 _FLOOR, _SIGNAL_FLOOR = 3.0, 0.3  # Over the patches' root mean square deviation.
 _TOTAL_VARIANCE = 100.0  # It suits the default penalties of linear classifiers.
 #: How the variance is shared among the groups of columns that there are.
-_GROUPS = {"first layer": 1, "exceedance": 1, "brightness": 0.1, "upper layers": 0.3, "network": 1}
+_GROUPS = {"first layer": 1, "exceedance": 1, "brightness": 0.04, "upper layers": 0.3, "network": 1}
 
 
 def _whiten(bank: Bank, inputs: Array, rng: RandomState) -> Bank:

@@ -13,6 +13,7 @@ from skcfa._priors.network_layers import STRIDE
 from skcfa._runtime.types import Array
 
 _LEVEL = 0.1  # The noise that the network is told of, over the image's deviation.
+_FLOOR = 0.1  # An image is taken over its deviation plus this, so that its contrast counts little.
 _VALUES = 4 * STRIDE**2  # About what the maps take for each cell of the coarsest scale.
 
 
@@ -32,7 +33,8 @@ class NetworkCodes:
 
     def __call__(self, inputs: Array) -> Array:
         grey, (n, frames, *sides) = inputs.mean(axis=4, dtype=np.float32), inputs.shape[:4]
-        levels = _LEVEL * grey.std(axis=(1, 2, 3), keepdims=True)
+        deviations = grey.std(axis=(1, 2, 3), keepdims=True)
+        grey, levels = (part / (deviations + _FLOOR) for part in (grey, _LEVEL * deviations))
         grey = np.pad(grey, [(0, 0), (0, 0), *((0, -side % STRIDE) for side in sides)], "symmetric")
         h, w = (side // STRIDE for side in grey.shape[2:])
         zooms = [STRIDE >> (s + 1) for s in range(len(self.grids))]

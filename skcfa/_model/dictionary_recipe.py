@@ -24,7 +24,7 @@ from skcfa._runtime.units import Units
 from skcfa._runtime.workers import Workers
 
 _Model = TypeVar("_Model", bound=Model)
-_LAYER_PIXELS = 1_200_000
+_LAYER_PIXELS = 500_000
 
 
 def resume(model: Model) -> FilterLearning:
