@@ -41,7 +41,7 @@ def require_room(filters: Array, shape: Shape, count: int) -> None:
     require_memory(
         2.0 * count * code_bytes(filters, shape),
         f"The codes of {count} image(s) of {shape[1]} by {shape[2]} pixels",
-        "Use fewer filters, smaller images, or a lower n_jobs or batch_size.",
+        "Lower n_filters, filter_size, n_jobs or batch_size, or use smaller images.",
     )
 
 

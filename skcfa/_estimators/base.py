@@ -23,6 +23,7 @@ from skcfa._estimators.stored import StoredEstimator
 from skcfa._model import batches
 from skcfa._model.model import Model, Output
 from skcfa._model.options import Architecture, Options
+from skcfa._runtime.frames import column_names
 from skcfa._runtime.geometry import check_image_shape, inner_shape, to_banks, to_components
 from skcfa._runtime.inputs import as_numbers, finite_range, read_filters
 from skcfa._runtime.types import Array
@@ -141,7 +142,8 @@ class ConvolutionalTransformer(TransformerMixin, StoredEstimator, Generic[_Model
         self._note_parameters(applied)
 
     def _check_names(self, X: ArrayLike) -> None:
-        if hasattr(self, "feature_names_in_") or hasattr(X, "columns"):
+        # Frames that have ``column_names`` are put in order when they are read.
+        if hasattr(self, "feature_names_in_") or (hasattr(X, "columns") and not column_names(X)):
             validate_data(self, X, reset=False, skip_check_array=True, ensure_2d=False)
 
     def _map(self, model: Model, output: Output, dataset: batches.Dataset) -> Any:
@@ -244,7 +246,6 @@ class ConvolutionalTransformer(TransformerMixin, StoredEstimator, Generic[_Model
         _check_feature_names_in(self, input_features, generate_names=False)
         if self.features == "pooled":
             model = self._model
-            scores = [f"class{k}" for k in range(model.n_scores)]
-            return np.array(model.current_features.names() + scores, object)
+            return np.array(model.current_features.names() + model.extra_columns, object)
         indices = np.ndindex(self._code_shape)
         return np.array(["code" + "_".join(map(str, index)) for index in indices], object)

@@ -1,34 +1,63 @@
 """Convolutional dictionary learning from clean images."""
 
-from typing import Any
+import warnings
+from dataclasses import replace
+from typing import Any, ClassVar
 
+import numpy as np
 from joblib import Memory
+from numpy.lib.recfunctions import rename_fields, repack_fields
 from numpy.typing import ArrayLike
-from sklearn.utils import check_random_state
+from sklearn.utils import Tags, check_random_state
+from sklearn.utils.metaestimators import available_if
+from sklearn.utils.validation import check_is_fitted
 
 from skcfa._estimators.base import ConvolutionalTransformer, fitted
+from skcfa._estimators.changes import warn_of_stale, warn_of_unused
 from skcfa._estimators.docs import fill_docstring
-from skcfa._estimators.parameters import Seed
+from skcfa._estimators.parameters import COMMON, Constraints, Seed
 from skcfa._estimators.reading import layout_of, read_new_images, read_training_images
+from skcfa._features.pyramid import Pyramid
 from skcfa._model.batches import Dataset
 from skcfa._model.dictionary_recipe import learn_dictionary, update_dictionary
+from skcfa._model.event_model import EventModel
+from skcfa._model.event_recipe import learn_events, update_events
 from skcfa._model.model import Model, Output
 from skcfa._runtime.geometry import check_image_shape, planar_shape
+from skcfa._runtime.inputs import Samples
 from skcfa._runtime.scaling import choose_units
 from skcfa._runtime.types import Array
+from skcfa._runtime.workers import Workers
+
+
+def _has_background(learner: "ConvDictionaryLearner") -> bool:
+    if not learner.fit_background:
+        raise AttributeError("Events are found only with fit_background=True.")
+    return True
 
 
 @fill_docstring
 class ConvDictionaryLearner(ConvolutionalTransformer[Model]):
-    """Learn convolutional filters from clean images, and code images with them.
+    """Learn convolutional filters, and the sparse codes or the events that data are made of.
 
     Filters of norm 1 and codes minimise the sum, over images x divided by ``scale_``, of::
 
         ½ ‖x - Σ filter * code‖² + alpha ‖codes‖₁
 
+    Where smooth shading outweighs the detail, the filters are learned on x less most of it.
+
+    With ``fit_background=True``, the data are a few events on a background of noise, drift or hum,
+    which is learned too. The filters are then the shapes that recur, and ``find_events`` says
+    where.
+
     Parameters
     ----------
     {filters}
+    fit_background : bool, default=False
+        Learn a stationary background with the filters, for signals or pictures. The codes have one
+        non-zero for each event, ``reconstruct`` gives the events alone, and NaN marks a gap.
+        ``alpha`` is the least size of an event, in deviations of the background, and ``max_iter``
+        counts rounds. Filters are ordered by what they explain, and spare ones get no events.
     {coding}
     {running}
 
@@ -49,6 +78,8 @@ class ConvDictionaryLearner(ConvolutionalTransformer[Model]):
     ((16, 7, 7), (2, 16, 34, 34))
     """
 
+    _parameter_constraints: ClassVar[Constraints] = {**COMMON, "fit_background": ["boolean"]}
+
     eta_ = fitted(
         lambda model: (
             model.coding.clean_settings(model.filters, planar_shape(model.layout.image_shape)).eta
@@ -60,6 +91,7 @@ class ConvDictionaryLearner(ConvolutionalTransformer[Model]):
         n_filters: int = 16,
         filter_size: int | tuple[int, ...] = 7,
         *,
+        fit_background: bool = False,
         image_shape: tuple[int, ...] | None = None,
         channels: str = "shared",
         sparsity: float | None = None,
@@ -78,6 +110,11 @@ class ConvDictionaryLearner(ConvolutionalTransformer[Model]):
         verbose: int = 0,
     ) -> None:
         self._store_parameters(locals())
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = bool(self.fit_background)
+        return tags
 
     def fit(self, X: ArrayLike, y: object = None) -> "ConvDictionaryLearner":
         """Learn the filters.
@@ -100,6 +137,9 @@ class ConvDictionaryLearner(ConvolutionalTransformer[Model]):
     def partial_fit(self, X: ArrayLike, y: object = None) -> "ConvDictionaryLearner":
         """Go once through X, updating the filters. The first call fixes ``scale_`` and ``alpha_``.
 
+        With ``fit_background=True`` it learns from X and from a bounded sample of the earlier data.
+        ``alpha_`` and the order of the filters may then change.
+
         Parameters
         ----------
         X : array-like
@@ -115,7 +155,10 @@ class ConvDictionaryLearner(ConvolutionalTransformer[Model]):
         if self.__sklearn_is_fitted__():
             model = self._current()
             samples = self._read(model, X).samples
-            self._keep(update_dictionary(model, samples, self._fit_options()), anew=False)
+            if isinstance(model, EventModel):
+                self._keep(update_events(model, samples, self._fit_options()), anew=False)
+            else:
+                self._keep(update_dictionary(model, samples, self._fit_options()), anew=False)
         else:
             self._keep(self._learn(X, once=True), anew=True)
         return self
@@ -123,12 +166,33 @@ class ConvDictionaryLearner(ConvolutionalTransformer[Model]):
     def _learn(self, X: ArrayLike, once: bool) -> Model:
         options, rng = self._fit_options(), check_random_state(self.random_state)
         axes = options.architecture.axes
-        dataset = read_training_images(
-            X, check_image_shape(self.image_shape), axes, type(self).__name__
-        )
+        shape, gaps = check_image_shape(self.image_shape), bool(self.fit_background)
+        dataset = read_training_images(X, shape, axes, type(self).__name__, gaps=gaps)
         layout = layout_of(X, dataset, dataset.samples.typical_shape, axes)
-        samples = choose_units(dataset.samples, lambda _: True)
-        return learn_dictionary(samples, layout, options, rng, once)
+        if not self.fit_background:
+            samples = choose_units(dataset.samples, lambda _: True)
+            return learn_dictionary(samples, layout, options, rng, once)
+        self._check_for_events(dataset, options.architecture.shapes(layout)[0])
+        options = replace(
+            options, architecture=replace(options.architecture, separate_channels=False)
+        )
+        return learn_events(dataset.samples, layout, options, rng, once)
+
+    def _check_for_events(self, dataset: Dataset, shape: tuple[int, ...]) -> None:
+        if len(shape) > 5:
+            raise ValueError(
+                "fit_background=True is for signals and pictures, and filter_size has three axes. "
+                "Give it one or two, and pass a volume's slices as pictures."
+            )
+        for name, default in {"eta": "auto", "channels": "shared", "batch_size": None}.items():
+            if not np.array_equal(value := getattr(self, name), default):
+                warn_of_unused(name, value, "as with fit_background=True the codes are events")
+        if all(np.less(planar_shape(s)[1:], shape[3:]).any() for s in dataset.image_shapes):
+            warnings.warn(
+                f"filter_size={self.filter_size} is larger than every sample, of shape "
+                f"{dataset.image_shapes[0]}, so no event fits. For one recording, pass [X].",
+                stacklevel=4,
+            )
 
     def _read(self, model: Model, X: ArrayLike, image_shape: object = None) -> Dataset:
         self._check_names(X)
@@ -137,7 +201,62 @@ class ConvDictionaryLearner(ConvolutionalTransformer[Model]):
 
     def _run(self, output: Output, X: ArrayLike, image_shape: object = None) -> Any:
         model = self._current()
+        if output == "pooled" and isinstance(model.features, Pyramid):
+            # These reach the features only through the filters, or through the events.
+            acting = {"alpha", "positive"} if isinstance(model, EventModel) else set()
+            warn_of_stale(
+                self._changed() & {"alpha", "eta", "positive", "max_iter", "tol"} - acting
+            )
         return self._map(model, output, self._read(model, X, image_shape))
+
+    def _search(self, X: ArrayLike) -> tuple[EventModel, Samples, Workers]:
+        if not isinstance(model := self._current(), EventModel):
+            raise ValueError("This learner was fitted with fit_background=False. Call fit again.")
+        return model, self._read(model, X).samples, self._options().workers
+
+    @available_if(_has_background)
+    def find_events(self, X: ArrayLike) -> Array:
+        """Say where each filter occurs. It needs ``fit_background=True``.
+
+        Parameters
+        ----------
+        X : array-like
+            Recordings or pictures of any size, in which NaN marks a gap.
+
+        Returns
+        -------
+        events : structured ndarray of shape (n_events,)
+            Sorted by sample and place, with the fields ``sample``, ``filter``, ``start`` and
+            ``amplitude``. Above the background, ``X[sample][start : start + length]`` is about
+            ``amplitude * components_[filter]``. Pictures have ``row`` and ``column`` in place of
+            ``start``. An event lies wholly within its sample.
+        """
+        model, samples, workers = self._search(X)
+        events = model.events(samples, workers)
+        if self.components_.ndim - (model.channels > 1) == 3:
+            return events
+        starts = repack_fields(events[["sample", "filter", "column", "amplitude"]])
+        return np.asarray(rename_fields(starts, {"column": "start"}))
+
+    @available_if(_has_background)
+    def anomaly_map(self, X: ArrayLike) -> Any:
+        """Say where neither events nor background explain X. It needs ``fit_background=True``.
+
+        Parameters
+        ----------
+        X : array-like
+            Recordings or pictures of any size, in which NaN marks a gap.
+
+        Returns
+        -------
+        power : ndarray of shape (n, length) or (n, h, w)
+            That of the whitened residual, over a filter's size: about 1 where the model holds, and
+            NaN in the gaps. It is a list if the sizes differ.
+        """
+        model, samples, workers = self._search(X)
+        signals = self.components_.ndim - (model.channels > 1) == 2
+        maps = [power[0] if signals else power for power in model.anomalies(samples, workers)]
+        return maps if samples.ragged else np.array(maps)
 
     def transform(self, X: ArrayLike) -> Array:
         """Return the features of images.
@@ -189,6 +308,9 @@ class ConvDictionaryLearner(ConvolutionalTransformer[Model]):
     def score(self, X: ArrayLike, y: object = None) -> float:
         """Return the mean PSNR of ``reconstruct``, in dB, with ``scale_`` as the peak.
 
+        With ``fit_background=True`` it is the log-likelihood of a value, on average, less a cost
+        for each event. On held-out data, copying the noise does not raise it.
+
         Parameters
         ----------
         X : array-like
@@ -201,4 +323,7 @@ class ConvDictionaryLearner(ConvolutionalTransformer[Model]):
         score : float
             Higher is better.
         """
+        check_is_fitted(self)
+        if isinstance(self._model, EventModel):
+            return EventModel.log_likelihood(*self._search(X))
         return float(self._run("score", X).mean())

@@ -9,7 +9,9 @@ from numpy.typing import ArrayLike
 from skcfa._estimators.misreading import warn_of_misreading
 from skcfa._model.batches import Dataset
 from skcfa._model.compressive import CompressiveModel
+from skcfa._model.event_model import EventModel
 from skcfa._model.model import Layout, Model
+from skcfa._runtime.frames import column_names, in_order
 from skcfa._runtime.geometry import inner_shape, planar_shape
 from skcfa._runtime.inputs import count_samples, read_images, read_source
 from skcfa._runtime.measurements import Form, read_measurements
@@ -24,6 +26,7 @@ MEASUREMENTS_HINT = 'If X holds measurements rather than images, set input="meas
 def layout_of(X: ArrayLike, dataset: Dataset, image_shape: ImageShape, axes: int) -> Layout:
     """Note the shapes and names of the X of ``fit``."""
     samples, columns = dataset.samples, np.array(getattr(X, "columns", [0]), object)
+    names = column_names(X)
     paired = dataset.measured and np.iscomplexobj(X[0] if isinstance(X, list) else X)
     return Layout(
         image_shape,
@@ -31,7 +34,8 @@ def layout_of(X: ArrayLike, dataset: Dataset, image_shape: ImageShape, axes: int
         flat=samples.flat and not dataset.measured,
         measured=dataset.measured,
         n_features=None if samples.ragged else math.prod(samples.shapes[0]) // (1 + paired),
-        feature_names=columns if all(isinstance(name, str) for name in columns) else None,
+        feature_names=None if names or not all(isinstance(c, str) for c in columns) else columns,
+        column_names=names,
         axes=0 if axes == 1 and len(image_shape) == 3 and image_shape[0] > 1 else axes,
     )
 
@@ -44,18 +48,20 @@ def read_training_images(
     hint: str = "",
     shared: Sensing | None = None,
     per_image: Sensing | None = None,
+    gaps: bool = False,
 ) -> Dataset:
     """Check the images of ``fit``."""
+    X = in_order(X, None)
     shape = shape or getattr(shared, "image_shape", None)
     if not shape and isinstance(shared, MaskSensing) and shared.mask.ndim > 1:
         shape = shared.mask.shape if read_source(X)[1] == [(shared.mask.size,)] else None
     stated = shape
     shape = shape and inner_shape(shape, axes)
     samples = read_images(
-        X, shape, owner, resize=shape is None, hint=hint, sensing=shared, axes=axes
+        X, shape, owner, resize=shape is None, hint=hint, sensing=shared, axes=axes, gaps=gaps
     )
     if stated is None:
-        warn_of_misreading(samples, axes)
+        warn_of_misreading(X, samples, axes)
     return Dataset(samples, samples.shapes, read_per_image(per_image, len(samples)))
 
 
@@ -106,12 +112,14 @@ def read_new_images(
     model: Model, X: ArrayLike, image_shape: ImageShape | None, owner: str, hint: str
 ) -> Dataset:
     """Check images against a fit."""
-    resize = image_shape is None
-    shape = _shape_for(model, image_shape)
-    if resize and len(shape) == 1 and model.layout.n_features is None:
-        shapes = read_source(X)[1]  # Series may have any length, though these all have one.
-        shape = shapes[0] if len(shapes[0]) == 1 else shape
-    samples = read_images(X, shape, owner, resize=resize, hint=hint, axes=model.layout.axes)
+    X, gaps = in_order(X, model.layout.column_names), isinstance(model, EventModel)
+    resize, shape = image_shape is None, _shape_for(model, image_shape)
+    if resize and len(shape) == 1:
+        source, shapes = read_source(X, gaps)
+        if (isinstance(source, list) or model.layout.n_features is None) and len(shapes[0]) == 1:
+            shape = shapes[0]  # Series may have any length, though these all have one.
+    axes = model.layout.axes
+    samples = read_images(X, shape, owner, resize=resize, hint=hint, axes=axes, gaps=gaps)
     _check_channels(model, samples.shapes[0])
     if not getattr(model, "checks", None):
         ends = np.array(

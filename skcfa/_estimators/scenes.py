@@ -6,12 +6,13 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from skcfa._runtime.geometry import brief
-from skcfa._runtime.inputs import Samples
+from skcfa._runtime.inputs import Samples, as_numbers
 from skcfa._runtime.measurements import read_measurements
 from skcfa._runtime.types import Array
 from skcfa.sensing._camera import Camera
 from skcfa.sensing._coils import CoilSensing
 from skcfa.sensing._complex import ComplexScene
+from skcfa.sensing._dispatch import is_complex
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,8 @@ def read_scenes(measurements: ArrayLike, camera: Camera, dtype: DTypeLike | None
         return Scenes(read_measurements(measurements, camera.forms(camera.image_shape)), camera)
     assert camera.sensing is not None
     scene = ComplexScene(camera.sensing, camera.image_shape)
+    if not (is_complex(camera.sensing) or np.iscomplexobj(measurements)):
+        measurements = as_numbers(measurements, "measurements") + 0j  # They are of a real scene.
     samples = read_measurements(measurements, [scene.form])
     rows, turns = scene.level_phase(samples.rows(slice(None)))
     return Scenes(replace(samples, source=rows), Camera(scene, scene.image_shape), turns)

@@ -14,7 +14,7 @@ from skcfa._features.whitening import Whitening
 from skcfa._runtime.types import Array
 from skcfa._runtime.workers import Workers
 
-_PATCHES_PER_VALUE, _MOST_VALUES = 100, 2**21
+_PATCHES_PER_VALUE, _MOST_VALUES = 100, 2**20
 _FLOOR, _SIGNAL_FLOOR = 3.0, 0.3  # Over the patches' root mean square deviation.
 _TOTAL_VARIANCE = 100.0  # It suits the default penalties of linear classifiers.
 #: How the variance is shared among the groups of columns that there are.

@@ -58,6 +58,7 @@ class Pyramid:
     gains: Array
     sample: Array | None = None  # What ``partial_fit`` has seen, until there is enough of it.
     others: tuple[Columns, ...] = ()  # Their columns follow those of the banks.
+    rescaling: float | Array = 1.0  # Each channel's unit in the dictionary, over its ``spread``.
     sparsity: float = 1.0  # The share of a bank's responses that may be pooled.
     n_codes: int = (
         0  # Of an image of ``fit``, which makes a count a share. At 0 nothing is bounded.
@@ -69,6 +70,12 @@ class Pyramid:
         inputs = np.moveaxis(volumes, 2, -1) - self.centre
         inputs /= self.spread
         return np.ascontiguousarray(inputs, np.float32)
+
+    def rescale(self, layers: list[Array]) -> list[Array]:
+        """Return the layers of a ``Stack`` as they are among standardised images."""
+        banks, _, depth, *sides = layers[0].shape
+        factors = np.resize(self.rescaling, (banks, 1, depth, *[1] * len(sides)))
+        return [layers[0] * factors, *layers[1:]]
 
     def responses(self, inputs: Array) -> Iterator[Response]:
         """Yield what each bank that gives columns finds."""
@@ -114,6 +121,7 @@ class Pyramid:
         return replace(self, sparsity=float(share or 1))
 
     def with_filters(self, layers: list[Array]) -> "Pyramid":
+        layers = self.rescale(layers)
         banks = tuple(bank.with_filters(layers) for bank in self.banks)
         return replace(self, banks=banks, others=tuple(o.with_filters(layers) for o in self.others))
 

@@ -24,7 +24,7 @@ class Whitening:
     def of(cls, patches: Array, rng: RandomState) -> "Whitening":
         """Return that of ``(n, values)`` patches."""
         size, total = patches.shape[1], float(np.mean(patches**2)) * patches.shape[1]
-        factors = principal_factors(patches, min(_RANK, *patches.shape), rng)
+        factors = principal_factors(patches, min(_RANK, size, len(patches) // 4), rng)
         variances, ridge = np.sum(factors**2, axis=1), _RIDGE * total / size + 1e-6
         others = max(total - float(variances.sum()), 0) / max(size - len(factors), 1)
         axes = factors / np.sqrt(variances[:, None] + 1e-30)

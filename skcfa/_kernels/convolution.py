@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft
 
 from skcfa._kernels import sweeps
-from skcfa._kernels.simd import LANES, SPAN, TILE, aligned_zeros, plain
+from skcfa._kernels.simd import LANES, SPAN, TILE, WIDEST_TILE, aligned_zeros, plain
 from skcfa._runtime.types import Array, Shape
 from skcfa._runtime.workers import share
 
@@ -65,7 +65,7 @@ class Convolution:
         # of an atom, run a little past the codes.
         top, left = (0, 0) if padded else (fh - 1, fw - 1)
         pitch = self.grid[2] + left
-        height = max(rows + fh - 1, self.grid[1]) - (-(fw + max(TILE, SPAN)) // pitch)
+        height = max(rows + fh - 1, self.grid[1]) - (-(fw + max(WIDEST_TILE, SPAN)) // pitch)
         self._canvas = channels, height, pitch
         self._on_canvas = np.s_[..., top : top + self.grid[1], left : left + self.grid[2]]
         starts = np.arange(fh, dtype=np.intp)[:, None] + np.arange(span) * height

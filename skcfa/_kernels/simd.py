@@ -37,6 +37,10 @@ LANES = 16
 SPAN = 8
 
 
+#: What is laid out for one processor may be sent to another, so it allows for this ``TILE``.
+WIDEST_TILE = 12
+
+
 def _has_avx512() -> bool:
     """Tell whether the processor that Numba compiles for, which need not be this one, has it."""
     if numba.config.CPU_FEATURES is not None:
@@ -45,7 +49,7 @@ def _has_avx512() -> bool:
 
 
 #: Vectors of sums kept in registers: as many as fit, and enough to hide the latency of an FMA.
-TILE = 12 if _has_avx512() else 6
+TILE = WIDEST_TILE if _has_avx512() else 6
 
 #: What ``pointer`` returns. It is indexed as a flat array is.
 Pointer: TypeAlias = Array

@@ -13,6 +13,7 @@ from skcfa._dictionary.coding import Coding, batch_size, require_room
 from skcfa._dictionary.penalty import count_nonzeros
 from skcfa._kernels.convolution import Convolution
 from skcfa._model.model import Model, Output
+from skcfa._recovery.lasso import LassoRecovery
 from skcfa._recovery.report import blank_reports, warn_of
 from skcfa._runtime.geometry import planar_shape
 from skcfa._runtime.inputs import Samples
@@ -90,7 +91,8 @@ def run(
         'Pass a part of X at a time, or use features="pooled", which is far smaller.',
     )
     most = 1 if dataset.uneven else min(batch_size(filters, largest), most or n)
-    require_room(filters, largest, min(most * workers.count, n))
+    if output != "pooled" or isinstance(getattr(model, "recovery", None), LassoRecovery):
+        require_room(filters, largest, min(most * workers.count, n))
     out: Array | list[Array]
     if len(set(shapes)) > 1:
         out = [np.empty(shape, samples.dtype) for shape in shapes]

@@ -7,6 +7,7 @@ import joblib
 from numpy.random import RandomState
 
 from skcfa._model.options import Options
+from skcfa._runtime.inputs import Samples
 from skcfa._runtime.version import VERSION
 
 _Result = TypeVar("_Result")
@@ -23,7 +24,8 @@ def cached(
     if options.memory is None:
         return learn()
     # joblib would write out the repr of a key's every image, which takes longer than the learning.
-    whole = joblib.hash((VERSION, learn.__qualname__, key, rng.get_state()))
+    parts = [part.digest() if isinstance(part, Samples) else part for part in key]
+    whole = joblib.hash((VERSION, learn.__qualname__, parts, rng.get_state()))
     found: Any = options.memory.cache(_learn, ignore=["learn"])(
         whole, lambda: (learn(), rng.get_state())
     )

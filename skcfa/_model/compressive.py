@@ -58,7 +58,12 @@ class CompressiveModel(Model):
 
     @property
     def n_scores(self) -> int:
+        """The columns of a decoder's scores of the classes."""
         return self.decoder.n_classes if self.decoder else 0
+
+    @property
+    def extra_columns(self) -> list[str]:
+        return [f"class{k}" for k in range(self.n_scores)]
 
     def with_factors(self, factors: FactorPrior) -> "CompressiveModel":
         """Return the model with other factors, in the recovery too if that uses any."""

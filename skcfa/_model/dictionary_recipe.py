@@ -18,12 +18,14 @@ from skcfa._model.options import Options
 from skcfa._runtime.crops import crop_size, draw_seed, preview
 from skcfa._runtime.geometry import planar_shape
 from skcfa._runtime.inputs import Samples
+from skcfa._runtime.memory import require_memory
 from skcfa._runtime.scaling import choose_units
 from skcfa._runtime.types import Array
 from skcfa._runtime.units import Units
 from skcfa._runtime.workers import Workers
 
 _Model = TypeVar("_Model", bound=Model)
+_BYTES_PER_WEIGHT = 200
 _LAYER_PIXELS = 500_000
 
 
@@ -100,8 +102,13 @@ def first_model(
 
     ``alpha`` serves unless the options have one. ``seed`` is that of whatever is drawn later.
     """
+    shapes = options.architecture.shapes(layout, given)
+    values = sum(map(math.prod, shapes))
+    require_memory(
+        _BYTES_PER_WEIGHT * values, "Learning the filters", "Lower n_filters or filter_size."
+    )
     if given is None:
-        filters = random_filters(options.architecture.shapes(layout)[0], rng)
+        filters = random_filters(shapes[0], rng)
         filters = np.abs(filters) if options.positive_filters else filters
     else:
         filters = given.astype(layout.dtype)

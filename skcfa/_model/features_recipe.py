@@ -1,6 +1,7 @@
 """Learning the features of a Model."""
 
 import math
+import warnings
 from dataclasses import replace
 from typing import TypeVar
 
@@ -16,9 +17,11 @@ from skcfa._priors.network import NetworkPrior, suits_network
 from skcfa._runtime.blas import one_blas_thread
 from skcfa._runtime.geometry import planar_shape
 from skcfa._runtime.inputs import Samples
+from skcfa._runtime.scaling import fill_gaps
 
 _Model = TypeVar("_Model", bound=Model)
 _SAMPLE_PIXELS = 250_000
+_LONGEST_SIGNAL, _LONGEST_SIDE = 2**13, 512  # Larger images are fitted to in crops.
 
 
 @one_blas_thread()
@@ -32,25 +35,44 @@ def learn_features(model: _Model, samples: Samples, options: Options, stream: bo
     if model.features is not None and seen is None:
         return replace(model, features=model.features.with_filters(layers))
     rng, shape = RandomState([model.seed, 1]), planar_shape(model.layout.image_shape)
+    size = (
+        (1, min(shape[2], _LONGEST_SIGNAL))
+        if shape[1] == 1
+        else np.minimum(shape[1:], _LONGEST_SIDE)
+    )
+    shape = shape[0], int(size[0]), int(size[1])
     enough = int(np.clip(_SAMPLE_PIXELS // math.prod(shape[1:]), 8, 256))
-    images = samples.crops(min(enough, len(samples)), shape[1:], rng)
+    images = fill_gaps(samples.crops(min(enough, len(samples)), shape[1:], rng))
     images = images if seen is None else np.concatenate([seen, images])
     values, (banks, _, depth) = model.units.restore(images), layers[0].shape[:3]
+    if layers[0][:, 0].size == 1 and model.features is None:
+        warnings.warn(
+            "With filter_size=1 a filter has no shape, so the features see only the level. Give "
+            "3 or more.",
+            stacklevel=2,
+        )
     pixels = values.reshape(-1, banks * depth, math.prod(shape[1:]))
     units = np.broadcast_to(model.units.scale * model.units.gains, (shape[0], 1, 1))
     spread, units = pixels.std(axis=(0, 2)), units.reshape(-1, banks * depth).max(axis=0)
+    spread = np.where(
+        spread > 1e-6 * np.minimum(units, np.abs(pixels).max(axis=(0, 2))), spread, units
+    )
     network = NetworkPrior.pretrained() if options.network_codes and suits_network(shape) else None
     plan = Plan(
         model.stack,
         (shape[0] // (banks * depth), *shape[1:]),
         pixels.mean(axis=(0, 2)),
-        np.where(spread > 1e-6 * units, spread, units),
+        spread,
         network,
     ).pyramid(options.windows)
+    plan = replace(plan, rescaling=units / spread)
     inputs, sample = plan.standardize(values), images if stream and len(images) < enough else None
     pyramid = replace(
         cached(
-            options, rng, (plan, layers, inputs), lambda: learn_pyramid(plan, layers, inputs, rng)
+            options,
+            rng,
+            (plan, layers, inputs),
+            lambda: learn_pyramid(plan, plan.rescale(layers), inputs, rng),
         ),
         sample=sample,
         n_codes=math.prod(model.output_shape("codes", model.layout.image_shape)),

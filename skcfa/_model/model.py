@@ -41,6 +41,7 @@ class Layout:
     n_features: int | None = None  # None if its images differed in size.
     feature_names: Array | None = None
     axes: int = 0  # Those of ``filter_size`` where they tell how to read a shape: 1 or 3.
+    column_names: tuple[str, ...] | None = None  # Of frames, where they are no ``feature_names``.
 
     def user_shape(self, image_shape: ImageShape) -> ImageShape:
         """Undo ``inner_shape``."""
@@ -89,9 +90,14 @@ class Model:
         return self.features.with_dictionary(self.stack, self.coding, self.channels)
 
     @property
-    def n_scores(self) -> int:
-        """The columns of classes' scores that follow the pooled features."""
-        return 0
+    def parts(self) -> tuple[Layout, Units, Stack, Progress, Coding, int]:
+        """The first arguments of a richer Model."""
+        return self.layout, self.units, self.stack, self.progress, self.coding, self.seed
+
+    @property
+    def extra_columns(self) -> list[str]:
+        """The names of the columns that follow the pooled features."""
+        return []
 
     def with_first_layer(self: _Model, filters: Array) -> _Model:
         """Return the model with filters that the user has set."""
@@ -122,7 +128,7 @@ class Model:
         if output == "codes":
             return code_shape(self.banks, image_shape, self.layout.axes)
         if output == "pooled":
-            return (len(self.current_features) + self.n_scores,)
+            return (len(self.current_features) + len(self.extra_columns),)
         if output == "images and deviations":
             return 2, *self.layout.user_shape(image_shape)
         return self.layout.user_shape(image_shape) if output == "images" else ()

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 from joblib import Memory
 from numpy.random import RandomState
 
@@ -10,7 +11,14 @@ from skcfa._dictionary.learning import FilterTrainer
 from skcfa._dictionary.penalty import SparseCodes
 from skcfa._features.protocol import Features
 from skcfa._model.model import Layout
-from skcfa._runtime.geometry import bank_shape, planar_shape, planar_size
+from skcfa._runtime.geometry import (
+    MOST_FILTERS,
+    MOST_TAPS,
+    bank_shape,
+    check_size,
+    planar_shape,
+    planar_size,
+)
 from skcfa._runtime.types import Array
 from skcfa._runtime.workers import Workers
 
@@ -32,6 +40,13 @@ class Architecture:
     def shapes(self, layout: Layout, first: Array | None = None) -> list[tuple[int, ...]]:
         """Return the shape of each layer's banks of filters, with any ``first`` as it is."""
         sizes = [bank_shape(size, layout.image_shape, layout.axes) for size in self.filter_sizes]
+        check_size([max(self.n_filters)], "n_filters", MOST_FILTERS, "filters")
+        check_size(sizes[0][1:], "filter_size", MOST_TAPS, "positions under a filter")
+        reach, spacing = np.array(sizes[0][-2:], object), np.ones(2, object)
+        for size, pool in zip(sizes[1:], self.pools(layout), strict=True):
+            spacing = spacing * pool
+            reach = reach + spacing * size[-2:] - 1
+            check_size(reach, "filter_size, with pool_size,", MOST_TAPS, "positions under a filter")
         banks = sizes[0][0] if self.separate_channels else 1
         shapes = [(banks, self.n_filters[0], sizes[0][0] // banks, *sizes[0][1:])]
         shapes = shapes if first is None else [first.shape]

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 from numpy.random import RandomState
 
@@ -50,7 +50,7 @@ class Recipe:
     ) -> CompressiveModel:
         """Return a model that recovers as the paper does."""
         model = CompressiveModel(
-            **{field.name: getattr(base, field.name) for field in fields(base)},
+            *base.parts,
             camera=camera,
             recovery=LassoRecovery(base.filters, base.coding),
             eta=0.0,

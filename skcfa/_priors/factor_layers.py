@@ -20,9 +20,11 @@ from skcfa._kernels.products import mix, outer
 from skcfa._kernels.shrinkage import shrink, shrink_backward
 from skcfa._kernels.simd import LANES, plain
 from skcfa._priors.steps import Steps, Tape, Weights, random_steps
+from skcfa._runtime.memory import require_memory
 from skcfa._runtime.types import Array
 
 _STEPS = 2
+_BYTES_PER_PAIR = 2500  # Of maps: their filters, with the gradients and transforms of those.
 _FIRST_STEP = 0.25  # Over the greatest eigenvalue of the filters' Gram matrix.
 _NAMES = ("reader0", "coder0", "thresholds of codes0", "filters0")  # A, M, θ and the filters.
 
@@ -59,9 +61,10 @@ def first_weights(filters: Array, stride: Sides, rng: np.random.RandomState) -> 
     The maps span what the filters synthesise most of, and the codes are the filters' responses:
     the first step of ISTA.
     """
-    atoms = place(filters.shape, (1, *stride), (1, *stride)).atoms(filters).astype(np.float64)
     maps = filters.shape[0] * filters.shape[1]
     width = (-(-maps // LANES) + 1) * LANES
+    require_memory(_BYTES_PER_PAIR * width**2, "Training the factor model", "Lower n_filters.")
+    atoms = place(filters.shape, (1, *stride), (1, *stride)).atoms(filters).astype(np.float64)
     _, sizes, axes = np.linalg.svd(atoms, full_matrices=False)
     analysis = axes[:width].T @ np.linalg.qr(rng.standard_normal((width, width)))[0][: len(axes)]
     coder = _FIRST_STEP / sizes[0] ** 2 * analysis.T @ atoms.T

@@ -1,8 +1,8 @@
 """A prior is a guess, and each image can refute it.
 
 The solvers measure their own error. Where that stands out from the errors seen in ``fit``, the
-image is recovered again with priors that assume less, and a smaller error wins. Where even the
-best cannot predict its readings, the fault is likelier in the sensing, and the user is told.
+image is recovered again with priors that assume less, and a smaller error wins. The user is told
+only of what they can mend: other units, or a sensing that does not predict the readings.
 """
 
 from collections.abc import Iterator
@@ -23,6 +23,7 @@ from skcfa._recovery.variation import VariationRecovery
 from skcfa._runtime.geometry import image_deviation, row_dot
 from skcfa._runtime.memo import Memo
 from skcfa._runtime.types import Array, Shape
+from skcfa.sensing._dispatch import faulty_detectors
 from skcfa.sensing._per_image import each_image
 from skcfa.sensing._sensor import Sensor, without_mean
 from skcfa.sensing._subsets import WithoutReadings, blind_noise
@@ -37,6 +38,12 @@ _CONTRADICTION = 4.0  # The weight of readings that no image could give, beyond 
 
 def _relative_errors(solution: Solution) -> Array:
     return np.asarray(solution.errors[:, 0] / (image_deviation(solution.images).ravel() + 1e-4))
+
+
+def _far_outside(images: Array, bounds: ValueRange) -> Array:
+    """Tell which images leave the range of ``fit``, whose peak is 1, by half of its span."""
+    low, high = np.maximum(bounds.low, -1), np.minimum(bounds.high, 1)
+    return np.asarray(np.any(np.abs(images - (low + high) / 2) > high - low, axis=(1, 2, 3)))
 
 
 def error_limit(usual: Solution) -> float:
@@ -66,18 +73,22 @@ class Checks:
         images, reports = np.empty((len(data), *sensor.shape), np.float32), blank_reports(len(data))
         span = min(self.span, 2.0 if np.isfinite(self.limit) else np.inf)  # A fit's peak is 1.
         suspect, raised = may_hold_outliers(data, sensor), may_hold_offset(data, sensor)
+        stripes = [faulty_detectors(sensor.sensing, row) for row in sensor.restore(data)]
         sound = np.ones(len(data), bool)
-        for i in np.flatnonzero(suspect | raised):
+        for i in np.flatnonzero(suspect | raised | [len(rows) > 0 for rows in stripes]):
             one = data[i : i + 1]
             readings = find_outliers(one, sensor, span) if suspect[i] else np.zeros(0, int)
-            offsets = sensor.offsets if raised[i] and has_offset(one, sensor) else None
-            if len(readings) or offsets is not None:
-                rest, sound[i] = WithoutReadings(sensor, readings, offsets), False
+            offset = raised[i] and has_offset(one, sensor)
+            if len(readings) or len(stripes[i]) or offset:
+                patterns = np.vstack([stripes[i], sensor.offsets]) if offset else stripes[i]  # type: ignore[list-item]
+                readings = readings[~stripes[i].any(axis=0)[readings]]
+                rest, sound[i] = WithoutReadings(sensor, readings, patterns), False
                 (images[i],), (reports[i],) = self.recover(recovery, rest.keep(one), rest)
-                reports["flags"][i] |= Flags.OUTLIERS * bool(len(readings))
-                if offsets is not None:
+                left_out = np.union1d(readings, np.flatnonzero(stripes[i].any(axis=0)))
+                reports["flags"][i] |= Flags.OUTLIERS * bool(len(left_out))
+                if offset:
                     missed = one - sensor.forward(images[i : i + 1])
-                    reports["offset"][i] = size_of_offset(missed, sensor, readings)
+                    reports["offset"][i] = size_of_offset(missed, sensor, left_out)
         if sound.any():
             images[sound], reports[sound] = self.recover(recovery, data[sound], sensor)
         if np.isinf(span) and np.sum(sensor.flat_response() ** 2) < 1e-4 * images[0].size:
@@ -132,7 +143,10 @@ class Checks:
                 wins = (_LEAD * found.errors[:, 0] < errors[some, 0]) & ~found.diverged
                 won = some[wins]
                 images[won], errors[won] = found.images[wins], found.errors[wins]
-                reports["flags"][won], reports["prior"][won] = Flags.REPLACED, other.prior.name
+                reports["flags"][won] = Flags.OUT_OF_RANGE * _far_outside(
+                    images[won], recovery.bounds
+                )
+                reports["prior"][won] = other.prior.name
         reports["error"], reports["noise"] = errors[:, 0], errors[:, 1] * np.mean(sensor.gain)
         power = row_dot(data, data)[:, 0].astype(np.float64)
         reports["snr"] = 10 * np.log10((power + 1e-30) / (errors[:, 2] + 1e-10 * power + 1e-30))

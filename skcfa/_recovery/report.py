@@ -18,7 +18,7 @@ _REPORT = np.dtype(
 class Flags(IntFlag):
     """A flag for each cause."""
 
-    REPLACED = 1
+    OUT_OF_RANGE = 1
     OUTLIERS = 2
     DIVERGED = 4
     UNSEEN_MEAN = 8
@@ -26,10 +26,10 @@ class Flags(IntFlag):
 
 
 _CAUSES = {
-    Flags.REPLACED: "differ in brightness, range or kind from the images of fit, so a prior that "
-    "assumes less was used. Give both in the same units, or fit on images like these",
-    Flags.OUTLIERS: "have a few outliers (spikes) that the others do not predict, which were "
-    "left out. If there should be none, check {faults}",
+    Flags.OUT_OF_RANGE: "differ in brightness from the images of fit, and lie far outside their "
+    "range, so a prior that assumes less was used. Give both in the same units",
+    Flags.OUTLIERS: "have a few outliers (spikes, or faulty detectors) that the others do not "
+    "predict, which were left out. If there should be none, check {faults}",
     Flags.DIVERGED: "made the solver diverge, so total variation was used. Check the sensing",
     Flags.UNSEEN_MEAN: "have a mean that the sensing does not measure, so it is arbitrary. Add "
     "a pattern that is all ones, or set value_range",

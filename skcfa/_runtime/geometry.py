@@ -10,6 +10,9 @@ from scipy import ndimage
 
 from skcfa._runtime.types import Array, ImageShape, Shape
 
+#: The most filters in a layer, positions under a filter, and values in an image.
+MOST_FILTERS, MOST_TAPS, MOST_VALUES = 4096, 2**16, 2**28
+
 
 def brief(value: object) -> str:
     """Return what a message shows of a value: never a whole array."""
@@ -29,13 +32,21 @@ def positive_ints(
     return tuple(int(i) for i in items)
 
 
+def check_size(sides: Sequence[int], name: str, most: int, unit: str) -> None:
+    """Refuse, by the parameter's name, a size that no machine could work with."""
+    if (size := math.prod(sides)) > most:
+        raise ValueError(f"{name} asks for {size:,} {unit}, but the limit is {most:,}. Lower it.")
+
+
 def check_image_shape(value: object) -> tuple[int, ...] | None:
     """Validate an ``image_shape``."""
     if value is None:
         return None
-    return positive_ints(
+    shape = positive_ints(
         value, "image_shape", (1, 2, 3, 4), "(h, w), (h, w, channels) or (length,)"
     )
+    check_size(shape, "image_shape", MOST_VALUES, "values in an image")
+    return shape
 
 
 def inner_shape(image_shape: ImageShape, axes: int) -> ImageShape:

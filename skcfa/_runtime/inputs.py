@@ -1,5 +1,6 @@
 """The one place where users' arrays are checked and read."""
 
+import hashlib
 import math
 import warnings
 from collections.abc import Sequence
@@ -12,6 +13,7 @@ from numpy.random import RandomState
 from numpy.typing import ArrayLike, DTypeLike
 from scipy import sparse
 
+from skcfa._runtime.frames import is_nested, unnest
 from skcfa._runtime.geometry import brief, inner_shape, planar_shape, to_planar
 from skcfa._runtime.types import Array, ImageShape, Index
 from skcfa._runtime.units import Units
@@ -19,15 +21,29 @@ from skcfa._runtime.units import Units
 _CHUNK = 2**22  # Values converted at a time.
 _MOST_COLOURS = 4
 _RAGGED_SIDE = 96
+CHANNELS_LAST = (
+    "Channels go last: if X holds (channels, times), pass X.swapaxes(1, 2), or for a list "
+    "[x.T for x in X]."
+)
 
 
-def as_numbers(value: Any, name: str = "X") -> Array:
-    """Return ``value`` as an array of real numbers, with no copy if it is one already."""
+def as_numbers(value: Any, name: str = "X", gaps: bool = False) -> Array:
+    """Return ``value`` as an array of real numbers, with no copy if it is one already.
+
+    With ``gaps``, missing and masked values are allowed, and become NaN.
+    """
     if hasattr(value, "getbands"):  # A Pillow image; a palette's indices are not intensities.
         value = value.convert("RGB") if value.mode in ("P", "PA") else value
+    missing = hasattr(value, "isna") and value.isna().to_numpy().any()
+    if gaps and (missing or np.ma.is_masked(value)):
+        return np.asarray(
+            value.to_numpy(float, na_value=np.nan)
+            if missing
+            else value.astype(float).filled(np.nan)
+        )
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked values. Fill them, or pass the mask as sensing.")
-    if hasattr(value, "columns") and hasattr(value, "isna") and value.isna().to_numpy().any():
+    if missing and hasattr(value, "columns"):
         raise ValueError(f"{name} contains NaN or missing values. Remove or fill them.")
     array = np.asarray(value)
     if array.dtype.kind == "c":
@@ -48,18 +64,21 @@ def as_complex(value: Any, name: str) -> Array:
     return np.array(value if np.iscomplexobj(value) else as_numbers(value, name), np.complex128)
 
 
-def finite_range(array: Array, name: str) -> tuple[float, float]:
-    """Return the least and greatest values, and refuse NaN and infinity."""
+def finite_range(array: Array, name: str, gaps: bool = False) -> tuple[float, float]:
+    """Return the least and greatest values. Refuse infinity, and NaN unless it marks ``gaps``."""
     low, high = float(array.min()), float(array.max())
+    if gaps and math.isnan(low) and not sparse.issparse(array):
+        low, high = (float(f.reduce(array, None, initial=0)) for f in (np.fmin, np.fmax))
     if not (math.isfinite(low) and math.isfinite(high)):
         found = "NaN" if math.isnan(low) else "infinity"
-        gaps = (
+        remedies = (
             " Give series that are padded with it as a list, each at its own length. To fill a "
-            "gap, call recover with a MaskSensing of the values that are there."
+            "gap, call recover with a MaskSensing of the values that are there. A learner with "
+            "fit_background=True takes gaps as they are."
         )
         raise ValueError(
             f"{name} contains {found}. Remove or fill those values first."
-            + gaps * (name == "X" and math.isnan(low))
+            + remedies * (name == "X" and math.isnan(low))
         )
     return low, high
 
@@ -93,12 +112,12 @@ class Samples:
 
     @property
     def typical_shape(self) -> ImageShape:
-        """The images' shape or, if they differ, a crop that nine in ten can supply."""
+        """The images' shape or, if they differ, a crop that all but a tenth of the data supply."""
         if not self.ragged:
             return self.shapes[0]
-        shape = sorted(self.shapes, key=lambda s: min([n for n in s[:2] if n > 1] or [1]))[
-            len(self) // 10
-        ]
+        shapes = sorted(self.shapes, key=lambda s: min([n for n in s[:2] if n > 1] or [1]))
+        values = np.cumsum([math.prod(shape) for shape in shapes])
+        shape = shapes[np.searchsorted(values, values[-1] / 10)]
         longest = _RAGGED_SIDE if planar_shape(shape)[1] > 1 else _RAGGED_SIDE**2
         return (*(min(side, longest) for side in shape[:2]), *shape[2:])
 
@@ -108,6 +127,18 @@ class Samples:
         if sparse.issparse(self.source):
             return replace(self, source=self.source[index])
         return replace(self, source=[self.source[i] for i in index], shapes=shapes)
+
+    def digest(self) -> tuple[object, ...]:
+        """Return what stands for them in a key. The values are read a buffer at a time."""
+        source, total = self.source, hashlib.blake2b()
+        parts = (source.data, source.indices, source.indptr) if sparse.issparse(source) else source
+        for part in [parts] if isinstance(parts, np.ndarray) else parts:
+            total.update(part.dtype.str.encode())
+            for run in np.nditer(
+                part, ["buffered", "external_loop", "zerosize_ok"], order="C", buffersize=2**16
+            ):
+                total.update(run[:].tobytes())
+        return total.hexdigest(), replace(self, source=None)
 
     def with_own_range(self) -> "Samples":
         """Return a subset with ``low`` and ``high`` found again."""
@@ -132,28 +163,36 @@ class Samples:
         planar = self._normalize(to_planar(self.rows(index), planar_shape(shape)))
         return np.ascontiguousarray(planar, dtype)
 
+    def piece(self, i: int, rows: slice, columns: slice) -> Array:
+        """Return a float64 copy of a part of one image, as ``(channels, h, w)``."""
+        (channels, h, w), image = planar_shape(self.shapes[i % len(self.shapes)]), self.source[i]
+        pixels = (image.toarray() if sparse.issparse(image) else image).reshape(h, w, channels)
+        return np.moveaxis(pixels[rows, columns].astype(np.float64), 2, 0)
+
     def crops(self, n: int, size: tuple[int, int], rng: RandomState) -> Array:
-        """Return random crops, of distinct images while there are enough, as ``images`` does."""
+        """Return random crops, of distinct images while there are enough, as ``images`` does.
+
+        If no image is large enough, they are mirrored at their ends.
+        """
         shapes = np.array([planar_shape(shape) for shape in self.shapes])
         if not self.ragged and tuple(shapes[0, 1:]) == size:
             return self.images(rng.choice(len(self), min(n, len(self)), replace=False))
         large = (shapes[:, 1:] >= size).all(axis=1)
-        if not large.any():
-            raise ValueError(f"No training image is as large as {size}, the size that is sensed.")
-        usable = np.flatnonzero(np.broadcast_to(large, len(self)))
+        usable = np.flatnonzero(np.broadcast_to(large | ~large.any(), len(self)))
         crops = np.empty((n, shapes[0, 0], *size), np.float32)
         for crop, i in zip(crops, np.resize(rng.permutation(usable), n), strict=True):
-            channels, h, w = shapes[i % len(shapes)]
-            top, left = rng.randint(h - size[0] + 1), rng.randint(w - size[1] + 1)
-            image = self.source[i]
-            pixels = (image.toarray() if sparse.issparse(image) else image).reshape(h, w, channels)
-            part = pixels[top : top + size[0], left : left + size[1]].astype(np.float64)
-            crop[:] = self._normalize(np.moveaxis(part, 2, 0))
+            spare = shapes[i % len(shapes), 1:] - size
+            top, left = (rng.randint(max(room, 0) + 1) for room in spare)
+            part = self.piece(i, slice(top, top + size[0]), slice(left, left + size[1]))
+            if spare.min() < 0:
+                part = np.pad(part, [(0, 0), *((0, max(-room, 0)) for room in spare)], "symmetric")
+            crop[:] = self._normalize(part)
         return crops
 
 
-def read_source(X: Any) -> tuple[Any, list[ImageShape]]:
+def read_source(X: Any, gaps: bool = False) -> tuple[Any, list[ImageShape]]:
     """Return the source, and its samples' shapes as they stand."""
+    X = unnest(X) if is_nested(X) else X
     if sparse.issparse(X):
         matrix = sparse.csr_matrix(X)
         as_numbers(matrix.data)
@@ -164,16 +203,16 @@ def read_source(X: Any) -> tuple[Any, list[ImageShape]]:
     if isinstance(X, np.ndarray | Sequence) and np.dtype(getattr(X, "dtype", object)).hasobject:
         first = next(iter(X), 0) if getattr(X, "ndim", 1) == 1 else 0
         if hasattr(first, "getbands") or np.ndim(first) > 0:
-            items = [as_numbers(item) for item in X]
+            items = [as_numbers(item, gaps=gaps) for item in X]
             shapes = [item.shape for item in items]
             return items, shapes[:1] if len(set(shapes)) == 1 else shapes
-    array = as_numbers(X)
+    array = as_numbers(X, gaps=gaps)
     if array.ndim == 0:
         raise ValueError(f"X must be an array with one image per row, not {brief(X)}.")
     return array, [array.shape[1:]]
 
 
-def describe(source: Any, shapes: Sequence[ImageShape], flat: bool) -> Samples:
+def describe(source: Any, shapes: Sequence[ImageShape], flat: bool, gaps: bool = False) -> Samples:
     """Return the samples of a source, having found its range and precision."""
     if isinstance(source, list):
         parts = source
@@ -182,7 +221,7 @@ def describe(source: Any, shapes: Sequence[ImageShape], flat: bool) -> Samples:
     else:
         step = max(_CHUNK // math.prod(shapes[0]), 1)
         parts = [source[i : i + step] for i in range(0, len(source), step)]
-    ranges = np.array([finite_range(part, "X") for part in parts])
+    ranges = np.array([finite_range(part, "X", gaps) for part in parts])
     wide = any(part.dtype.itemsize > (4 if part.dtype.kind == "f" else 2) for part in parts)
     dtype = np.float64 if wide else np.float32
     return Samples(source, shapes, float(ranges.min()), float(ranges.max()), dtype, flat)
@@ -237,15 +276,16 @@ def read_images(
     hint: str = "",
     sensing: object = None,
     axes: int = 0,
+    gaps: bool = False,
 ) -> Samples:
     """Check a batch of images.
 
     ``image_shape`` is what flat rows mean. Images that have their own axes must match it, except
     that with ``resize`` only their channels must. ``hint`` ends the error for a wrong width,
     and a ``sensing`` matrix tells that width where ``image_shape`` does not. ``axes`` are
-    those of ``filter_size``.
+    those of ``filter_size``. With ``gaps``, NaN is allowed.
     """
-    source, shapes = read_source(X)
+    source, shapes = read_source(X, gaps)
     n, first = refuse_empty(source, shapes), shapes[0]
     if any(not 1 <= len(shape) <= 3 + (axes == 3) for shape in shapes):
         raise ValueError(
@@ -272,7 +312,7 @@ def read_images(
                 f"X has {first[0]} features, but {owner} is expecting {size} features as input "
                 f"(image_shape={image_shape}). {hint}"
             )
-        return describe(source, [image_shape], flat=True)
+        return describe(source, [image_shape], flat=True, gaps=gaps)
 
     shapes = [inner_shape(shape, axes) for shape in shapes]
     first = shapes[0]
@@ -284,13 +324,15 @@ def read_images(
             raise ValueError(
                 f"X holds an image of shape {shape}, but {owner} expects {expected[0]} channel(s), "
                 f"as in {image_shape or first}. Convert all images to the same channels."
+                + f" {CHANNELS_LAST}"
+                * (axes == 1)
             )
         if not resize and planar_shape(shape) != expected:
             raise ValueError(
                 f"X holds an image of shape {shape}, but {owner} expects image_shape="
                 f"{image_shape or first}. Crop or resize it, or leave image_shape out."
             )
-    return describe(source, shapes, flat=False)
+    return describe(source, shapes, flat=False, gaps=gaps)
 
 
 def count_samples(X: ArrayLike) -> int:
@@ -314,7 +356,7 @@ def check_value_range(value: object) -> tuple[float, float] | None:
 def wrap_images(images: Array) -> Samples:
     """Present our own ``(n, channels, h, w)`` images as a user's."""
     source = np.moveaxis(images, 1, 3)
-    return describe(source, [source.shape[1:]], flat=False)
+    return describe(source, [source.shape[1:]], flat=False, gaps=True)
 
 
 def read_filters(value: ArrayLike, name: str) -> Array:

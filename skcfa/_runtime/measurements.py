@@ -44,6 +44,9 @@ class Form(NamedTuple):
 
 def _remedy(found: tuple[int, ...], form: Form) -> str:
     """Name the likely cause of a shape that is none of the form's."""
+    sides = tuple(side for side in found if side > 1)
+    if form.detectors > 1 and sides[-1:] + sides[:-1] in form.shapes:
+        return "Coils go first: pass np.moveaxis(np.squeeze(kspace), -1, 0)."
     if any(found[: -len(shape) - 1 : -1] == shape for shape in form.shapes if shape[1:]):
         return "They seem to be transposed: swap their axes, as with sinogram.T."
     if form.mask is not None and any(s[1:] and found[-len(s) - 1 : -1] == s for s in form.shapes):

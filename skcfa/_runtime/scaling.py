@@ -105,3 +105,17 @@ def find_background(images: Array) -> float | None:
     if widths[start] > 0.02 * (values[-1] - values[0]):
         return None
     return float(values[start + quarter // 2])
+
+
+def channel_medians(images: Array) -> Array:
+    """Return about each channel's median in ``(..., h, w)``, without NaN, or 0 if all are."""
+    values = images.reshape(*images.shape[:-2], -1)
+    values = np.sort(values[..., :: values.shape[-1] // 2**13 | 1], axis=-1)  # NaN comes last.
+    middle = np.sum(~np.isnan(values), axis=-1, keepdims=True) // 2
+    return np.nan_to_num(np.take_along_axis(values, middle, -1))[..., None]
+
+
+def fill_gaps(images: Array) -> Array:
+    """Return images with their channels' medians in place of NaN."""
+    gaps = np.isnan(images)
+    return np.where(gaps, channel_medians(images), images) if gaps.any() else images

@@ -6,6 +6,7 @@ The names here are the stored format. A field is stored under its own name unles
 from dataclasses import fields
 from typing import Any
 
+from skcfa._dictionary.background import Background
 from skcfa._dictionary.coding import Coding
 from skcfa._dictionary.penalty import SparseCodes
 from skcfa._dictionary.stack import Stack
@@ -16,6 +17,7 @@ from skcfa._features.network_codes import NetworkCodes
 from skcfa._features.pyramid import Pyramid
 from skcfa._features.whitening import Whitening
 from skcfa._model.compressive import CompressiveModel
+from skcfa._model.event_model import EventModel
 from skcfa._model.model import Layout, Model, Progress
 from skcfa._priors.empirical import EmpiricalGaussian
 from skcfa._priors.factor_model import FactorPrior
@@ -34,6 +36,8 @@ from skcfa.sensing._camera import Camera
 _CLASSES: dict[str, type] = {
     "model": Model,
     "compressive model": CompressiveModel,
+    "event model": EventModel,
+    "linear predictor": Background,
     "layout": Layout,
     "units": Units,
     "stack": Stack,

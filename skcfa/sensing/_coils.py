@@ -1,5 +1,6 @@
 """Magnetic resonance, through several receiving coils."""
 
+import warnings
 from functools import partial
 
 import numpy as np
@@ -19,11 +20,19 @@ _PLANE = (-2, -1)
 
 def _read_coils(values: ArrayLike, name: str) -> Array:
     array = as_complex(values, name)
-    if array.ndim != 3 or not array.size or len(array) > max(array.shape[1:]):
-        raise ValueError(f"{name} has shape {array.shape}, but must be (coils, h, w).")
-    if array.shape[0] > 4 * array.shape[2]:
-        raise ValueError(
-            f"{name} has shape {array.shape}, but coils go first. Pass np.moveaxis({name}, -1, 0)."
+    remedy = (
+        f"Coils go first: if they are last, as in BART's (x, y, z, coils), pass "
+        f"np.moveaxis(np.squeeze({name}), -1, 0), a slice at a time."
+    )
+    if (
+        array.ndim != 3
+        or not array.size
+        or len(array) > min(max(array.shape[1:]), 4 * array.shape[2])
+    ):
+        raise ValueError(f"{name} has shape {array.shape}, but must be (coils, h, w). {remedy}")
+    if len(array) > array.shape[2]:
+        warnings.warn(
+            f"{name} of shape {array.shape} is read as {len(array)} coils. {remedy}", stacklevel=3
         )
     if finite_range(np.abs(array), name) == (0, 0):
         raise ValueError(f"{name} is all zeros, so nothing is measured.")
@@ -33,7 +42,8 @@ def _read_coils(values: ArrayLike, name: str) -> Array:
 class CoilSensing(Instrument):
     """Measure ``fftshift(fft2(ifftshift(maps[c] * image), norm="ortho"))[mask]`` for each coil.
 
-    That is the convention of SigPy and BART. The k-space goes in as ``(coils, h, w)``, of which
+    That is SigPy's convention; BART has the same transform, but its coils come after the image's
+    axes. With one map of ones, this is ``sigpy.fft``. The k-space goes in as ``(coils, h, w)``, of which
     only the mask's entries are read, as ``(coils, mask.sum())``, or flat. ``recover`` and the
     baselines take the image to be complex.
 

@@ -7,7 +7,15 @@ from scipy.sparse.linalg import aslinearoperator
 from skcfa._runtime.measurements import to_complex, to_real
 from skcfa._runtime.types import Array, ImageShape, Shape
 from skcfa.sensing._block import BlockSensing
-from skcfa.sensing._dispatch import Sensing, form_of, is_complex, likely_faults, make_sensor
+from skcfa.sensing._dispatch import (
+    Sensing,
+    form_of,
+    infer_image_shape,
+    is_complex,
+    likely_faults,
+    make_sensor,
+    widen,
+)
 from skcfa.sensing._instrument import Instrument
 from skcfa.sensing._operator import Serialized
 from skcfa.sensing._sensor import Sensor
@@ -78,3 +86,13 @@ def _sensor(scene: ComplexScene, shape: Shape) -> Sensor:
     if isinstance(scene.sensing, np.ndarray):
         return make_sensor(np.kron(scene.sensing, [1, 1j]), shape)
     return make_sensor.dispatch(object)(scene, shape)
+
+
+@widen.register(ComplexScene)
+def _widen(scene: ComplexScene) -> tuple[ComplexScene, tuple[slice, ...]] | None:
+    if (found := widen(scene.sensing)) is None:
+        return None
+    wide, frame = found
+    # The parts of a signal have a row's axis before its length.
+    lead = (slice(None),) * (scene.image_shape[0] == 1 < infer_image_shape(scene.sensing)[0])
+    return ComplexScene(wide, infer_image_shape(wide)), (*lead, *frame[: 2 - len(lead)])

@@ -80,6 +80,12 @@ def steady(sensing: Sensing | None, rows: Array) -> Array:
 
 
 @singledispatch
+def faulty_detectors(sensing: Sensing | None, row: Array) -> Array:
+    """Return a row that marks the readings of each detector that is off in all of one image's."""
+    return np.zeros((0, len(row)))
+
+
+@singledispatch
 def widen(sensing: Sensing | None) -> tuple[Sensing, tuple[slice, ...]] | None:
     """Return the same readings of a larger scene, and the frame in it, if they see past that."""
     return None

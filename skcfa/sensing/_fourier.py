@@ -26,7 +26,9 @@ class FourierSensing(Instrument):
         The frequencies that are measured.
     centered : bool, default=False
         Whether the mask and the spectrum have frequency zero in the middle, as after
-        ``numpy.fft.fftshift``. Otherwise it comes first.
+        ``numpy.fft.fftshift``. Otherwise it comes first. The image's origin is its corner either
+        way. For ``sigpy.fft``, whose origin is the middle, use a ``CoilSensing`` with one map of
+        ones.
 
     Examples
     --------

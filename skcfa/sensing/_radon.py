@@ -7,21 +7,34 @@ from numbers import Real
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import fft
+from scipy import fft, ndimage
 
 from skcfa._kernels.simd import kernel
-from skcfa._runtime.geometry import positive_ints
+from skcfa._runtime.geometry import check_image_shape, positive_ints
 from skcfa._runtime.inputs import as_numbers, finite_range
 from skcfa._runtime.measurements import Form
+from skcfa._runtime.memory import require_memory
 from skcfa._runtime.types import Array, ImageShape, Shape
 from skcfa._runtime.workers import checkpoint, share, spare_cores
 from skcfa.sensing._dense import DenseSensor
-from skcfa.sensing._dispatch import count_measurements, form_of, likely_faults, make_sensor
+from skcfa.sensing._dispatch import (
+    count_measurements,
+    faulty_detectors,
+    form_of,
+    likely_faults,
+    make_sensor,
+)
 from skcfa.sensing._instrument import Instrument
 from skcfa.sensing._operator import SMALL_OPERATOR
 from skcfa.sensing._sensor import Sensor
 
 _MARGIN = 2  # Of zeros around the image, so that no ray needs to check its bounds.
+_NEIGHBOURS, _FEWEST_VIEWS = 5, 8  # That a faulty bin is told by.
+_OUTLYING, _FAINTEST = (
+    5.0,
+    0.003,
+)  # Its least error, over its standard error and the readings' span.
+_BYTES_PER_RAY = 200
 _PARTS = 4  # Of the views, whatever the number of cores, so that sums are rounded alike.
 
 
@@ -68,9 +81,9 @@ def _rays(width: int, angles: Array, center: float) -> Array:
 
 
 class RadonSensing(Instrument):
-    """Measure ``skimage.transform.radon(image, angles, circle=True)``: sums along parallel rays.
+    """Measure ``skimage.transform.radon(image, angles, preserve_range=True)``: sums along rays.
 
-    A sinogram goes in as ``(bins, angles)`` or flat, with as many bins as the image is wide. It
+    The rays are parallel. A sinogram goes in as ``(bins, angles)`` or flat, with as many bins as the image is wide. It
     holds attenuation: the negative logarithm of the counts over those of the open beam.
 
     Parameters
@@ -113,6 +126,13 @@ class RadonSensing(Instrument):
         if center is not None and not (isinstance(center, Real) and 0 <= float(center) <= w - 1):
             raise ValueError(f"center={center!r} is not a bin: give a number from 0 to {w - 1}.")
         self.center = float(w // 2 if center is None else center)
+        check_image_shape((h, w))
+        what = f"The rays of {len(self.angles):,} angles"
+        require_memory(
+            _BYTES_PER_RAY * w * len(self.angles),
+            what,
+            "Give fewer angles, or a smaller image_shape.",
+        )
         self._rays = _rays(w, self.angles, self.center)
         super().__init__((h, w), w * len(self.angles))
 
@@ -219,6 +239,23 @@ def _form(sensing: RadonSensing, image_shape: ImageShape) -> Form:
     return Form(
         count, shape=(count // views, views), inspect=partial(_warn_of_slips, count // views)
     )
+
+
+@faulty_detectors.register(RadonSensing)
+def _faulty_bins(sensing: RadonSensing, row: Array) -> Array:
+    """A bin that reads wrong stands out from its neighbours in every view. So does a ring about
+    the axis, but that shows on both sides of it."""
+    sinogram = row.reshape(-1, len(sensing.angles))
+    bins, views = np.arange(len(sinogram)), sinogram.shape[1]
+    excess = sinogram - ndimage.median_filter(sinogram, (_NEIGHBOURS, 1), mode="mirror")
+    stripes = np.median(excess, axis=1)
+    noise = np.median(np.abs(np.diff(sinogram, 2, axis=0))) / 1.65
+    limit = _OUTLYING * noise / views**0.5 + _FAINTEST * np.ptp(sinogram)
+    opposite = np.interp(
+        2 * sensing.center - bins, bins, ndimage.maximum_filter(np.abs(stripes), 3), 0, 0
+    )
+    faulty = (np.abs(stripes) > np.maximum(limit, 2 * opposite)) & (views >= _FEWEST_VIEWS)
+    return np.asarray(bins[faulty, None] == bins, float).repeat(views, axis=1)
 
 
 @likely_faults.register(RadonSensing)

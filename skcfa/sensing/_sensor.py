@@ -33,6 +33,8 @@ class Sensor(ABC):
     disperses = False
     #: What constant offsets would add to the user's readings, a row for each, where that is known.
     offsets: Array | None = None
+    #: The user's sensing, if the readings are its own, unweighted.
+    sensing: object = None
     #: A label for each row, if rows with the same label must be held out together.
     groups: Array | None = None
 

@@ -5,6 +5,7 @@ from numbers import Integral
 import numpy as np
 from numpy.typing import ArrayLike
 
+from skcfa._runtime.geometry import MOST_VALUES, check_size
 from skcfa._runtime.inputs import as_numbers, finite_range
 from skcfa._runtime.measurements import Form
 from skcfa._runtime.types import Array, ImageShape, Shape
@@ -68,7 +69,9 @@ class SnapshotSensing(Instrument):
             raise ValueError(f"shift={shift!r} is not valid: give a whole number of columns.")
         self.shift: int = int(shift)
         h, w, k = self.masks.shape
-        super().__init__((h, w, k), h * (w + abs(self.shift) * (k - 1)))
+        capture = h, w + abs(self.shift) * (k - 1)
+        check_size(capture, "shift", MOST_VALUES, "values in a capture")
+        super().__init__((h, w, k), capture[0] * capture[1])
 
     def _arguments(self) -> tuple[object, ...]:
         return self.masks, self.shift

@@ -75,7 +75,7 @@ class WithoutReadings(Sensor):
         self.shape, self.gain, self.n_measurements = whole.shape, whole.gain, whole.n_measurements
         impulses = np.zeros((len(readings), whole.n_measurements))
         impulses[np.arange(len(readings)), readings] = whole.gain
-        if offsets is not None:
+        if offsets is not None and len(offsets):
             impulses = np.linalg.qr(np.vstack([impulses, offsets]).T)[0].T * whole.gain
         self._directions = whole.prepare(impulses)
 

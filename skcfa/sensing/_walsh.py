@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import ndimage, signal
 
-from skcfa._runtime.geometry import positive_ints, to_planar, to_rows
+from skcfa._runtime.geometry import check_image_shape, positive_ints, to_planar, to_rows
 from skcfa._runtime.measurements import Form
+from skcfa._runtime.memory import require_memory
 from skcfa._runtime.types import Array, ImageShape, Shape
 from skcfa.sensing._dispatch import count_measurements, form_of, make_sensor, steady
 from skcfa.sensing._hadamard import HadamardSensing
@@ -17,6 +18,7 @@ from skcfa.sensing._operator import OperatorSensor
 from skcfa.sensing._sensor import Sensor
 
 _ORDERS = ("sequency", "cake-cutting", "natural")
+_BYTES_PER_PIXEL = 100
 _DRIFT_PAIRS = 31  # The lamp is taken to change evenly over so many.
 
 
@@ -88,6 +90,8 @@ class WalshSensing(Instrument):
         split: bool = False,
     ) -> None:
         h, w = shape = positive_ints(image_shape, "image_shape", (2,), "(h, w)")
+        check_image_shape(shape)
+        require_memory(_BYTES_PER_PIXEL * h * w, "Ordering the patterns", "Lower image_shape.")
         if h & (h - 1) or w & (w - 1):
             raise ValueError(f"image_shape={shape}, but Walsh patterns' sides are powers of two.")
         if order not in _ORDERS:

@@ -173,4 +173,4 @@ class Screen(Checks):
                 images[used] += share[used, None, None, None] * found
         if not self.expectation:
             return images, np.zeros(len(data), int)
-        return images, int(Flags.REPLACED) * (shares["own"] == 0)
+        return images, int(Flags.OUT_OF_RANGE) * (shares["own"] == 0)
