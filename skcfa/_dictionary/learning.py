@@ -64,7 +64,7 @@ def without_shading(images: Array, shape: tuple[int, ...]) -> Array:
     return images - (1 - kept) * shading
 
 
-def _newton_step(
+def newton_step(
     filters: Array,
     convolution: Convolution,
     codes: Array,
@@ -143,7 +143,7 @@ class _Coded(NamedTuple):
     objective: float  # Per image.
 
 
-def _code(filters: Array, images: Array, coding: Coding, workers: Workers) -> _Coded:
+def code_briefly(filters: Array, images: Array, coding: Coding, workers: Workers) -> _Coded:
     """Code a minibatch, briefly."""
     copies, alpha = unroll(filters, images.shape[1]), coding.penalty.alpha
     codes, synthesis, *_ = replace(coding, max_iter=_CODING_STEPS, tol=0.0).over(
@@ -180,12 +180,12 @@ class FilterLearning:
     def update(self, images: Array, coding: Coding, trainer: "FilterTrainer") -> None:
         """Code a minibatch, and move the filters."""
         filters, count = self.filters, len(self.history)
-        convolution, codes, residual, use, objective = _code(
+        convolution, codes, residual, use, objective = code_briefly(
             filters, images, coding, trainer.workers
         )
         self.history.append(objective)
         self.all_codes_zero = bool(images.any() and not use.any())
-        velocity = _newton_step(filters, convolution, codes, residual, trainer.positive_filters)
+        velocity = newton_step(filters, convolution, codes, residual, trainer.positive_filters)
         if self.velocity is not None:
             velocity += _MOMENTUM * self.velocity
         # Later steps shrink, so that the filters average over more and more minibatches.
@@ -261,7 +261,7 @@ class FilterTrainer:
                 learning.update(images, coding, self)
                 advance(1)
                 if check and coding.tol and done > _SPAN:
-                    before = _code(earlier[0], images, coding, self.workers).objective
+                    before = code_briefly(earlier[0], images, coding, self.workers).objective
                     if before - learning.history[-1] < _SPAN * coding.tol * before:
                         learning.average(list(earlier)[-_CHECK_EVERY:])
                         break

@@ -73,6 +73,9 @@ class Bank:
     floor: float = 1.0
     dilated: bool = False
     whitening: Whitening | None = None  # Without it, the filters do not follow the dictionary.
+    #: It is taken off every mean. A window that sees only its tail of a response is then exactly
+    #: constant, where a scaler would otherwise magnify what is next to nothing.
+    dead_zone: float = 0.0
 
     @property
     def windows(self) -> int:
@@ -159,8 +162,9 @@ class Response:
                 pool.add(found.maps, found.tile)
             self._last = found
         windows = self._pool.means.reshape(n, -1, width)[:, : bank.windows]
+        means = self._signs(np.concatenate([windows, whole], axis=1))
         #: ``(n, windows and then WHOLE, sign, filter)``.
-        self.columns = root(self._signs(np.concatenate([windows, whole], axis=1)))
+        self.columns = root(np.maximum(means - bank.dead_zone, 0))
         #: What the next layer sees: each filter's magnitude, pooled over blocks.
         self.upper_inputs = root(self._signs(pools[-1].means).sum(axis=4)) if block else None
 
@@ -192,7 +196,9 @@ class Response:
         """Carry a loss's gradient in ``means`` back to the filters, the inputs being fixed."""
         bank, n, positions = self._bank, len(by_means), math.prod(self._layout.grid)
         by_pooled = np.zeros((*by_means.shape[:3], bank.padded.shape[1]), by_means.dtype)
-        by_pooled[..., : self._count] = by_means / (2 * self.means)
+        by_pooled[..., : self._count] = (
+            by_means / (2 * self.means) * (self.means > root(0 * self.means))
+        )
         gradient, untiled = np.zeros_like(bank.padded), self._last.scales.shape[1] == positions
         for tile, patches, scales, responses, maps, _ in [self._last] if untiled else self._visit():
             by_maps = by_pooled[:, -1].reshape(n, 1, 1, 1, -1) / positions

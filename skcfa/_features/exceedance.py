@@ -17,29 +17,44 @@ from skcfa._kernels.competition import count_above
 from skcfa._kernels.products import mix
 from skcfa._runtime.types import Array
 
-THRESHOLDS = 12  # For each filter.
+_THRESHOLDS = 12  # For each filter, shared among its copies.
+_COPIES = (1, 2, 3, 6)
 _STEEPNESS = 100.0  # A count rises over a hundredth of a response's deviation.
-_MOST_CHANNELS = 9  # That one filter sees.
+_MOST_CHANNELS, _MORE_CHANNELS = 4, 0.3  # That a copy sees; the chance of each one past the first.
 _SURVEYED = 1024  # Positions of each signal that thresholds are drawn from.
 
 
 @dataclass(frozen=True, eq=False)
 class Exceedance:
-    """One source at one dilation. ``filters`` is ``(taps · channels, n_filters)``."""
+    """One source at one dilation. ``filters`` is ``(taps · channels, copies)``.
+
+    Among many channels, a filter has several copies that each see few, so that none is drowned.
+    """
 
     source: Source
     dilation: int
-    inner: int  # So many of the thresholds skip a signal's outer sixths.
+    n_filters: int
+    inner: int  # So many of a copy's thresholds skip a signal's outer sixths.
     filters: Array
-    gains: Array  # (channels, n_filters). Each filter sees few channels, so that none is drowned.
-    thresholds: Array  # (THRESHOLDS, n_filters).
+    gains: Array  # (channels, copies), and 0 for a channel that is not seen.
+    thresholds: Array  # (thresholds, copies).
+
+    @classmethod
+    def plan(
+        cls, source: Source, dilation: int, n_filters: int, channels: int, inner: bool
+    ) -> "Exceedance":
+        """Return one with nothing learned yet. With ``inner``, half the thresholds are so."""
+        copies = max(count for count in _COPIES if count == 1 or 2 * count <= channels)
+        rows = 0, channels, _THRESHOLDS // copies
+        empty = (np.zeros((count, copies * n_filters), np.float32) for count in rows)
+        return cls(source, dilation, n_filters, rows[2] // 2 * inner, *empty)
 
     def with_filters(self, layers: list[Array]) -> "Exceedance":
-        """Return the same for other filters."""
-        taps = as_columns(layers[0]).reshape(-1, *self.gains.shape)
+        channels, count = self.gains.shape
+        taps = np.tile(as_columns(layers[0]), count // self.n_filters).reshape(-1, channels, count)
         taps = (taps - taps.mean(axis=0) * (len(taps) > 1)) * (self.gains > 0)
-        filters = unit_columns(taps.reshape(-1, taps.shape[2]), False).reshape(taps.shape)
-        return replace(self, filters=np.float32(filters * self.gains).reshape(-1, taps.shape[2]))
+        filters = unit_columns(taps.reshape(-1, count), False).reshape(taps.shape) * self.gains
+        return replace(self, filters=filters.reshape(-1, count).astype(np.float32))
 
     def _responses(self, inputs: Array) -> Iterator[tuple[int, int, Array]]:
         """Yield the number of positions, a tile's first, and the responses there."""
@@ -53,16 +68,22 @@ class Exceedance:
             )
 
     def learn(self, layers: list[Array], inputs: Array, rng: RandomState) -> "Exceedance":
-        """Draw each filter's channels, and each threshold as a quantile of one random signal."""
+        """Draw each copy's channels, and each threshold as a quantile of one random signal."""
         (channels, count), inputs = self.gains.shape, inputs[rng.permutation(len(inputs))[:32]]
-        sizes = (min(channels, _MOST_CHANNELS) + 1) ** rng.random_sample(count)
-        seen = rng.random_sample((channels, count)).argsort(axis=0) < sizes.astype(int)
+        seen = rng.random_sample((channels, count)).argsort(axis=0) < rng.binomial(
+            _MOST_CHANNELS - 1, _MORE_CHANNELS, count
+        )
+        seen[
+            np.resize(rng.permutation(channels), count)[rng.permutation(count)], np.arange(count)
+        ] = True
         drawn = replace(self, gains=np.float32(seen)).with_filters(layers)
         responses = next(drawn._responses(inputs))[2][..., :count]
         responses = np.sort(responses[:, :: -(-responses.shape[1] // _SURVEYED)], axis=1)
-        signals, ranks = (rng.randint(n, size=(THRESHOLDS, count)) for n in responses.shape[:2])
+        signals, ranks = (rng.randint(n, size=self.thresholds.shape) for n in responses.shape[:2])
         gains = _STEEPNESS / (responses.std(axis=(0, 1)) + 1e-3)
-        thresholds = gains * responses[signals, ranks, np.arange(count)]
+        thresholds = (
+            gains * responses[signals, ranks, np.arange(count)] - 0.5
+        )  # That response counts half.
         return replace(drawn, gains=seen * gains, thresholds=thresholds).with_filters(layers)
 
     def __call__(self, inputs: Array) -> Array:
@@ -81,4 +102,5 @@ class Exceedance:
 
     def names(self) -> list[str]:
         stem = f"scale{self.dilation}_{self.source}_filter"
-        return [f"{stem}{k}_above{i}" for i, k in np.ndindex(self.thresholds.shape)]
+        count = self.n_filters
+        return [f"{stem}{k}_above{i}" for i, k in np.ndindex(self.thresholds.size // count, count)]

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from itertools import accumulate
+from itertools import accumulate, product
 from operator import mul
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from skcfa._dictionary.stack import Stack
 from skcfa._features.bank import Bank, Source
 from skcfa._features.brightness import Brightness
-from skcfa._features.exceedance import THRESHOLDS, Exceedance
+from skcfa._features.exceedance import Exceedance
 from skcfa._features.network_codes import NetworkCodes
 from skcfa._features.protocol import Columns
 from skcfa._features.pyramid import Pyramid
@@ -52,9 +52,8 @@ class Plan:
         if 0 not in self.stack.used:
             return []
         if self._signals:
-            empty = [np.zeros((rows, count), np.float32) for rows in (0, channels, THRESHOLDS)]
-            inner, sources = THRESHOLDS // 2 * (most > 1), self._sources[:2]
-            return [Exceedance(source, s, inner, *empty) for source in sources for s in scales]
+            kinds = product(self._sources[:2], scales)
+            return [Exceedance.plan(*kind, count, channels, inner=most > 1) for kind in kinds]
         others: list[Columns] = [Brightness(self._grid(_BRIGHTNESS_SCALE, most), channels)]
         if self.network:
             grids = tuple(self._grid(scale, most) for scale in _NETWORK_SCALES)

@@ -10,6 +10,7 @@ from numpy.random import RandomState
 from skcfa._dictionary.layers import train_jointly, train_layers
 from skcfa._dictionary.learning import FilterLearning, choose_alpha, random_filters
 from skcfa._dictionary.stack import Stack, normalize
+from skcfa._dictionary.subspace import MOST_CHANNELS, train_in_subspace
 from skcfa._model.batches import check_sparsity, warn_of_zero_codes
 from skcfa._model.cache import cached
 from skcfa._model.features_recipe import learn_features
@@ -49,6 +50,14 @@ def learn_first_layer(
     learning, trainer = resume(model), options.trainer(model.coding.penalty.alpha, rng)
 
     def learn() -> FilterLearning:
+        banks, _, depth, *sides = learning.filters.shape
+        if (
+            trainer.on_detail
+            and depth > MOST_CHANNELS
+            and (banks, len(sides)) == (1, 2)
+            and not once
+        ):
+            return train_in_subspace(trainer, learning.filters, samples, options.max_iter)
         trainer.train(learning, samples, options.max_iter, once=once)
         return learning
 

@@ -43,9 +43,9 @@ class CoilSensing(Instrument):
     """Measure ``fftshift(fft2(ifftshift(maps[c] * image), norm="ortho"))[mask]`` for each coil.
 
     That is SigPy's convention; BART has the same transform, but its coils come after the image's
-    axes. With one map of ones, this is ``sigpy.fft``. The k-space goes in as ``(coils, h, w)``, of which
-    only the mask's entries are read, as ``(coils, mask.sum())``, or flat. ``recover`` and the
-    baselines take the image to be complex.
+    axes. With one map of ones, this is ``sigpy.fft``. The k-space goes in as ``(coils, h, w)``, of
+    which only the mask's entries are read, as ``(coils, mask.sum())``, or flat. ``recover`` and
+    the baselines take the image to be complex.
 
     Parameters
     ----------

@@ -83,8 +83,9 @@ def _rays(width: int, angles: Array, center: float) -> Array:
 class RadonSensing(Instrument):
     """Measure ``skimage.transform.radon(image, angles, preserve_range=True)``: sums along rays.
 
-    The rays are parallel. A sinogram goes in as ``(bins, angles)`` or flat, with as many bins as the image is wide. It
-    holds attenuation: the negative logarithm of the counts over those of the open beam.
+    The rays are parallel. A sinogram goes in as ``(bins, angles)`` or flat, with as many bins as
+    the image is wide. It holds attenuation: the negative logarithm of the counts over those of the
+    open beam.
 
     Parameters
     ----------
