@@ -4,10 +4,13 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.pipeline import Pipeline
 
+from skcfa._estimators.base import ConvolutionalTransformer
+from skcfa._estimators.classifier import CFAClassifier
 from skcfa._runtime.inputs import as_numbers, finite_range
 
-__all__ = ["psnr"]
+__all__ = ["psnr", "psnr_scorer"]
 
 
 def _data_range(image: Any) -> float:
@@ -79,3 +82,48 @@ def psnr(
         with np.errstate(divide="ignore"):
             ratios.append(min(-10 * np.log10(np.mean(errors**2)), cap))
     return float(np.mean(ratios)) if average else np.array(ratios)
+
+
+def psnr_scorer(estimator: Any, X: ArrayLike, y: object = None) -> float:
+    """Score the images that an estimator recovers, in dB. It is a ``scoring`` for searches.
+
+    It is the transformer's own ``score``, so from measurements, where there is no truth, it is
+    that of predicting a held-out tenth of them.
+
+    Parameters
+    ----------
+    estimator : fitted estimator
+        A transformer of skcfa, a ``CFAClassifier``, or a ``Pipeline`` that holds one. Any steps
+        before it are applied first.
+    X : array-like
+        What the estimator takes.
+    y : array-like, optional
+        Ignored.
+
+    Returns
+    -------
+    psnr : float
+        Higher is better.
+
+    Examples
+    --------
+    >>> from skcfa.metrics import psnr_scorer
+    >>> scoring = {"accuracy": "accuracy", "psnr": psnr_scorer}  # For GridSearchCV.
+    """
+    if isinstance(estimator, CFAClassifier):
+        estimator = estimator._fitted_transformer()
+    if isinstance(estimator, ConvolutionalTransformer):
+        return estimator._psnr(X)
+    for i, (_, step) in enumerate(estimator.steps if isinstance(estimator, Pipeline) else ()):
+        if _recovers(step):
+            return psnr_scorer(step, estimator[:i].transform(X) if i else X)
+    raise TypeError(
+        f"psnr_scorer found nothing that recovers images in this {type(estimator).__name__}. Pass "
+        "a transformer of skcfa, a CFAClassifier, or a Pipeline that holds one."
+    )
+
+
+def _recovers(step: Any) -> bool:
+    if isinstance(step, Pipeline):
+        return any(_recovers(inner) for _, inner in step.steps)
+    return isinstance(step, CFAClassifier | ConvolutionalTransformer)

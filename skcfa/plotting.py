@@ -1,4 +1,4 @@
-"""Pictures of filters and of images. They need matplotlib, the ``plot`` extra."""
+"""Pictures of filters, images and events. They need matplotlib, the ``plot`` extra."""
 
 import math
 from collections.abc import Mapping
@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from skcfa._runtime.inputs import as_numbers, read_filters
 from skcfa._runtime.types import Array
 
-__all__ = ["plot_error_map", "plot_filters", "plot_images"]
+__all__ = ["plot_error_map", "plot_events", "plot_filters", "plot_images"]
 
 
 def _figure(size: tuple[float, float]) -> Any:
@@ -143,4 +143,77 @@ def plot_error_map(image: ArrayLike, std: ArrayLike, *, figure: Any = None) -> A
     figure.colorbar(right.imshow(combined, cmap="magma", vmin=0), ax=right)
     left.set_title("recovered")
     right.set(xticks=[], yticks=[], title="standard deviation of the error")
+    return figure
+
+
+def _mark_recording(axes: Any, x: Array, marks: list[Array], length: int) -> None:
+    """Draw the channels one above another, each on its own scale, and a band for each event."""
+    lanes = x.reshape(len(x), -1) - np.nanmedian(x.reshape(len(x), -1), axis=0)
+    spans = np.nanmax(lanes, axis=0) - np.nanmin(lanes, axis=0)
+    axes.plot(lanes / np.where(spans, spans, 1) - np.arange(len(spans)), "k", linewidth=0.6)
+    for k, events in enumerate(marks):
+        bands = [(start, length) for start in events["start"]]
+        where = axes.get_xaxis_transform()
+        axes.broken_barh(
+            bands, (0, 1), transform=where, facecolor=f"C{k}", edgecolor="w", alpha=0.25
+        )
+    axes.set(xlim=(0, len(x)), yticks=[], xlabel="time, in samples")
+
+
+def _mark_picture(axes: Any, x: Array, marks: list[Array], size: tuple[int, ...]) -> None:
+    _draw(axes, x, np.nanmin(x), np.nanmax(x))
+    for k, events in enumerate(marks):
+        centres = events["column"] + (size[1] - 1) / 2, events["row"] + (size[0] - 1) / 2
+        axes.plot(*centres, "+", color=f"C{k}")
+
+
+def plot_events(x: ArrayLike, events: Any, filters: Any, *, figure: Any = None) -> Any:
+    """Draw a recording or a picture with its events marked, and the filters beside it.
+
+    Parameters
+    ----------
+    x : array-like of shape (length,), (length, channels), (h, w) or (h, w, channels)
+        One recording or picture.
+    events : structured ndarray or DataFrame
+        What ``find_events`` gave for it alone.
+    filters : array-like or fitted ConvDictionaryLearner
+        ``components_``. Each is framed in the colour of its events.
+    figure : matplotlib Figure or SubFigure, optional
+        Where to draw; by default, a new figure.
+
+    Returns
+    -------
+    figure : matplotlib Figure
+        What was drawn on.
+    """
+    values = as_numbers(x, "x").astype(np.float64)
+    filters = read_filters(getattr(filters, "components_", filters), "filters")
+    events = events.to_records(index=False) if hasattr(events, "to_records") else np.asarray(events)
+    fields = set(events.dtype.names or ())
+    if not {"sample", "filter"} < fields or len(np.unique(events["sample"])) > 1:
+        raise ValueError(
+            "events must be what find_events gave for x alone. Of several samples, pass "
+            'events[events["sample"] == i].'
+        )
+    if values.ndim != filters.ndim - 1 and values.shape[filters.ndim - 1 :] != (1,):
+        raise ValueError(
+            f"x has shape {values.shape}, but must be one sample for filters of shape "
+            f"{filters.shape[1:]}. Of a stack, pass X[i]."
+        )
+    signal, marks = "start" in fields, [events[events["filter"] == k] for k in range(len(filters))]
+    figure = figure or _figure((10, 3.5) if signal else (8, 5))
+    grid = figure.add_gridspec(len(filters), 2, width_ratios=[5, 1])
+    if signal:
+        _mark_recording(figure.add_subplot(grid[:, 0]), values, marks, filters.shape[1])
+    else:
+        _mark_picture(figure.add_subplot(grid[:, 0]), values, marks, filters.shape[1:3])
+    for k, shape in enumerate(filters):
+        axes, peak = figure.add_subplot(grid[k, 1]), np.abs(shape).max()
+        if signal:
+            axes.plot(shape, color=f"C{k}", linewidth=1)
+        else:
+            _draw(axes, shape, -peak, peak)
+        axes.set(xticks=[], yticks=[])
+        axes.set_title(f"filter {k}: {len(marks[k])} events", fontsize="small")
+        axes.spines[:].set(color=f"C{k}", linewidth=2)
     return figure

@@ -80,7 +80,7 @@ class Background:
 
     def whiten(self, image: Array) -> Array:
         """Return an image's innovations, which are NaN where the predictor lacks a value."""
-        return np.asarray(self.filter(image, np.nan) - np.float32(self.bias)[:, None, None])
+        return np.asarray(self.filter(image, np.nan) - self.bias.astype(np.float32)[:, None, None])
 
     def aligned(self, white: Array) -> Array:
         """Return the part of a whitened image that lies over the image itself."""

@@ -49,7 +49,7 @@ def window_power(white: Array, size: tuple[int, ...]) -> Array:
     """Return the mean square in the window at each corner. It is NaN if too much of that is gap."""
     power = np.mean(white**2, axis=0)
     inside = tuple(slice(f // 2, n - (f - 1) // 2) for f, n in zip(size, power.shape, strict=True))
-    seen = local_mean(np.float32(~np.isnan(power)), size)
+    seen = local_mean((~np.isnan(power)).astype(np.float32), size)
     return np.where(seen >= _LEAST_SEEN, local_mean(power, size), np.nan)[inside]
 
 

@@ -31,7 +31,7 @@ def train_in_subspace(
 ) -> FilterLearning:
     """Return the learning of ``(1, n_filters, channels, fh, fw)`` filters, from a random start."""
     images = trainer.target(preview(samples, trainer.rng), filters)
-    energy, axes = np.linalg.eigh(np.tensordot(images, images, [(0, 2, 3)] * 2))
+    energy, axes = np.linalg.eigh(np.tensordot(images, images, ((0, 2, 3), (0, 2, 3))))
     count = np.sum(np.cumsum(energy) > _NEGLIGIBLE * energy.sum())
     axes = axes[:, ::-1][:, : np.clip(count, 1, MOST_CHANNELS)]
     few, learning = _rotate(images, axes.T), FilterLearning(normalize(_rotate(filters, axes.T)))

@@ -229,6 +229,10 @@ class ConvolutionalTransformer(TransformerMixin, StoredEstimator, Generic[_Model
         images = self.decode(rows.reshape(-1, *shape))
         return images.reshape(len(images), -1) if self._model.layout.flat else images
 
+    def _psnr(self, X: ArrayLike) -> float:
+        """Return the mean PSNR of ``reconstruct``, which is the usual ``score``."""
+        return float(self.score(X))
+
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> Array:
         """Name the columns of ``transform`` by scale, filter, sign and window.
 
@@ -241,6 +245,7 @@ class ConvolutionalTransformer(TransformerMixin, StoredEstimator, Generic[_Model
         -------
         names : ndarray of str
             Such as ``"scale2_filter3_pos_r2_c1"``, or ``"code3_12_20"`` with ``features="codes"``.
+            Both come from ``components_[3]``.
         """
         check_is_fitted(self)
         _check_feature_names_in(self, input_features, generate_names=False)

@@ -54,7 +54,7 @@ from skcfa._supervised.labels import Labels
 from skcfa.sensing._camera import Camera
 from skcfa.sensing._dispatch import Sensing
 from skcfa.sensing._resolve import draw_sensing, read_per_image, read_sensing
-from skcfa.sensing._weighted import read_weights, typical_level
+from skcfa.sensing._weighted import read_levels, typical_level, weights_for
 
 _DEFAULT_CSR, _DEFAULT_STEPS = 0.3, 1000
 _DESIGNS = ("learned", "learned-binary")
@@ -66,8 +66,9 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
     """Recover images, and features of them, from a few linear measurements of each.
 
     The model is ``y = A x + noise`` and ``x = Σ filter * code``, with sparse codes and x within
-    ``value_range``. ``fit`` trains it, with its coding cut to a few steps, to remove noise. It then
-    recovers with that model or with the pretrained network, whichever does better on held-out data.
+    ``value_range``. ``fit`` learns the filters, which give the codes and the features, and builds a
+    denoiser on them: the factor model. It recovers with that or with the pretrained network,
+    whichever does better on held-out data.
 
     Parameters
     ----------
@@ -328,8 +329,8 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
                 "A level of noise for each reading needs one sensing, known before fit, for all "
                 "the images. Give one level, or divide each reading and its row by its own."
             )
-        weights = read_weights(self.noise, camera.forms(camera.image_shape)[0])
-        return camera.with_weights(None if weights is None else weights[0])
+        (levels,) = read_levels(self.noise, camera.forms(camera.image_shape)[0])
+        return camera.with_weights(weights_for(levels))
 
     def _apply(
         self, model: CompressiveModel, changed: set[str]

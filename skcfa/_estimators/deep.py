@@ -24,14 +24,16 @@ _STEPS_PER_ITERATION = 2  # Of fine-tuning the network.
 
 @fill_docstring
 class DeepCFATransformer(CompressiveCFATransformer):
-    """Recover images and features with several layers of filters.
+    """Recover images with a network fine-tuned on the data, and describe them with several layers.
 
-    An upper layer reads the pooled maps of the layer below, and its filters draw that layer's
-    codes. The layers are trained together inside the factor model, and each adds to the features.
+    *Recovery.* Beside the priors of :class:`CompressiveCFATransformer`, it tries the pretrained
+    network after ``2 * max_iter`` steps of fine-tuning. Its better pictures come from that.
 
-    With ``prior="l1"`` they are trained as in the paper: on non-negative codes that have at most
-    one non-zero in each block. Each upper filter is then projected to the image through its most
-    activated pooling map, and one deconvolution serves at test time.
+    *Features.* It adds the paper's upper layers, each learned on the pooled, non-negative codes of
+    the layer below, and for pictures the codes of the pretrained network.
+
+    With ``prior="l1"`` it is the paper's model and no more. Each upper filter is projected to the
+    image through its most activated pooling map, and one deconvolution serves at test time.
 
     Parameters
     ----------
@@ -43,13 +45,12 @@ class DeepCFATransformer(CompressiveCFATransformer):
         The blocks between one layer and the next, given as ``filter_size`` is.
     unpooling : {"max", "greedy"}, default="max"
         A block keeps the position of its greatest unconstrained code, or every position is tried.
-        It is for ``prior="l1"``.
     training : {"layerwise", "joint"}, default="layerwise"
-        With ``prior="l1"``, "joint" goes on to fit all layers at once to the images. The factor
-        model's layers are always trained together.
+        "joint" goes on to fit all layers at once to the images.
     layer : "all" or int, default="all"
         Whose filters give the codes and features; layers count from 1. With "all", the first
-        layer's come first, centred in the size of the top layer's. Recovery uses no higher layer.
+        layer's come first, centred in the size of the top layer's. With 1 this is the one-layer
+        model, with no fine-tuning.
     {sensing}
     {coding}
     {running}

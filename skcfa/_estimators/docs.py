@@ -6,12 +6,13 @@ _Class = TypeVar("_Class", bound=type)
 
 _PARTS = {
     "filters": """n_filters : int, default=16
-    The number of filters, in the model and at each scale of the features. Sixteen are processed
-    side by side, so multiples of 16 waste nothing.
+    The number of filters, at most 4,096. Sixteen are processed side by side, so multiples of 16
+    waste nothing.
 filter_size : int or tuple of int, default=7
     An int is a square, or a length for 1-D signals. A tuple has an entry for each convolved axis,
     and one more axis in the images is channels: ``(32,)`` suits a recording of shape
-    ``(512, 12)``, and ``(5, 5, 3)`` a video of ``(256, 256, 8)``.""",
+    ``(512, 12)``, and ``(5, 5, 3)`` a video of ``(256, 256, 8)``.
+    A filter has at most 65,536 taps.""",
     "coding": """image_shape : tuple of int, optional
     One to three axes, then any channels: what flat, row-major rows of X mean.
     Without it they are square images where they can be, and else 1-D signals.
@@ -20,7 +21,8 @@ channels : {"shared", "separate"}, default="shared"
 sparsity : float or int, optional
     The most non-zeros that an image's code may have, as a share of its entries or as a count.
     The codes are then the best so many, and none is added to those that a given ``alpha`` leaves
-    a learner. With ``prior="l1"`` the threshold adapts to the bound, as in the paper.
+    a learner. With ``prior="l1"`` the threshold adapts to the bound, as in the paper. It also
+    bounds the share of the filters' responses that are pooled into features.
 alpha : float or "auto", default="auto"
     The ℓ1 penalty, for data divided by ``scale_``. "auto" follows the images' contrast. In a
     recovery it weighs the prior against the data: more gives a plainer image.
@@ -32,10 +34,14 @@ positive : bool, default=False
 positive_filters : bool, default=False
     Keep the filters non-negative.
 features : {"pooled", "codes"}, default="pooled"
-    What ``transform`` returns: at most 10,000 columns from several scales, which a classifier
-    can use unscaled, or the flattened codes.""",
+    What ``transform`` returns: the filters' responses, pooled at several scales into columns
+    that a classifier can use unscaled, or the flattened codes.
+windows : int or "auto", default="auto"
+    The most pooling windows along a side. With 1 the features do not depend on where things are,
+    which suits textures.""",
     "sensing": """csr : float, default=0.3
-    Measurements per pixel, in (0, 1]. It applies when ``sensing`` is a name.
+    Measurements per pixel, in (0, 1]. It applies when ``sensing`` is a name. With 1, and images
+    as input, nothing needs recovering, and the features are those of the images themselves.
 sensing : str, matrix or operator, default="gaussian"
     "gaussian", "hadamard" or "mask", drawn at random; "learned" or "learned-binary", designed
     from clean images; an ``(M, N)`` array or sparse matrix over row-major pixels, real or
@@ -47,9 +53,8 @@ learn_from : {"auto", "images", "measurements"}, default="auto"
     With "measurements", nothing is taken from clean images. With "images", the X of ``fit``
     holds images whatever ``input`` is. "auto" follows ``input``.
 dictionary : array-like or ConvDictionaryLearner, optional
-    Filters to use as they are; the rest of the factor model is trained around them. A learner
-    also hands on its features. A fitted one stays fitted through ``clone``, and an unfitted one
-    is fitted on the training images.
+    Filters to use as they are, for the codes, the features and the factor model. A fitted learner
+    stays fitted through ``clone``, and an unfitted one is fitted on the training images.
 value_range : (float, float), None or "auto", default="auto"
     Bounds on the pixels. "auto" takes a hint from any clean training images, which an image
     may refute.
@@ -57,9 +62,10 @@ noise : float, array-like, "auto" or "poisson", default="auto"
     The standard deviation of the measurements, in their units, or of each of an image's M;
     "poisson" is for photon counts. ``measure`` adds none.
 prior : {"adaptive", "learned", "l1"}, default="adaptive"
-    "adaptive" trains the factor model, and keeps it or the pretrained network, whichever recovers
-    held-out data better. "learned" also tries the network fine-tuned on the data. "l1" is the
-    paper's objective and nothing more: no range, noise level or checks.
+    "adaptive" trains the factor model, a denoiser built on the filters, and keeps it or the
+    pretrained network, whichever recovers held-out data better. "learned" also tries the network
+    fine-tuned on the data. "l1" is the paper's objective and nothing more: no range, noise level
+    or checks.
 solver : {"admm", "unrolled"}, default="admm"
     "unrolled" is another name for ``prior="learned"`` on clean images.
 unrolled_steps : int, default=1000
@@ -69,15 +75,16 @@ unrolled_steps : int, default=1000
     The length of learning, in updates of ℓ1 filters or in runs of up to 16 steps of the factor
     model; and the most iterations of ℓ1 coding for an image.
 tol : float, default=1e-3
-    Learning of ℓ1 filters stops when none moves by more than this, and an image is coded when
-    ten iterations change its objective by less than this share. With 0, all ``max_iter`` run.
+    Learning of filters stops when an update gains less than this share of the objective, on
+    average over ten, and an image is coded when ten iterations change its objective by less than
+    this share. With 0, all ``max_iter`` run.
 batch_size : int, optional
     The images in an update of the filters, and the most that are solved together. By default
     it follows their size.
 memory : str, path or joblib.Memory, optional
     Where to keep what ``fit`` learns from clean images. With a fixed ``random_state``, a search
     over ``csr``, ``eta`` and ``sparsity`` then trains the factor model once for each fold, and
-    chooses the prior once for each ``csr``.
+    chooses the prior once for each ``csr``. A fitted model does not need the folder.
 random_state : int, RandomState or None, default=None
     Seeds everything that is drawn in ``fit``.
 n_jobs : int, optional
@@ -102,6 +109,8 @@ n_features_in_ : int
     "fitted_sensing": """sensing_ : ndarray, sparse matrix, operator, BlockSensing or None
     The sensing in use; None if each image had its own. Learned patterns are an ``(M, N)``
     array, or for large images a ``BlockSensing``.
+prior_ : str
+    The prior that ``fit`` chose: "factors", "network", "fine-tuned network", "spectra" or "l1".
 value_range_ : (float, float) or None
     The bounds in use.
 noise_ : float

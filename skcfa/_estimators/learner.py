@@ -185,7 +185,7 @@ class ConvDictionaryLearner(ConvolutionalTransformer[Model]):
                 "Give it one or two, and pass a volume's slices as pictures."
             )
         for name, default in {"eta": "auto", "channels": "shared", "batch_size": None}.items():
-            if not np.array_equal(value := getattr(self, name), default):
+            if repr(value := getattr(self, name)) != repr(default):
                 warn_of_unused(name, value, "as with fit_background=True the codes are events")
         if all(np.less(planar_shape(s)[1:], shape[3:]).any() for s in dataset.image_shapes):
             warnings.warn(
@@ -326,4 +326,7 @@ class ConvDictionaryLearner(ConvolutionalTransformer[Model]):
         check_is_fitted(self)
         if isinstance(self._model, EventModel):
             return EventModel.log_likelihood(*self._search(X))
+        return self._psnr(X)
+
+    def _psnr(self, X: ArrayLike) -> float:
         return float(self._run("score", X).mean())

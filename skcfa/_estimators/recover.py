@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 from sklearn.utils import Bunch
 from sklearn.utils._param_validation import validate_params
@@ -16,16 +17,16 @@ from skcfa._recovery.unfitted import Job, recover_stack
 from skcfa._runtime.geometry import brief, check_image_shape, inner_shape, planar_shape
 from skcfa._runtime.inputs import Samples, check_value_range
 from skcfa._runtime.measurements import to_complex
+from skcfa._runtime.types import Array
 from skcfa._runtime.workers import Workers
 from skcfa.sensing._camera import Camera
 from skcfa.sensing._dispatch import Sensing, infer_image_shape, is_complex
 from skcfa.sensing._resolve import read_sensing
-from skcfa.sensing._weighted import read_weights, typical_level
 
 _MOST_LEADS, _LEAD_FILTER = 3, 32  # So narrow a picture is a recording.
 
 
-def _fitted_in_situ(job: Job, samples: Samples, uneven: bool, workers: Workers) -> Job:
+def _fitted_in_situ(job: Job, samples: Samples, levels: Array | None, workers: Workers) -> Job:
     """Return the job with the prior that predicts some signals' readings best."""
     sensing, shape = job.camera.sensing, job.camera.image_shape
     assert sensing is not None
@@ -34,7 +35,7 @@ def _fitted_in_situ(job: Job, samples: Samples, uneven: bool, workers: Workers) 
         sensing=sensing,
         input="measurements",
         image_shape=shape,
-        noise="auto" if uneven or job.noise is None else job.noise,
+        noise="auto" if levels is None or np.ptp(levels) else float(levels[0, 0]),
         value_range=job.value_range,
         random_state=0,
         n_jobs=workers.n_jobs,
@@ -44,7 +45,7 @@ def _fitted_in_situ(job: Job, samples: Samples, uneven: bool, workers: Workers) 
     model = transformer.fit(to_complex(rows) if is_complex(sensing) else rows)._model
     assert isinstance(model.recovery, DenoiserRecovery)
     assert model.checks
-    return replace(job, prior=model.recovery.prior, units=model.units, limit=model.checks.limit)
+    return replace(job, prior=model.recovery.prior, units=model.units, checks=model.checks)
 
 
 @validate_params(
@@ -141,15 +142,15 @@ def recover(
             'A complex scene has no value_range, and noise="poisson" does not suit its readings. '
             "Leave them out or, if the scene is real, set dtype=float."
         )
-    camera, samples, level, weights = scenes.camera, scenes.samples, None, None
+    camera, samples, levels = scenes.camera, scenes.samples, None
     if not isinstance(noise, str):
-        level = typical_level(noise)
-        weights = read_weights(noise, camera.forms(camera.image_shape)[0], len(samples))
+        levels = scenes.levels(noise)
     workers = Workers(n_jobs, int(verbose))
-    job = Job(camera, NetworkPrior.pretrained(), bounds, level, photons, return_std)
+    job = Job(camera, NetworkPrior.pretrained(), bounds, photons, return_std)
     if not suits_network(planar_shape(camera.image_shape)):
-        job = _fitted_in_situ(job, samples, weights is not None, workers)
-    found, reports = recover_stack(job, samples, weights, workers)
+        job = _fitted_in_situ(job, samples, levels, workers)
+    found, reports = recover_stack(job, samples, levels, workers)
+    reports = scenes.reports(reports)
 
     which = 0 if samples.single else slice(None)
     results = [scenes.images(found[0]).reshape(-1, *shape)[which]]

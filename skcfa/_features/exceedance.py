@@ -76,7 +76,7 @@ class Exceedance:
         seen[
             np.resize(rng.permutation(channels), count)[rng.permutation(count)], np.arange(count)
         ] = True
-        drawn = replace(self, gains=np.float32(seen)).with_filters(layers)
+        drawn = replace(self, gains=seen.astype(np.float32)).with_filters(layers)
         responses = next(drawn._responses(inputs))[2][..., :count]
         responses = np.sort(responses[:, :: -(-responses.shape[1] // _SURVEYED)], axis=1)
         signals, ranks = (rng.randint(n, size=self.thresholds.shape) for n in responses.shape[:2])

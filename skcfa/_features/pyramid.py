@@ -129,7 +129,8 @@ class Pyramid:
         return len(self.means)
 
     def names(self) -> list[str]:
-        return [name for part in (*self.used, *self.others) for name in part.names()]
+        parts: list[Bank | Columns] = [*self.used, *self.others]
+        return [name for part in parts for name in part.names()]
 
     def __call__(self, images: Array) -> Array:
         columns = self.columns(self.standardize(images))

@@ -98,7 +98,9 @@ def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike, *, clear: bool = Tru
     """Return zeros that start on a cache line, so that no vector straddles two lines."""
     n_bytes = math.prod(map(int, shape)) * np.dtype(dtype).itemsize
     raw = (np.zeros if clear else np.empty)(n_bytes + 64, np.uint8)
-    return np.ndarray(shape, dtype, raw, -ctypes.addressof(ctypes.c_char.from_buffer(raw)) % 64)
+    return np.ndarray(
+        shape, dtype, raw, -ctypes.addressof(ctypes.c_char.from_buffer(raw.data)) % 64
+    )
 
 
 def plain(array: Array, dtype: DTypeLike) -> Array:

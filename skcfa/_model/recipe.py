@@ -1,6 +1,5 @@
 """What learning a CompressiveModel from images and from measurements have in common."""
 
-import math
 import warnings
 from dataclasses import dataclass, replace
 
@@ -18,7 +17,7 @@ from skcfa._priors.factor_model import FactorPrior
 from skcfa._priors.fine_tuning import fine_tune
 from skcfa._priors.network import NetworkPrior, suits_network, untrained_prior
 from skcfa._priors.value_range import bounds_in
-from skcfa._recovery.checks import Checks, error_limit
+from skcfa._recovery.checks import Checks
 from skcfa._recovery.lasso import ETA_SHARE, LassoRecovery
 from skcfa._recovery.plug_and_play import NEUTRAL_ETA, DenoiserRecovery
 from skcfa._runtime.geometry import planar_shape
@@ -114,10 +113,10 @@ class Recipe:
         levels = levels_met(plain, validation)
         return fine_tune(samples, levels, plain.bounds, steps, self.options.workers, self.rng)
 
-    def checks(self, model: CompressiveModel, limit: float = math.inf) -> Checks:
-        """Return what the user has stated, with a limit on the error."""
+    def checks(self, model: CompressiveModel) -> Checks:
+        """Return what the user has stated."""
         noise = None if self.wanted.noise is None else self.wanted.noise / model.units.scale
-        return Checks(bounds_in(model.units, self.wanted.value_range), noise, limit)
+        return Checks(bounds_in(model.units, self.wanted.value_range), noise)
 
     def adopt(self, model: CompressiveModel, chosen: Candidate) -> CompressiveModel:
         """Return the model with a recovery, and with the errors to expect of it."""
@@ -130,5 +129,5 @@ class Recipe:
                 'set prior="l1".',
                 stacklevel=2,
             )
-        checks = self.checks(model, error_limit(chosen.solution))
+        checks = self.checks(model).expecting(chosen.solution, chosen.recovery.bounds)
         return replace(model, recovery=chosen.recovery, checks=checks)

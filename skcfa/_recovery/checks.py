@@ -30,6 +30,7 @@ from skcfa.sensing._subsets import WithoutReadings, blind_noise
 
 _VARIATION_STEPS = 800
 _MARGIN, _LEAD = 1.5, 1.2  # The factors by which an error stands out, and another is smaller.
+_SPARE_SHARE = 0.1  # Of the pixels, past the fence of the share that is clipped.
 _NEGLIGIBLE = 0.01  # An error, over the image's deviation.
 # The share of the readings' variation that may go unpredicted, and what chance adds among M, · √M.
 _UNPREDICTED, _CHANCE = 0.5, 6.5
@@ -46,9 +47,14 @@ def _far_outside(images: Array, bounds: ValueRange) -> Array:
     return np.asarray(np.any(np.abs(images - (low + high) / 2) > high - low, axis=(1, 2, 3)))
 
 
-def error_limit(usual: Solution) -> float:
-    """Return the error past which an image is unlike those that were recovered."""
-    return max(_MARGIN * float(_relative_errors(usual).max()), _NEGLIGIBLE)
+def _share_clipped(images: Array, bounds: ValueRange) -> Array:
+    return np.asarray(np.mean((images <= bounds.low) | (images >= bounds.high), axis=(1, 2, 3)))
+
+
+def _fence(values: Array) -> float:
+    """Return Tukey's outer fence: three quartile ranges above the upper quartile."""
+    lower, upper = np.quantile(values, [0.25, 0.75])
+    return float(upper + 3 * (upper - lower))
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +64,15 @@ class Checks:
     bounds: ValueRange = ValueRange()
     noise: float | None = None
     limit: float = np.inf  # Of the error, over the image's deviation.
+    most_clipped: float = np.inf  # The share of pixels that may lie on the recovery's bounds.
     memo: Memo = field(default_factory=Memo, repr=False)
+
+    def expecting(self, usual: Solution, bounds: ValueRange) -> "Checks":
+        """Return checks with the limits past which an image is unlike some that were recovered."""
+        errors = _relative_errors(usual)
+        limit = max(_fence(errors), _MARGIN * float(np.median(errors)), _NEGLIGIBLE)
+        clipped = _fence(_share_clipped(usual.images, bounds)) + _SPARE_SHARE
+        return replace(self, limit=limit, most_clipped=clipped)
 
     @property
     def span(self) -> float:
@@ -81,7 +95,7 @@ class Checks:
             offset = raised[i] and has_offset(one, sensor)
             if len(readings) or len(stripes[i]) or offset:
                 patterns = np.vstack([stripes[i], sensor.offsets]) if offset else stripes[i]  # type: ignore[list-item]
-                readings = readings[~stripes[i].any(axis=0)[readings]]
+                readings = readings[~stripes[i][:, readings].any(axis=0)]
                 rest, sound[i] = WithoutReadings(sensor, readings, patterns), False
                 (images[i],), (reports[i],) = self.recover(recovery, rest.keep(one), rest)
                 left_out = np.union1d(readings, np.flatnonzero(stripes[i].any(axis=0)))
@@ -113,9 +127,10 @@ class Checks:
         level = float(recovery(data, sensor).errors[0, 1] * np.mean(sensor.gain))
         return photon_gain(counts, level**2 / variances(counts).mean())
 
-    def stands_out(self, solution: Solution) -> Array:
-        """Tell which images have more error than those of ``fit`` led one to expect."""
-        return _relative_errors(solution) > self.limit
+    def stands_out(self, solution: Solution, bounds: ValueRange) -> Array:
+        """Tell which images have more error than those of ``fit``, or press more on its range."""
+        clipped = _share_clipped(solution.images, bounds) > self.most_clipped
+        return np.asarray(clipped | (_relative_errors(solution) > self.limit))
 
     def _variation(self, bounds: ValueRange) -> VariationRecovery:
         return VariationRecovery(bounds, self.noise, _VARIATION_STEPS)
@@ -135,10 +150,9 @@ class Checks:
         assert isinstance(recovery, DenoiserRecovery)
         images, errors, reports = solution.images, solution.errors, blank_reports(len(data))
         reports["prior"] = recovery.prior.name
-        for other in (
-            self._others(recovery, sensor.shape) if self.stands_out(solution).any() else ()
-        ):
-            if len(some := np.flatnonzero(self.stands_out(solution))):
+        odd = self.stands_out(solution, recovery.bounds).any()
+        for other in self._others(recovery, sensor.shape) if odd else ():
+            if len(some := np.flatnonzero(self.stands_out(solution, recovery.bounds))):
                 found = other(data[some], sensor)
                 wins = (_LEAD * found.errors[:, 0] < errors[some, 0]) & ~found.diverged
                 won = some[wins]

@@ -1,7 +1,8 @@
 """Recovery for ``recover``: a prior behind the same checks as a Model's, an image at a time."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from skcfa._runtime.types import Array, ImageShape
 from skcfa._runtime.units import Units
 from skcfa._runtime.workers import Workers
 from skcfa.sensing._camera import Camera
+from skcfa.sensing._weighted import typical_level, weights_for
 
 _BYTES_PER_VALUE = 200
 
@@ -32,12 +34,11 @@ class Job:
     camera: Camera
     prior: DenoiserPrior
     value_range: tuple[float, float] | None
-    noise: float | None
     photons: bool
     with_deviations: bool
-    #: Those that the prior was trained in, if it needs any, and the error that it was seen to make.
+    #: Those that the prior was trained in, if it needs any, and what was expected of it there.
     units: Units | None = None
-    limit: float = np.inf
+    checks: Checks = field(default_factory=Checks)
 
     def _units(self, camera: Camera, row: Array) -> Units:
         """Return units of one image's own, in which float32 holds its detail."""
@@ -59,12 +60,14 @@ class Job:
         offset *= abs(offset) > 2 * (high - low)
         return Units(max(high - offset, offset - low, 1e-6 * abs(offset)) or 1.0, offset)
 
-    def _recover(self, camera: Camera, row: Array, shape: ImageShape) -> tuple[Array, Array]:
+    def _recover(
+        self, level: float | None, camera: Camera, row: Array, shape: ImageShape
+    ) -> tuple[Array, Array]:
         units = self.units or self._units(camera, row)
         bounds = bounds_in(units, self.value_range)
-        noise = None if self.noise is None else self.noise / units.scale
+        noise = None if level is None else level / units.scale
         problem = camera.observe(camera.normalize(row, units, shape), shape)
-        checks = Checks(bounds, noise, self.limit)
+        checks = replace(self.checks, bounds=bounds, noise=noise)
         recovery = DenoiserRecovery(self.prior, bounds, noise)
         if self.photons:
             images, reports = recover_counts(recovery, checks, row / units.scale, *problem)
@@ -77,18 +80,22 @@ class Job:
         reports["offset"] *= units.scale
         return np.stack(found, axis=1), reports
 
-    def __call__(self, row: Array, weights: Array | None) -> tuple[Array, Array]:
+    def __call__(self, row: Array, levels: Array | None) -> tuple[Array, Array]:
+        """Recover one image, given its readings and any deviations of their noise."""
+        level = None if levels is None else typical_level(levels)
+        weights = None if levels is None else weights_for(levels, row[0])
         camera = self.camera if weights is None else self.camera.with_weights(weights)
-        found, reports = within_frame(self._recover, camera, row, camera.image_shape)
+        recover = partial(self._recover, level)
+        found, reports = within_frame(recover, camera, row, camera.image_shape)
         return to_rows(found[0]), reports
 
 
 def recover_stack(
-    job: Job, samples: Samples, weights: Array | None, workers: Workers
+    job: Job, samples: Samples, levels: Array | None, workers: Workers
 ) -> tuple[Array, Array]:
     """Return the images, stacked on any deviations, and the reports, in the user's units.
 
-    ``weights`` has a row for all the images' readings, or one for each image's.
+    ``levels`` holds the deviations of the readings' noise: a row for all images, or one for each.
     """
     n, shape, count = len(samples), job.camera.image_shape, 1 + job.with_deviations
     require_memory(
@@ -96,11 +103,9 @@ def recover_stack(
         f"Recovering {n:,} image(s) of shape {shape}",
         "Pass fewer at a time, or lower n_jobs.",
     )
-    if weights is not None and len(weights) == 1:
-        job, weights = replace(job, camera=job.camera.with_weights(weights[0])), None
 
     def arguments(i: int) -> tuple[Array, Array | None]:
-        return samples.rows(slice(i, i + 1)), None if weights is None else weights[i]
+        return samples.rows(slice(i, i + 1)), None if levels is None else levels[i % len(levels)]
 
     found, reports = np.empty((count, n, *shape), samples.dtype), blank_reports(n)
     with workers.bar("Recovering", n, "image") as advance:

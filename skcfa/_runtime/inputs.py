@@ -137,7 +137,7 @@ class Samples:
             for run in np.nditer(
                 part, ["buffered", "external_loop", "zerosize_ok"], order="C", buffersize=2**16
             ):
-                total.update(run[:].tobytes())
+                total.update(np.asarray(run).tobytes())
         return total.hexdigest(), replace(self, source=None)
 
     def with_own_range(self) -> "Samples":
@@ -167,7 +167,7 @@ class Samples:
         """Return a float64 copy of a part of one image, as ``(channels, h, w)``."""
         (channels, h, w), image = planar_shape(self.shapes[i % len(self.shapes)]), self.source[i]
         pixels = (image.toarray() if sparse.issparse(image) else image).reshape(h, w, channels)
-        return np.moveaxis(pixels[rows, columns].astype(np.float64), 2, 0)
+        return np.array(np.moveaxis(pixels[rows, columns], 2, 0), np.float64)
 
     def crops(self, n: int, size: tuple[int, int], rng: RandomState) -> Array:
         """Return random crops, of distinct images while there are enough, as ``images`` does.

@@ -112,7 +112,7 @@ def channel_medians(images: Array) -> Array:
     values = images.reshape(*images.shape[:-2], -1)
     values = np.sort(values[..., :: values.shape[-1] // 2**13 | 1], axis=-1)  # NaN comes last.
     middle = np.sum(~np.isnan(values), axis=-1, keepdims=True) // 2
-    return np.nan_to_num(np.take_along_axis(values, middle, -1))[..., None]
+    return np.expand_dims(np.nan_to_num(np.take_along_axis(values, middle, -1)), -1)
 
 
 def fill_gaps(images: Array) -> Array:

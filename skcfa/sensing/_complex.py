@@ -10,11 +10,9 @@ from skcfa.sensing._block import BlockSensing
 from skcfa.sensing._dispatch import (
     Sensing,
     form_of,
-    infer_image_shape,
     is_complex,
     likely_faults,
     make_sensor,
-    widen,
 )
 from skcfa.sensing._instrument import Instrument
 from skcfa.sensing._operator import Serialized
@@ -81,54 +79,8 @@ form_of.register(ComplexScene, lambda scene, _: scene.form)
 likely_faults.register(ComplexScene, lambda scene: likely_faults(scene.sensing))
 
 
-class _PartsSensor(Sensor):
-    """A real sensing measures each part apart, so its own solves serve. The readings alternate."""
-
-    def __init__(self, whole: Sensor, shape: Shape) -> None:
-        self._whole, self.shape, self.n_measurements = whole, shape, 2 * whole.n_measurements
-        self.gain = whole.gain * 2**0.5  # As in ``to_real``.
-        if whole.row_energy is not None:
-            self.row_energy = whole.row_energy.repeat(2)
-
-    @staticmethod
-    def _apart(values: Array) -> Array:
-        return np.concatenate([values[:, ::2], values[:, 1::2]])
-
-    @staticmethod
-    def _together(parts: Array) -> Array:
-        return np.stack(np.split(parts, 2), axis=2).reshape(len(parts) // 2, -1, *parts.shape[2:])
-
-    def forward(self, images: Array) -> Array:
-        return self._together(self._whole.forward(self._apart(images)))
-
-    def adjoint(self, measurements: Array) -> Array:
-        return self._together(self._whole.adjoint(self._apart(measurements)))
-
-    def prepare(self, measurements: Array) -> Array:
-        return self._together(self._whole.prepare(self._apart(measurements) / 2**0.5))
-
-    def restore(self, data: Array) -> Array:
-        return self._together(self._whole.restore(self._apart(data)) * 2**0.5)
-
-    def precondition(self, right: Array, shift: Array) -> Array:
-        shift = np.concatenate([np.broadcast_to(shift, (len(right), 1))] * 2)
-        return self._together(self._whole.precondition(self._apart(right), shift))
-
-
 @make_sensor.register(ComplexScene)
 def _sensor(scene: ComplexScene, shape: Shape) -> Sensor:
-    if not is_complex(scene.sensing):
-        return _PartsSensor(make_sensor(scene.sensing, (shape[0] // 2, *shape[1:])), shape)
     if isinstance(scene.sensing, np.ndarray):
         return make_sensor(np.kron(scene.sensing, [1, 1j]), shape)
     return make_sensor.dispatch(object)(scene, shape)
-
-
-@widen.register(ComplexScene)
-def _widen(scene: ComplexScene) -> tuple[ComplexScene, tuple[slice, ...]] | None:
-    if (found := widen(scene.sensing)) is None:
-        return None
-    wide, frame = found
-    # The parts of a signal have a row's axis before its length.
-    lead = (slice(None),) * (scene.image_shape[0] == 1 < infer_image_shape(scene.sensing)[0])
-    return ComplexScene(wide, infer_image_shape(wide)), (*lead, *frame[: 2 - len(lead)])

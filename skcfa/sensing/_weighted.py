@@ -11,30 +11,50 @@ from skcfa.sensing._dense import DenseSensor
 from skcfa.sensing._operator import SMALL_OPERATOR, OperatorSensor
 from skcfa.sensing._sensor import Sensor
 
-_MOST_WEIGHT = 100.0  # That of a reading with no noise at all.
+_MOST_WEIGHT = 100.0  # That of a reading with no noise at all, beside the quiet ones.
+_QUIET = 0.1  # The quantile of the levels at which the quiet readings are.
+# A reading tells nothing if its noise is this many times theirs, and this share of the signal.
+_NOISIER, _DROWNED = 10.0, 0.3
 
 
 def typical_level(noise: ArrayLike) -> float:
-    """Return the deviation that weighed readings have."""
+    """Return the deviation that weighed readings have: the median of those that have any."""
     levels = as_numbers(noise, "noise")
     if not levels.size or finite_range(levels, "noise")[0] < 0:
         raise ValueError("noise must hold a standard deviation, 0 or more, for each reading.")
     return float(np.median(levels[levels > 0])) if levels.any() else 0.0
 
 
-def read_weights(noise: ArrayLike, form: Form, n: int = 1) -> Array | None:
-    """Return a row of weights for all of n images, or one for each; None if all are alike."""
-    levels, typical = as_numbers(noise, "noise"), typical_level(noise)
-    shapes = form.shapes
-    if levels.ndim and levels.shape not in shapes + [(n, *shape) for shape in shapes]:
+def read_levels(noise: ArrayLike, form: Form, n: int = 1) -> Array:
+    """Return a row of deviations for all of n images, or one for each, over the real readings."""
+    levels, shapes = as_numbers(noise, "noise"), form.shapes
+    typical_level(levels)
+    if not levels.ndim:
+        return np.full((1, 1), levels, np.float64)
+    if levels.shape not in shapes + [(n, *shape) for shape in shapes]:
         raise ValueError(
             f"noise has shape {levels.shape}, but must be a number, or have a deviation for each "
             f"reading: {' or '.join(map(str, shapes))}."
         )
-    if (levels == typical).all():
+    return np.repeat(flatten(levels, form)[0].astype(np.float64), 1 + form.is_complex, axis=1)
+
+
+def weights_for(levels: Array, readings: Array | None = None) -> Array | None:
+    """Return the weights that give one image's readings ``typical_level``; None if all have it.
+
+    With the ``readings``, those that are drowned in their noise get none: a solver would count
+    them, and expect more of the image than they hold.
+    """
+    if (levels == levels[0]).all():
         return None
-    weights = typical / np.maximum(flatten(levels, form)[0], typical / _MOST_WEIGHT)
-    return np.repeat(weights.astype(np.float64), 1 + form.is_complex, axis=1)
+    typical, least = typical_level(levels), np.quantile(levels[levels > 0], _QUIET) / _MOST_WEIGHT
+    if readings is None:
+        return np.asarray(typical / np.maximum(levels, least))
+    trust = (least / np.maximum(levels, least)) ** 2
+    spread = np.sqrt(np.average((readings - np.average(readings, 0, trust)) ** 2, 0, trust))
+    floored = np.maximum(levels, min(least, spread / _MOST_WEIGHT / _NOISIER) or least)
+    drowned = floored > max(_NOISIER * np.quantile(floored, _QUIET), _DROWNED * spread)
+    return np.asarray(typical / floored * ~drowned)
 
 
 class _Weighed:
