@@ -9,7 +9,7 @@ demo: $(VENV)/has-plot
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/has-test
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --dist loadgroup
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --dist loadgroup $(if $(FULL),,-m "not slow")
 
 doc: $(VENV)/has-doc
 	$(BIN)/python -m sphinx -q -W --keep-going doc doc/_build/html
@@ -23,7 +23,7 @@ lint: $(VENV)/has-lint
 
 results: $(VENV)/has-benchmark
 	$(if $(DATA),,$(error Name the folder of data: make results DATA=path))
-	$(BIN)/python benchmarks/run.py "$(DATA)"
+	$(BIN)/python benchmarks/run.py "$(DATA)" $(if $(FULL),--full 1)
 
 clean:
 	rm -rf build dist demo.png doc/_build doc/auto_examples doc/generated

@@ -1,15 +1,14 @@
 """The paper's first experiment: PSNR against csr on 100 digits, ten of each class."""
 
 from common import FIGURES, MEMORY, Table, arguments, tuned
-from matplotlib import pyplot
 
-from skcfa import CompressiveCFATransformer, baselines
+from skcfa import CompressiveCFATransformer, DeepCFATransformer, baselines, recover
 from skcfa.metrics import psnr
 from skcfa.plotting import plot_images
 
 data, _ = arguments(__doc__)
 training, test, table = data.mnist()[0][:5000], data.hundred_digits(), Table("hundred_digits")
-for csr in (0.05, 0.1, 0.2, 0.3):
+for csr in (0.05, 0.1, 0.2):
 
     def model(csr=csr, **options):
         return CompressiveCFATransformer(csr=csr, random_state=0, **options)
@@ -21,14 +20,15 @@ for csr in (0.05, 0.1, 0.2, 0.3):
     problem = cfa.measure(test), cfa.sensing_, (28, 28)
 
     def rival(method, cfa=cfa, problem=problem, **fixed):
-        return method(*problem, **tuned(method, cfa, training[:30], **fixed))
+        return method(*problem, **tuned(method, cfa, training[:16], **fixed))
 
     images = {
-        "pre-learned": cfa.reconstruct(test),
+        "deep": DeepCFATransformer(csr=csr, random_state=0).fit(training).reconstruct(test),
+        "one layer": cfa.reconstruct(test),
         "in situ": in_situ.fit(test).reconstruct(test),
+        "recover": recover(*problem, value_range=(0, 1)),
         "l1": model(prior="l1", memory=MEMORY).fit(training).reconstruct(test),
-        "l1 in situ": model(prior="l1", learn_from="measurements").fit(test).reconstruct(test),
-        "TV with range": rival(baselines.total_variation, value_range=(0, 1)),
+        "TV": rival(baselines.total_variation, value_range=(0, 1)),
         "linear": baselines.linear_estimate(*problem, training_images=training).clip(0, 1),
         "TwIST": rival(baselines.twist_tv),
         "GAP": rival(baselines.gap_dct),
@@ -36,10 +36,3 @@ for csr in (0.05, 0.1, 0.2, 0.3):
     table.add({"csr": csr, **{name: psnr(test, found) for name, found in images.items()}})
     if csr == 0.1:
         plot_images({"original": test, **images}).savefig(FIGURES / "hundred_digits.png", dpi=70)
-
-figure, axes = pyplot.subplots(figsize=(7, 4.2), layout="constrained")
-for name in images:
-    axes.plot(*([float(row[key]) for row in table.rows] for key in ("csr", name)), "o-", label=name)
-axes.set(xlabel="csr", ylabel="PSNR, dB (capped at 50)")
-figure.legend(loc="outside right upper")
-figure.savefig(FIGURES / "psnr_against_csr.png", dpi=90)

@@ -108,23 +108,20 @@ def weights(*values, **fixed):
 
 def phantom():
     image = data.raw("phantom")["image"].astype(float)
-    for share in (0.1, 0.25):
-        sensing = WalshSensing(image.shape, round(share * image.size))
-        simulate(f"phantom, {share:.0%}", sensing, [image / image.max()], weights(0, 0.003, 0.01))
+    sensing = WalshSensing(image.shape, image.size // 4)
+    simulate("phantom, 25%", sensing, [image / image.max()], weights(0, 0.003, 0.01))
 
 
 def brain():
-    for mask in data.raw("brain")["masks"]:
-        images = data.raw("brain")["images"] / 255
-        simulate(f"brain, {mask.mean():.0%}", FourierSensing(mask), images, weights(0, 0.001))
+    mask, images = data.raw("brain")["masks"][1], data.raw("brain")["images"][::3] / 255
+    simulate(f"brain, {mask.mean():.0%}", FourierSensing(mask), images, weights(0, 0.001))
 
 
 def video():
     stored = data.raw("video")
-    for name in ("traffic", "drop"):
-        clips = np.moveaxis(stored[name].reshape(-1, 8, 256, 256), 1, 3)[: options.snapshots] / 255
-        grid = [{"depth": depth} for depth in (0, 0.5, 1)]
-        simulate(f"video, {name}", SnapshotSensing(stored["masks"]), clips, grid)
+    clip = np.moveaxis(stored["traffic"][:8, :128, :128], 0, 2) / 255
+    grid = [{"depth": depth} for depth in (0, 0.5, 1)]
+    simulate("video, traffic", SnapshotSensing(stored["masks"][:128, :128]), [clip], grid)
 
 
 def spectral():
@@ -134,30 +131,10 @@ def spectral():
     simulate("spectral, simulated", sensing, [cube / cube.max()], grid)
 
 
-def real_spectral():
-    stored = data.raw("spectral")
-    mask, capture = stored["real_mask"], stored["real_capture"]
-    usable = np.zeros(capture.shape, bool)
-    usable[:, 54:-54] = True  # The other columns hold light from outside the crop.
-
-    def make(seen):
-        return SnapshotSensing(np.dstack([mask * seen[:, 2 * b :][:, :270] for b in range(28)]), 2)
-
-    held = usable & twentieth(capture.shape)
-    sensing, y, whole = make(usable & ~held), capture * (usable & ~held), make(usable | True)
-    ours, info = recover(y, sensing, return_info=True)
-
-    def judge(found, offset=0):
-        return predicted(capture, held, whole @ found.ravel() + offset)
-
-    best = max((tv(y, sensing, w, depth) for w in (0, 0.001, 0.01) for depth in (0, 1)), key=judge)
-    scores = judge(ours, info.offset), judge(best)
-    add("spectral, real", *scores, "held out, dB", ours, best)
-
-
 def lensless():
     """Both recover past the frame, since the light from there is needed to predict the pixels."""
-    psf, capture = (data.raw("lensless")[name] for name in ("psf", "capture"))
+    stored = data.raw("lensless")
+    psf, capture = (stored[k].reshape(150, 2, 200, 2).mean((1, 3)) for k in ("psf", "capture"))
     held, margins = twentieth(capture.shape), [(n // 2, n // 2) for n in psf.shape]
     sensing, whole = (ConvolutionSensing(psf, np.pad(m, margins)) for m in (~held, held | True))
     ours, info = recover(capture[~held], sensing, return_info=True)
@@ -166,7 +143,7 @@ def lensless():
     _, (best, blurred) = best_weight(rival, lambda found: judge(found[1]), 2e-6)
     scores = judge(whole @ ours.ravel() + info.offset), judge(blurred)
     frame = tuple(slice(a, -b) for a, b in margins)
-    add("lensless, real", *scores, "held out, dB", ours[frame], best)
+    add("lensless, real, binned by 2", *scores, "held out, dB", ours[frame], best)
 
 
 def shake():
@@ -210,8 +187,7 @@ def ecg():
 
 data, options = arguments(
     __doc__,
-    cases=["phantom", "brain", "video", "spectral", "real_spectral", "lensless", "shake", "ecg"],
-    snapshots=1,
+    cases=["phantom", "brain", "video", "spectral", "lensless", "shake", "ecg"],
 )
 table = Table("instruments")
 for case in options.cases:

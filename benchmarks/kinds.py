@@ -1,7 +1,7 @@
-"""Default settings at csr 0.2, on kinds of data that are unlike digits and faces."""
+"""Default settings at csr 0.2, on kinds of data that are unlike digits."""
 
 import numpy as np
-from common import Table, tuned
+from common import Table, arguments, tuned
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from scipy import ndimage
@@ -39,10 +39,6 @@ def echoes():
     return np.clip(0.3 * np.convolve(spikes, wavelet, "same"), -1, 1)
 
 
-def signed_field():
-    return np.tanh(15 * ndimage.gaussian_filter(rng.randn(48, 48), 3))
-
-
 def colour(name):
     image = load_sample_image(name)[:384, :576] / 255
     return rng.permutation(image.reshape(4, 96, 6, 96, 3).swapaxes(1, 2).reshape(-1, 96, 96, 3))
@@ -52,7 +48,6 @@ KINDS = {
     "dark text on white": [text() for _ in range(60)],
     "striped texture": [stripes() for _ in range(60)],
     "stars on a grey sky": [stars() for _ in range(60)],
-    "signed field": [signed_field() for _ in range(60)],
     "signed 1-D echoes": [echoes() for _ in range(60)],
     "8 by 8 digits": load_digits().images[:600] / 16,
     "colour photograph": colour("china.jpg"),
@@ -61,7 +56,8 @@ KINDS = {
 
 def main():
     table = Table("kinds")
-    for name, images in KINDS.items():
+    faces = np.concatenate(arguments(__doc__)[0].faces())[::2]
+    for name, images in (KINDS | {"faces": faces}).items():
         training, test = np.split(np.array(images), [3 * len(images) // 4])
         shape = test.shape[1:]
         cfa = CompressiveCFATransformer(

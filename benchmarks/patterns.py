@@ -4,8 +4,6 @@ Every row has the dense decoder. A ``supervision`` of next to nothing trains it 
 the labels, which 0 would do only for designed patterns.
 """
 
-from itertools import product
-
 import numpy as np
 from common import MEMORY, Table, arguments
 from sklearn.decomposition import PCA
@@ -22,11 +20,11 @@ def calibration_error(probabilities, right):
     return np.abs(np.bincount(bins, confidence - right)).sum() / len(right)
 
 
-data, options = arguments(__doc__, count=16, training=3000, test=1000)
+data, options = arguments(__doc__, count=16, training=1500, test=1000)
 training, labels, test, answers = data.mnist()
 training, labels = training[: options.training], labels[: options.training]
 test, answers, table = test[: options.test], answers[: options.test], Table("patterns")
-for sensing, supervision in product(("gaussian", "learned"), (1e-6, 10)):
+for sensing, supervision in (("gaussian", 10), ("learned", 1e-6), ("learned", 10)):
     cfa = CompressiveCFATransformer(
         csr=options.count / 784, sensing=sensing, memory=MEMORY, random_state=0
     )

@@ -6,7 +6,7 @@ from scipy.signal import fftconvolve
 ALPHA = 0.1
 
 
-def cases(data, side=512):
+def cases(data, side=128):
     """Return, by name: training images, test images, the number of filters and their size."""
     training, _, test, _ = data.mnist()
     faces, others = data.faces()
@@ -14,8 +14,8 @@ def cases(data, side=512):
     crops = [image[:128, :128] for image in data.photographs("t91") if min(image.shape) >= 128]
     return {
         "digits": (training[:1000], test[:100], 16, 7),
-        "faces": (faces, others[::25], 16, 13),
-        "photograph": (np.array(crops), large[None, :side, :side], 32, 8),
+        "faces": (faces, others[::67], 16, 13),
+        "photograph": (np.array(crops), large[None, 200 : 200 + side, 200 : 200 + side], 32, 8),
     }
 
 

@@ -4,18 +4,17 @@ import shutil
 import subprocess
 import sys
 
-from common import ROOT, SCRATCH, arguments
+from common import ROOT, SCRATCH, arguments, timed
 
-SCRIPTS = """set11 instruments scanners noise photons camera shifts recovery in_situ kinds features
-patterns hundred_digits mnist deep speed_recovery speed_release speed_coding speed_learning"""
+SCRIPTS = """speed events features hundred_digits set11 kinds instruments scanners patterns
+speed_coding speed_learning"""
 
-(data, _), kept = arguments(__doc__), SCRATCH / "kept"
+(data, options), kept = arguments(__doc__, full=0), SCRATCH / "kept"
 kept.mkdir(exist_ok=True)
-for name in SCRIPTS.split():
+for name in SCRIPTS.split() + ["mnist"] * bool(options.full):
     if not (finished := kept / f"{name}.done").exists():
-        print(f"Running {name}.py", flush=True)
-        subprocess.run(
-            [sys.executable, ROOT / "benchmarks" / f"{name}.py", data.folder], check=True
-        )
+        command = [sys.executable, ROOT / "benchmarks" / f"{name}.py", data.folder]
+        seconds, _ = timed(subprocess.run, command, check=True)
+        print(f"{name}.py took {seconds:.0f} s.", flush=True)
         finished.touch()
 shutil.rmtree(kept)  # The next run starts afresh.

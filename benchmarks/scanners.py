@@ -56,15 +56,6 @@ def tooth():
         tomography(f"tooth, {count} views", sinogram[:, views], sensing, truth, 0.04)
 
 
-def brain():
-    truth = data.raw("brain")["images"][0] / 255
-    truth *= np.hypot(*np.mgrid[-128:128, -128:128]) < 128
-    for name, angles in ("30 views", np.arange(30) * 6), ("60 views over 120°", np.arange(60) * 2):
-        y = (sensing := RadonSensing(truth.shape, angles)) @ truth.ravel()
-        y += 0.01 * np.sqrt(np.mean(y**2)) * np.random.RandomState(0).randn(len(y))
-        tomography(f"brain, {name}, 40 dB SNR", y, sensing, truth, 0.004)
-
-
 def sigpy_rivals(kspace, maps):
     scale = np.abs(sigpy.ifft(kspace, axes=(1, 2))).max()
     problem = (kspace / scale).astype(np.complex64), maps.astype(np.complex64)
@@ -96,19 +87,7 @@ def coils():
     )
 
 
-def simulated_coils():
-    down, across = np.mgrid[-1:1:256j, -1:1:256j]
-    truth = data.raw("brain")["images"][0] / 255 * np.exp(2j * (down**2 + across**2 + across))
-    maps = sigpy.mri.birdcage_maps((8, 256, 256))
-    mask = sigpy.mri.poisson((256, 256), 6, calib=(24, 24)).real > 0
-    kspace, rng = sigpy.fft(maps * truth, axes=(1, 2)), np.random.RandomState(0)
-    level = np.sqrt(np.mean(np.abs(kspace[:, mask]) ** 2) / 2) / 10 ** (30 / 20)
-    kspace = mask * (kspace + level * (rng.randn(*maps.shape) + 1j * rng.randn(*maps.shape)))
-    name, judge = "brain, 8 coils, a sixth, 30 dB SNR", partial(decibels, truth, 1)
-    compare(name, kspace, CoilSensing(maps, mask), judge, sigpy_rivals(kspace, maps))
-
-
-data, options = arguments(__doc__, cases=["tooth", "brain", "coils", "simulated_coils"])
+data, options = arguments(__doc__, cases=["tooth", "coils"])
 table = Table("scanners")
 recover(np.zeros((40, 4)), RadonSensing((40, 40), [0, 45, 90, 135]))  # The kernels compile.
 for case in options.cases:

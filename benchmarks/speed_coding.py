@@ -104,7 +104,7 @@ def race(method, images, filters, rho, goal, limit):
     return next((elapsed for elapsed, value in points if value <= goal), np.inf)
 
 
-(data, chosen), table = arguments(__doc__, side=512), Table("speed_coding")
+(data, chosen), table = arguments(__doc__, side=128), Table("speed_coding")
 for name, (training, images, count, size) in cases(data, chosen.side).items():
     learner = ConvDictionaryLearner(count, size, alpha=ALPHA, random_state=0)
     filters = learner.fit(training).components_

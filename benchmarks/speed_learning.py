@@ -71,10 +71,10 @@ def run(start, judge, goal, limit, checks):
     return np.inf, least
 
 
-(data, options), table = arguments(__doc__, patience=12, only=NAMES), Table("speed_learning")
+(data, options), table = arguments(__doc__, patience=8, only=NAMES), Table("speed_learning")
 for name in options.only:
     training, test, count, size = cases(data)[name]
-    held = test[: max(len(test) // 3, 1), 200:360, 200:360] if name == "photograph" else test[::3]
+    held = test[::3]
 
     def judge(filters, held=held):
         codes = conv_sparse_encode(held, filters, alpha=ALPHA, max_iter=150, tol=0)
@@ -87,10 +87,11 @@ for name in options.only:
         if judge(learner.components_) <= 1.01 * best:
             break
     first = np.random.RandomState(0).standard_normal((size, size, count)).astype(np.float32)
-    for rival, starts in rivals(first, training):
-        # A short run of every setting picks the one that gets the long run.
-        start = min(starts, key=lambda s: run(s, judge, 0, 1.5 * ours, 1)[1])
-        seconds, least = run(start, judge, 1.01 * best, options.patience * ours, 12)
-        ratio = f"{seconds / ours:.1f}×" if np.isfinite(seconds) else f"over {options.patience}×"
-        row = {"case": name, "ours, s": ours, "SPORCO": rival, "slower by": ratio}
-        table.add({**row, "its objective ÷ ours": f"{least / best:.3f}"})
+    # A short run of every setting picks the two that get a long one.
+    starts = [(rival, start) for rival, some in rivals(first, training) for start in some]
+    starts.sort(key=lambda pair: run(pair[1], judge, 0, ours, 1)[1])
+    limit = options.patience * ours
+    (seconds, least), rival = min((run(s, judge, 1.01 * best, limit, 16), r) for r, s in starts[:2])
+    ratio = f"{seconds / ours:.1f}×" if np.isfinite(seconds) else f"over {options.patience}×"
+    row = {"case": name, "ours, s": ours, "SPORCO's best": rival, "slower by": ratio}
+    table.add({**row, "its objective ÷ ours": f"{least / best:.3f}"})

@@ -1,64 +1,62 @@
-"""This checkout beside an earlier commit of its repository. Each task gets a new process."""
+"""This checkout beside an earlier commit. The two run in turns, and their best runs are compared.
 
-import subprocess
-import tempfile
-
-from common import ROOT, SCRATCH, Table, arguments, python
-
-SETUP = """
-import sys, tempfile, time, warnings, numpy
-from sklearn.model_selection import GridSearchCV
-from skcfa import *
-warnings.simplefilter("ignore")
-digits = numpy.load(sys.argv[1] + "/mnist.npz")["x_train"][:5500] / numpy.float32(255)
-cfa = CompressiveCFATransformer(random_state=0)
-
-def timed(function, *args):
-    start = time.perf_counter()
-    function(*args)
-    return time.perf_counter() - start
-
-first = CompressiveCFATransformer(max_iter=10, random_state=0).fit_transform
-compiling = timed(first, digits[:30])
+It prints ratios, and writes no table.
 """
-TASKS = {
-    ("compiling, on the first call",): "print(compiling - timed(first, digits[:30]), 0)",
-    ("default fit, 5,000 digits", "transform of 500 digits"): (
-        "print(timed(cfa.set_params(csr=0.1).fit, digits[:5000]), 0)\n"
-        "print(timed(cfa.transform, digits[5000:]), cfa.score(digits[5000:]))"
-    ),
-    ("learner's transform of 1,000 CIFAR pictures",): (
-        'cifar = numpy.load(sys.argv[1] + "/cifar.npz")["x_train"][:1000]\n'
-        "learner = ConvDictionaryLearner(random_state=0).fit(cifar)\n"
-        "learner.transform(cifar[:9])\n"
-        "print(timed(learner.transform, cifar), 0)"
-    ),
-    ("3 × 3 × 3 grid search with memory, 300 digits, one split",): (
-        'grid = {"csr": [0.1, 0.2, 0.3], "eta": [1, 3, 10], "sparsity": [0.005, 0.02, 0.05]}\n'
-        'if "memory" in cfa.get_params(): cfa.set_params(memory=tempfile.mkdtemp())\n'
-        "split = [(numpy.arange(240), numpy.arange(240, 300))]\n"
-        "search = GridSearchCV(cfa, grid, cv=split, n_jobs=2, refit=False)\n"
-        "print(timed(search.fit, digits[:300]), search.cv_results_['mean_test_score'].mean())"
-    ),
-}
 
-data, options = arguments(__doc__, commit="6463286")
-table, other = Table("speed_release"), SCRATCH / options.commit
+import json
+import subprocess
+
+from common import ROOT, SCRATCH, arguments, python
+
+TASKS = """
+import json, sys, time, warnings, numpy
+from skcfa import *
+from skcfa.metrics import psnr
+from skcfa.sensing import BlockSensing
+warnings.simplefilter("ignore")
+load, found = lambda name: numpy.load(f"{sys.argv[1]}/{name}.npz"), {}
+
+def task(name, call, judge):
+    start = time.perf_counter()
+    result = call()
+    found[name] = time.perf_counter() - start, float(judge(result))
+
+digits = load("mnist")["x_train"][:2300] / numpy.float32(255)
+old, new = digits[:2000], digits[2000:]
+recovers = lambda model: psnr(new[:100], model.reconstruct(new[:100]))
+cfa, deep = (k(csr=0.1, random_state=0) for k in (CompressiveCFATransformer, DeepCFATransformer))
+type(deep)(max_iter=2).fit_transform(old[:40])
+task("fit, dB", lambda: cfa.fit(old), recovers)
+task("transform, dB", lambda: cfa.transform(new), lambda _: recovers(cfa))
+if sys.argv[2] == "deep":
+    task("deep fit, dB", lambda: deep.fit(old), recovers)
+
+image, matrix = load("set11")["boats"] / numpy.float32(255), load("block_matrices")["csr_25"]
+blocks = numpy.pad(image, (0, 8)).reshape(8, 33, 8, 33).swapaxes(1, 2).reshape(64, -1)
+call = lambda: recover((blocks @ matrix.T).ravel(), BlockSensing(matrix, 33), image.shape)
+call()
+task("recover, dB", call, lambda found: psnr([image], [found]))
+
+stored = load("signals")
+sets = [stored[key] for key in stored if key.endswith("_x_train")]
+fit = lambda X: ConvDictionaryLearner(filter_size=(7,), random_state=0).fit(X)
+fit(sets[0][:3])
+task("learner on signals, dB", lambda: [fit(X) for X in sets], lambda models: numpy.mean(
+    [model.score(X[:5]) for model, X in zip(models, sets)]))
+print(json.dumps(found))
+"""
+
+data, options = arguments(__doc__, commit="60ee37c", turns=2)
+other = SCRATCH / options.commit
 other.mkdir(exist_ok=True)
 archive = subprocess.check_output(["git", "archive", options.commit], cwd=ROOT)
 subprocess.run(["tar", "-x", "-C", other], input=archive, check=True)
-with tempfile.TemporaryDirectory() as cache:
-    for names, task in TASKS.items():
-        outputs = (
-            python(
-                SETUP + task,
-                str(data.folder.resolve()),
-                PYTHONPATH=str(path),
-                NUMBA_CACHE_DIR=cache,
-            )
-            for path in (ROOT, other)
-        )
-        for name, *lines in zip(names, *map(str.splitlines, outputs), strict=True):
-            (ours, score), (theirs, before) = (map(float, line.split()) for line in lines)
-            row = {"task": name, "seconds": f"{ours:.1f}", "times as fast": f"{theirs / ours:.2f}"}
-            table.add({**row, "PSNR gained": score - before if score else ""})
+runs = {ROOT: [], other: []}
+for turn in range(options.turns):
+    for path, results in runs.items():
+        words = str(data.folder.resolve()), "plain" if turn else "deep"
+        results.append(json.loads(python(TASKS, *words, PYTHONPATH=str(path))))
+for name in runs[ROOT][0]:
+    ours, theirs = (min(run[name] for run in results if name in run) for results in runs.values())
+    ratio, gain = theirs[0] / ours[0], ours[1] - theirs[1]
+    print(f"{name} {gain:+.2f}: {ours[0]:.2f} s, {ratio:.2f} times as fast")

@@ -30,6 +30,4 @@ html_theme = "pydata_sphinx_theme"
 html_title = "skcfa"
 html_show_sourcelink = False
 html_theme_options = {"header_links_before_dropdown": 8, "navbar_align": "left"}
-html_sidebars = {
-    page: [] for page in ("quick_start", "results", "performance", "departures", "contributing")
-}
+html_sidebars = {page: [] for page in ("results", "departures", "upgrading", "contributing")}

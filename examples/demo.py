@@ -1,41 +1,44 @@
-"""Recover and classify digits from a few measurements, recover a photograph, and save a picture.
+"""Recover and classify digits, find the strides in a walk, recover a photograph, and draw them.
 
-The photograph is one of scikit-learn's samples, by vultilion on Flickr (CC BY 2.0).
+The walk was recorded by MaD-Lab Erlangen. The photograph is one of scikit-learn's samples, by
+vultilion on Flickr (CC BY 2.0).
 """
-
-from tempfile import TemporaryDirectory
 
 import numpy as np
 from matplotlib.figure import Figure
 from sklearn.datasets import load_sample_image
 from sklearn.svm import SVC
 
-from skcfa import CompressiveCFATransformer, recover
+from skcfa import CompressiveCFATransformer, ConvDictionaryLearner, recover
 from skcfa.baselines import total_variation
-from skcfa.datasets import load_mnist_sample
+from skcfa.datasets import load_gait, load_mnist_sample
 from skcfa.metrics import psnr
-from skcfa.plotting import plot_filters, plot_images
+from skcfa.plotting import plot_events, plot_filters, plot_images
 from skcfa.sensing import HadamardSensing
+
+figure = Figure(figsize=(10, 7.5), layout="constrained")
+top, middle, bottom = figure.subfigures(3, 1, height_ratios=(2.2, 2, 3.3))
+print("A first run also compiles.", flush=True)
 
 digits = load_mnist_sample()
 training, labels = digits.images[:1200], digits.target[:1200]
 test, answers = digits.images[-300:], digits.target[-300:]
+cfa = CompressiveCFATransformer(csr=0.1, random_state=0)
+classifier = SVC(C=10).fit(cfa.fit_transform(training), labels)
+measurements = cfa.measure(test)  # From here on, nothing else of the test digits is seen.
+recovered = cfa.set_params(input="measurements").reconstruct(measurements)
+accuracy = classifier.score(cfa.transform(measurements), answers)
+print(f"Digits from 10%: {psnr(test, recovered):.1f} dB, and {accuracy:.1%} named correctly")
+left, right = top.subfigures(1, 2, width_ratios=(1, 3.4))
+plot_filters(cfa, n_columns=4, figure=left).suptitle("Learned filters")
+plot_images({"original": test, "recovered": recovered}, n_images=8, figure=right)
+right.suptitle("Digits from 78 measurements of 784 pixels")
 
-print(f"Each row trains on {len(training):,} digits, and is tested on {len(test)} others.")
-print("A first run also compiles.\n\n csr  measurements  PSNR, dB  accuracy", flush=True)
-rows, memory = {"original": test}, TemporaryDirectory()
-for csr in (0.05, 0.1, 0.2):
-    cfa = CompressiveCFATransformer(csr=csr, memory=memory.name, random_state=0)
-    classifier = SVC(C=10).fit(cfa.fit_transform(training), labels)
-
-    # From here on, only the measurements of the test digits are seen.
-    measurements = cfa.measure(test)
-    cfa.set_params(input="measurements")
-    recovered = rows[f"from {csr:.0%}"] = cfa.reconstruct(measurements)
-    accuracy = classifier.score(cfa.transform(measurements), answers)
-    count, quality = measurements.shape[1], psnr(test, recovered)
-    print(f"{csr:4}  {count:5} of 784  {quality:8.1f}  {accuracy:8.1%}", flush=True)
-memory.cleanup()
+walk = load_gait().left
+learner = ConvDictionaryLearner(1, (100,), fit_background=True, random_state=0).fit([walk])
+events = learner.find_events([walk])
+print(f"A walk: {len(events)} strides, found with no labels")
+plot_events(walk, events, learner, figure=middle).suptitle("The strides in a walk, with no labels")
 
 photograph = load_sample_image("flower.jpg")[90:346, 190:446, 0] / 255
 camera = HadamardSensing(np.random.RandomState(0).permutation(256**2), np.arange(256**2 // 10))
@@ -45,16 +48,9 @@ pictures = {
     "total variation": total_variation(readings, camera, (256, 256), value_range=(0, 1))[0],
     "skcfa": recover(readings, camera, (256, 256)),
 }
-
-figure = Figure(figsize=(10, 7), layout="constrained")
-top, bottom = figure.subfigures(2, 1)
-plot_images({"": list(pictures.values())}, figure=bottom).suptitle(
-    "A photograph from 10%, with no training"
-)
+plot_images({"": list(pictures.values())}, figure=bottom)
+bottom.suptitle("A photograph from 10% of its measurements, with no training")
 for axes, (name, image) in zip(bottom.axes, pictures.items(), strict=True):
     axes.set_title(name if image is photograph else f"{name}, {psnr([photograph], [image]):.1f} dB")
-left, right = top.subfigures(1, 2, width_ratios=(1, 2.9))
-plot_filters(cfa, n_columns=4, figure=left).suptitle("Learned filters")
-plot_images(rows, figure=right).suptitle("Digits recovered from a share of their measurements")
 figure.savefig("demo.png", dpi=90)
-print("\nThe picture is demo.png")
+print("The picture is demo.png")

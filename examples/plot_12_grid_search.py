@@ -1,35 +1,41 @@
 """
-A pipeline and a grid search
-============================
+Searching for the picture and the class together
+================================================
 
-How many measurements, and how many non-zero codes, does classification need? The filters are
-learned once, and the paper's objective, ``prior="l1"``, has no prior to choose, so fits are quick.
+One search over ``csr``, ``eta`` and ``sparsity`` scores both the recovered digits and their labels.
+With ``memory``, the candidates share one training.
 """
 
-import numpy as np
+from tempfile import TemporaryDirectory
+
 from matplotlib import pyplot
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, ShuffleSplit
 from sklearn.pipeline import Pipeline
 from sklearn.svm import SVC
 
-from skcfa import CompressiveCFATransformer, ConvDictionaryLearner
+from skcfa import CompressiveCFATransformer
 from skcfa.datasets import load_mnist_sample
+from skcfa.metrics import psnr_scorer
 
 X, y = load_mnist_sample(return_X_y=True)
-learner = ConvDictionaryLearner(max_iter=40, random_state=0).fit(X[-500:])
-cfa = CompressiveCFATransformer(dictionary=learner, prior="l1", max_iter=20, random_state=0)
-pipe = Pipeline([("cfa", cfa), ("svc", SVC(C=10))])
+grid = {"cfa__csr": [0.05, 0.15], "cfa__eta": [0.5, 4.0], "cfa__sparsity": [0.001, 0.02]}
+scoring, split = (
+    {"accuracy": "accuracy", "psnr": psnr_scorer},
+    ShuffleSplit(1, test_size=0.4, random_state=0),
+)
+with TemporaryDirectory() as memory:
+    cfa = CompressiveCFATransformer(max_iter=40, memory=memory, random_state=0)
+    pipe = Pipeline([("cfa", cfa), ("svc", SVC(C=10))])
+    search = GridSearchCV(pipe, grid, scoring=scoring, refit=False, cv=split)
+    results = search.fit(X[:250], y[:250]).cv_results_
 
-grid = {"cfa__csr": [0.05, 0.1, 0.3], "cfa__sparsity": [0.0005, 0.002, 0.02]}
-search = GridSearchCV(pipe, grid, cv=2, refit=False).fit(X[:200], y[:200])
-print(search.best_params_)
-
-accuracy = search.cv_results_["mean_test_score"].reshape(3, 3)
-_, axes = pyplot.subplots()
-axes.imshow(accuracy, cmap="Blues", vmin=0.2, vmax=1.5)
-for (row, column), value in np.ndenumerate(accuracy):
-    axes.text(column, row, f"{value:.0%}", ha="center", va="center")
-axes.set_yticks(range(3), grid["cfa__csr"])
-axes.set_xticks(range(3), grid["cfa__sparsity"])
-axes.set(xlabel="sparsity", ylabel="csr", title="Accuracy, from 100 training digits")
+names = [
+    "csr {cfa__csr}, eta {cfa__eta}, sparsity {cfa__sparsity}".format(**p)
+    for p in results["params"]
+]
+_, (left, right) = pyplot.subplots(1, 2, figsize=(8, 3), sharey=True, layout="constrained")
+left.barh(names, results["mean_test_psnr"])
+right.barh(names, 100 * results["mean_test_accuracy"], color="C1")
+left.set_xlabel("PSNR, dB")
+right.set_xlabel("accuracy, %")
 pyplot.show()

@@ -1,9 +1,10 @@
 """
-Classifying colour pictures
-===========================
+Classifying textures
+====================
 
 Small tiles from four regions of scikit-learn's two photographs are told apart by their features.
-The classifier learns from the left of each region, and is tested on the right.
+With ``windows=1`` these do not depend on where in a tile things are. The classifier learns from the
+left of each region, and is tested on the right.
 """
 
 import numpy as np
@@ -32,7 +33,7 @@ def tiles(side):
 
 
 labels, test = np.repeat(list(regions), 60), tiles(1)
-pipe = make_pipeline(ConvDictionaryLearner(max_iter=20, random_state=0), SVC(C=10))
+pipe = make_pipeline(ConvDictionaryLearner(windows=1, random_state=0), SVC(C=10))
 predicted = pipe.fit(tiles(0), labels).predict(test)
 print(f"{np.mean(predicted == labels):.0%} of new tiles are named correctly")
 plot_images({f"taken for {name}": test[predicted == name][::5] for name in regions})
