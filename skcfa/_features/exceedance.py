@@ -20,8 +20,20 @@ from skcfa._runtime.types import Array
 _THRESHOLDS = 12  # For each filter, shared among its copies.
 _COPIES = (1, 2, 3, 6)
 _STEEPNESS = 100.0  # A count rises over a hundredth of a response's deviation.
-_MOST_CHANNELS, _MORE_CHANNELS = 4, 0.3  # That a copy sees; the chance of each one past the first.
+_MOST_CHANNELS, _MORE_CHANNELS = 4, 0.2  # That a copy sees; the chance of each one past the first.
+_LAGS, _EVEN = 8, 0.5  # Of the autocorrelation; and the share of the chances that all get alike.
 _SURVEYED = 1024  # Positions of each signal that thresholds are drawn from.
+
+
+def _chances(inputs: Array) -> Array:
+    """Return each channel's chance of being seen. A share goes to all alike, and the rest to those
+    whose autocorrelation differs most among the signals: only they can tell one from another."""
+    signals = inputs[:, 0, 0, :_SURVEYED] - inputs[:, 0, 0, :_SURVEYED].mean(axis=1, keepdims=True)
+    lags = range(1, _LAGS + 1)
+    products = np.array([np.sum(signals[:, k:] * signals[:, :-k], axis=1) for k in lags])
+    spread = np.var(products / (np.sum(signals**2, axis=1) + 1e-9), axis=1).mean(axis=0)
+    weights = (spread.astype(np.float64) + 1e-9) ** 2
+    return np.asarray(_EVEN / len(weights) + (1 - _EVEN) * weights / weights.sum())
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,20 +82,17 @@ class Exceedance:
     def learn(self, layers: list[Array], inputs: Array, rng: RandomState) -> "Exceedance":
         """Draw each copy's channels, and each threshold as a quantile of one random signal."""
         (channels, count), inputs = self.gains.shape, inputs[rng.permutation(len(inputs))[:32]]
-        seen = rng.random_sample((channels, count)).argsort(axis=0) < rng.binomial(
-            _MOST_CHANNELS - 1, _MORE_CHANNELS, count
-        )
-        seen[
-            np.resize(rng.permutation(channels), count)[rng.permutation(count)], np.arange(count)
-        ] = True
+        # With Gumbel's noise, the first ranks are a draw without replacement.
+        logits = np.log(_chances(inputs))[:, None] + rng.gumbel(size=(channels, count))
+        sizes = 1 + rng.binomial(_MOST_CHANNELS - 1, _MORE_CHANNELS, count)
+        seen = np.argsort(np.argsort(-logits, axis=0), axis=0) < sizes
         drawn = replace(self, gains=seen.astype(np.float32)).with_filters(layers)
         responses = next(drawn._responses(inputs))[2][..., :count]
         responses = np.sort(responses[:, :: -(-responses.shape[1] // _SURVEYED)], axis=1)
         signals, ranks = (rng.randint(n, size=self.thresholds.shape) for n in responses.shape[:2])
         gains = _STEEPNESS / (responses.std(axis=(0, 1)) + 1e-3)
-        thresholds = (
-            gains * responses[signals, ranks, np.arange(count)] - 0.5
-        )  # That response counts half.
+        # The response that was drawn counts half.
+        thresholds = gains * responses[signals, ranks, np.arange(count)] - 0.5
         return replace(drawn, gains=seen * gains, thresholds=thresholds).with_filters(layers)
 
     def __call__(self, inputs: Array) -> Array:

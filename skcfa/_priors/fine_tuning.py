@@ -15,7 +15,8 @@ from skcfa._runtime.inputs import Samples
 from skcfa._runtime.types import Array
 from skcfa._runtime.workers import Workers
 
-_PIXELS_PER_PART = 8000
+# In each part of a step. A short run gains more from many small steps than from few large ones.
+_PIXELS_PER_PART, _PIXELS_PER_STEP_TAKEN = (4000, 8000), 8
 _CROP = 64
 _MOST_EPOCHS = 40
 _PROBE_STEPS, _PROBE_RATE = 15, 0.002
@@ -52,7 +53,8 @@ def fine_tune(
     """
     channels, h, w = planar_shape(samples.typical_shape)
     size = (h if h <= 1.5 * _CROP else _CROP, w if w <= 1.5 * _CROP else _CROP)
-    count = max(_PIXELS_PER_PART // (channels * math.prod(size)), 1)
+    pixels = int(np.clip(_PIXELS_PER_STEP_TAKEN * steps, *_PIXELS_PER_PART))
+    count = max(pixels // (channels * math.prod(size)), 1)
     upright, mirror = _symmetries(samples, size, rng)
 
     batches = minibatches(samples, count, size, rng)
@@ -64,7 +66,7 @@ def fine_tune(
     trainer = DenoiserTrainer(crops, levels, bounds, workers, rng)
     prior = NetworkPrior(NetworkPrior.pretrained().network.weights, upright, "fine-tuned network")
     values = np.mean([math.prod(shape) for shape in samples.shapes]) * len(samples)
-    steps = min(steps, math.ceil(_MOST_EPOCHS * values / (PARTS * _PIXELS_PER_PART)))
+    steps = min(steps, math.ceil(_MOST_EPOCHS * values / (PARTS * pixels)))
     rate = _PROBE_RATE
     if steps >= 4 * _PROBE_STEPS:
         # The less these images are like photographs, the more there is to gain, and to forget.

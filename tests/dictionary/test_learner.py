@@ -26,7 +26,7 @@ def test_planted_filters_are_recovered():
 
 def test_filters_have_unit_norm_and_the_objective_falls(learner):
     assert_allclose(np.linalg.norm(learner.components_, axis=(1, 2)), 1, rtol=1e-5)
-    assert len(learner.objective_history_) == learner.n_iter_ == 30
+    assert len(learner.objective_history_) == learner.n_iter_ <= 30
     assert learner.objective_history_[-5:].mean() < 0.9 * learner.objective_history_[0]
 
 
@@ -103,3 +103,12 @@ def test_images_of_differing_sizes_are_learned_from_and_reconstructed(photo):
     recovered = learner.reconstruct(images)
     assert [image.shape for image in recovered] == [image.shape for image in images]
     assert psnr(images, recovered) > 22
+
+
+def test_learning_stops_when_the_filters_have_settled_unless_tol_is_zero(small):
+    early, whole = (
+        ConvDictionaryLearner(4, 3, max_iter=80, tol=tol, random_state=0).fit(small[:100])
+        for tol in (1e-3, 0)
+    )
+    assert early.n_iter_ < whole.n_iter_ == 80
+    assert early.score(small[-20:]) > whole.score(small[-20:]) - 0.5

@@ -11,10 +11,17 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV, StratifiedShuffleSplit, cross_val_score
 from sklearn.pipeline import Pipeline
+from sklearn.preprocessing import FunctionTransformer
 from sklearn.svm import SVC
 from sklearn.utils.fixes import parse_version
 
-from skcfa import CompressiveCFATransformer, ConvDictionaryLearner, DeepCFATransformer
+from skcfa import (
+    CFAClassifier,
+    CompressiveCFATransformer,
+    ConvDictionaryLearner,
+    DeepCFATransformer,
+)
+from skcfa.metrics import psnr, psnr_scorer
 
 GRID = {"csr": [0.1, 0.5], "eta": [0.3, 30.0], "sparsity": [0.002, 0.05]}
 
@@ -32,6 +39,7 @@ def features(digits):
 @pytest.mark.xdist_group("features")
 @pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize("classifier", [SVC(), LogisticRegression()], ids=repr)
+@pytest.mark.slow
 def test_pipeline_classifies_digits_with_no_scaler(classifier, features, digits, labels):
     cfa, training, test = features
     pipe = Pipeline(
@@ -51,6 +59,7 @@ def test_grid_search_without_labels_is_changed_by_each_parameter(small):
     assert search.best_params_["csr"] == 0.5
 
 
+@pytest.mark.slow
 def test_grid_search_with_labels_is_changed_by_each_parameter(small, labels):
     pipe = Pipeline([("cfa", quick()), ("classifier", LogisticRegression(max_iter=1000))])
     grid = {f"cfa__{name}": values for name, values in GRID.items()}
@@ -75,7 +84,7 @@ def test_dictionary_survives_clone_and_grid_search(wrap, small):
 @pytest.mark.parametrize(
     ("estimator", "change", "more"),
     [
-        (quick(), {"eta": 2.0, "alpha": 0.3, "sparsity": 0.05}, 0),
+        (quick(), {"eta": 2.0, "sparsity": 0.05}, 0),
         (quick(), {"csr": 0.5}, 1),  # The prior is chosen anew.
         (quick(), {"noise": 0.05}, 1),
         (ConvDictionaryLearner(4, 3, max_iter=5, random_state=0), {"sparsity": 0.05}, 0),
@@ -121,3 +130,15 @@ def test_a_matrix_per_image_is_routed_as_metadata(small, labels):
             for rows in (slice(40, 60), slice(20))
         )
     assert own > 0.35 > swapped
+
+
+def test_psnr_scorer_finds_what_recovers_the_images(fitted, small, labels):
+    X, doubling = small[-6:], FunctionTransformer(lambda X: 2 * X)
+    expected = psnr(X, fitted.reconstruct(X), data_range=fitted.scale_, cap=np.inf)
+    assert psnr_scorer(fitted, X) == pytest.approx(expected, abs=0.01)
+    inner = Pipeline([("cfa", fitted), ("svc", SVC())])
+    assert psnr_scorer(Pipeline([("first", doubling), ("rest", inner)]), X / 2) == fitted.score(X)
+    classifier = CFAClassifier(quick(prior="l1")).fit(small[:20], labels[:20])
+    assert psnr_scorer(classifier, X, labels[-6:]) == classifier.transformer_.score(X)
+    with pytest.raises(TypeError, match="nothing that recovers"):
+        psnr_scorer(Pipeline([("svc", SVC())]), X)

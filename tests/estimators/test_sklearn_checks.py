@@ -1,7 +1,7 @@
 """scikit-learn's own checks, on default-constructed estimators."""
 
 import pytest
-from sklearn.utils import estimator_checks
+from sklearn.utils import estimator_checks, get_tags
 from sklearn.utils.estimator_checks import estimator_checks_generator, parametrize_with_checks
 
 from skcfa import (
@@ -14,20 +14,30 @@ from skcfa import (
 ESTIMATORS = [
     ConvDictionaryLearner(),
     CompressiveCFATransformer(),
+    ConvDictionaryLearner(fit_background=True),
     DeepCFATransformer(),
     CFAClassifier(),
 ]
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
-@parametrize_with_checks(ESTIMATORS)
+@parametrize_with_checks(ESTIMATORS[:3])
 def test_estimator_passes_the_check(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.slow
+@parametrize_with_checks(ESTIMATORS[3:])
+def test_estimator_that_builds_on_the_others_passes_the_check(estimator, check):
     check(estimator)
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS, ids=repr)
 def test_no_tag_switches_the_checks_off(estimator):
-    assert len(list(estimator_checks_generator(estimator))) >= 45
+    assert (
+        len(list(estimator_checks_generator(estimator)))
+        >= 45 - get_tags(estimator).input_tags.allow_nan
+    )
 
 
 @pytest.mark.parametrize(

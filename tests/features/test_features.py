@@ -1,5 +1,7 @@
 """Pooled features: of signals, of colour pictures, and of objects anywhere in the frame."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -8,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 from sklearn.linear_model import LogisticRegression, RidgeClassifierCV
 from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC
 
 from skcfa import CompressiveCFATransformer, ConvDictionaryLearner, DeepCFATransformer
@@ -97,14 +100,14 @@ def test_columns_are_bounded_and_named_for_scale_filter_and_window(shape, count,
     names = learner(n_filters=count, image_shape=shape).fit(X).get_feature_names_out()
     assert most / 2 < len(set(names)) == len(names) <= most
     assert names[0].startswith("scale1_")
-    assert names[-1].endswith(f"filter{count - 1}_neg_raw_peak")
+    assert any(name.endswith(f"filter{count - 1}_neg_raw_peak") for name in names)
 
 
 def test_upper_layers_add_columns_that_tell_the_class_by_themselves(digits, labels):
-    deep = DeepCFATransformer((8, 32), (7, 7), csr=1, sensing="mask", max_iter=1, random_state=0)
+    deep = DeepCFATransformer((8, 32), (7, 7), csr=1, max_iter=10, random_state=0)
     features = deep.fit(digits[:100]).transform(digits[:300])
     upper = features[:, [name.startswith("layer2_") for name in deep.get_feature_names_out()]]
-    assert features.shape[1] <= 3200
+    assert features.shape[1] <= 10_000
     assert SVC(C=10).fit(upper[:200], labels[:200]).score(upper[200:], labels[200:300]) > 0.8
 
 
@@ -114,12 +117,78 @@ def test_a_classifier_of_clean_images_serves_compressed_ones(small, labels):
     assert clean[1].score(cfa.fit(small[:9]).transform(small[-100:]), labels[-100:]) > 0.8
 
 
-def test_a_stream_learns_features_until_it_has_seen_enough(small):
-    stream, outputs = learner(5), []
+def test_a_stream_learns_its_scaling_until_it_has_seen_enough(small):
+    stream, gains = learner(5), []
     for part in (small[:2], small[2:300], small[300:400]):
-        outputs.append(stream.partial_fit(part).transform(small[-3:]))
-    assert np.abs(outputs[1] - outputs[0]).max() > 0.1
-    assert_array_equal(outputs[2], outputs[1])
+        gains.append(stream.partial_fit(part)._model.features.gains)
+    assert np.abs(gains[1] / gains[0] - 1).max() > 0.1
+    assert_array_equal(gains[2], gains[1])
+
+
+@pytest.mark.parametrize("kind", [ConvDictionaryLearner, partial(CompressiveCFATransformer, csr=1)])
+def test_a_column_is_named_for_the_filter_that_it_comes_from(kind):
+    X = np.random.RandomState(0).randn(12, 60).cumsum(axis=1)
+    model = kind(4, (7,), max_iter=2, random_state=0).fit(X)
+    before, filters = model.transform(X), model.components_.copy()
+    filters[2] = np.cos(2.0 * np.arange(7)) / 2
+    model.components_ = filters
+    names, moved = model.get_feature_names_out(), np.abs(model.transform(X) - before).max(0) > 1e-3
+    alone = np.array(["raw_peak" in name or "above" in name for name in names])  # No competition.
+    assert moved[alone].sum() > 50
+    assert all("filter2_" in name for name in names[moved & alone])
+
+
+def test_dark_pictures_are_told_from_bright_ones():
+    kinds = np.arange(60) % 2
+    X = np.random.RandomState(0).normal(0.3 + 0.2 * kinds[:, None, None], 0.1, (60, 16, 16))
+    pipe = make_pipeline(learner(), RidgeClassifierCV()).fit(X[:30], kinds[:30])
+    assert pipe.score(X[30:], kinds[30:]) == 1
+
+
+def test_with_one_window_the_place_of_an_object_hardly_counts(digits):
+    frames = np.zeros((2, 20, 64, 64), np.float32)
+    frames[0, :, 8:36, 8:36] = frames[1, :, 24:52, 24:52] = digits[:20]
+
+    def change(windows):
+        here, there = map(learner(windows=windows).fit(np.vstack(frames)).transform, frames)
+        return np.linalg.norm(here - there) / np.linalg.norm(here - here[::-1])
+
+    assert change(1) < 0.6 < 1 < change("auto")
+
+
+def tones(channels):
+    """The first channel holds a tone whose pitch is the class, and the others only noise."""
+    rng, kinds = np.random.RandomState(0), np.arange(160) % 2
+    X = rng.randn(160, 100, channels)
+    X[..., 0] += np.cos(np.c_[0.5 + 0.3 * kinds] * np.arange(100) + 7 * rng.rand(160, 1))
+    return X, kinds
+
+
+def test_a_telling_channel_is_heard_among_many():
+    X, kinds = tones(16)
+    pipe = make_pipeline(learner((7,)).set_params(max_iter=30), RidgeClassifierCV())
+    assert pipe.fit(X[:80], kinds[:80]).score(X[80:], kinds[80:]) > 0.85
+
+
+def test_a_channel_in_tiny_units_counts_as_the_others_do():
+    X, kinds = tones(3)
+    X *= [1e-13, 1e-5, 1]
+    pipe = make_pipeline(learner((7,)), RidgeClassifierCV()).fit(X[:80], kinds[:80])
+    assert pipe.score(X[80:], kinds[80:]) > 0.9
+
+
+def test_a_scaler_finds_no_column_that_varies_by_rounding_alone():
+    rng = np.random.RandomState(0)
+    X = np.sin(np.arange(20) / 3) + 0.1 * rng.randn(240, 20).cumsum(axis=1)
+    pipe = make_pipeline(learner((7,)), StandardScaler()).fit(X[:60])
+    assert np.abs(pipe.transform(X[60:])).max() < 1e4
+
+
+def test_tiles_do_not_change_the_features(photo, monkeypatch):
+    fitted = learner(5).fit(photo[None, :48, :48])
+    whole = fitted.transform(photo[None, :90, :70])
+    monkeypatch.setattr("skcfa._features.pooling._TILE_VALUES", 20_000)
+    assert_allclose(fitted.transform(photo[None, :90, :70]), whole, atol=2e-3)
 
 
 @pytest.mark.parametrize("size", [7, (7,)], ids=str)

@@ -78,12 +78,13 @@ def test_what_the_matrix_cannot_see_changes_nothing(fitted, small):
     assert_allclose(fitted.reconstruct(small[:5] + unseen), expected, atol=1e-4)
 
 
-def test_planted_filters_are_recovered_from_measurements():
+@pytest.mark.parametrize("prior", ["l1", pytest.param("adaptive", marks=pytest.mark.slow)])
+def test_planted_filters_are_recovered_from_measurements(prior):
     rng = np.random.RandomState(0)
     planted = unit_filters(rng, 2, 4, 4)
     images = planted_images(planted, 120, 16, 0.004, rng)
     cfa = CompressiveCFATransformer(
-        4, 6, csr=0.6, learn_from="measurements", prior="l1", alpha=0.15, random_state=0
+        4, 6, csr=0.6, learn_from="measurements", prior=prior, alpha=0.15, random_state=0
     )
     assert matches(planted, cfa.set_params(max_iter=200).fit(images).components_).min() > 0.93
 
@@ -205,6 +206,7 @@ def test_score_of_measurements_prefers_the_better_recovery(fitted, small):
 
 
 @pytest.mark.parametrize("learn_from", ["images", "measurements"])
+@pytest.mark.slow
 def test_partial_fit_keeps_the_sensing_and_reaches_the_quality_of_fit(learn_from, small):
     options = {**QUICK, "learn_from": learn_from, "value_range": (0, 1)}
     stream = CompressiveCFATransformer(**options).partial_fit(small[:50])

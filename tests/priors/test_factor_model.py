@@ -12,28 +12,22 @@ from scipy.signal import convolve2d
 
 from skcfa import CompressiveCFATransformer, ConvDictionaryLearner, DeepCFATransformer, recover
 from skcfa._kernels.patches import Patches
-from skcfa._priors.factor_layers import Factors, random_factors
-from skcfa._priors.factor_model import FactorPrior
+from skcfa._priors.factor_layers import Factors, first_weights
 from skcfa.metrics import psnr
 
 QUICK = {"n_filters": 8, "filter_size": 5, "csr": 0.4, "max_iter": 30, "random_state": 0}
-# The filters' shapes, the strides, and the images' frames, height, width and channels.
+# The filters' shape, the stride, and the images' frames, height, width and channels.
 KINDS = {
-    "picture": ([(1, 3, 1, 4, 5)], [(2, 2)], (1, 7, 9, 1)),
-    "signal": ([(1, 3, 2, 1, 7)], [(1, 4)], (1, 1, 41, 2)),
-    "separate channels": ([(2, 3, 1, 3, 3), (2, 2, 3, 2, 2)], [(2, 2), (3, 2)], (1, 8, 6, 2)),
-    "volume": ([(1, 2, 1, 2, 3, 3), (1, 2, 2, 2, 1, 2)], [(2, 2), (2, 2)], (3, 6, 5, 1)),
-    "three layers": (
-        [(1, 3, 1, 3, 3), (1, 4, 3, 3, 3), (1, 2, 4, 2, 2)],
-        [(2, 2), (2, 2), (2, 2)],
-        (1, 13, 12, 1),
-    ),
+    "picture": ((1, 3, 1, 4, 5), (2, 2), (1, 7, 9, 1)),
+    "signal": ((1, 3, 2, 1, 7), (1, 4), (1, 1, 41, 2)),
+    "separate channels": ((2, 3, 1, 3, 3), (2, 2), (1, 8, 6, 2)),
+    "volume": ((1, 2, 1, 2, 3, 3), (2, 2), (3, 6, 5, 1)),
 }
-each_kind = pytest.mark.parametrize(("shapes", "strides", "sides"), KINDS.values(), ids=KINDS)
+each_kind = pytest.mark.parametrize(("shape", "stride", "sides"), KINDS.values(), ids=KINDS)
 
 
-def weights_for(shapes, strides, sides, rng):
-    weights = random_factors(shapes, strides, sides[1] == 1, rng)
+def weights_for(shape, stride, rng):
+    weights = first_weights(rng.randn(*shape) / 4, stride, rng)
     return {name: np.float64(values) for name, values in weights.items()}
 
 
@@ -54,19 +48,19 @@ def test_patches_are_windows_and_scatter_is_the_adjoint(length, size, stride, di
 
 
 @each_kind
-def test_gradient_of_every_weight_matches_finite_differences(shapes, strides, sides):
+def test_gradient_of_every_weight_matches_finite_differences(shape, stride, sides):
     rng = np.random.RandomState(0)
-    weights, (images, by_result) = weights_for(shapes, strides, sides, rng), rng.randn(2, 2, *sides)
+    weights, (images, by_result) = weights_for(shape, stride, rng), rng.randn(2, 2, *sides)
     levels, gradient = 0.1 + rng.rand(2, *sides[:3]), {k: 0 * v for k, v in weights.items()}
 
     def loss(weights, tape):
-        network = Factors(weights, strides)
+        network = Factors(weights, stride)
         result = network(images, levels, tape)
         assert_allclose(result, network(images, levels))
-        return np.vdot(result, by_result) + network.penalty(tape, images[0].size)
+        return np.vdot(result, by_result)
 
     loss(weights, tape := [])
-    Factors(weights, strides).backward(tape, by_result, gradient)
+    Factors(weights, stride).backward(tape, by_result, gradient)
     for name, values in weights.items():
         change = 1e-7 * rng.randn(*values.shape)
         up, down = (loss(weights | {name: values + s * change}, []) for s in (1, -1))
@@ -75,27 +69,25 @@ def test_gradient_of_every_weight_matches_finite_differences(shapes, strides, si
 
 
 @each_kind
-def test_it_follows_scale_and_offset(shapes, strides, sides):
+def test_it_follows_scale_and_offset(shape, stride, sides):
     rng = np.random.RandomState(0)
     network, images = (
-        Factors(weights_for(shapes, strides, sides, rng), strides),
+        Factors(weights_for(shape, stride, rng), stride),
         rng.randn(2, *sides),
     )
     moved = network(30 * (images + 4), np.array(6.0))
     assert_allclose(moved / 30 - 4, network(images, np.array(0.2)), atol=1e-9)
 
 
-def test_components_are_the_filters_that_draw_the_result(fitted, small):
+def test_the_result_is_the_synthesis_of_the_codes(fitted, small):
     prior, image, tape = fitted._model.recovery.prior, np.float32(small[-1]), []
     found = prior.network(image.reshape(1, 1, 14, 14, 1), np.float32(0.1), tape)
     codes = tape[-2].reshape(7, 7, 2, 2, 8).transpose(4, 0, 2, 1, 3).reshape(8, 14, 14)
-    norms = np.linalg.norm(prior.weights["filters0"].reshape(8, -1), axis=1)
-    parts = zip(codes, norms, fitted.components_, strict=True)
-    drawn = sum(convolve2d(code, norm * filter_, "same") for code, norm, filter_ in parts)
+    parts = zip(codes, prior.weights["filters0"][0, :, 0], strict=True)
+    drawn = sum(convolve2d(code, filter_, "same") for code, filter_ in parts)
     assert_allclose(found.reshape(14, 14), drawn + image.mean(), atol=1e-4)
 
 
-@pytest.mark.filterwarnings("ignore:.*differ in brightness")
 def test_setting_the_components_changes_the_recovery(fitted, small):
     changed = copy.copy(fitted)
     changed.components_ = np.random.RandomState(0).randn(8, 5, 5)
@@ -125,7 +117,7 @@ def test_eta_and_alpha_weigh_either_prior_and_can_be_given_back(max_iter, small)
         )
 
     cfa, images = fit(), small[-8:]
-    assert isinstance(cfa._model.recovery.prior, FactorPrior) == (max_iter > 1)
+    assert cfa.prior_ == ("factors" if max_iter > 1 else "network")
     again = fit(alpha=cfa.alpha_, eta=cfa.eta_)
     assert_array_equal(again.reconstruct(images), cfa.reconstruct(images))
     assert_array_equal(again.encode(images), cfa.encode(images))
@@ -157,24 +149,30 @@ def test_a_given_dictionary_draws_the_result_or_fit_says_why_not(small):
     cfa = CompressiveCFATransformer(**QUICK, dictionary=2 * filters).fit(small[:400])
     assert_array_equal(cfa.components_, 2 * filters)
     assert_allclose(cfa._model.recovery.prior.weights["filters0"][0, :, 0], filters, atol=1e-6)
-    with pytest.warns(UserWarning, match="dictionary serves the codes, but not the recovery"):
+    with pytest.warns(
+        UserWarning, match="dictionary serves the codes and the features, but not the recovery"
+    ):
         CompressiveCFATransformer(dictionary=np.ones((2, 7, 7)), n_filters=2, max_iter=2).fit(
             small[:9]
         )
 
 
-@pytest.mark.parametrize(("layer", "depth"), [("all", 2), (1, 1)])
-def test_upper_layers_are_trained_inside_it(layer, depth, small):
-    deep = DeepCFATransformer((8, 8), (5, 3), pool_size=2, layer=layer, csr=0.4, max_iter=25)
-    prior = deep.set_params(random_state=0).fit(small[:300])._model.recovery.prior
-    assert len(prior.strides) == depth
-    noisy = np.float32(small[-9:, None] + 0.2 * np.random.RandomState(0).randn(9, 1, 14, 14))
-    cut = prior.with_weights(prior.weights | {"filters1": 0 * prior.weights["filters1"]})
-    whole, without = (
-        np.std(
-            one.denoiser(noisy, 0)(noisy, np.full((9, 1, 1, 1), 0.2, np.float32)).clip(0, 1)[:, 0]
-            - small[-9:]
-        )
-        for one in (prior, cut)
+@pytest.mark.slow
+def test_on_digits_a_default_fit_beats_no_fit_and_the_deep_one_gains_what_the_manual_says(digits):
+    one, deep = (
+        kind(csr=0.1, random_state=0).fit(digits[:1800])
+        for kind in (CompressiveCFATransformer, DeepCFATransformer)
     )
-    assert (whole < 0.995 * without) == (depth == 2)
+    new = digits[-100:]
+    unfitted = psnr(new, recover(one.measure(new), one.sensing_, value_range=(0, 1)))
+    assert deep.prior_ == "fine-tuned network"
+    assert deep.score(new) - 1.5 > one.score(new) > unfitted + 1
+
+
+def test_the_deep_model_with_one_layer_is_the_one_layer_model(small):
+    options = {"csr": 0.4, "max_iter": 8, "random_state": 0}
+    deep = DeepCFATransformer((8, 8), (5, 3), layer=1, **options).fit(small[:60])
+    one = CompressiveCFATransformer(8, 5, **options).fit(small[:60])
+    assert_array_equal(deep.components_[0], one.components_)
+    assert_array_equal(deep.get_feature_names_out(), one.get_feature_names_out())
+    assert deep.score(small[-20:]) == pytest.approx(one.score(small[-20:]), abs=0.5)

@@ -62,10 +62,7 @@ def shifted_scores(case):
         yield decibels(scene, quietly(model, measure(scene))), decibels(scene, rival)
 
 
-def test_no_gain_or_offset_brings_a_scene_below_total_variation(case, request):
-    if case[1].ndim == 2:
-        reason = "Flat signals on a pedestal come back at 46 to 49 dB, and by TV at 49.7."
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
+def test_no_gain_or_offset_brings_a_scene_below_total_variation(case):
     assert all(ours > rival - 0.5 for ours, rival in shifted_scores(case))
 
 
@@ -143,6 +140,7 @@ def test_only_a_range_that_was_given_is_a_bound(case):
 
 @settings(max_examples=3)
 @given(st.sampled_from([1e-6, 3e4]), st.sampled_from([0, 500]), st.sampled_from([60, -1e4]))
+@pytest.mark.slow
 def test_units_a_pedestal_and_a_hot_pixel_leave_the_fit_as_good(case, scale, offset, outlier):
     training, new, _, usual = case
     training = training.copy()
@@ -173,6 +171,7 @@ def test_a_weak_channel_is_coded_as_well_as_a_strong_one(small):
 
 
 @pytest.mark.parametrize(("width", "noise"), [(0, 0.1), (1, 0.005)])
+@pytest.mark.slow
 def test_unknown_noise_is_found_through_a_blur_or_no_sensing_at_all(case, width, noise, request):
     training, new, _, _ = case
     if width and new.ndim == 2:

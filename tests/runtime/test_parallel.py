@@ -158,6 +158,7 @@ HADAMARD = (
 )
 
 
+@pytest.mark.slow
 def test_kernels_are_compiled_again_after_the_intrinsics_change(tmp_path):
     ignored = shutil.ignore_patterns("__pycache__", "*.npz")
     simd = shutil.copytree(Path(skcfa.__file__).parent, tmp_path / "skcfa", ignore=ignored)
@@ -236,6 +237,7 @@ def client():
 
 
 @pytest.mark.xdist_group("dask")
+@pytest.mark.slow
 def test_a_job_inside_a_dask_worker_stays_there(client):
     with joblib.parallel_config(backend="dask"):
         jobs = (joblib.delayed(getattr)(Workers(), name) for name in ("remote", "count"))
@@ -247,6 +249,7 @@ def tasks_run(client):
 
 
 @pytest.mark.xdist_group("dask")
+@pytest.mark.slow
 def test_dask_workers_give_the_local_results(client, fitted, small):
     learner = ConvDictionaryLearner(8, 5, max_iter=3, random_state=0)
     cfa = CompressiveCFATransformer(4, 3, prior="l1", max_iter=5, random_state=0)
@@ -268,6 +271,7 @@ def test_dask_workers_give_the_local_results(client, fitted, small):
 
 
 @pytest.mark.xdist_group("dask")
+@pytest.mark.slow
 def test_the_model_is_sent_once_and_not_with_each_batch(client, fitted, small, monkeypatch):
     sent = []
 
@@ -284,6 +288,7 @@ def test_the_model_is_sent_once_and_not_with_each_batch(client, fitted, small, m
 
 @pytest.mark.xdist_group("dask")
 @pytest.mark.parametrize("lost", [1, 2])
+@pytest.mark.slow
 def test_result_survives_workers_lost_midway(client, fitted, small, lost):
     client.wait_for_workers(2)
     pids = client.run(os.getpid)

@@ -35,7 +35,8 @@ def test_softmax_gradients_match_finite_differences(shape):
     learner = ConvDictionaryLearner(3, 3, image_shape=shape, max_iter=1, random_state=0)
     pyramid = learner.fit(rng.randn(9, *shape))._model.features
     inputs, labels = rng.randn(5, 1, *(shape if shape[1:] else (1, 40, 1))), rng.randint(4, size=5)
-    smooth = [not re.search("peak|weighted", name) for name in learner.get_feature_names_out()]
+    names = [name for bank in pyramid.banks for name in bank.names()]
+    smooth = [not re.search("peak|weighted", name) for name in names]
     values = [rng.randn(len(smooth), 4) * np.c_[smooth], rng.randn(4)]
     values += [np.float64(bank.filters) for bank in pyramid.banks]
 
@@ -119,6 +120,7 @@ def test_fitted_classifier_serves_a_camera(small, labels):
     assert psnr(small[-9:], classifier.reconstruct(measurements)) > 22
 
 
+@pytest.mark.slow
 def test_classifier_learns_from_measurements_alone(fitted, small, labels):
     cfa = quick(sensing=fitted.sensing_, input="measurements", value_range=(0, 1))
     classifier = CFAClassifier(cfa).fit(fitted.measure(small[:200]), labels[:200])

@@ -59,6 +59,7 @@ def test_patterns_beat_random_ones_and_can_be_given_back(small, sensing):
     assert camera(20, patterns).fit(training).score(test) == pytest.approx(found, abs=0.7)
 
 
+@pytest.mark.slow
 def test_training_beats_principal_components_and_the_labels_buy_accuracy(small, labels):
     X, y, test, answers = small[:900], labels[:900], small[-500:], labels[-500:]
     plain, joint = (CFAClassifier(camera(4, "learned"), supervision=s).fit(X, y) for s in (0, 10))
@@ -87,6 +88,7 @@ def test_an_overconfident_softmax_is_calibrated():
     assert abs(excess(hold_back(labels))) < 0.05 < 0.07 < excess(np.zeros(4000, bool))
 
 
+@pytest.mark.slow
 def test_large_images_get_blocks(photo):
     cfa = CompressiveCFATransformer(csr=0.1, sensing="learned", max_iter=3, random_state=0)
     sensing, scene = cfa.fit(photo[None, :128, :128, 1]).sensing_, photo[None, -64:, -64:, 1]
@@ -104,6 +106,7 @@ def test_in_situ_is_refused_with_the_reason(small, kind):
         kind(sensing="learned", learn_from="measurements").fit(small[:30])
 
 
+@pytest.mark.slow
 def test_grid_search_designs_patterns_for_each_csr(small):
     grid = {"csr": [0.05, 0.2], "eta": [1.0, 5.0], "sparsity": [0.05]}
     search = GridSearchCV(camera(1, "learned", max_iter=8), grid, cv=2).fit(small[:60])
