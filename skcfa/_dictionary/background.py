@@ -22,6 +22,7 @@ _FREEDOM = 8.0
 _LOG_PEAK = (
     math.lgamma((_FREEDOM + 1) / 2) - math.lgamma(_FREEDOM / 2) - math.log(math.pi * _FREEDOM) / 2
 )
+_WHITE = 0.03  # Of the events' power.
 _FLOOR = 1e-6  # The least variance in any direction, over the data's.
 
 
@@ -114,8 +115,12 @@ class Background:
     def _unmixing(self) -> Array:
         return self.spread[:, None] * np.linalg.inv(self.mixing * self.spread)
 
-    def refit(self, residual: Array, size: tuple[int, ...]) -> "Background":
-        """Return the likeliest background for a residual, but for bursts of about a size."""
+    def refit(self, residual: Array, size: tuple[int, ...], explained: Array) -> "Background":
+        """Return the likeliest background for a residual, but for bursts of about a size.
+
+        ``explained`` is the events' power in each channel. The predictor takes a share of it for
+        white noise: on data that have none, it would otherwise hide any smooth shape.
+        """
         shape, (_, h, w) = self.kernel.shape, residual.shape
         power = np.mean(self.whiten(residual)[:, shape[0] - 1 : h, shape[1] - 1 : w] ** 2, axis=0)
         whole = ~ndimage.maximum_filter(np.isnan(residual).any(axis=0), shape)
@@ -134,7 +139,8 @@ class Background:
         evened = (self.mixing * self.spread) @ (rows - means).reshape(len(rows), -1)
         evened = evened.reshape(-1, rows.shape[2])
         gram = evened.T @ evened
-        gram += (_FLOOR * np.trace(gram) / len(gram) + 1e-20) * np.eye(len(gram))
+        ridge = _WHITE * len(i) * np.sum(self.mixing**2 @ explained)
+        gram += (ridge + _FLOOR * np.trace(gram) / len(gram) + 1e-20) * np.eye(len(gram))
         taps = np.append(1, -np.linalg.solve(gram[1:, 1:], gram[1:, 0]))
         innovations = (rows - means) @ taps
         variances, axes = np.linalg.eigh(innovations @ innovations.T / len(i))

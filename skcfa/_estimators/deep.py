@@ -19,7 +19,7 @@ from skcfa._runtime.inputs import read_filters
 from skcfa.sensing._dispatch import Sensing
 
 _Sizes = int | tuple[int | tuple[int, ...], ...]
-_STEPS_PER_ITERATION = 5  # Of fine-tuning the network.
+_STEPS_PER_ITERATION = 3  # Of fine-tuning the network.
 
 
 @fill_docstring
@@ -27,7 +27,7 @@ class DeepCFATransformer(CompressiveCFATransformer):
     """Recover images with a network fine-tuned on the data, and describe them with several layers.
 
     *Recovery.* Beside the priors of :class:`CompressiveCFATransformer`, it tries the pretrained
-    network after ``5 * max_iter`` steps of fine-tuning. Its better pictures come from that.
+    network after ``3 * max_iter`` steps of fine-tuning. Its better pictures come from that.
 
     *Features.* It adds the paper's upper layers, each learned on the pooled, non-negative codes of
     the layer below, and for pictures the codes of the pretrained network.

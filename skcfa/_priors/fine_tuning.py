@@ -15,13 +15,13 @@ from skcfa._runtime.inputs import Samples
 from skcfa._runtime.types import Array
 from skcfa._runtime.workers import Workers
 
-# In each part of a step. A short run gains more from many small steps than from few large ones.
-_PIXELS_PER_PART, _PIXELS_PER_STEP_TAKEN = (4000, 8000), 8
+_PIXELS_PER_PART = 8000
 _CROP = 64
 _MOST_EPOCHS = 40
 _PROBE_STEPS, _PROBE_RATE = 15, 0.002
-_RATES = (0.0005, 0.008)
+_RATES = (0.0005, 0.012)
 _RATE_PER_DECIBEL = 0.012
+_USUAL_STEPS, _MOST_HASTE = 1000, 3.0  # A shorter run takes bolder steps, by up to this factor.
 
 
 def _symmetries(samples: Samples, size: tuple[int, int], rng: RandomState) -> tuple[bool, bool]:
@@ -53,8 +53,7 @@ def fine_tune(
     """
     channels, h, w = planar_shape(samples.typical_shape)
     size = (h if h <= 1.5 * _CROP else _CROP, w if w <= 1.5 * _CROP else _CROP)
-    pixels = int(np.clip(_PIXELS_PER_STEP_TAKEN * steps, *_PIXELS_PER_PART))
-    count = max(pixels // (channels * math.prod(size)), 1)
+    count = max(_PIXELS_PER_PART // (channels * math.prod(size)), 1)
     upright, mirror = _symmetries(samples, size, rng)
 
     batches = minibatches(samples, count, size, rng)
@@ -66,7 +65,7 @@ def fine_tune(
     trainer = DenoiserTrainer(crops, levels, bounds, workers, rng)
     prior = NetworkPrior(NetworkPrior.pretrained().network.weights, upright, "fine-tuned network")
     values = np.mean([math.prod(shape) for shape in samples.shapes]) * len(samples)
-    steps = min(steps, math.ceil(_MOST_EPOCHS * values / (PARTS * pixels)))
+    steps = min(steps, math.ceil(_MOST_EPOCHS * values / (PARTS * _PIXELS_PER_PART)))
     rate = _PROBE_RATE
     if steps >= 4 * _PROBE_STEPS:
         # The less these images are like photographs, the more there is to gain, and to forget.
@@ -76,6 +75,7 @@ def fine_tune(
             np.mean([denoising_loss(one.network, trainer.bounds, e) for e in unseen])
             for one in (prior, probed)
         )
-        rate = float(np.clip(_RATE_PER_DECIBEL * 10 * np.log10(np.e) * (old - new), *_RATES))
+        rate = _RATE_PER_DECIBEL * 10 * np.log10(np.e) * (old - new)
+        rate = float(np.clip(rate * np.clip(_USUAL_STEPS / steps, 1, _MOST_HASTE), *_RATES))
     prior, _ = trainer.descend(prior, steps, rate, "Fine-tuning the network")
     return prior.with_weights({name: v.astype(np.float16) for name, v in prior.weights.items()})

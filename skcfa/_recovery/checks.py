@@ -31,6 +31,7 @@ from skcfa.sensing._subsets import WithoutReadings, blind_noise
 _VARIATION_STEPS = 800
 _MARGIN, _LEAD = 1.5, 1.2  # The factors by which an error stands out, and another is smaller.
 _SPARE_SHARE = 0.1  # Of the pixels, past the fence of the share that is clipped.
+_STRAY_SHARE = 0.03  # Of the pixels, that may lie far outside the range by the recovery's error.
 _NEGLIGIBLE = 0.01  # An error, over the image's deviation.
 # The share of the readings' variation that may go unpredicted, and what chance adds among M, · √M.
 _UNPREDICTED, _CHANCE = 0.5, 6.5
@@ -44,7 +45,8 @@ def _relative_errors(solution: Solution) -> Array:
 def _far_outside(images: Array, bounds: ValueRange) -> Array:
     """Tell which images leave the range of ``fit``, whose peak is 1, by half of its span."""
     low, high = np.maximum(bounds.low, -1), np.minimum(bounds.high, 1)
-    return np.asarray(np.any(np.abs(images - (low + high) / 2) > high - low, axis=(1, 2, 3)))
+    outside = np.abs(images - (low + high) / 2) > high - low
+    return np.asarray(outside.mean(axis=(1, 2, 3)) > _STRAY_SHARE)
 
 
 def _share_clipped(images: Array, bounds: ValueRange) -> Array:

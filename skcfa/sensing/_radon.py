@@ -248,7 +248,7 @@ def _faulty_bins(sensing: RadonSensing, row: Array) -> Array:
     the axis, but that shows on both sides of it."""
     sinogram = row.reshape(-1, len(sensing.angles))
     bins, views = np.arange(len(sinogram)), sinogram.shape[1]
-    excess = sinogram - ndimage.median_filter(sinogram, (_NEIGHBOURS, 1), mode="mirror")
+    excess = sinogram - ndimage.median_filter(sinogram, (_NEIGHBOURS, 1), mode="nearest")
     stripes = np.median(excess, axis=1)
     noise = np.median(np.abs(np.diff(sinogram, 2, axis=0))) / 1.65
     limit = _OUTLYING * noise / views**0.5 + _FAINTEST * np.ptp(sinogram)

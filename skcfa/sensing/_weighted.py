@@ -14,7 +14,7 @@ from skcfa.sensing._sensor import Sensor
 _MOST_WEIGHT = 100.0  # That of a reading with no noise at all, beside the quiet ones.
 _QUIET = 0.1  # The quantile of the levels at which the quiet readings are.
 # A reading tells nothing if its noise is this many times theirs, and this share of the signal.
-_NOISIER, _DROWNED = 10.0, 0.3
+_NOISIER, _DROWNED = 10.0, 0.7
 
 
 def typical_level(noise: ArrayLike) -> float:

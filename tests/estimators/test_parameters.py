@@ -50,9 +50,12 @@ ESTIMATORS = {
 X = np.moveaxis(load_mnist_sample().images[:24, 2:26:2, 2:26:2].reshape(12, 2, 12, 12), 1, 3)
 
 
-@cache
-def usual(kind):
-    return clone(ESTIMATORS[kind]).fit(X).transform(X[:2])
+def result(kind, **change):
+    model = clone(ESTIMATORS[kind]).set_params(**change).fit(X)
+    return np.append(model.transform(X[:2]), model.encode(X[:1]))
+
+
+usual = cache(result)
 
 
 @pytest.mark.parametrize(
@@ -63,10 +66,10 @@ def usual(kind):
         for name in sorted(estimator.get_params().keys() - EXEMPT)
     ],
 )
-def test_a_parameter_changes_the_features_or_warns(kind, name):
+def test_a_parameter_changes_the_result_or_warns(kind, name):
     value = (4, 3) if (kind, name) == ("deep", "n_filters") else CHANGES[name]
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
-        found = clone(ESTIMATORS[kind]).set_params(**{name: value}).fit(X).transform(X[:2])
+        found = result(kind, **{name: value})
     changed = found.shape != usual(kind).shape or np.abs(found - usual(kind)).max() > 1e-4
     assert changed or any(f"{name}=" in str(warning.message) for warning in said)

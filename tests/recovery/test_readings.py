@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy import ndimage, signal
+from sklearn.datasets import load_sample_image
 
 from skcfa import CompressiveCFATransformer, recover
 from skcfa.sensing import CoilSensing, ConvolutionSensing, RadonSensing
@@ -10,6 +11,7 @@ from skcfa.sensing import CoilSensing, ConvolutionSensing, RadonSensing
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 PSF = np.outer(*[signal.windows.gaussian(9, 1.4)] * 2)
 PSF /= PSF.sum()
+FLOWER = load_sample_image("flower.jpg")[140:, 240:, 0] / 255
 GRAIN = np.random.RandomState(0).randn(48, 48)
 BLUR = ConvolutionSensing(PSF, np.ones((48, 48), bool))
 
@@ -36,8 +38,8 @@ def test_each_image_of_a_stack_has_its_own_levels_of_noise(photo):
     assert np.abs(found / scales[..., None] - found[0]).max() < 0.01
 
 
-def test_a_complex_scene_goes_on_past_a_blurred_frame(photo):
-    scene = photo[40:104, 60:124, 0] * np.exp(0.03j * np.arange(64))
+def test_a_complex_scene_goes_on_past_a_blurred_frame():
+    scene = FLOWER[:64, :64] * np.exp(0.03j * np.arange(64))
     y = signal.fftconvolve(scene, PSF, "same")[8:-8, 8:-8] + 0.002 * (GRAIN + 1j * GRAIN.T)
     found, std, info = recover(y, BLUR, dtype=complex, return_std=True, return_info=True)
     assert decibels(scene[8:-8, 8:-8], found) > decibels(scene[8:-8, 8:-8], y) + 2
@@ -45,8 +47,8 @@ def test_a_complex_scene_goes_on_past_a_blurred_frame(photo):
     assert np.ndim(info.noise) == 0
 
 
-def test_a_psf_that_is_a_pixel_off_gives_a_sharper_picture(photo):
-    scene = np.float64(photo[48:96, 68:116, 0])
+def test_a_psf_that_is_a_pixel_off_gives_a_sharper_picture():
+    scene = FLOWER[:48, :48]
     y = ndimage.convolve(scene, PSF, mode="constant", origin=1) + 0.002 * GRAIN
     assert (
         decibels(scene[1:, 1:], recover(y, BLUR)[:-1, :-1])
