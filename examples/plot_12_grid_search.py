@@ -18,7 +18,7 @@ from skcfa.datasets import load_mnist_sample
 from skcfa.metrics import psnr_scorer
 
 X, y = load_mnist_sample(return_X_y=True)
-grid = {"cfa__csr": [0.05, 0.15], "cfa__eta": [0.5, 4.0], "cfa__sparsity": [0.001, 0.02]}
+grid = {"cfa__csr": [0.05, 0.15], "cfa__eta": [0.5, 4.0], "cfa__sparsity": [0.001, 0.01]}
 scoring, split = (
     {"accuracy": "accuracy", "psnr": psnr_scorer},
     ShuffleSplit(1, test_size=0.4, random_state=0),
@@ -27,7 +27,7 @@ with TemporaryDirectory() as memory:
     cfa = CompressiveCFATransformer(max_iter=40, memory=memory, random_state=0)
     pipe = Pipeline([("cfa", cfa), ("svc", SVC(C=10))])
     search = GridSearchCV(pipe, grid, scoring=scoring, refit=False, cv=split)
-    results = search.fit(X[:250], y[:250]).cv_results_
+    results = search.fit(X[:120], y[:120]).cv_results_
 
 names = [
     "csr {cfa__csr}, eta {cfa__eta}, sparsity {cfa__sparsity}".format(**p)

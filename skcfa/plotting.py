@@ -13,12 +13,12 @@ from skcfa._runtime.types import Array
 __all__ = ["plot_error_map", "plot_events", "plot_filters", "plot_images"]
 
 
-def _figure(size: tuple[float, float]) -> Any:
+def _figure(size: tuple[float, float], layout: str = "compressed") -> Any:
     try:
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError("skcfa.plotting needs matplotlib: pip install matplotlib") from error
-    return pyplot.figure(figsize=size, layout="compressed")
+    return pyplot.figure(figsize=size, layout=layout)
 
 
 def _draw(axes: Any, image: Array, low: float, high: float) -> None:
@@ -201,7 +201,7 @@ def plot_events(x: ArrayLike, events: Any, filters: Any, *, figure: Any = None) 
             f"{filters.shape[1:]}. Of a stack, pass X[i]."
         )
     signal, marks = "start" in fields, [events[events["filter"] == k] for k in range(len(filters))]
-    figure = figure or _figure((10, 3.5) if signal else (8, 5))
+    figure = figure or _figure((10, 3.5) if signal else (8, 5), "constrained")
     grid = figure.add_gridspec(len(filters), 2, width_ratios=[5, 1])
     if signal:
         _mark_recording(figure.add_subplot(grid[:, 0]), values, marks, filters.shape[1])

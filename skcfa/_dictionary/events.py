@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft
+from scipy import fft, ndimage
+from scipy.spatial import KDTree
 
 from skcfa._dictionary.background import Background, local_mean
 from skcfa._kernels.convolution import Convolution
@@ -21,6 +22,7 @@ from skcfa._runtime.types import Array
 SIGNIFICANT = 4.5
 _LEAST_SEEN = 0.6  # The share of an event that must lie outside the gaps.
 _DOMINANT = 0.8  # The share of a burst that one event must explain.
+_SAME = 0.1  # The autocorrelation at which a filter's main lobe ends.
 _MOST_OVERLAP = 16  # Events to a filter's area, on average.
 
 
@@ -123,6 +125,27 @@ class Detector:
         atoms = self.background.filter(self.filters.astype(np.float64))
         search = Search(white, atoms / norms(atoms), self.positive, self.ceiling)
         found = search(self.threshold, np.arange(len(atoms)))
-        places, same = np.unique(found.places, axis=0, return_inverse=True)
-        sizes = np.bincount(same.ravel(), found.sizes) / norms(atoms).ravel()[places[:, 0]]
+        places, sizes = self._merge(
+            found.places, found.sizes / norms(atoms).ravel()[found.places[:, 0]]
+        )
         return Events(places, sizes, 0 * sizes, found.residual)
+
+    def _merge(self, places: Array, sizes: Array) -> tuple[Array, Array]:
+        """Fold into each event the weaker ones of its filter that lie within its main lobe.
+
+        A real shape varies, and the pursuit mends a wide or a late one with a second copy. Those
+        are one occurrence, whose size is that of their sum along the stronger.
+        """
+        centre, sizes = np.subtract(self.filters.shape[2:], 1), sizes.copy()
+        kept = np.ones(len(sizes), bool)
+        for k, shape in enumerate(self.filters / self.background.spread[:, None, None]):
+            overlaps = _cross_correlations(shape[None] / norms(shape[None]))[0, 0]
+            lobes, _ = ndimage.label(overlaps > _SAME)
+            own = np.flatnonzero(places[:, 0] == k)
+            own = own[np.argsort(-np.abs(sizes[own]))]
+            pairs = KDTree(places[own, 1:] / (centre + 0.5)).query_pairs(1, np.inf)
+            for strong, weak in (own[list(pair)] for pair in sorted(pairs)):
+                lag = tuple(places[weak, 1:] - places[strong, 1:] + centre)
+                if kept[strong] and kept[weak] and lobes[lag] == lobes[tuple(centre)]:
+                    sizes[strong], kept[weak] = sizes[strong] + overlaps[lag] * sizes[weak], False
+        return places[kept], sizes[kept]

@@ -60,9 +60,8 @@ class Pyramid:
     others: tuple[Columns, ...] = ()  # Their columns follow those of the banks.
     rescaling: float | Array = 1.0  # Each channel's unit in the dictionary, over its ``spread``.
     sparsity: float = 1.0  # The share of a bank's responses that may be pooled.
-    n_codes: int = (
-        0  # Of an image of ``fit``, which makes a count a share. At 0 nothing is bounded.
-    )
+    #: Of an image of ``fit``, which makes a count a share. At 0 nothing is bounded.
+    n_codes: int = 0
 
     def standardize(self, images: Array) -> Array:
         """Turn planar images in the user's units into the banks' inputs."""
