@@ -19,7 +19,8 @@ load, found = lambda name: numpy.load(f"{sys.argv[1]}/{name}.npz"), {}
 def task(name, call, judge):
     start = time.perf_counter()
     result = call()
-    found[name] = time.perf_counter() - start, float(judge(result))
+    run = time.perf_counter() - start, float(judge(result))
+    found[name] = min(run, found.get(name, run))
 
 digits = load("mnist")["x_train"][:2300] / numpy.float32(255)
 old, new = digits[:2000], digits[2000:]
@@ -34,8 +35,8 @@ if sys.argv[2] == "deep":
 image, matrix = load("set11")["boats"] / numpy.float32(255), load("block_matrices")["csr_25"]
 blocks = numpy.pad(image, (0, 8)).reshape(8, 33, 8, 33).swapaxes(1, 2).reshape(64, -1)
 call = lambda: recover((blocks @ matrix.T).ravel(), BlockSensing(matrix, 33), image.shape)
-call()
-task("recover, dB", call, lambda found: psnr([image], [found]))
+for _ in range(6):
+    task("recover, dB", call, lambda found: psnr([image], [found]))
 
 stored = load("signals")
 sets = [stored[key] for key in stored if key.endswith("_x_train")]

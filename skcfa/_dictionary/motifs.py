@@ -157,9 +157,13 @@ class MotifLearning:
         for order, end in stages:
             self.background, best, idle = self.background.with_order(order, shape), 0.0, 0
             self._white = self._residual = self._whiten()
-            if len(self.filters) and done < end:  # They first get used to the new background.
-                best, done = self._round(count), done + 1
-                advance(1)
+            if len(self.filters) and done + 1 < end:  # They first get used to the new background.
+                # Once, it sees the events too, so that it can take over any that are only hum.
+                self._left, filters = self.image, self.filters
+                self._round(None)
+                self.filters = filters
+                best, done = self._round(count), done + 2
+                advance(2)
             while done < end and (idle < _PATIENCE or not tol):
                 self._add_spares(_SPARES + (count - len(self.filters)) // 2)
                 for step in reversed(range(min(_CYCLE, end - done))):

@@ -20,8 +20,8 @@ from skcfa.sensing._sensor import without_mean
 Recover = Callable[[Camera, Array, ImageShape], tuple[Array, Array]]
 _RIDGE, _STEPS = 0.01, 15
 # Ratios of the costs, wide over narrow. A wider scene has more freedom, even where it needs none.
-_TIE, _DOUBT = 0.995, 1.5
-_LEAD = 3.0  # dB by which it must then predict better.
+_TIE, _DOUBT = 0.995, 3.0
+_LEAD = 4.0  # dB by which it must then predict better.
 
 
 def _cost_ratios(narrow: Camera, wide: Camera, rows: Array) -> Array:

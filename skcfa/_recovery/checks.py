@@ -31,7 +31,7 @@ from skcfa.sensing._subsets import WithoutReadings, blind_noise
 _VARIATION_STEPS = 800
 _MARGIN, _LEAD = 1.5, 1.2  # The factors by which an error stands out, and another is smaller.
 _SPARE_SHARE = 0.1  # Of the pixels, past the fence of the share that is clipped.
-_STRAY_SHARE = 0.03  # Of the pixels, that may lie far outside the range by the recovery's error.
+_STRAY_SHARE = 0.015  # Of the pixels, that may lie far outside the range by the recovery's error.
 _NEGLIGIBLE = 0.01  # An error, over the image's deviation.
 # The share of the readings' variation that may go unpredicted, and what chance adds among M, · √M.
 _UNPREDICTED, _CHANCE = 0.5, 6.5

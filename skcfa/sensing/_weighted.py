@@ -51,9 +51,9 @@ def weights_for(levels: Array, readings: Array | None = None) -> Array | None:
     if readings is None:
         return np.asarray(typical / np.maximum(levels, least))
     trust = (least / np.maximum(levels, least)) ** 2
-    spread = np.sqrt(np.average((readings - np.average(readings, 0, trust)) ** 2, 0, trust))
-    floored = np.maximum(levels, min(least, spread / _MOST_WEIGHT / _NOISIER) or least)
-    drowned = floored > max(_NOISIER * np.quantile(floored, _QUIET), _DROWNED * spread)
+    size = np.sqrt(np.average(readings**2, 0, trust))
+    floored = np.maximum(levels, min(least, size / _MOST_WEIGHT / _NOISIER) or least)
+    drowned = floored > max(_NOISIER * np.quantile(floored, _QUIET), _DROWNED * size)
     return np.asarray(typical / floored * ~drowned)
 
 

@@ -86,10 +86,10 @@ def test_stray_light_leaves_no_image_far_below_the_pretrained_network(of_digits,
         assert decibels(scene[None], ours) > decibels(scene[None], rival) - 3
 
 
-def test_a_scene_of_another_kind_gets_another_prior_and_one_warning(case):
+def test_a_scene_of_another_kind_and_range_gets_another_prior_and_one_warning(case):
     _, new, model, _ = case
     field = ndimage.gaussian_filter(np.random.RandomState(0).randn(*new[0].shape), 3)
-    scenes = np.array([*new[:3], field / np.abs(field).max()])
+    scenes = np.array([*new[:3], 3 * field / np.abs(field).max()])
     with pytest.warns(UserWarning, match="1 of 4 images") as caught:
         found = model.reconstruct(measure(scenes))
     rival = total_variation(measure(scenes[3:]), MATRIX, new.shape[1:])
