@@ -29,8 +29,9 @@ def alphacsc(x, count, taps, reg, high_pass):
     X = np.reshape(x, (len(x), -1)).T[None].astype(float)
     if high_pass:  # Below half a cycle in a filter.
         X = signal.sosfiltfilt(signal.butter(2, 1 / taps, "high", output="sos"), X)
-    model = BatchCDL(count, taps, reg=reg, rank1=False, solver_d="auto", random_state=0, verbose=0)
-    model.set_params(n_iter=options.iterations).fit(X.copy())
+    settings = {"n_iter": options.iterations, "rank1": False, "random_state": 0, "verbose": 0}
+    model = BatchCDL(count, taps, reg=reg, **settings)
+    model.fit(X.copy())
     return model.D_hat_, model.z_hat_[0]
 
 
@@ -62,13 +63,15 @@ def compare(name, x, count, taps, judge):
     table.add({"recording": name, **row})
 
 
-data, options = arguments(__doc__, length=18_000, reg=[0.1, 0.3, 0.5], iterations=60)
+data, options = arguments(
+    __doc__, length=18_000, reg=[0.1, 0.3, 0.5], iterations=60, hearts=["119", "208"]
+)
 table, short = Table("events"), recording(0, 1500)[0]
 ours(short, 2, TAPS), alphacsc(short, 2, TAPS, 0.5, False)  # Both compile.
 for seed, (name, kind) in enumerate({"noise": {"noise": 0.1}, "drift": {"drift": 0.4}}.items()):
     x, starts = recording(seed, options.length, **kind)
     compare(f"planted, in {name}", x, 4, TAPS, partial(judge_planted, starts))
-for name in ("119", "208"):
+for name in options.hearts:
     x, beats = (data.raw("beats")[f"{name}_{part}"] for part in ("signal", "beats"))
     judge = partial(judge_beats, beats[beats < options.length])
     compare(f"heart {name}", x[: options.length], 3, 60, judge)

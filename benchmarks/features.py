@@ -2,6 +2,7 @@
 
 import warnings
 from functools import partial
+from operator import itemgetter
 
 import numpy as np
 from aeon.transformations.collection.convolution_based import MiniRocket
@@ -51,7 +52,10 @@ def signals():
     for X in (np.random.RandomState(0).randn(2, 9, 99, *c).astype("f") for c in ((), (2,))):
         ours(X), minirocket(X)  # Both compile.
     for name, (X, y) in problems().items():
-        (seconds, found), (rival_seconds, rival) = timed(ours, X), minirocket(X)
+        turns = [(timed(ours, X), minirocket(X)) for _ in range(3)]  # Each side's best counts.
+        (seconds, found), (rival_seconds, rival) = (
+            min(side, key=itemgetter(0)) for side in zip(*turns, strict=True)
+        )
         row = {key: accuracy(CLASSIFIERS[key], found, y) for key in ("ridge", "SVC")}
         row["MiniRocket"] = accuracy(RidgeClassifierCV(np.logspace(-3, 3, 10)), rival, y)
         rows.append(row | {"our seconds": seconds, "MiniRocket's": rival_seconds})

@@ -184,7 +184,7 @@ class FilterLearning:
             filters, images, coding, trainer.workers
         )
         self.history.append(objective)
-        self.all_codes_zero = bool(images.any() and not use.any())
+        self.all_codes_zero = bool((self.all_codes_zero or not count) and not use.any())
         velocity = newton_step(filters, convolution, codes, residual, trainer.positive_filters)
         if self.velocity is not None:
             velocity += _MOMENTUM * self.velocity

@@ -15,8 +15,8 @@ from skcfa._runtime.types import Array
 from skcfa._runtime.workers import Workers
 
 _PATCHES_PER_VALUE, _MOST_VALUES = 100, 2**20
-_FLOOR, _SIGNAL_FLOOR = 3.0, 0.3  # Over the patches' root mean square deviation.
-_DEAD_ZONE = 1e-2
+#: A bank's floor, over the patches' root mean square deviation; its ridge; and its dead zone.
+_PICTURES, _SIGNALS = (1.5, 0.03, 1e-3), (0.3, 0.1, 1e-2)
 _TOTAL_VARIANCE = 100.0  # It suits the default penalties of linear classifiers.
 #: How the variance is shared among the groups of columns that there are.
 _GROUPS = {"first layer": 1, "exceedance": 1, "brightness": 0.04, "upper layers": 0.3, "network": 1}
@@ -30,9 +30,10 @@ def _whiten(bank: Bank, inputs: Array, rng: RandomState) -> Bank:
         len(padded), size=wanted
     )
     (patches,), (deviations,) = bank.prepare(layout.cut(padded.reshape(1, -1), corners))
-    floor = (_SIGNAL_FLOOR if bank.dilated else _FLOOR) * math.sqrt(np.mean(deviations**2)) + 1e-3
-    whitening = Whitening.of(patches / (deviations[:, None] + floor), rng)
-    return replace(bank, floor=floor, whitening=whitening, dead_zone=_DEAD_ZONE)
+    share, ridge, dead_zone = _SIGNALS if bank.dilated else _PICTURES
+    floor = share * math.sqrt(np.mean(deviations**2)) + 1e-3
+    whitening = Whitening.of(patches / (deviations[:, None] + floor), ridge, rng)
+    return replace(bank, floor=floor, whitening=whitening, dead_zone=dead_zone)
 
 
 def learn_pyramid(plan: Pyramid, layers: list[Array], inputs: Array, rng: RandomState) -> Pyramid:

@@ -9,7 +9,6 @@ from skcfa._priors.statistics import principal_factors
 from skcfa._runtime.types import Array
 
 _RANK = 160  # It is exact up to 7 by 7 in three colours.
-_RIDGE = 0.1  # Over the mean variance.
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,11 +20,11 @@ class Whitening:
     rest: float
 
     @classmethod
-    def of(cls, patches: Array, rng: RandomState) -> "Whitening":
-        """Return that of ``(n, values)`` patches."""
+    def of(cls, patches: Array, share: float, rng: RandomState) -> "Whitening":
+        """Return that of ``(n, values)`` patches, with a ``share`` of their variance as ridge."""
         size, total = patches.shape[1], float(np.mean(patches**2)) * patches.shape[1]
         factors = principal_factors(patches, min(_RANK, size, len(patches) // 4), rng)
-        variances, ridge = np.sum(factors**2, axis=1), _RIDGE * total / size + 1e-6
+        variances, ridge = np.sum(factors**2, axis=1), share * total / size + 1e-6
         others = max(total - float(variances.sum()), 0) / max(size - len(factors), 1)
         axes = factors / np.sqrt(variances[:, None] + 1e-30)
         return cls(axes, (variances + ridge) ** -0.5, (others + ridge) ** -0.5)

@@ -63,7 +63,7 @@ def learn_first_layer(
 
     key = learning, samples, replace(trainer, workers=Workers()), options.max_iter, once
     learning = cached(options, rng, key, learn)
-    if learning.all_codes_zero:
+    if learning.all_codes_zero and samples.peak:
         warn_of_zero_codes()
     return keep(model, learning)
 
