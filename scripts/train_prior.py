@@ -123,7 +123,7 @@ def main():
             network, seeds = Network(weights), [[step, part] for part in range(PARTS)]
             parts = list(threads.map(part_gradient, [network] * PARTS, [pool] * PARTS, seeds))
             gradient = {name: sum(part[name] for part in parts) for name in weights}
-            # Batches count alike, so that one wild one cannot own the momentum.
+            # Batches count alike, so that no extreme one can own the momentum.
             size = np.sqrt(sum(np.vdot(values, values) for values in gradient.values()))
             gradient = {name: values / size for name, values in gradient.items()}
             pace = min(step / WARM_UP, 1, (options.steps + 1 - step) / options.cooling)

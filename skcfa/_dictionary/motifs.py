@@ -62,7 +62,7 @@ class MotifLearning:
 
     def _whiten(self) -> Array:
         """Fit the background, and return the whitened image with gaps in place of its bursts."""
-        explained = np.mean(np.nan_to_num(self.image - self._left) ** 2, (1, 2), np.float64)
+        explained = np.asarray(np.mean(np.nan_to_num(self.image - self._left) ** 2, (1, 2)), float)
         self.background = self.background.refit(self._left, self._size, explained)
         white = self.background.whiten(self.image)
         power = local_mean(np.mean(white**2, axis=0), self._size)

@@ -76,7 +76,7 @@ class _PartsAsImages(Scenes):
         reports = np.array(found[::2])
         reports["noise"] = self.deviations(found["noise"])
         reports["snr"] = np.minimum(found["snr"][::2], found["snr"][1::2])
-        return reports
+        return np.asarray(reports)
 
 
 def _wants_complex(dtype: DTypeLike | None, camera: Camera) -> bool:
