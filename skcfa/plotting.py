@@ -161,7 +161,7 @@ def _mark_recording(axes: Any, x: Array, marks: list[Array], length: int) -> Non
 
 
 def _mark_picture(axes: Any, x: Array, marks: list[Array], size: tuple[int, ...]) -> None:
-    _draw(axes, x, np.nanmin(x), np.nanmax(x))
+    _draw(axes, x, *np.nanquantile(x, [0.005, 0.995]))
     for k, events in enumerate(marks):
         centres = events["column"] + (size[1] - 1) / 2, events["row"] + (size[0] - 1) / 2
         axes.plot(*centres, "+", color=f"C{k}")
