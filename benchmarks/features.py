@@ -75,10 +75,10 @@ def pictures():
         "DeepCFATransformer(csr=1)": partial(features, DeepCFATransformer(csr=1, random_state=0)),
         "HOG": gradients,
     }.items():
-        seconds, found = timed(extract, X)
+        found = extract(X)
         scores = {"ridge": CLASSIFIERS["ridge"], "SVC": FastSVC()}
         scores = {key: accuracy(classifier, found, y) for key, classifier in scores.items()}
-        table.add({"features": name, "columns": found[0].shape[1], **scores, "seconds": seconds})
+        table.add({"features": name, "columns": found[0].shape[1], **scores})
 
 
 PARTS = {part.__name__: part for part in (signals, pictures)}

@@ -1,13 +1,13 @@
 """Tomography and MR through coils, with default settings, beside rivals at their best weights.
 
-Each rival's weight is the best on the very figure that is reported, and its time is that run's.
+Each rival's weight is the best on the very figure that is reported.
 """
 
 from functools import partial
 
 import numpy as np
 import sigpy.mri
-from common import SCRATCH, Table, arguments, best_weight, timed
+from common import SCRATCH, Table, arguments, best_weight
 from matplotlib import pyplot as plt
 from scipy import ndimage
 from skimage.transform import iradon
@@ -23,12 +23,12 @@ def decibels(truth, peak, found):
 
 def compare(name, y, sensing, judge, rivals, unit="dB"):
     """Add a row. ``rivals`` maps a name to a method of one weight, and to a weight to start at."""
-    seconds, ours = timed(recover, y, sensing)
+    ours = recover(y, sensing)
     runs = {key: best_weight(method, judge, first) for key, (method, first) in rivals.items()}
     key = max(runs, key=lambda key: judge(runs[key][1]))
-    spent, theirs = runs[key]
+    theirs = runs[key][1]
     row = {"skcfa": judge(ours), "rival": judge(theirs), "which": key, "unit": unit}
-    table.add({"case": name, **row, "time over the rival's": f"{seconds / spent:.1f}"})
+    table.add({"case": name, **row})
     _, axes = plt.subplots(1, 2, figsize=(10, 5), layout="constrained")
     for ax, image, title in zip(axes, (ours, theirs), ("skcfa", key), strict=True):
         ax.imshow(np.abs(image), "gray", vmin=0, vmax=np.abs(theirs).max())
@@ -89,6 +89,5 @@ def coils():
 
 data, options = arguments(__doc__, cases=["tooth", "coils"])
 table = Table("scanners")
-recover(np.zeros((40, 4)), RadonSensing((40, 40), [0, 45, 90, 135]))  # The kernels compile.
 for case in options.cases:
     globals()[case]()

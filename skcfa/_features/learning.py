@@ -17,6 +17,7 @@ from skcfa._runtime.workers import Workers
 _PATCHES_PER_VALUE, _MOST_VALUES = 100, 2**20
 #: A bank's floor, over the patches' root mean square deviation; its ridge; and its dead zone.
 _PICTURES, _SIGNALS = (1.5, 0.03, 1e-3), (0.3, 0.1, 1e-2)
+_FAINT = 0.1  # A column's variance, over the mean of its block.
 _TOTAL_VARIANCE = 100.0  # It suits the default penalties of linear classifiers.
 #: How the variance is shared among the groups of columns that there are.
 _GROUPS = {"first layer": 1, "exceedance": 1, "brightness": 0.04, "upper layers": 0.3, "network": 1}
@@ -57,8 +58,11 @@ def calibrate(pyramid: Pyramid, inputs: Array, workers: Workers) -> Pyramid:
     counts = np.array([block.columns for block in blocks])
     shares = np.array([_GROUPS[b.group] * b.weight / totals[b.group] for b in blocks])
     # A block that hardly varies among a few images may yet vary among others.
-    variances = np.add.reduceat(
-        columns.var(axis=0) + 1e-3 * means**2 + 1e-4, np.cumsum(counts) - counts
-    )
-    gains = np.repeat(np.sqrt(_TOTAL_VARIANCE * shares / shares.sum() / variances), counts)
+    variances, starts = columns.var(axis=0) + 1e-3 * means**2 + 1e-4, np.cumsum(counts) - counts
+    # Within a picture's block the columns are evened out too, but a faint one stays faint.
+    usual = np.repeat(np.add.reduceat(variances, starts) / counts, counts)
+    evening = 1.0 if pyramid.banks[0].dilated else usual / (variances + _FAINT * usual)
+    totals_by_block = np.add.reduceat(evening * variances, starts)
+    wanted = _TOTAL_VARIANCE * shares / shares.sum() / totals_by_block
+    gains = np.sqrt(evening * np.repeat(wanted, counts))
     return replace(pyramid, means=means, gains=gains.astype(np.float32))
