@@ -64,7 +64,9 @@ class _PartsAsImages(Scenes):
 
     def levels(self, noise: ArrayLike) -> Array:
         form = self.camera.forms(self.camera.image_shape)[0]
-        return np.repeat(read_levels(noise, form, len(self.samples) // 2), 2, axis=0) / np.sqrt(2)
+        return np.asarray(
+            np.repeat(read_levels(noise, form, len(self.samples) // 2), 2, axis=0) / np.sqrt(2)
+        )
 
     def images(self, found: Array) -> Array:
         return np.asarray(found[::2] + 1j * found[1::2])
@@ -76,7 +78,7 @@ class _PartsAsImages(Scenes):
         reports = np.array(found[::2])
         reports["noise"] = self.deviations(found["noise"])
         reports["snr"] = np.minimum(found["snr"][::2], found["snr"][1::2])
-        return np.asarray(reports)
+        return reports
 
 
 def _wants_complex(dtype: DTypeLike | None, camera: Camera) -> bool:
