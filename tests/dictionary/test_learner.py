@@ -13,7 +13,7 @@ from skcfa.metrics import psnr
 
 @pytest.fixture(scope="module")
 def learner(small):
-    return ConvDictionaryLearner(8, (5, 4), max_iter=30, random_state=0).fit(small[:200])
+    return ConvDictionaryLearner(8, (5, 4), max_iter=30, tol=0, random_state=0).fit(small[:200])
 
 
 def test_planted_filters_are_recovered():
@@ -26,7 +26,7 @@ def test_planted_filters_are_recovered():
 
 def test_filters_have_unit_norm_and_the_objective_falls(learner):
     assert_allclose(np.linalg.norm(learner.components_, axis=(1, 2)), 1, rtol=1e-5)
-    assert len(learner.objective_history_) == learner.n_iter_ <= 30
+    assert len(learner.objective_history_) == learner.n_iter_ == 30
     assert learner.objective_history_[-5:].mean() < 0.9 * learner.objective_history_[0]
 
 

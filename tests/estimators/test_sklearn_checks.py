@@ -1,7 +1,7 @@
 """scikit-learn's own checks, on default-constructed estimators."""
 
 import pytest
-from sklearn.utils import estimator_checks, get_tags
+from sklearn.utils import estimator_checks
 from sklearn.utils.estimator_checks import estimator_checks_generator, parametrize_with_checks
 
 from skcfa import (
@@ -34,10 +34,7 @@ def test_estimator_that_builds_on_the_others_passes_the_check(estimator, check):
 
 @pytest.mark.parametrize("estimator", ESTIMATORS, ids=repr)
 def test_no_tag_switches_the_checks_off(estimator):
-    assert (
-        len(list(estimator_checks_generator(estimator)))
-        >= 45 - get_tags(estimator).input_tags.allow_nan
-    )
+    assert len(list(estimator_checks_generator(estimator))) >= 45
 
 
 @pytest.mark.parametrize(

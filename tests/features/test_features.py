@@ -100,7 +100,8 @@ def test_columns_are_bounded_and_named_for_scale_filter_and_window(shape, count,
     names = learner(n_filters=count, image_shape=shape).fit(X).get_feature_names_out()
     assert most / 2 < len(set(names)) == len(names) <= most
     assert names[0].startswith("scale1_")
-    assert any(name.endswith(f"filter{count - 1}_neg_raw_peak") for name in names)
+    of_banks = [name for name in names if not ("above" in name or "brightness" in name)]
+    assert of_banks[-1].endswith(f"filter{count - 1}_neg_raw_peak")
 
 
 def test_upper_layers_add_columns_that_tell_the_class_by_themselves(digits, labels):
