@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from itertools import product
 from numbers import Integral
 
 import numpy as np
@@ -152,19 +151,6 @@ def image_deviation(images: Array) -> Array:
     """Return each image's standard deviation about its channels' means, and never quite zero."""
     centred = images - images.mean(axis=(2, 3), keepdims=True)
     return np.asarray(np.sqrt(image_mean(centred**2) + np.float32(1e-12)))
-
-
-def shifted_copies(images: Array, count: int) -> Array:
-    """Return ``count`` copies of planar images, each moved a little more, to two pixels."""
-    rows, columns = (np.arange(side) for side in images.shape[2:])
-    reaches = (range(-2, 3) if side > 1 else [0] for side in images.shape[2:])
-    offsets = sorted(product(*reaches), key=lambda offset: math.hypot(*offset))[: max(count, 1)]
-    return np.concatenate(
-        [
-            images.take(rows + down, 2, mode="clip").take(columns + across, 3, mode="clip")
-            for down, across in offsets
-        ]
-    )
 
 
 def decibels(errors: Array, cap: float) -> Array:

@@ -1,16 +1,31 @@
 """Correcting a linear estimate, place by place, from the training images that resemble it there."""
 
+import math
 from collections.abc import Callable
+from itertools import product
 
 import numpy as np
 
-from skcfa._runtime.geometry import blur, shifted_copies
+from skcfa._runtime.geometry import blur
 from skcfa._runtime.types import Array
 
 _BANK_VALUES = 2**24
 _MOST_CELLS = 16  # Along a side.
 _WINDOW = 0.7  # Its standard deviation, in cells.
 _TEMPERATURE = 0.3  # As a share of the least distance.
+
+
+def _shifted_copies(images: Array, count: int) -> Array:
+    """Return ``count`` copies of planar images, each moved a little more, to two pixels."""
+    rows, columns = (np.arange(side) for side in images.shape[2:])
+    reaches = (range(-2, 3) if side > 1 else [0] for side in images.shape[2:])
+    offsets = sorted(product(*reaches), key=lambda offset: math.hypot(*offset))[: max(count, 1)]
+    return np.concatenate(
+        [
+            images.take(rows + down, 2, mode="clip").take(columns + across, 3, mode="clip")
+            for down, across in offsets
+        ]
+    )
 
 
 def _window(count: int) -> Array:
@@ -31,7 +46,7 @@ class Exemplars:
         self._cell = [-(-side // _MOST_CELLS) for side in self._shape[1:]]
         self._grid = [-(-side // c) for side, c in zip(self._shape[1:], self._cell, strict=True)]
         self._windows = [_window(count) for count in self._grid]
-        bank = shifted_copies(images, _BANK_VALUES // images.size)
+        bank = _shifted_copies(images, _BANK_VALUES // images.size)
         estimates = estimator(bank)
         self._errors = self._to_cells(bank - estimates)
         self._keys = self._describe(estimates)
