@@ -1,4 +1,4 @@
-"""Recover and classify digits, find the strides in a walk, recover a photograph, and draw them.
+"""Learn digits from measurements alone, find the strides in a walk, and recover a photograph.
 
 The walk was recorded by MaD-Lab Erlangen. The photograph is one of scikit-learn's samples, by
 vultilion on Flickr (CC BY 2.0).
@@ -16,23 +16,27 @@ from skcfa.metrics import psnr
 from skcfa.plotting import plot_events, plot_filters, plot_images
 from skcfa.sensing import HadamardSensing
 
-figure = Figure(figsize=(10, 7.5), layout="constrained")
-top, middle, bottom = figure.subfigures(3, 1, height_ratios=(2.2, 2, 3.3))
+figure = Figure(figsize=(10, 8.1), layout="constrained")
+top, middle, bottom = figure.subfigures(3, 1, height_ratios=(2.8, 2, 3.3))
 print("A first run also compiles.", flush=True)
 
-digits = load_mnist_sample()
-training, labels = digits.images[:1200], digits.target[:1200]
-test, answers = digits.images[-300:], digits.target[-300:]
-cfa = CompressiveCFATransformer(csr=0.1, random_state=0)
-classifier = SVC(C=10).fit(cfa.fit_transform(training), labels)
-measurements = cfa.measure(test)  # From here on, nothing else of the test digits is seen.
-recovered = cfa.set_params(input="measurements").reconstruct(measurements)
-accuracy = classifier.score(cfa.transform(measurements), answers)
-print(f"Digits from 10%: {psnr(test, recovered):.1f} dB, and {accuracy:.1%} named correctly")
+digits, A = load_mnist_sample(), np.random.RandomState(0).standard_normal((78, 784))
+Y, test = digits.data @ A.T, digits.images[-200:]  # Nothing else of any digit is learned from.
+cfa = CompressiveCFATransformer(
+    sensing=A, input="measurements", value_range=(0, 1), max_iter=50, random_state=0
+).fit(Y[:-200])
+recovered, unlearned = cfa.reconstruct(Y[-200:]), recover(Y[-200:], A, value_range=(0, 1))
+classifier = SVC(C=10).fit(cfa.transform(Y[:600]), digits.target[:600])
+accuracy = classifier.score(cfa.transform(Y[-200:]), digits.target[-200:])
+print(
+    f"Digits from 10%, with no clean digit seen: {psnr(test, recovered):.1f} dB "
+    f"({psnr(test, unlearned):.1f} with no learning), and {accuracy:.1%} named correctly"
+)
 left, right = top.subfigures(1, 2, width_ratios=(1, 3.4))
 plot_filters(cfa, n_columns=4, figure=left).suptitle("Learned filters")
-plot_images({"original": test, "recovered": recovered}, n_images=8, figure=right)
-right.suptitle("Digits from 78 measurements of 784 pixels")
+rows = {"original": test, "no learning": unlearned, "learned": recovered}
+plot_images(rows, n_images=9, figure=right)
+right.suptitle("Digits from 78 measurements of 784 pixels, with no clean digit seen")
 
 walk = load_gait().left
 learner = ConvDictionaryLearner(1, (100,), fit_background=True, random_state=0).fit([walk])

@@ -238,8 +238,9 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
     ) -> "CompressiveCFATransformer":
         """Learn from more data. The first call fixes the sensing and ``scale_``.
 
-        A bounded sample of the images is kept and trained on with the new ones, and the prior is
-        chosen again whenever that sample has grown by half.
+        Of clean images, a bounded sample is kept and trained on with the new ones, and the prior is
+        chosen again whenever that sample has grown by half. In situ, each call trains on its own
+        measurements alone, in smaller steps as more have been seen.
 
         Parameters
         ----------

@@ -23,6 +23,7 @@ from skcfa.sensing._camera import Camera
 from skcfa.sensing._dispatch import Sensing, infer_image_shape, is_complex
 from skcfa.sensing._resolve import read_sensing
 
+_ITERATIONS = 60  # Of learning from signals: a caller is waiting for them.
 _MOST_LEADS, _LEAD_FILTER = 3, 32  # So narrow a picture is a recording.
 
 
@@ -37,6 +38,7 @@ def _fitted_in_situ(job: Job, samples: Samples, levels: Array | None, workers: W
         image_shape=shape,
         noise="auto" if levels is None or np.ptp(levels) else float(levels[0, 0]),
         value_range=job.value_range,
+        max_iter=_ITERATIONS,
         random_state=0,
         n_jobs=workers.n_jobs,
         verbose=workers.verbose,

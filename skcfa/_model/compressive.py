@@ -72,6 +72,11 @@ class CompressiveModel(Model):
             recovery = replace(recovery, prior=factors)
         return replace(self, factors=factors, recovery=recovery)
 
+    def with_losses(self, losses: Array, iterations: int) -> "CompressiveModel":
+        """Return the model with the losses of more steps, as the means of some iterations."""
+        means = [part.mean() for part in np.array_split(losses, min(iterations, len(losses)))]
+        return replace(self, losses=np.append(self.losses, means))
+
     def with_first_layer(self, filters: Array) -> "CompressiveModel":
         model = super().with_first_layer(filters)
         if not self.factors or (own := self.factors.weights["filters0"]).shape != filters.shape:

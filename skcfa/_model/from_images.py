@@ -14,6 +14,8 @@ from skcfa._model.features_recipe import learn_features
 from skcfa._model.model import Layout
 from skcfa._model.recipe import Recipe, with_lasso
 from skcfa._model.simulation import Simulation
+from skcfa._model.validation import levels_met
+from skcfa._priors.fine_tuning import fine_tune
 from skcfa._priors.stationary import Stationary
 from skcfa._priors.statistics import retain
 from skcfa._runtime.crops import preview
@@ -120,9 +122,8 @@ class FromImages(Recipe):
         assert model.factors
         priors = [plain.prior, model.factors]
         if self.fine_tunes(model):
-            priors.append(
-                self.fine_tuned(plain, simulation.training, validation, self.wanted.steps)
-            )
+            problem = simulation.training, levels_met(plain, validation), plain.bounds
+            priors.append(fine_tune(*problem, self.wanted.steps, self.options.workers, self.rng))
         best = choose(
             (evaluate(replace(plain, prior=prior), validation) for prior in priors), validation
         )

@@ -1,10 +1,13 @@
 """Measurements in, CompressiveModel out."""
 
 import math
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.random import RandomState
 
+from skcfa._dictionary.admm import Solution
 from skcfa._dictionary.learning import choose_alpha
 from skcfa._model.choice import Candidate, choose, evaluate
 from skcfa._model.compressive import CompressiveModel
@@ -16,38 +19,121 @@ from skcfa._model.dictionary_recipe import (
     resume,
 )
 from skcfa._model.features_recipe import learn_features
-from skcfa._model.measured_sample import MOST_PIXELS, guess_peak, take_measurements
+from skcfa._model.measured_sample import MeasuredImages
 from skcfa._model.model import Layout, Progress
 from skcfa._model.recipe import Recipe, with_lasso
-from skcfa._model.validation import ValidationSet
+from skcfa._model.validation import ValidationSet, recover_all
+from skcfa._priors.factor_model import FactorPrior
+from skcfa._priors.factor_training import minibatches_of
+from skcfa._priors.fine_tuning import network_to_tune, network_trainer
+from skcfa._priors.losses import Minibatch, Trainable
+from skcfa._priors.network import NetworkPrior
 from skcfa._priors.stationary import Stationary
-from skcfa._priors.statistics import retain
-from skcfa._recovery.plug_and_play import DenoiserRecovery
+from skcfa._priors.training import DenoiserTrainer, Prior
+from skcfa._recovery.in_situ import find_noise, minibatches_in_solver
+from skcfa._recovery.message_passing import GUIDED, PROBED
+from skcfa._recovery.plug_and_play import DenoiserRecovery, suits_message_passing
 from skcfa._runtime.inputs import wrap_images
 from skcfa._runtime.memo import Memo
 from skcfa._runtime.types import Array
-from skcfa._runtime.units import Units
 from skcfa._runtime.workers import Workers
 from skcfa.sensing._camera import Camera
-from skcfa.sensing._sensor import Sensor
+from skcfa.sensing._coherence import is_orthogonal
 
-_TURNS, _TURN_SHARE = 4, 0.5  # Of training on the best recoveries so far, and of ``max_iter``.
 _UPDATES_PER_TURN = 15  # Of the paper's filters.
-_PEDESTAL = 1.0  # Spans between the first estimates and zero. Those are narrower than the images.
-_TUNING_PIXELS = 1_000_000
-_TUNING_STEPS = 300  # Recovered images lack detail, and a long training learns the lack.
 _FAINTEST_NOISE = 0.25  # Of the error in held-out measurements. Less changes no prediction.
+_PRIMING = 0.1  # The share of ``max_iter`` in which the factor model learns the first recoveries.
+# What an iteration visits: a share of the pixels, but at least so many if there are, and at most.
+_VISITED, _FEWEST_PIXELS, _MOST_PIXELS = 0.3, 30_000, 120_000
+_NETWORK_RATE = 0.004
+_FACTORS_RATE = 0.4  # In the solver, over that on clean images.
+# The shares of a training at which turns end. In the solver, examples are fresh without turns.
+_TURNS, _TURNS_IN_SOLVER = (0.25, 0.5, 0.75, 1.0), (0.25, 1.0)
+_LEAST_GAIN = 0.2  # dB
+
+
+@dataclass
+class _Training:
+    """The trainings of one call, and the recovery that has predicted held-out measurements best."""
+
+    model: CompressiveModel
+    images: MeasuredImages
+    validation: ValidationSet
+    plain: DenoiserRecovery  # With the prior that needs no training.
+    best: Candidate
+    rng: RandomState
+
+    def _in_solver(
+        self, prior: Trainable, start: Solution, trainer: DenoiserTrainer
+    ) -> Iterator[Minibatch] | None:
+        """Return what trains a prior by Stein's estimate, if errors are white."""
+        validation, recovery = self.validation, self.plain
+        first = validation.data, validation.sensor
+        if is_orthogonal(whole := validation.whole) and not self.model.photons:
+            # The images are as they were read, plus white noise, but where they are held out.
+            found, guess = start.images, start.errors[:, 1:2]
+            if (level := recovery.noise) is None:
+                level = find_noise(
+                    prior, recovery.bounds, validation.completed(found, guess), whole, guess
+                )
+            recovery = recovery.with_noise(level)
+            first = validation.completed(found, level / whole.gain), whole
+        elif not suits_message_passing(validation.sensor.take(slice(1))):
+            return None
+        cohorts = self.images.cohorts(first, self.model.units, trainer.pixels, self.rng)
+        return minibatches_in_solver(cohorts, self.images.shape, recovery, trainer, self.rng)
+
+    def _on_recoveries(self, trainer: DenoiserTrainer) -> Iterator[Minibatch]:
+        """Return noisy copies of the best recoveries of the validation set, and of fresh images."""
+        model, images = self.model, self.best.solution.images
+        if fresh := self.images.others(model.units, self.rng):
+            found = recover_all(self.best.recovery, *fresh, self.validation.workers)
+            images = np.concatenate([images, found.images])
+        size = model.stack.filters[0].shape[-2:]
+        return minibatches_of(wrap_images(images), size, trainer.pixels, model.bounds, self.rng)
+
+    def __call__(
+        self, prior: Prior, start: Solution, trainer: DenoiserTrainer
+    ) -> tuple[Prior, Array]:
+        """Return a prior after its training, and the losses. ``start`` is what it recovers now.
+
+        The training goes in turns, and ends early unless its gain so far, once more, would give it
+        the lead.
+        """
+        validation, losses = self.validation, np.zeros(0)
+        recovery = replace(self.plain, prior=prior, schedules=(PROBED, GUIDED))
+        in_solver = self._in_solver(prior, start, trainer)
+        # Only the part of the held-out error that is not noise can fall.
+        noise = np.mean(start.errors[:, 1] ** 2) / (validation.errors(start.images).var() + 1e-20)
+        for end in _TURNS_IN_SOLVER if in_solver else _TURNS:
+            if not (steps := math.ceil(end * trainer.steps) - len(losses)):
+                continue
+            turn = replace(trainer, steps=steps)
+            if in_solver and isinstance(prior, FactorPrior):
+                turn = replace(turn, rate=_FACTORS_RATE * turn.rate, decay=0.0)
+            prior, more = turn(prior, in_solver or self._on_recoveries(turn), validation.workers)
+            new, best = evaluate(replace(recovery, prior=prior), validation), self.best
+            # More training of a denoiser that has won already is kept, unless it clearly harms.
+            leads, losses = best.recovery.prior.name == prior.name, np.append(losses, more)
+            self.best = choose([new, best] if leads else [best, new], validation)
+            old, now, lead = (
+                validation.score(s.images) for s in (start, new.solution, best.solution)
+            )
+            if now - old < max(lead - now, _LEAST_GAIN * max(1 - noise, 0.1)):
+                break
+        return prior, losses
 
 
 class InSitu(Recipe):
-    """Recovery and learning take turns. A model fitted to its own recoveries can get worse with
-    each, so a new one counts only if it predicts held-out measurements better."""
+    """Each denoiser is trained inside the solver, and counts only if it then predicts held-out
+    measurements better than the prior that needs no training."""
 
     def fit(self, layout: Layout, camera: Camera, once: bool) -> CompressiveModel:
         """Learn the filters, and choose how to recover."""
         options, wanted = self.options, self.wanted
-        data, sensor, units = self._measurements_and_units(camera)
-        validation = ValidationSet(data, sensor, None, options.workers)
+        images = MeasuredImages(self.dataset, camera, self.rng)
+        units = images.choose_units(wanted.value_range)
+        validation = images.validation_set(units, options.workers)
         # The estimate is smoother than the images are.
         alpha = choose_alpha(2 * Stationary().estimate(validation.data, validation.sensor))
         base = first_model(layout, units, options, alpha, camera.seed, self.rng, wanted.dictionary)
@@ -55,74 +141,56 @@ class InSitu(Recipe):
         if options.papers:
             return with_lasso(self._learn_filters(model, validation, once))
         model = self.with_denoiser(model, alpha)
-        best = evaluate(self.untrained(model), validation)
+        first = evaluate(self.untrained(model), validation)
+        samples = wrap_images(first.solution.images)
         if wanted.dictionary is None:  # The factor model starts from the first recoveries' filters.
-            samples = wrap_images(best.solution.images)
             model = learn_first_layer(model, samples, self.dictionary_options, self.rng, False)
             model = replace(self.with_denoiser(model, alpha), progress=Progress())
-        return self._learn_factors(model, best, validation, once)
+        model = self.train(model, samples, _PRIMING)
+        iterations = options.max_iter - math.ceil(_PRIMING * options.max_iter)
+        return self._learn(model, first, images, validation, iterations, once)
 
     def update(self, model: CompressiveModel) -> CompressiveModel:
         """Go on with more measurements."""
+        images = MeasuredImages(self.dataset, model.camera, self.rng)
+        validation = images.validation_set(model.units, self.options.workers)
         if not model.factors:
-            return self._learn_filters(model, self._validation_set(model), True)
+            return self._learn_filters(model, validation, True)
         assert isinstance(model.recovery, DenoiserRecovery)
-        validation = self._validation_set(model)
-        return self._learn_factors(model, evaluate(model.recovery, validation), validation, True)
+        first = evaluate(model.recovery, validation)
+        return self._learn(model, first, images, validation, self.options.max_iter, True)
 
-    def _measurements_and_units(self, camera: Camera) -> tuple[Array, Sensor, Units]:
-        given, state = self.wanted.value_range, self.rng.get_state()
-        data, sensor, unit = take_measurements(self.dataset, camera, Units(), self.rng)
-        low, high = np.quantile(Stationary().estimate(data, sensor), [0.001, 0.999]) * unit
-        offset = float(np.clip(0, low, high))
-        if abs(offset) > _PEDESTAL * (high - low) > 1e-5 * abs(offset):
-            offset = float(np.clip(0, *given)) if given and np.clip(0, *given) else offset
-            self.rng.set_state(state)
-            data, sensor, unit = take_measurements(
-                self.dataset, camera, Units(offset=offset), self.rng
-            )
-        else:
-            offset = 0.0
-        peak = unit * guess_peak(data, sensor)
-        limit = max(abs(end - offset) for end in given or [np.inf])
-        if peak > 4 * limit and data.any():
-            raise ValueError(
-                f"The measurements imply pixels of about {offset + peak:.3g}, far outside "
-                f"value_range={given}. Give it in the units that the sensing implies."
-            )
-        scale = limit if limit < 3 * peak else peak
-        return data * (unit / scale), sensor, Units(scale, offset)
-
-    def _validation_set(self, model: CompressiveModel, pixels: int = MOST_PIXELS) -> ValidationSet:
-        data, sensor, unit = take_measurements(
-            self.dataset, model.camera, model.units, self.rng, pixels
-        )
-        return ValidationSet(data * unit, sensor, None, self.options.workers)
-
-    def _learn_factors(
+    def _learn(
         self,
         model: CompressiveModel,
-        best: Candidate,
+        first: Candidate,
+        images: MeasuredImages,
         validation: ValidationSet,
+        iterations: int,
         stream: bool,
     ) -> CompressiveModel:
-        recovery, earlier = best.recovery, [] if model.retained is None else [model.retained]
-        for _ in range(_TURNS):
-            images = np.concatenate([*earlier, best.solution.images])
-            model = self.train(model, wrap_images(images), _TURN_SHARE)
-            assert model.factors
-            best = choose(
-                [best, evaluate(replace(recovery, prior=model.factors), validation)], validation
-            )
+        """Train the denoisers, and learn the rest from the best recoveries."""
+        plain, shape, seen = self.untrained(model), images.shape, model.n_chosen_on + len(images)
+        train = _Training(model, images, validation, plain, first, self.rng)
+        # In a stream, the steps shrink as each batch becomes a smaller part of what has been seen.
+        pixels, pace = math.prod(shape[1:]) * len(images), math.sqrt(len(images) / seen)
+        if iterations and (factors := model.factors):
+            visited = min(pixels, max(_VISITED * pixels, _FEWEST_PIXELS))
+            trainer = self.trainer(model, shape, iterations, visited, _MOST_PIXELS)
+            trainer = replace(trainer, rate=pace * trainer.rate)
+            start = evaluate(replace(plain, prior=factors), validation)
+            train.best = choose([first, start], validation)
+            factors, losses = train(factors, start.solution, trainer)
+            done = math.ceil(iterations * len(losses) / trainer.steps)
+            model = replace(model, factors=factors).with_losses(losses, done)
         if self.fine_tunes(model):
-            samples = wrap_images(
-                self._validation_set(model, _TUNING_PIXELS).run(best.recovery).images
-            )
-            steps = min(self.wanted.steps, _TUNING_STEPS)
-            fine_tuned = self.fine_tuned(self.untrained(model), samples, validation, steps)
-            best = choose(
-                [best, evaluate(replace(recovery, prior=fine_tuned), validation)], validation
-            )
+            network = first.recovery.prior
+            if not isinstance(network, NetworkPrior) or network.name == plain.prior.name:
+                network = network_to_tune(wrap_images(train.best.solution.images), self.rng)
+            trainer = network_trainer(shape, shape[0] * pixels, self.wanted.steps)
+            trainer = replace(trainer, rate=pace * _NETWORK_RATE)
+            train(network, first.solution, trainer)
+        model, best = replace(model, n_chosen_on=seen, retained=None), train.best
         if self.wanted.noise is None:
             found = math.sqrt(np.mean(best.solution.errors[:, 1] ** 2))
             level = max(
@@ -133,9 +201,6 @@ class InSitu(Recipe):
             )
         samples = wrap_images(best.solution.images)
         model = self.update_dictionary(model, samples, once=model.features is not None and stream)
-        if stream:
-            retained = retain(model.retained, samples, model.layout.image_shape, self.rng)
-            model = replace(model, retained=retained)
         return learn_features(self.adopt(model, best), samples, self.options, stream)
 
     def _learn_filters(

@@ -1,30 +1,39 @@
 """What learning a CompressiveModel from images and from measurements have in common."""
 
+import math
 import warnings
 from dataclasses import dataclass, replace
 
+import numpy as np
 from numpy.random import RandomState
 
+from skcfa._dictionary.learning import non_negative
+from skcfa._dictionary.stack import normalize
 from skcfa._model.batches import Dataset
+from skcfa._model.cache import cached
 from skcfa._model.choice import Candidate
 from skcfa._model.compressive import CompressiveModel
 from skcfa._model.dictionary_recipe import learn_first_layer, learn_upper_layers
 from skcfa._model.model import Model
 from skcfa._model.options import Options, RecoveryOptions
-from skcfa._model.prior_recipe import first_factors, train_factors
-from skcfa._model.validation import ValidationSet, levels_met
 from skcfa._priors.factor_model import FactorPrior
-from skcfa._priors.fine_tuning import fine_tune
-from skcfa._priors.network import NetworkPrior, suits_network, untrained_prior
+from skcfa._priors.factor_training import factor_trainer, first_factors, minibatches_of
+from skcfa._priors.network import suits_network, untrained_prior
+from skcfa._priors.steps import Weights
+from skcfa._priors.training import PARTS, DenoiserTrainer
 from skcfa._priors.value_range import bounds_in
 from skcfa._recovery.checks import Checks
 from skcfa._recovery.lasso import ETA_SHARE, LassoRecovery
 from skcfa._recovery.plug_and_play import NEUTRAL_ETA, DenoiserRecovery
+from skcfa._runtime.crops import crop_size
 from skcfa._runtime.geometry import planar_shape
 from skcfa._runtime.inputs import Samples
 from skcfa._runtime.memo import Memo
+from skcfa._runtime.types import Array, Shape
 from skcfa._supervised.labels import Labels
 from skcfa.sensing._camera import Camera
+
+_PIXELS_PER_ITERATION = 60_000
 
 
 def with_lasso(model: CompressiveModel) -> CompressiveModel:
@@ -76,9 +85,8 @@ class Recipe:
             )
         recovery = DenoiserRecovery(untrained_prior(shape), neutral_alpha=neutral_alpha)
         model = replace(model, recovery=recovery, eta=self.options.eta or NEUTRAL_ETA)
-        return replace(
-            model, factors=first_factors(model, self.rng), coding=self.options.coding(neutral_alpha)
-        )
+        factors = first_factors(normalize(model.stack.filters[0]), shape, self.rng)
+        return replace(model, factors=factors, coding=self.options.coding(neutral_alpha))
 
     def update_dictionary(
         self, model: CompressiveModel, samples: Samples, once: bool
@@ -88,12 +96,49 @@ class Recipe:
             model = learn_first_layer(model, samples, self.dictionary_options, self.rng, once)
         return learn_upper_layers(model, samples, self.dictionary_options, once)
 
+    def trainer(
+        self, model: CompressiveModel, shape: Shape, iterations: int, pixels: float, most: float
+    ) -> DenoiserTrainer:
+        """Return ``factor_trainer``, with the user's constraints and ``batch_size``."""
+        assert model.factors
+        first, options = model.factors.weights["filters0"], self.options
+
+        def allowed(moved: Array) -> Array:
+            filters = moved if self.wanted.dictionary is None else first
+            return non_negative(filters) if options.positive_filters else filters
+
+        trainer = factor_trainer(model.factors, shape, iterations, pixels, most, allowed)
+        if options.batch_size is None:
+            return trainer
+        size = math.prod(crop_size(shape, first.shape[-2:]))
+        return replace(trainer, pixels=size * options.batch_size / PARTS)
+
     def train(
         self, model: CompressiveModel, samples: Samples, share: float = 1.0
     ) -> CompressiveModel:
-        """Go on training the factor model."""
-        hold = self.wanted.dictionary is not None
-        return train_factors(model, samples, self.options, self.rng, share=share, hold=hold)
+        """Go on training the factor model on images, for a ``share`` of ``max_iter``."""
+        options, first, shape = self.options, model.factors, planar_shape(samples.typical_shape)
+        assert first
+        # An iteration goes once through data that are too few to fill it.
+        pixels = np.mean([math.prod(planar_shape(s)[1:]) for s in samples.shapes]) * len(samples)
+        iterations = math.ceil(share * options.max_iter)
+        trainer = self.trainer(model, shape, iterations, float(pixels), _PIXELS_PER_ITERATION)
+
+        def train() -> tuple[Weights, Array]:
+            examples = minibatches_of(
+                samples,
+                first.weights["filters0"].shape[-2:],
+                trainer.pixels,
+                model.bounds,
+                self.rng,
+            )
+            trained, losses = trainer(first, examples, options.workers)
+            return trained.weights, losses
+
+        settings = trainer.steps, trainer.pixels, self.wanted.dictionary, options.positive_filters
+        key = first.weights, samples, model.bounds, settings
+        weights, losses = cached(options, self.rng, key, train)
+        return model.with_factors(first.with_weights(weights)).with_losses(losses, iterations)
 
     def untrained(self, model: CompressiveModel) -> DenoiserRecovery:
         """Return recovery by the prior that needs no data, within the model's range."""
@@ -105,13 +150,6 @@ class Recipe:
     def fine_tunes(self, model: CompressiveModel) -> bool:
         """Tell whether the network, trained further, is a candidate."""
         return self.wanted.steps > 0 and suits_network(planar_shape(model.layout.image_shape))
-
-    def fine_tuned(
-        self, plain: DenoiserRecovery, samples: Samples, validation: ValidationSet, steps: int
-    ) -> NetworkPrior:
-        """Return the network, trained at the levels of noise that the ``plain`` recovery meets."""
-        levels = levels_met(plain, validation)
-        return fine_tune(samples, levels, plain.bounds, steps, self.options.workers, self.rng)
 
     def checks(self, model: CompressiveModel) -> Checks:
         """Return what the user has stated."""

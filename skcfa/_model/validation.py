@@ -32,6 +32,12 @@ def _estimate(gaussian: GaussianPrior, data: Array, sensor: Sensor) -> Array:
     return gaussian.estimate(data, sensor)
 
 
+def recover_all(recovery: Recovery, data: Array, sensor: Sensor, workers: Workers) -> Solution:
+    """Recover some images, in batches."""
+    batches = workers.split(len(data), max(_BATCH_VALUES // math.prod(sensor.shape), 1))
+    return Solution.join(workers.map(recovery, batches, lambda b: (data[b], sensor.take(b))))
+
+
 class ValidationSet:
     """Measurements to recover from, and a way of judging the result.
 
@@ -41,16 +47,22 @@ class ValidationSet:
 
     def __init__(self, data: Array, sensor: Sensor, truth: Array | None, workers: Workers) -> None:
         self.data, self.sensor, self.truth, self.workers = data, sensor, truth, workers
+        self.whole = sensor
         if truth is None:
             kept, held = hold_out(sensor)
             self.data, self.sensor = data.take(kept, axis=1), SomeRows(sensor, kept)
-            self._held = SomeRows(sensor, held), data.take(held, axis=1)
+            self._held, self._kept = (SomeRows(sensor, held), data.take(held, axis=1)), kept
+
+    def completed(self, images: Array, noise: float | Array) -> Array:
+        """Return the ``whole`` sensor's data, with those of images plus noise where held out."""
+        data = self.whole.forward(images)
+        data += noise * np.random.RandomState(0).standard_normal(data.shape)
+        data[:, self._kept] = self.data
+        return data
 
     def run(self, recovery: Recovery) -> Solution:
         """Recover the images."""
-        data, sensor, workers = self.data, self.sensor, self.workers
-        batches = workers.split(len(data), max(_BATCH_VALUES // math.prod(sensor.shape), 1))
-        return Solution.join(workers.map(recovery, batches, lambda b: (data[b], sensor.take(b))))
+        return recover_all(recovery, self.data, self.sensor, self.workers)
 
     def errors(self, images: Array) -> Array:
         """Return the errors by which recovered images are judged."""

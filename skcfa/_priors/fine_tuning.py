@@ -1,18 +1,20 @@
 """Fine-tuning the network on a kind of image, at the noise levels that the solver meets."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from numpy.random import RandomState
 
+from skcfa._priors.losses import noisy_copies
 from skcfa._priors.network import NetworkPrior
 from skcfa._priors.statistics import FEWEST_IMAGES
-from skcfa._priors.training import PARTS, DenoiserTrainer, denoising_loss
+from skcfa._priors.training import PARTS, DenoiserTrainer
 from skcfa._priors.value_range import ValueRange
 from skcfa._runtime.crops import minibatches
 from skcfa._runtime.geometry import planar_shape
 from skcfa._runtime.inputs import Samples
-from skcfa._runtime.types import Array
+from skcfa._runtime.types import Array, Shape
 from skcfa._runtime.workers import Workers
 
 _PIXELS_PER_PART = 8000
@@ -22,6 +24,11 @@ _PROBE_STEPS, _PROBE_RATE = 15, 0.002
 _RATES = (0.0005, 0.012)
 _RATE_PER_DECIBEL = 0.012
 _USUAL_STEPS, _MOST_HASTE = 1000, 3.0  # A shorter run takes bolder steps, by up to this factor.
+
+
+def _crop_size(samples: Samples) -> tuple[int, int]:
+    _, h, w = planar_shape(samples.typical_shape)
+    return h if h <= 1.5 * _CROP else _CROP, w if w <= 1.5 * _CROP else _CROP
 
 
 def _symmetries(samples: Samples, size: tuple[int, int], rng: RandomState) -> tuple[bool, bool]:
@@ -39,6 +46,21 @@ def _symmetries(samples: Samples, size: tuple[int, int], rng: RandomState) -> tu
     return bool(aligned), bool(np.sum(mean * mean[..., ::-1]) > 0.9 * np.sum(mean**2))
 
 
+def network_to_tune(samples: Samples, rng: RandomState) -> NetworkPrior:
+    """Return the pretrained network, as it is to see such images."""
+    upright, mirror = _symmetries(samples, _crop_size(samples), rng)
+    weights = NetworkPrior.pretrained().weights
+    return NetworkPrior(weights, upright, "fine-tuned network", mirror)
+
+
+def network_trainer(shape: Shape, values: float, steps: int) -> DenoiserTrainer:
+    """Return a trainer of at most ``steps``, for images of a shape with so many values in all."""
+    steps = min(steps, math.ceil(_MOST_EPOCHS * values / (PARTS * _PIXELS_PER_PART)))
+    return DenoiserTrainer(
+        "Fine-tuning the network", steps, _PIXELS_PER_PART / shape[0], _PROBE_RATE
+    )
+
+
 def fine_tune(
     samples: Samples,
     levels_seen: Array,
@@ -51,31 +73,21 @@ def fine_tune(
 
     ``levels_seen`` are deviations of noise to train around, and ``bounds`` those of the pixels.
     """
-    channels, h, w = planar_shape(samples.typical_shape)
-    size = (h if h <= 1.5 * _CROP else _CROP, w if w <= 1.5 * _CROP else _CROP)
-    count = max(_PIXELS_PER_PART // (channels * math.prod(size)), 1)
-    upright, mirror = _symmetries(samples, size, rng)
-
-    batches = minibatches(samples, count, size, rng)
-    crops = (batch[..., :: rng.choice([-1, 1]) if mirror else 1] for batch in batches)
+    prior, size = network_to_tune(samples, rng), _crop_size(samples)
+    values = np.mean([math.prod(shape) for shape in samples.shapes]) * len(samples)
+    trainer = network_trainer(planar_shape(samples.typical_shape), float(values), steps)
+    crops = minibatches(samples, max(int(trainer.pixels / math.prod(size)), 1), size, rng)
 
     def levels(n: int) -> Array:
         return np.asarray(rng.choice(levels_seen, n) * np.exp(0.35 * rng.standard_normal(n)))
 
-    trainer = DenoiserTrainer(crops, levels, bounds, workers, rng)
-    prior = NetworkPrior(NetworkPrior.pretrained().network.weights, upright, "fine-tuned network")
-    values = np.mean([math.prod(shape) for shape in samples.shapes]) * len(samples)
-    steps = min(steps, math.ceil(_MOST_EPOCHS * values / (PARTS * _PIXELS_PER_PART)))
-    rate = _PROBE_RATE
-    if steps >= 4 * _PROBE_STEPS:
+    examples = noisy_copies(crops, levels, bounds, rng)
+    if trainer.steps >= 4 * _PROBE_STEPS:
         # The less these images are like photographs, the more there is to gain, and to forget.
-        unseen, steps = [trainer.draw(prior)() for _ in range(4)], steps - _PROBE_STEPS
-        probed, _ = trainer.descend(prior, _PROBE_STEPS, rate, None)
-        old, new = (
-            np.mean([denoising_loss(one.network, trainer.bounds, e) for e in unseen])
-            for one in (prior, probed)
-        )
+        unseen, steps = [next(examples) for _ in range(4)], trainer.steps - _PROBE_STEPS
+        probed, _ = replace(trainer, steps=_PROBE_STEPS, label="")(prior, examples, workers)
+        old, new = (np.mean([loss(one, None) for loss in unseen]) for one in (prior, probed))
         rate = _RATE_PER_DECIBEL * 10 * np.log10(np.e) * (old - new)
         rate = float(np.clip(rate * np.clip(_USUAL_STEPS / steps, 1, _MOST_HASTE), *_RATES))
-    prior, _ = trainer.descend(prior, steps, rate, "Fine-tuning the network")
-    return prior.with_weights({name: v.astype(np.float16) for name, v in prior.weights.items()})
+        trainer = replace(trainer, steps=steps, rate=rate)
+    return trainer(prior, examples, workers)[0]

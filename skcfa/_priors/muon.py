@@ -35,5 +35,5 @@ class Muon:
                 count = len(ahead) if ahead.ndim > 2 else 1
                 change = orthogonalize(ahead.reshape(count, -1, ahead.shape[-1]))
             change = rate * _RATES.get(kind, 1) * change.reshape(ahead.shape)
-            moved[name] = (1 - rate * decay) * weights[name] - change
+            moved[name] = weights[name] - (change + rate * decay * weights[name])
         return moved

@@ -61,13 +61,15 @@ def _temporal_axes(count: int, view: int) -> Array:
 class View:
     """One way of presenting images to the network: channels rotated, mirrored, turned and moved."""
 
-    def __init__(self, guide: Array, number: int, upright: bool, frames: bool = False) -> None:
+    def __init__(
+        self, guide: Array, number: int, upright: bool, frames: bool = False, mirror: bool = False
+    ) -> None:
         self._shape, (_, channels, *sides) = guide.shape, guide.shape
         self._rotation = None
         if channels > 1:
             axes = _temporal_axes(channels, number) if frames else _principal_axes(guide)
             self._rotation = axes.astype(guide.dtype)
-        turn = 0 if upright else number
+        turn = 4 * mirror * (number // 2 + number // 4 + number // 8) if upright else number
         self._flips = np.s_[:, :: (-1) ** (turn // 2), :: (-1) ** (turn // 4)]
         self._transposed = bool(turn % 2)
         # Sixteen views in a row have sixteen offsets, and each four have all four parities.
@@ -115,8 +117,9 @@ class NetworkPrior:
     """A trained network."""
 
     weights: Weights
-    upright: bool = False  # Whether it was fine-tuned on images that are never mirrored or turned.
+    upright: bool = False  # Whether it was fine-tuned on images that are never turned.
     name: str = "network"
+    mirror: bool = False  # Whether such images may be mirrored, left for right.
     memo: Memo = field(default_factory=Memo, repr=False)
 
     @classmethod
@@ -158,11 +161,11 @@ class NetworkPrior:
 
     def with_weights(self, weights: Weights) -> "NetworkPrior":
         """Return the prior with other weights."""
-        return NetworkPrior(weights, self.upright, self.name)
+        return NetworkPrior(weights, self.upright, self.name, self.mirror)
 
     def view(self, guide: Array, number: int, frames: bool = False) -> View:
         """Return one of the ways that images like ``guide`` are presented."""
-        return View(guide, number, self.upright, frames)
+        return View(guide, number, self.upright, frames, self.mirror)
 
     def denoiser(self, guide: Array, view: int, channels: Channels = "colours") -> Denoiser:
         way = self.view(guide, view, channels == "frames")

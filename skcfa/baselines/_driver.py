@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from skcfa._estimators.parameters import COUNT, NON_NEGATIVE
 from skcfa._estimators.scenes import read_scenes
-from skcfa._model.measured_sample import guess_peak
+from skcfa._priors.stationary import Stationary
 from skcfa._runtime.geometry import check_image_shape, to_rows
 from skcfa._runtime.types import Array
 from skcfa._runtime.workers import Workers
@@ -48,7 +48,8 @@ def run_baseline(
     scenes = read_scenes(measurements, camera, float if real else None)
     samples, camera, shape = scenes.samples, scenes.camera, scenes.camera.image_shape
     unit = samples.peak or 1.0
-    peak = unit * guess_peak(*camera.observe(samples.rows(slice(16)) / unit, shape))
+    estimate = Stationary().estimate(*camera.observe(samples.rows(slice(16)) / unit, shape))
+    peak = unit * (float(np.quantile(np.abs(estimate), 0.999)) or 1.0)
     size = scale if scale and scale < _LOOSE * peak else peak
 
     def solve(rows: Array) -> Array:

@@ -73,6 +73,12 @@ def coherence(sensor: Sensor) -> Coherence:
     return sensor.memo.get("coherence", lambda: _probe(sensor))
 
 
+def is_orthogonal(sensor: Sensor) -> bool:
+    """Tell whether it measures every pixel once, so that its noise is white in the image too."""
+    energy, size = sensor.row_energy, math.prod(sensor.shape)
+    return energy is not None and energy.shape == (size,) and np.allclose(energy, 1, atol=0.05)
+
+
 def flat_gain(sensor: Sensor) -> float:
     """Return how much more strongly than a pixel the readings see a broad shape: at least 1."""
     return max(float(np.sqrt(np.mean(sensor.flat_response() ** 2))), 1.0)
