@@ -42,9 +42,9 @@ from skcfa.sensing._coherence import is_orthogonal
 
 _UPDATES_PER_TURN = 15  # Of the paper's filters.
 _FAINTEST_NOISE = 0.25  # Of the error in held-out measurements. Less changes no prediction.
-_PRIMING = 0.1  # The share of ``max_iter`` in which the factor model learns the first recoveries.
+_PRIMING = 0.4  # The share of ``max_iter`` in which the factor model learns the first recoveries.
 # What an iteration visits: a share of the pixels, but at least so many if there are, and at most.
-_VISITED, _FEWEST_PIXELS, _MOST_PIXELS = 0.3, 30_000, 120_000
+_VISITED, _FEWEST_PIXELS, _MOST_PIXELS = 0.45, 45_000, 150_000
 _NETWORK_RATE = 0.004
 _FACTORS_RATE = 0.4  # In the solver, over that on clean images.
 # The shares of a training at which turns end. In the solver, examples are fresh without turns.
