@@ -72,8 +72,8 @@ unrolled_steps : int, default=1000
     The most gradient steps that fine-tune the network. The result is kept only if held-out data
     improve.""",
     "running": """max_iter : int, default=100
-    The length of learning, in updates of ℓ1 filters or in runs of up to 16 steps of the factor
-    model; and the most iterations of ℓ1 coding for an image.
+    The length of learning, in updates of ℓ1 filters or in runs of a few steps of the factor
+    model, which in situ visit more images; and the most iterations of ℓ1 coding for an image.
 tol : float, default=1e-3
     Learning of filters stops when an update gains less than this share of the objective, on
     average over ten, and an image is coded when ten iterations change its objective by less than

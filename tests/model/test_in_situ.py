@@ -113,7 +113,7 @@ def test_where_nothing_is_gained_it_stops_early_and_recovers_as_recover_does(pho
     scene = photo[None, 40:104, 60:124, 1]
     cfa = CompressiveCFATransformer(**QUICK, sensing="hadamard", learn_from="measurements")
     untrained = recover(cfa.fit(scene).measure(scene), cfa.sensing_, (64, 64))
-    assert (cfa.prior_, cfa.n_iter_ < 15) == ("network", True)
+    assert (cfa.prior_, cfa.n_iter_ < 20) == ("network", True)
     assert psnr(scene, cfa.reconstruct(scene)) > psnr(scene, untrained) - 0.05
 
 
