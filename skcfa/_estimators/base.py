@@ -40,6 +40,11 @@ def fitted(read: Callable[[Any], object]) -> Any:
     return property(lambda self: read(self._model))
 
 
+def in_use(read: Callable[[Any], object]) -> Any:
+    """Return such an attribute that follows the parameters which can be changed after ``fit``."""
+    return property(lambda self: read(self._apply(self._model, self._changed())[0]))
+
+
 def _present(value: object) -> object:
     if value is None:
         raise AttributeError("The X of fit had no such property.")
@@ -56,7 +61,7 @@ class ConvolutionalTransformer(TransformerMixin, StoredEstimator, Generic[_Model
     n_features_in_ = fitted(lambda model: _present(model.layout.n_features))
     feature_names_in_ = fitted(lambda model: _present(model.layout.feature_names))
     scale_ = fitted(lambda model: model.units.scale)
-    alpha_ = fitted(lambda model: model.coding.penalty.alpha)
+    alpha_ = in_use(lambda model: model.coding.penalty.alpha)
     objective_history_ = fitted(lambda model: model.history)
     n_iter_ = fitted(lambda model: len(model.history))
 

@@ -1,12 +1,13 @@
 """No parameter is ignored in silence: one that cannot take effect gets a warning."""
 
-import warnings
 from collections.abc import Iterable, Mapping
 
 import numpy as np
 from scipy import sparse
 
 from skcfa._runtime.geometry import brief
+from skcfa._runtime.warn import warn
+from skcfa.exceptions import UnusedParameterWarning
 
 
 def _same(old: object, new: object) -> bool:
@@ -33,12 +34,12 @@ def changed(before: Mapping[str, object], now: Mapping[str, object]) -> set[str]
 def warn_of_stale(names: Iterable[str]) -> None:
     """Warn, and do not raise: programs that were written for earlier releases must run."""
     if listed := ", ".join(sorted(names)):
-        warnings.warn(
+        warn(
             f"{listed} changed after fit, and cannot take effect until fit is called again.",
-            stacklevel=4,
+            UnusedParameterWarning,
         )
 
 
 def warn_of_unused(name: str, value: object, reason: str) -> None:
     """Warn of a parameter that the others leave no use for."""
-    warnings.warn(f"{name}={brief(value)} has no effect, {reason}.", stacklevel=4)
+    warn(f"{name}={brief(value)} has no effect, {reason}.", UnusedParameterWarning)

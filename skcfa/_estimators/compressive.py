@@ -2,7 +2,6 @@
 
 import copy
 import math
-import warnings
 from dataclasses import replace
 from functools import partial
 from numbers import Real
@@ -15,7 +14,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
 from sklearn.utils._param_validation import StrOptions
 
-from skcfa._estimators.base import ConvolutionalTransformer, fitted
+from skcfa._estimators.base import ConvolutionalTransformer, fitted, in_use
 from skcfa._estimators.changes import warn_of_unused
 from skcfa._estimators.docs import fill_docstring
 from skcfa._estimators.given_dictionary import is_fitted_learner, read_dictionary
@@ -45,12 +44,14 @@ from skcfa._model.measured_sample import peak_of
 from skcfa._model.model import Output
 from skcfa._model.options import RecoveryOptions
 from skcfa._model.with_labels import learn_with_labels
-from skcfa._recovery.plug_and_play import DenoiserRecovery
+from skcfa._recovery.plug_and_play import NEUTRAL_ETA, DenoiserRecovery
 from skcfa._runtime.crops import draw_seed
 from skcfa._runtime.geometry import check_image_shape
 from skcfa._runtime.inputs import check_value_range
 from skcfa._runtime.types import Array
+from skcfa._runtime.warn import warn
 from skcfa._supervised.labels import Labels
+from skcfa.exceptions import InputWarning
 from skcfa.sensing._camera import Camera
 from skcfa.sensing._dispatch import Sensing
 from skcfa.sensing._resolve import draw_sensing, read_per_image, read_sensing
@@ -112,9 +113,9 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         "dictionary": "no_validation",
     }
 
-    eta_ = fitted(lambda model: model.eta)
-    value_range_ = fitted(lambda model: model.value_range)
-    noise_ = fitted(lambda model: model.noise)
+    eta_ = in_use(lambda model: model.eta)
+    value_range_ = in_use(lambda model: model.value_range)
+    noise_ = in_use(lambda model: model.noise)
     learn_from_ = fitted(lambda model: "measurements" if model.in_situ else "images")
 
     def __init__(
@@ -339,6 +340,10 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         (model, stale), wanted = super()._apply(model, changed), self._recovery_options(None)
         if model.factors and self.features != "codes" and not self.sparsity:
             stale |= changed & {"max_iter"}  # It would buy more training.
+        if "eta" in changed:
+            model = replace(
+                model, eta=model.coding.eta or (NEUTRAL_ETA if model.factors else model.eta)
+            )
         if model.complete and changed & {"sensing", "noise"}:
             model = replace(model, complete=False)
         if "sensing" in changed and not self._design:
@@ -362,10 +367,10 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         if camera.name is None and self.csr != _DEFAULT_CSR and abs(self.csr - rate) > 0.1 * rate:
             warn_of_unused("csr", self.csr, f"as the sensing that was given fixes it at {rate:.3g}")
         if camera.name and dataset.measured:
-            warnings.warn(
+            warn(
                 f"X holds measurements, but sensing={camera.name!r} draws a matrix at random. "
                 "Unless they were taken with that very draw, pass the camera's own as sensing.",
-                stacklevel=4,
+                InputWarning,
             )
         if self.prior == "l1":
             for name in ("noise", "value_range"):

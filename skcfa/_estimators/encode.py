@@ -1,7 +1,6 @@
 """The bare solver."""
 
 import math
-import warnings
 from dataclasses import replace
 from functools import partial
 
@@ -20,6 +19,7 @@ from skcfa._runtime.inputs import Samples, read_filters, read_images
 from skcfa._runtime.memory import require_memory
 from skcfa._runtime.types import Array
 from skcfa._runtime.units import Units
+from skcfa._runtime.warn import name_samples, warn
 from skcfa._runtime.workers import Workers
 
 
@@ -107,7 +107,8 @@ def conv_sparse_encode(
     result_shape = (len(samples), *code_shape(banks, image_shape))
     size = math.prod(result_shape) * banks.itemsize
     require_memory(size, f"The codes of {len(samples):,} images", "Pass some of them at a time.")
-    out, workers, unfinished = np.empty(result_shape, samples.dtype), Workers(n_jobs), 0
+    out, workers = np.empty(result_shape, samples.dtype), Workers(n_jobs)
+    finished = np.zeros(len(samples), bool)
     batches = workers.split(len(samples), batch_size(banks, shape))
     results = workers.map(
         partial(_encode, coding, banks, scale / norm),
@@ -116,13 +117,12 @@ def conv_sparse_encode(
     )
     for (codes, converged), batch in zip(results, batches, strict=True):
         out[batch] = codes.reshape(-1, *result_shape[1:])
-        unfinished += np.sum(~converged)
-    if unfinished and tol > 0:
-        warnings.warn(
-            f"{unfinished} of {len(samples)} images did not reach tol={tol} in {max_iter} "
-            "iterations. Raise max_iter or tol.",
+        finished[batch] = converged
+    if len(unfinished := np.flatnonzero(~finished)) and tol > 0:
+        warn(
+            f"{len(unfinished)} of {len(samples)} images did not reach tol={tol} in {max_iter} "
+            f"iterations ({name_samples(unfinished)}). Raise max_iter or tol.",
             ConvergenceWarning,
-            stacklevel=2,
         )
     if samples.peak and not any(codes.any() for codes in out):
         warn_of_zero_codes()

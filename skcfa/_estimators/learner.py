@@ -1,6 +1,5 @@
 """Convolutional dictionary learning from clean images."""
 
-import warnings
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -12,7 +11,7 @@ from sklearn.utils import Tags, check_random_state
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from skcfa._estimators.base import ConvolutionalTransformer, fitted
+from skcfa._estimators.base import ConvolutionalTransformer, in_use
 from skcfa._estimators.changes import warn_of_stale, warn_of_unused
 from skcfa._estimators.docs import fill_docstring
 from skcfa._estimators.parameters import COMMON, Constraints, Seed
@@ -27,7 +26,9 @@ from skcfa._runtime.geometry import check_image_shape, planar_shape
 from skcfa._runtime.inputs import Samples
 from skcfa._runtime.scaling import choose_units
 from skcfa._runtime.types import Array
+from skcfa._runtime.warn import warn
 from skcfa._runtime.workers import Workers
+from skcfa.exceptions import InputWarning
 
 
 def _has_background(learner: "ConvDictionaryLearner") -> bool:
@@ -80,7 +81,7 @@ class ConvDictionaryLearner(ConvolutionalTransformer[Model]):
 
     _parameter_constraints: ClassVar[Constraints] = {**COMMON, "fit_background": ["boolean"]}
 
-    eta_ = fitted(
+    eta_ = in_use(
         lambda model: (
             model.coding.clean_settings(model.filters, planar_shape(model.layout.image_shape)).eta
         )
@@ -188,10 +189,10 @@ class ConvDictionaryLearner(ConvolutionalTransformer[Model]):
             if repr(value := getattr(self, name)) != repr(default):
                 warn_of_unused(name, value, "as with fit_background=True the codes are events")
         if all(np.less(planar_shape(s)[1:], shape[3:]).any() for s in dataset.image_shapes):
-            warnings.warn(
+            warn(
                 f"filter_size={self.filter_size} is larger than every sample, of shape "
                 f"{dataset.image_shapes[0]}, so no event fits. For one recording, pass [X].",
-                stacklevel=4,
+                InputWarning,
             )
 
     def _read(self, model: Model, X: ArrayLike, image_shape: object = None) -> Dataset:

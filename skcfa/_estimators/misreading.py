@@ -1,6 +1,5 @@
 """Shapes that can be read two ways. The values tell which, as neighbours in time are alike."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,8 @@ from skcfa._runtime.geometry import planar_shape
 from skcfa._runtime.inputs import CHANNELS_LAST, Samples
 from skcfa._runtime.scaling import fill_gaps
 from skcfa._runtime.types import Array
+from skcfa._runtime.warn import warn
+from skcfa.exceptions import InputWarning
 
 _SURVEYED, _LONGEST = 32, 1024  # Samples, and positions along a side of each.
 _UNLIKE = 3.0  # The squared differences along one axis, over those along another.
@@ -106,4 +107,4 @@ def warn_of_misreading(X: Any, samples: Samples, axes: int) -> None:
         else None
     )
     if message := message or _axes_are_swapped(samples, axes):
-        warnings.warn(message, stacklevel=2)
+        warn(message, InputWarning)

@@ -1,7 +1,6 @@
 """Reading X, once, for a fit or against one."""
 
 import math
-import warnings
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +15,8 @@ from skcfa._runtime.geometry import inner_shape, planar_shape
 from skcfa._runtime.inputs import count_samples, read_images, read_source
 from skcfa._runtime.measurements import Form, read_measurements
 from skcfa._runtime.types import ImageShape
+from skcfa._runtime.warn import warn
+from skcfa.exceptions import InputWarning
 from skcfa.sensing._dispatch import Sensing, form_of, infer_image_shape
 from skcfa.sensing._mask import MaskSensing
 from skcfa.sensing._resolve import read_per_image
@@ -101,10 +102,10 @@ def _check_channels(model: Model, image_shape: ImageShape) -> None:
 
 def _check_units(ratio: float) -> None:
     if ratio > 20 or 0 < ratio < 1 / 50:
-        warnings.warn(
+        warn(
             f"X is about {ratio:.3g} times the size of the data seen in fit, so the fitted "
             "penalties and range do not suit it. Give both in the same units.",
-            stacklevel=5,
+            InputWarning,
         )
 
 

@@ -1,7 +1,6 @@
 """Mapping a Model over checked input, a batch at a time."""
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -20,7 +19,9 @@ from skcfa._runtime.inputs import Samples
 from skcfa._runtime.measurements import to_complex
 from skcfa._runtime.memory import require_memory
 from skcfa._runtime.types import Array, ImageShape, Shape
+from skcfa._runtime.warn import warn
 from skcfa._runtime.workers import Workers
+from skcfa.exceptions import RecoveryWarning
 from skcfa.sensing._camera import Camera
 from skcfa.sensing._dispatch import form_of
 from skcfa.sensing._resolve import PerImage
@@ -30,10 +31,10 @@ _MEASURED_VALUES = 2**22
 
 def warn_of_zero_codes() -> None:
     """Tell the user that the penalty has swallowed the images."""
-    warnings.warn(
+    warn(
         "All codes are zero. Lower alpha, or raise sparsity; with positive=True, check that the "
         "filters can add up to the images.",
-        stacklevel=3,
+        RecoveryWarning,
     )
 
 

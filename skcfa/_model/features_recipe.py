@@ -1,7 +1,6 @@
 """Learning the features of a Model."""
 
 import math
-import warnings
 from dataclasses import replace
 from typing import TypeVar
 
@@ -18,6 +17,8 @@ from skcfa._runtime.blas import one_blas_thread
 from skcfa._runtime.geometry import planar_shape
 from skcfa._runtime.inputs import Samples
 from skcfa._runtime.scaling import fill_gaps
+from skcfa._runtime.warn import warn
+from skcfa.exceptions import InputWarning
 
 _Model = TypeVar("_Model", bound=Model)
 _SAMPLE_PIXELS = 250_000
@@ -46,10 +47,10 @@ def learn_features(model: _Model, samples: Samples, options: Options, stream: bo
     images = images if seen is None else np.concatenate([seen, images])
     values, (banks, _, depth) = model.units.restore(images), layers[0].shape[:3]
     if layers[0][:, 0].size == 1 and model.features is None:
-        warnings.warn(
+        warn(
             "With filter_size=1 a filter has no shape, so the features see only the level. Give "
             "3 or more.",
-            stacklevel=2,
+            InputWarning,
         )
     pixels = values.reshape(-1, banks * depth, math.prod(shape[1:]))
     units = np.broadcast_to(model.units.scale * model.units.gains, (shape[0], 1, 1))

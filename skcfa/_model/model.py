@@ -1,6 +1,5 @@
 """The Model: everything that ``fit`` found."""
 
-import warnings
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal, TypeAlias, TypeVar
@@ -16,6 +15,8 @@ from skcfa._recovery.report import blank_reports
 from skcfa._runtime.geometry import code_shape, decibels, planar_shape, to_planar, to_rows
 from skcfa._runtime.types import Array, ImageShape, Shape
 from skcfa._runtime.units import Units
+from skcfa._runtime.warn import warn
+from skcfa.exceptions import UnusedParameterWarning
 from skcfa.sensing._resolve import PerImage
 
 Output: TypeAlias = Literal["images", "images and deviations", "codes", "pooled", "score"]
@@ -104,11 +105,11 @@ class Model:
         progress = replace(self.progress, velocity=None)
         model = replace(self, stack=self.stack.with_first(filters), progress=progress)
         if filters.shape != self.stack.filters[0].shape:
-            warnings.warn(
+            warn(
                 "components_ has another shape than the filters of fit, so it serves only the "
                 "codes. For features and recoveries of it, pass it to a compressive transformer as "
                 "dictionary, and call fit.",
-                stacklevel=3,
+                UnusedParameterWarning,
             )
             return model
         assert self.features is not None

@@ -1,7 +1,6 @@
 """What learning a CompressiveModel from images and from measurements have in common."""
 
 import math
-import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -30,7 +29,9 @@ from skcfa._runtime.geometry import planar_shape
 from skcfa._runtime.inputs import Samples
 from skcfa._runtime.memo import Memo
 from skcfa._runtime.types import Array, Shape
+from skcfa._runtime.warn import warn
 from skcfa._supervised.labels import Labels
+from skcfa.exceptions import UnusedParameterWarning
 from skcfa.sensing._camera import Camera
 
 _PIXELS_PER_ITERATION = 60_000
@@ -78,10 +79,10 @@ class Recipe:
         """Return a model whose factors are yet to be trained, and which recovers without them."""
         shape = planar_shape(model.layout.image_shape)
         if self.wanted.prior == "learned" and not suits_network(shape):
-            warnings.warn(
+            warn(
                 f"The network needs pictures, not data of shape {model.layout.image_shape}, so the "
                 'prior is chosen as with prior="adaptive" and solver="admm". Set those.',
-                stacklevel=2,
+                UnusedParameterWarning,
             )
         recovery = DenoiserRecovery(untrained_prior(shape), neutral_alpha=neutral_alpha)
         model = replace(model, recovery=recovery, eta=self.options.eta or NEUTRAL_ETA)
@@ -161,11 +162,11 @@ class Recipe:
         if self.wanted.dictionary is not None and not isinstance(
             chosen.recovery.prior, FactorPrior
         ):
-            warnings.warn(
+            warn(
                 "dictionary serves the codes and the features, but not the recovery: a prior that "
                 "does not use it recovered held-out data better. To recover with it all the same, "
                 'set prior="l1".',
-                stacklevel=2,
+                UnusedParameterWarning,
             )
         checks = self.checks(model).expecting(chosen.solution, chosen.recovery.bounds)
         return replace(model, recovery=chosen.recovery, checks=checks)

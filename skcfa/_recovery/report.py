@@ -1,11 +1,12 @@
 """What a recovery assumed and found about each image, and how the user is told."""
 
-import warnings
 from enum import IntFlag
 
 import numpy as np
 
 from skcfa._runtime.types import Array
+from skcfa._runtime.warn import warn
+from skcfa.exceptions import RecoveryWarning
 from skcfa.sensing._dispatch import Sensing, likely_faults
 
 #: ``noise`` and ``offset`` are in the user's measurements of our images, and ``error``, that of
@@ -51,4 +52,4 @@ def warn_of(reports: Array, sensing: Sensing | None) -> None:
         f"{count} of {len(flags_found)} images {cause}." for cause, count in counts.items() if count
     ]
     if found:
-        warnings.warn(" ".join(found).format(faults=likely_faults(sensing)), stacklevel=3)
+        warn(" ".join(found).format(faults=likely_faults(sensing)), RecoveryWarning)

@@ -1,9 +1,11 @@
 """Series as pandas holds them: in the cells of a frame, or as a list of frames."""
 
-import warnings
 from typing import Any
 
 import numpy as np
+
+from skcfa._runtime.warn import warn
+from skcfa.exceptions import InputWarning
 
 
 def is_nested(X: Any) -> bool:
@@ -51,9 +53,9 @@ def in_order(X: Any, names: tuple[str, ...] | None) -> Any:
         if sorted(own) == sorted(set(names)):
             frames[i] = frame.take([own.index(name) for name in names], axis=1)
         else:
-            warnings.warn(
-                f"A frame in X has the column names {own[:8]}, where {names[:8]} were expected. "
+            warn(
+                f"Frame {i} of X has the column names {own[:8]}, where {names[:8]} were expected. "
                 "Its columns are read in their order. Rename them if that is right.",
-                stacklevel=2,
+                InputWarning,
             )
     return frames[0] if hasattr(X, "columns") else frames

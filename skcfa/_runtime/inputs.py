@@ -2,7 +2,6 @@
 
 import hashlib
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -17,6 +16,8 @@ from skcfa._runtime.frames import is_nested, unnest
 from skcfa._runtime.geometry import brief, inner_shape, planar_shape, to_planar
 from skcfa._runtime.types import Array, ImageShape, Index
 from skcfa._runtime.units import Units
+from skcfa._runtime.warn import warn
+from skcfa.exceptions import InputWarning
 
 _CHUNK = 2**22  # Values converted at a time.
 _MOST_COLOURS = 4
@@ -243,11 +244,11 @@ def _guess_shape(n: int, width: int) -> ImageShape:
     side = math.isqrt(width)
     shape = (side, side) if side**2 == width else (width,)
     if len(shape) == 1 or n == width:
-        warnings.warn(
+        warn(
             f"X of shape {(n, width)} is read as {n} "
             f"{'1-D signals' if len(shape) == 1 else 'images'} of shape {shape}. Set image_shape "
             "to say what it holds; for a single image, pass X[None].",
-            stacklevel=2,
+            InputWarning,
         )
     return shape
 

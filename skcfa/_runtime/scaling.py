@@ -1,7 +1,6 @@
 """Choosing the units from robust statistics, so that neither a pedestal nor a hot pixel matters."""
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -11,6 +10,8 @@ from skcfa._runtime.geometry import planar_shape
 from skcfa._runtime.inputs import Samples
 from skcfa._runtime.types import Array
 from skcfa._runtime.units import Units
+from skcfa._runtime.warn import warn
+from skcfa.exceptions import InputWarning
 
 _SURVEYED_VALUES = 2**22
 _OUTLYING = 3.0  # Spans of the usual values, beyond them.
@@ -68,10 +69,10 @@ def choose_units(samples: Samples, can_scale_apart: Callable[[Array], bool]) -> 
     low = pixels.min(axis=1, where=inliers, initial=np.inf)[:, None, None]
     high = pixels.max(axis=1, where=inliers, initial=-np.inf)[:, None, None]
     if not inliers.all() or samples.low < below.min() or samples.high > above.max():
-        warnings.warn(
+        warn(
             f"A few values of X lie far outside the others' range, {low.min():g} to "
             f"{high.max():g}. They are cut off at that range for learning.",
-            stacklevel=2,
+            InputWarning,
         )
         samples = replace(samples, low=float(low.min()), high=float(high.max()), limits=(low, high))
     spans, offset, gains = high - low, np.zeros_like(low), np.ones_like(low)

@@ -1,6 +1,5 @@
 """Magnetic resonance, through several receiving coils."""
 
-import warnings
 from functools import partial
 
 import numpy as np
@@ -10,6 +9,8 @@ from scipy import fft
 from skcfa._runtime.inputs import as_complex, finite_range
 from skcfa._runtime.measurements import Form
 from skcfa._runtime.types import Array, ImageShape
+from skcfa._runtime.warn import warn
+from skcfa.exceptions import InputWarning
 from skcfa.sensing._coil_maps import estimate_maps
 from skcfa.sensing._dispatch import count_measurements, form_of, likely_faults
 from skcfa.sensing._fourier import warn_of_shift
@@ -31,9 +32,7 @@ def _read_coils(values: ArrayLike, name: str) -> Array:
     ):
         raise ValueError(f"{name} has shape {array.shape}, but must be (coils, h, w). {remedy}")
     if len(array) > array.shape[2]:
-        warnings.warn(
-            f"{name} of shape {array.shape} is read as {len(array)} coils. {remedy}", stacklevel=3
-        )
+        warn(f"{name} of shape {array.shape} is read as {len(array)} coils. {remedy}", InputWarning)
     if finite_range(np.abs(array), name) == (0, 0):
         raise ValueError(f"{name} is all zeros, so nothing is measured.")
     return array

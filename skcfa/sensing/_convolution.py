@@ -1,7 +1,6 @@
 """Blur by a known point-spread function: defocus, super-resolution, a lensless camera."""
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,8 @@ from skcfa._runtime.geometry import to_planar, to_rows
 from skcfa._runtime.inputs import as_numbers, finite_range
 from skcfa._runtime.measurements import Form
 from skcfa._runtime.types import Array, ImageShape, Shape
+from skcfa._runtime.warn import warn
+from skcfa.exceptions import InputWarning
 from skcfa.sensing._dense import DenseSensor
 from skcfa.sensing._dispatch import count_measurements, form_of, make_sensor, widen
 from skcfa.sensing._instrument import Instrument, read_mask
@@ -103,10 +104,10 @@ class ConvolutionSensing(Instrument):
                 "mask the image's shape, with those channels last."
             )
         if channel_axis is None and kernel.shape[2:] == mask.shape[2:] in [(3,), (4,)]:
-            warnings.warn(
+            warn(
                 f"A psf of shape {kernel.shape} is convolved along all three axes, so it mixes the "
                 "channels. If it holds a psf for each channel, set channel_axis=-1.",
-                stacklevel=2,
+                InputWarning,
             )
         self._kernel = kernel.reshape(kernel.shape + (1,) * (mask.ndim - axes))
         self._axes = axes - (channel_axis is not None)

@@ -1,7 +1,6 @@
 """Samples of the spectrum, as a scanner or an interferometer takes."""
 
 import math
-import warnings
 from functools import partial
 
 import numpy as np
@@ -10,6 +9,8 @@ from scipy import fft
 
 from skcfa._runtime.measurements import Form, to_complex, to_real
 from skcfa._runtime.types import Array, ImageShape, Shape
+from skcfa._runtime.warn import warn
+from skcfa.exceptions import InputWarning
 from skcfa.sensing._dispatch import count_measurements, form_of, likely_faults, make_sensor
 from skcfa.sensing._instrument import Instrument, read_mask
 from skcfa.sensing._sensor import Sensor
@@ -122,10 +123,10 @@ def warn_of_shift(shape: ImageShape, kept: Array, remedy: str, row: Array) -> No
     finest = np.all([np.abs(fft.fftfreq(n)[i]) > 0.44 for n, i in places], axis=0)
     power = np.abs(row.reshape(-1, len(kept)) / (np.abs(row).max() or 1)) ** 2
     if finest.mean() < 0.6 and power[:, finest].sum() > 0.8 * power.sum():
-        warnings.warn(
+        warn(
             "Nearly all of the readings' power is at the highest frequencies, where no ordinary "
             f"scene would predict it. {remedy}",
-            stacklevel=2,
+            InputWarning,
         )
 
 

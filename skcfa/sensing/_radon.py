@@ -1,7 +1,6 @@
 """Parallel-beam tomography."""
 
 import math
-import warnings
 from functools import partial
 from numbers import Real
 
@@ -15,7 +14,9 @@ from skcfa._runtime.inputs import as_numbers, finite_range
 from skcfa._runtime.measurements import Form
 from skcfa._runtime.memory import require_memory
 from skcfa._runtime.types import Array, ImageShape, Shape
+from skcfa._runtime.warn import warn
 from skcfa._runtime.workers import checkpoint, share, spare_cores
+from skcfa.exceptions import InputWarning
 from skcfa.sensing._dense import DenseSensor
 from skcfa.sensing._dispatch import (
     count_measurements,
@@ -117,10 +118,10 @@ class RadonSensing(Instrument):
             )
         low, high = finite_range(self.angles, "angles")
         if max(-low, high) < 6.3 and low < high and (self.angles % 1).any():
-            warnings.warn(
+            warn(
                 f"angles run from {low:.3g} to {high:.3g}, as radians would, but are read as "
                 "degrees. Pass np.rad2deg(angles).",
-                stacklevel=2,
+                InputWarning,
             )
         if center is not None and not (isinstance(center, Real) and 0 <= float(center) <= w - 1):
             raise ValueError(f"center={center!r} is not a bin: give a number from 0 to {w - 1}.")
@@ -220,15 +221,15 @@ def _warn_of_slips(bins: int, row: Array) -> None:
     if sinogram.min() >= 0 and rim > max(
         0.85 * np.quantile(sinogram, 0.99), 1.05 * sinogram.mean()
     ):
-        warnings.warn(
+        warn(
             "The sinogram is brightest at its edges, as raw counts are. Pass their negative "
             "logarithm: -np.log(counts / open_beam).",
-            stacklevel=2,
+            InputWarning,
         )
     elif len(set(sinogram.shape)) == 1 and 4 * sinogram.sum(1).std() < sinogram.sum(0).std():
-        warnings.warn(
+        warn(
             "The sinogram seems to be transposed: it is read as (bins, angles). Pass sinogram.T.",
-            stacklevel=2,
+            InputWarning,
         )
 
 
