@@ -68,15 +68,20 @@ class Solution(NamedTuple):
     #: Whether it blew up, so that the image is only a first estimate.
     diverged: Array
     #: A row of what the solver measured of its own error, if anything. With a denoiser: the
-    #: deviations of its error and of the noise, and the squared error to expect in all readings.
+    #: deviations of its error and of the noise.
     errors: Array
+    #: Squared errors in the measurements that it did not fit, and 0 in the others. They are scaled
+    #: so that their sum is the error to expect in all. One column of zeros if it has none.
+    misses: Array
 
     @classmethod
     def of(cls, images: Array) -> "Solution":
         """Return the solution of a solver that has no codes."""
         n = len(images)
         converged, diverged = np.ones(n, bool), np.zeros(n, bool)
-        return cls(np.empty((n, 0)), images, converged, diverged, np.zeros((n, 3)))
+        return cls(
+            np.empty((n, 0)), images, converged, diverged, np.zeros((n, 2)), np.zeros((n, 1))
+        )
 
     @classmethod
     def join(cls, parts: Iterable["Solution"]) -> "Solution":

@@ -39,8 +39,7 @@ from skcfa._model import batches
 from skcfa._model.batches import Dataset
 from skcfa._model.compressive import CompressiveModel
 from skcfa._model.from_images import FromImages
-from skcfa._model.from_measurements import InSitu
-from skcfa._model.measured_sample import peak_of
+from skcfa._model.in_situ import InSitu, peak_of
 from skcfa._model.model import Output
 from skcfa._model.options import RecoveryOptions
 from skcfa._model.with_labels import learn_with_labels

@@ -18,9 +18,8 @@ from skcfa._estimators.parameters import COMMON, Constraints, Seed
 from skcfa._estimators.reading import layout_of, read_new_images, read_training_images
 from skcfa._features.pyramid import Pyramid
 from skcfa._model.batches import Dataset
-from skcfa._model.dictionary_recipe import learn_dictionary, update_dictionary
-from skcfa._model.event_model import EventModel
-from skcfa._model.event_recipe import learn_events, update_events
+from skcfa._model.dictionary import learn_dictionary, update_dictionary
+from skcfa._model.events import EventModel, learn_events, update_events
 from skcfa._model.model import Model, Output
 from skcfa._runtime.geometry import check_image_shape, planar_shape
 from skcfa._runtime.inputs import Samples

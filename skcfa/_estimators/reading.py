@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from skcfa._estimators.misreading import warn_of_misreading
 from skcfa._model.batches import Dataset
 from skcfa._model.compressive import CompressiveModel
-from skcfa._model.event_model import EventModel
+from skcfa._model.events import EventModel
 from skcfa._model.model import Layout, Model
 from skcfa._runtime.frames import column_names, in_order
 from skcfa._runtime.geometry import inner_shape, planar_shape
@@ -122,7 +122,7 @@ def read_new_images(
     axes = model.layout.axes
     samples = read_images(X, shape, owner, resize=resize, hint=hint, axes=axes, gaps=gaps)
     _check_channels(model, samples.shapes[0])
-    if not getattr(model, "checks", None):
+    if not getattr(model, "expected", None):
         ends = np.array(
             [samples.low - np.min(model.units.offset), samples.high - np.max(model.units.offset)]
         )
@@ -142,7 +142,7 @@ def read_new_measurements(
     _check_channels(model, shape)
     sensings = None if per_image is None else read_per_image(per_image, count_samples(X))
     samples = read_measurements(X, camera.forms(shape, sensings), owner)
-    if not sensings and not model.checks:
+    if not sensings and not model.expected:
         data, _ = camera.observe(
             camera.normalize(samples.rows(slice(8)), model.units, shape), shape
         )

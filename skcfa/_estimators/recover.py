@@ -46,8 +46,9 @@ def _fitted_in_situ(job: Job, samples: Samples, levels: Array | None, workers: W
     rows = samples.rows(slice(None))
     model = transformer.fit(to_complex(rows) if is_complex(sensing) else rows)._model
     assert isinstance(model.recovery, DenoiserRecovery)
-    assert model.checks
-    return replace(job, prior=model.recovery.prior, units=model.units, checks=model.checks)
+    assert model.expected
+    recovery = DenoiserRecovery(model.recovery.prior)
+    return replace(job, recovery=recovery, units=model.units, expected=model.expected)
 
 
 @validate_params(
@@ -148,7 +149,7 @@ def recover(
     if not isinstance(noise, str):
         levels = scenes.levels(noise)
     workers = Workers(n_jobs, int(verbose))
-    job = Job(camera, NetworkPrior.pretrained(), bounds, photons, return_std)
+    job = Job(camera, DenoiserRecovery(NetworkPrior.pretrained()), bounds, photons, return_std)
     if not suits_network(planar_shape(camera.image_shape)):
         job = _fitted_in_situ(job, samples, levels, workers)
     found, reports = recover_stack(job, samples, levels, workers)

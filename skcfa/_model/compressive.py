@@ -10,10 +10,10 @@ from skcfa._dictionary.stack import filter_dot, normalize
 from skcfa._model.model import SCORE_CAP, Model, Output
 from skcfa._priors.factor_model import FactorPrior
 from skcfa._priors.value_range import ValueRange, bounds_in
-from skcfa._recovery.border import within_frame
-from skcfa._recovery.checks import Checks
+from skcfa._recovery.candidates import Expectations
+from skcfa._recovery.data_term import Measurements
 from skcfa._recovery.error_map import deviations
-from skcfa._recovery.photons import recover_counts
+from skcfa._recovery.held_out import HeldOut
 from skcfa._recovery.plug_and_play import DenoiserRecovery
 from skcfa._recovery.protocol import Recovery
 from skcfa._recovery.report import Flags, blank_reports
@@ -23,8 +23,6 @@ from skcfa._runtime.units import Units
 from skcfa._supervised.decoder import Decoder
 from skcfa.sensing._camera import Camera
 from skcfa.sensing._resolve import PerImage
-from skcfa.sensing._sensor import Sensor
-from skcfa.sensing._subsets import SomeRows, hold_out
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +37,7 @@ class CompressiveModel(Model):
     in_situ: bool
     retained: Array | None = None  # The images that ``partial_fit`` remembers.
     n_chosen_on: int = 0  # The number of images that the recovery was chosen on.
-    checks: Checks | None = None  # None for the paper's objective, and from format 1.
+    expected: Expectations | None = None  # None for the paper's objective, and from format 1.
     photons: bool = False  # Whether the measurements are counts.
     decoder: Decoder | None = None
     #: The denoiser that was built on the first layer; None for the paper's objective.
@@ -93,15 +91,18 @@ class CompressiveModel(Model):
         level = None if noise is None else noise / self.units.scale
         if (recovery := self.recovery.with_noise(level)) is None:
             return None
-        checks = self.checks and replace(self.checks, noise=level)
-        return replace(self, recovery=recovery, noise=noise or 0.0, checks=checks)
+        expected = self.expected and replace(self.expected, noise=level)
+        return replace(self, recovery=recovery, noise=noise or 0.0, expected=expected)
 
     def with_range(self, value_range: tuple[float, float] | None) -> "CompressiveModel":
         """Return the model with a range that the user has given."""
         bounds = bounds_in(self.units, value_range)
-        checks = self.checks and replace(self.checks, bounds=bounds)
+        expected = self.expected and replace(self.expected, bounds=bounds)
         return replace(
-            self, recovery=self.recovery.with_bounds(bounds), value_range=value_range, checks=checks
+            self,
+            recovery=self.recovery.with_bounds(bounds),
+            value_range=value_range,
+            expected=expected,
         )
 
     @cached_property
@@ -131,44 +132,23 @@ class CompressiveModel(Model):
                 return self._as_given(output, truth.astype(np.float32)), blank_reports(len(rows))
             rows = self.camera.measure(to_rows(truth), image_shape, per_image)
 
-        def observe(camera: Camera, rows: Array, shape: ImageShape) -> tuple[Array, Sensor]:
-            return camera.observe(camera.normalize(rows, units, shape, per_image), shape, per_image)
-
-        def recover(camera: Camera, some: Array, shape: ImageShape) -> tuple[Array, Array]:
-            """Return the images, each stacked on its deviations if they are wanted."""
-            data, sensor = seen if some is rows else observe(camera, some, shape)
-            counts = some / units.scale if self.photons and measured else None
-            images, reports = self._recover(data, sensor, counts)
-            if output != "images and deviations":
-                return images[:, None], reports
-            spread = deviations(self.current_recovery, images, reports, data, sensor)
-            return np.stack([images, spread], axis=1), reports
-
-        data, sensor = seen = observe(self.camera, rows, image_shape)
+        photons, spread = self.photons and measured, output == "images and deviations"
+        given = Measurements(self.camera, rows, image_shape, units, per_image, photons)
         if measured and output == "score":
-            kept, held = hold_out(sensor)
-            part = sensor.memo.get(("fold", 0), lambda: SomeRows(sensor, kept))
-            images, reports = self._recover(data.take(kept, axis=1), part, None)
-            images = self._bound(images, part)[1]
-            return decibels((sensor.forward(images) - data).take(held, axis=1), SCORE_CAP), reports
-        if output == "codes" and not self.checks:
-            codes, images, *_ = self.current_recovery(data, sensor)
-            codes = codes if codes.size else self._coding(self.filters, images).codes
-            return self._finish(output, images, codes, truth), blank_reports(len(rows))
-        if self.factors and not per_image:
-            found, reports = within_frame(recover, self.camera, rows, image_shape)
-        else:
-            found, reports = recover(self.camera, rows, image_shape)
-        codes, images = self._bound(np.ascontiguousarray(found[:, 0]), sensor)
-        if output == "images and deviations":
-            spread = found[:, 1] * np.float64(self.units.scale) * self.units.gains
-            return np.stack([to_rows(self.units.restore(images)), to_rows(spread)], 1), reports
+            held, kept = HeldOut(*given.observe()), replace(given, scored=True, photons=False)
+            _, images, _, reports = self._recover(kept, False)
+            return decibels(held.missed(images), SCORE_CAP), reports
+        codes, images, maps, reports = self._recover(given, spread)
+        if spread:
+            maps = maps * np.float64(self.units.scale) * self.units.gains
+            return np.stack([to_rows(self.units.restore(images)), to_rows(maps)], 1), reports
         if output == "codes" and not codes.size:
             codes = self._coding(self.filters, images).codes
         result = self._finish(output, images, codes, truth)
         if output == "pooled" and self.decoder and self.n_scores:
             # The decoder reads the measurements as they were, unless they held outliers or an
             # offset.
+            data, sensor = given.observe()
             sound = (reports["flags"] & Flags.OUTLIERS == 0) & (reports["offset"] == 0)
             read = np.where(sound[:, None, None, None], sensor.project(images, data), images)
             result = np.hstack([result, self.decoder(read, "classes")])
@@ -180,20 +160,21 @@ class CompressiveModel(Model):
         codes = self._coding(self.filters, images).codes if output == "codes" else np.empty(0)
         return self._finish(output, images, codes, images)
 
-    def _recover(self, data: Array, sensor: Sensor, counts: Array | None) -> tuple[Array, Array]:
-        if not self.checks:
-            return self.current_recovery(data, sensor).images, blank_reports(len(data))
-        if counts is None:
-            return self.checks(self.current_recovery, data, sensor)
-        return recover_counts(self.current_recovery, self.checks, counts, data, sensor)
-
-    def _bound(self, images: Array, sensor: Sensor) -> tuple[Array, Array]:
-        """Return the codes within any ``sparsity``, and the images that they synthesise."""
-        if not (self.checks and self.factors and self.coding.penalty.sparsity):
-            return np.empty(0), images
+    def _recover(self, given: Measurements, spread: bool) -> tuple[Array, Array, Array, Array]:
+        """Return codes, if they draw the images; the images; any ``spread``; and the reports."""
+        recovery = self.current_recovery
+        if not self.expected:
+            problem, reports = given.observe(), blank_reports(len(given.rows))
+            codes, images, *_ = recovery(*problem)
+            maps = deviations(recovery, images, reports, *problem) if spread else np.empty(0)
+            return codes, images, maps, reports
+        images, maps, reports, _ = self.expected.recover(recovery, given, spread)
+        if not (self.factors and self.coding.penalty.sparsity):
+            return np.empty(0), images, maps, reports
         # The bound holds for all that was not measured. What was, stays as it was recovered.
-        codes, synthesis, *_ = self._coding(self.filters, images)
+        (codes, synthesis, *_), sensor = self._coding(self.filters, images), given.observe()[1]
         synthesis = np.clip(
             synthesis, *(f(images, (1, 2, 3), keepdims=True) for f in (np.min, np.max))
         )
-        return codes, self.checks.bounds.project(sensor.project(synthesis, sensor.forward(images)))
+        images = self.expected.bounds.project(sensor.project(synthesis, sensor.forward(images)))
+        return codes, images, maps, reports

@@ -1,29 +1,32 @@
 """Clean images in, CompressiveModel out."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from skcfa._dictionary.learning import choose_alpha
-from skcfa._model.cache import cached
-from skcfa._model.camera_design import train_camera
-from skcfa._model.choice import Candidate, choose, evaluate
 from skcfa._model.compressive import CompressiveModel
-from skcfa._model.dictionary_recipe import first_model, in_units_of
-from skcfa._model.features_recipe import learn_features
+from skcfa._model.dictionary import first_model, in_units_of, learn_features
 from skcfa._model.model import Layout
+from skcfa._model.options import cached
 from skcfa._model.recipe import Recipe, with_lasso
-from skcfa._model.simulation import Simulation
-from skcfa._model.validation import levels_met
+from skcfa._model.validation import Candidate, Simulation, choose, evaluate, levels_met
 from skcfa._priors.fine_tuning import fine_tune
 from skcfa._priors.stationary import Stationary
-from skcfa._priors.statistics import retain
+from skcfa._priors.statistics import FEWEST_IMAGES, retain, split_off
 from skcfa._runtime.crops import preview
+from skcfa._runtime.geometry import planar_shape, to_planar, to_rows
 from skcfa._runtime.inputs import Samples, wrap_images
 from skcfa._runtime.scaling import choose_units
 from skcfa._runtime.types import Array
 from skcfa._supervised.decoder import Decoded
+from skcfa._supervised.decoder_training import Patterns, train_decoder
+from skcfa._supervised.patterns import block_patterns, is_sensed_whole, principal_patterns
 from skcfa.sensing._camera import Camera
+
+_MOST_MEASUREMENTS, _FEWEST_DECODED = 100, 800
+_UNSEEN, _DECODED_VALUES = 96, 2**26
 
 
 class FromImages(Recipe):
@@ -63,8 +66,8 @@ class FromImages(Recipe):
             )
         model = self.with_denoiser(model, alpha)
         if wanted.complete:  # A prior is needed only if measurements come later after all.
-            recovery = replace(self.untrained(model), bounds=self.checks(model).bounds)
-            model = replace(model, recovery=recovery, checks=self.checks(model), complete=True)
+            recovery = replace(self.untrained(model), bounds=self.stated(model).bounds)
+            model = replace(model, recovery=recovery, expected=self.stated(model), complete=True)
             return learn_features(model, samples, self.options, once)
         model, unseen = train_camera(self, model, samples)
         simulation = self._simulate(model, samples, unseen)
@@ -129,3 +132,55 @@ class FromImages(Recipe):
         )
         recovery = replace(best.recovery, gaussian=plain.gaussian and simulation.refit(gaussian))
         return best._replace(recovery=recovery)
+
+
+def _wants_decoder(recipe: Recipe, count: int, n: int) -> bool:
+    """Tell whether to train one, for ``count`` measurements and ``n`` images.
+
+    It takes minutes, so it serves only what asks for training: patterns or labels.
+    It pays where measurements are few and images many.
+    """
+    wanted = recipe.wanted
+    if wanted.design and recipe.labels:
+        return n >= FEWEST_IMAGES
+    asked = bool(wanted.design or recipe.labels)
+    usable = wanted.prior != "l1" and not recipe.dataset.per_image_sensing
+    return asked and usable and count <= _MOST_MEASUREMENTS and n >= _FEWEST_DECODED
+
+
+def train_camera(
+    recipe: Recipe, model: CompressiveModel, samples: Samples
+) -> tuple[CompressiveModel, Array | None]:
+    """Design any patterns and train any decoder. Return too the images that it has not seen."""
+    camera, design, rng, n = model.camera, recipe.wanted.design, recipe.rng, len(samples)
+    image_shape, binary = camera.image_shape, design == "learned-binary"
+    shape, unseen = planar_shape(image_shape), None
+    if not is_sensed_whole(samples):
+        if design:
+            blocks = block_patterns(samples, image_shape, camera.csr, binary, rng)
+            camera = replace(camera, sensing=blocks)
+        return replace(model, camera=camera), None
+    size = math.prod(shape)
+    if design:
+        rows = principal_patterns(samples, camera.csr, rng)
+        count = len(rows)
+    else:
+        count = camera.count(image_shape, recipe.dataset.per_image_sensing)
+    decoded = _wants_decoder(recipe, count, n)
+    if not design:
+        if not decoded or camera.validation_shape() != image_shape:
+            return model, None
+        rows = to_planar(camera.measure(np.eye(size), image_shape).T, shape).reshape(count, -1)
+    patterns = Patterns(rows.astype(np.float32), binary, fixed=not design)
+    shown = patterns.shown
+    if decoded:
+        rest, unseen = split_off(n, min(n // 8, _UNSEEN))
+        rest = np.sort(rng.permutation(rest)[: _DECODED_VALUES // size])
+        labels = recipe.labels and recipe.labels.subset(rest)
+        problem = samples.images(rest), patterns, model.noise / model.units.scale, model.bounds
+        decoder, shown = train_decoder(*problem, labels, recipe.options.workers, rng)
+        model = replace(model, decoder=decoder)
+    if design:
+        sensing = to_rows(shown.reshape(-1, *shape)).astype(np.float64)
+        model = replace(model, camera=replace(camera, sensing=sensing))
+    return model, unseen

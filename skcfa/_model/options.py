@@ -1,7 +1,10 @@
-"""The estimators' parameters, once they have been checked."""
+"""The estimators' parameters, once they have been checked, and the cache that one of them names."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, TypeVar, cast
 
+import joblib
 import numpy as np
 from joblib import Memory
 from numpy.random import RandomState
@@ -19,8 +22,12 @@ from skcfa._runtime.geometry import (
     planar_shape,
     planar_size,
 )
+from skcfa._runtime.inputs import Samples
 from skcfa._runtime.types import Array
+from skcfa._runtime.version import VERSION
 from skcfa._runtime.workers import Workers
+
+_Result = TypeVar("_Result")
 
 
 @dataclass(frozen=True)
@@ -117,3 +124,23 @@ class RecoveryOptions:
     design: str | None  # "learned" or "learned-binary", if the patterns are to be designed.
     complete: bool  # Whether images are given, and all of each is measured without noise.
     features: Features | None = None  # Those of the learner that gave the dictionary.
+
+
+def _learn(key: object, learn: Callable[[], object]) -> object:
+    return learn()
+
+
+def cached(
+    options: Options, rng: RandomState, key: tuple[object, ...], learn: Callable[[], _Result]
+) -> _Result:
+    """Return ``learn()``, which depends only on ``key`` and ``rng``, and leave ``rng`` after it."""
+    if options.memory is None:
+        return learn()
+    # joblib would write out the repr of a key's every image, which takes longer than the learning.
+    parts = [part.digest() if isinstance(part, Samples) else part for part in key]
+    whole = joblib.hash((VERSION, learn.__qualname__, parts, rng.get_state()))
+    found: Any = options.memory.cache(_learn, ignore=["learn"])(
+        whole, lambda: (learn(), rng.get_state())
+    )
+    rng.set_state(found[1])
+    return cast(_Result, found[0])

@@ -9,19 +9,18 @@ from numpy.random import RandomState
 from skcfa._dictionary.learning import non_negative
 from skcfa._dictionary.stack import normalize
 from skcfa._model.batches import Dataset
-from skcfa._model.cache import cached
-from skcfa._model.choice import Candidate
 from skcfa._model.compressive import CompressiveModel
-from skcfa._model.dictionary_recipe import learn_first_layer, learn_upper_layers
+from skcfa._model.dictionary import learn_first_layer, learn_upper_layers
 from skcfa._model.model import Model
-from skcfa._model.options import Options, RecoveryOptions
+from skcfa._model.options import Options, RecoveryOptions, cached
+from skcfa._model.validation import Candidate
 from skcfa._priors.factor_model import FactorPrior
 from skcfa._priors.factor_training import factor_trainer, first_factors, minibatches_of
 from skcfa._priors.network import suits_network, untrained_prior
 from skcfa._priors.steps import Weights
 from skcfa._priors.training import PARTS, DenoiserTrainer
 from skcfa._priors.value_range import bounds_in
-from skcfa._recovery.checks import Checks
+from skcfa._recovery.candidates import Expectations
 from skcfa._recovery.lasso import ETA_SHARE, LassoRecovery
 from skcfa._recovery.plug_and_play import NEUTRAL_ETA, DenoiserRecovery
 from skcfa._runtime.crops import crop_size
@@ -146,16 +145,16 @@ class Recipe:
         assert isinstance(model.recovery, DenoiserRecovery)
         prior = untrained_prior(planar_shape(model.layout.image_shape))
         alpha = model.recovery.neutral_alpha
-        return DenoiserRecovery(prior, model.bounds, self.checks(model).noise, neutral_alpha=alpha)
+        return DenoiserRecovery(prior, model.bounds, self.stated(model).noise, neutral_alpha=alpha)
 
     def fine_tunes(self, model: CompressiveModel) -> bool:
         """Tell whether the network, trained further, is a candidate."""
         return self.wanted.steps > 0 and suits_network(planar_shape(model.layout.image_shape))
 
-    def checks(self, model: CompressiveModel) -> Checks:
+    def stated(self, model: CompressiveModel) -> Expectations:
         """Return what the user has stated."""
         noise = None if self.wanted.noise is None else self.wanted.noise / model.units.scale
-        return Checks(bounds_in(model.units, self.wanted.value_range), noise)
+        return Expectations(bounds_in(model.units, self.wanted.value_range), noise)
 
     def adopt(self, model: CompressiveModel, chosen: Candidate) -> CompressiveModel:
         """Return the model with a recovery, and with the errors to expect of it."""
@@ -168,5 +167,5 @@ class Recipe:
                 'set prior="l1".',
                 UnusedParameterWarning,
             )
-        checks = self.checks(model).expecting(chosen.solution, chosen.recovery.bounds)
-        return replace(model, recovery=chosen.recovery, checks=checks)
+        expected = self.stated(model).after(chosen.solution, chosen.recovery.bounds)
+        return replace(model, recovery=chosen.recovery, expected=expected)

@@ -1,26 +1,43 @@
-"""Judging a recovery on images, or on measurements, that were held out."""
+"""Choosing a recovery: each candidate recovers some held-out data, and the best is kept."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
+from numpy.random import RandomState
 
 from skcfa._dictionary.admm import Solution
+from skcfa._kernels.matrix import DENSE_LIMIT
 from skcfa._priors.protocols import Channels, Denoiser, DenoiserPrior, GaussianPrior
+from skcfa._priors.stationary import Stationary
+from skcfa._priors.statistics import (
+    FEWEST_IMAGES,
+    STATISTICS_VALUES,
+    Kind,
+    Statistics,
+    kinds_of_statistics,
+    split_off,
+)
 from skcfa._priors.value_range import ValueRange
+from skcfa._recovery.held_out import HeldOut, improves
 from skcfa._recovery.plug_and_play import DenoiserRecovery
 from skcfa._recovery.protocol import Recovery
-from skcfa._runtime.geometry import decibels
+from skcfa._runtime.geometry import decibels, planar_shape, to_rows
+from skcfa._runtime.inputs import Samples
 from skcfa._runtime.types import Array
 from skcfa._runtime.workers import Workers
+from skcfa._supervised.decoder import Decoded
+from skcfa.sensing._camera import Camera
+from skcfa.sensing._resolve import PerImage
 from skcfa.sensing._sensor import Sensor
-from skcfa.sensing._subsets import SomeRows, hold_out
 
 _CAP = 55.0  # dB. Past it an image is as good as exact, and should not outvote the others.
 _VALIDATION_PIXELS = 60_000
-_CONFIDENCE = 1.5  # Standard errors by which held-out measurements must be predicted better.
 _BATCH_VALUES = 40_000
+_BLENDS = np.linspace(0, 1, 11)
 
 
 def validation_size(pixels: int) -> int:
@@ -47,18 +64,9 @@ class ValidationSet:
 
     def __init__(self, data: Array, sensor: Sensor, truth: Array | None, workers: Workers) -> None:
         self.data, self.sensor, self.truth, self.workers = data, sensor, truth, workers
-        self.whole = sensor
-        if truth is None:
-            kept, held = hold_out(sensor)
-            self.data, self.sensor = data.take(kept, axis=1), SomeRows(sensor, kept)
-            self._held, self._kept = (SomeRows(sensor, held), data.take(held, axis=1)), kept
-
-    def completed(self, images: Array, noise: float | Array) -> Array:
-        """Return the ``whole`` sensor's data, with those of images plus noise where held out."""
-        data = self.whole.forward(images)
-        data += noise * np.random.RandomState(0).standard_normal(data.shape)
-        data[:, self._kept] = self.data
-        return data
+        self.held = None if truth is not None else HeldOut(data, sensor)
+        if self.held:
+            self.data, self.sensor = self.held.data, self.held.sensor
 
     def run(self, recovery: Recovery) -> Solution:
         """Recover the images."""
@@ -66,10 +74,7 @@ class ValidationSet:
 
     def errors(self, images: Array) -> Array:
         """Return the errors by which recovered images are judged."""
-        if self.truth is not None:
-            return np.asarray(images - self.truth)
-        sensor, data = self._held
-        return np.asarray(sensor.forward(images) - data)
+        return self.held.missed(images) if self.held else np.asarray(images - self.truth)
 
     def score(self, images: Array) -> float:
         """Return the images' mean score, in dB."""
@@ -80,8 +85,8 @@ class ValidationSet:
         if self.truth is not None or self.score(new) > _CAP - 2:
             return self.score(new) >= self.score(old)
         after, before = self.errors(new) ** 2, self.errors(old) ** 2
-        gains = (before - after) / (np.mean(before + after, axis=1, keepdims=True) + 1e-6)
-        return bool(gains.mean() > _CONFIDENCE * gains.std() / math.sqrt(gains.size))
+        sizes = np.mean(before + after, axis=1, keepdims=True) + 1e-6  # Each image counts alike.
+        return bool(improves(*(np.reshape(e / sizes, (1, -1)) for e in (after, before)))[0])
 
     def best_gaussian(
         self, gaussians: Sequence[GaussianPrior], bounds: ValueRange = ValueRange()
@@ -115,3 +120,104 @@ def levels_met(recovery: DenoiserRecovery, validation: ValidationSet) -> Array:
     recorder = _LevelRecorder(recovery.prior)
     replace(recovery, prior=recorder)(validation.data, validation.sensor)
     return np.asarray(np.maximum(np.concatenate(recorder.levels), 0.003))
+
+
+class Candidate(NamedTuple):
+    """A recovery, and what it made of a validation set."""
+
+    recovery: DenoiserRecovery
+    solution: Solution
+
+
+def evaluate(recovery: DenoiserRecovery, validation: ValidationSet) -> Candidate:
+    """Run a recovery, and give it the share of its Gaussian's estimate that does best."""
+    solution = validation.run(recovery := replace(recovery, blend=0.0))
+    if recovery.gaussian is None:
+        return Candidate(recovery, solution)
+    first = recovery.gaussian.estimate(validation.data, validation.sensor)
+    mixes = (replace(recovery, blend=float(blend)) for blend in _BLENDS)
+    candidates = (Candidate(mix, mix.blended(solution, first, validation.sensor)) for mix in mixes)
+    return max(candidates, key=lambda candidate: validation.score(candidate.solution.images))
+
+
+def choose(candidates: Iterable[Candidate], validation: ValidationSet) -> Candidate:
+    """Return the best. A tie goes to the later, and a matter of chance to the earlier."""
+
+    def better(old: Candidate, new: Candidate) -> Candidate:
+        return new if validation.prefers(new.solution.images, old.solution.images) else old
+
+    return reduce(better, candidates)
+
+
+@dataclass
+class Simulation:
+    """Clean training images, a camera to measure them with, and some of them held out."""
+
+    samples: Samples
+    camera: Camera
+    per_image_sensing: PerImage  # A sensing for each image, in place of the camera's.
+    noise: float  # Of the user's measurements of images in our units.
+    workers: Workers
+    rng: RandomState
+    unseen: Array | None = None  # The images to hold out, if something was trained on the others.
+
+    def __post_init__(self) -> None:
+        samples, n = self.samples, len(self.samples)
+        #: The shape that validation runs at: that of the images, or of crops where the sensing
+        #: allows.
+        self.image_shape = self.camera.validation_shape()
+        self._shape = planar_shape(self.image_shape)
+        self._whole = not samples.ragged and self._shape == planar_shape(samples.shapes[0])
+        size = math.prod(self._shape)
+        count = validation_size(size // self._shape[0])
+        self._may_be_aligned = self._whole and size <= DENSE_LIMIT and n >= FEWEST_IMAGES
+        self._used = np.sort(self.rng.permutation(n)[: max(STATISTICS_VALUES // size, count)])
+        self._rest, held = (
+            self._used[i] for i in split_off(len(self._used), min(2 * count, len(self._used) // 4))
+        )
+        if self.unseen is not None:
+            self._rest, held = np.setdiff1d(self._used, self.unseen), self.unseen
+        self._held, pool = held, held if len(held) else self._used
+        chosen = pool[np.linspace(0, len(pool) - 1, min(count, len(pool))).astype(int)]
+        #: The images that the validation leaves to train on: all of them, if they are very few.
+        self.training = samples.subset(np.setdiff1d(np.arange(n), held)) if len(held) else samples
+        sensing = self.per_image_sensing and [self.per_image_sensing[i] for i in chosen]
+        self.validation = self._validation_set(self._truth(chosen, count), sensing)
+        self._kind: Kind | None = None
+
+    def _truth(self, chosen: Array, count: int) -> Array:
+        """Return some images, or crops of them; of others, if none is as large as a validation
+        set's."""
+        if self._whole:
+            return self.samples.images(chosen)
+        some = self.samples.subset(chosen)
+        large = np.greater_equal([planar_shape(shape) for shape in some.shapes], self._shape)
+        source = some if large.all(axis=1).any() else self.samples
+        return source.crops(count, self._shape[1:], self.rng)
+
+    def _validation_set(self, truth: Array, sensing: PerImage) -> ValidationSet:
+        rows = self.camera.measure(to_rows(truth).astype(np.float64), self.image_shape, sensing)
+        if self.noise:  # It has its own stream, so that training does not depend on it.
+            rows = rows + RandomState([self.camera.seed, 2]).randn(*rows.shape) * self.noise
+        return ValidationSet(
+            *self.camera.observe(rows, self.image_shape, sensing), truth, self.workers
+        )
+
+    def choose_gaussian(self) -> GaussianPrior:
+        """Return the model whose estimate is best. It has seen none of the validation set's
+        images."""
+        kinds: dict[GaussianPrior, Kind | None] = {Stationary(): None}
+        if self._may_be_aligned:
+            statistics = Statistics(self.samples.images(self._rest), self.rng)
+            kinds |= {statistics.fit(kind): kind for kind in kinds_of_statistics(self._shape)}
+        best = self.validation.best_gaussian(list(kinds))
+        self._kind = kinds[best]
+        return best
+
+    def refit(self, chosen: GaussianPrior) -> GaussianPrior:
+        """Return the chosen model, now of the held-out images too if they count."""
+        if isinstance(chosen, Decoded):
+            return replace(chosen, gaussian=self.refit(chosen.gaussian))
+        if self._kind is None or len(self._held) < 0.05 * len(self._used):
+            return chosen
+        return Statistics(self.samples.images(self._used), self.rng).fit(self._kind)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy import fft
@@ -10,6 +11,21 @@ from skcfa._runtime.geometry import row_dot
 from skcfa._runtime.types import Array, Shape
 from skcfa.sensing._krylov import conjugate_gradients
 from skcfa.sensing._sensor import RIDGE, Sensor
+
+
+@lru_cache(4)
+def _power(h: int, w: int, corner: float, order: int) -> Array:
+    frequencies = (np.arange(h)[:, None] / (2 * h)) ** 2 + (np.arange(w) / (2 * w)) ** 2
+    return np.asarray((1 + frequencies / corner**2) ** -order, np.float32)
+
+
+def smooth(images: Array, corner: float, order: int) -> Array:
+    """Apply the covariance whose amplitudes fall as 1/f to an ``order``, past a ``corner``."""
+    if images.shape[1] > 1:  # Channels mostly vary together.
+        images = 0.1 * images + 0.9 * images.mean(axis=1, keepdims=True)
+    coefficients = fft.dctn(images, axes=(2, 3), norm="ortho")
+    coefficients *= _power(*images.shape[2:], corner, order)
+    return np.asarray(fft.idctn(coefficients, axes=(2, 3), norm="ortho"))
 
 
 @dataclass(frozen=True)
@@ -44,22 +60,15 @@ class Stationary:
         steps: int,
         solve: Callable[[Array, float | Array], Array],
     ) -> Array:
-        channels, h, w = sensor.shape
         flat = sensor.forward(np.ones((len(measurements), *sensor.shape), np.float32))
         weighted = solve(flat, 0.0 if noise is None else np.sign(noise))
         level = row_dot(weighted, measurements) / (row_dot(weighted, flat) + 1e-6)
         # A spectrum that is flat over the band that the measurements determine keeps the system
         # well conditioned, so a few steps solve it.
-        corner = 0.17 * min(sensor.csr, 1) ** (0.5 if h > 1 else 1)
-        frequencies = (np.arange(h)[:, None] / (2 * h)) ** 2 + (np.arange(w) / (2 * w)) ** 2
-        power = ((1 + frequencies / corner**2) ** -2).astype(np.float32)
+        corner = 0.17 * min(sensor.csr, 1) ** (0.5 if sensor.shape[1] > 1 else 1)
 
         def spread(q: Array) -> Array:
-            images = sensor.adjoint(q)
-            if channels > 1:  # Channels mostly vary together.
-                images = 0.1 * images + 0.9 * images.mean(axis=1, keepdims=True)
-            coefficients = power * fft.dctn(images, axes=(2, 3), norm="ortho")
-            return np.asarray(fft.idctn(coefficients, axes=(2, 3), norm="ortho"))
+            return smooth(sensor.adjoint(q), corner, 2)
 
         varied, ridge = measurements - level * flat, np.zeros((len(measurements), 1), np.float32)
         if noise is not None and noise.any():

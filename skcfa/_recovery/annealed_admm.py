@@ -19,17 +19,17 @@ from scipy import special
 
 from skcfa._priors.protocols import Channels, DenoiserPrior, PixelPrior
 from skcfa._recovery.first_estimate import first_estimate
-from skcfa._runtime.geometry import image_deviation
+from skcfa._recovery.held_out import HeldOut, improves
+from skcfa._recovery.noise import NoiseBound
+from skcfa._runtime.geometry import image_deviation, row_dot
 from skcfa._runtime.types import Array
 from skcfa.sensing._coherence import flat_gain, rate_of
 from skcfa.sensing._sensor import Projection, Sensor
-from skcfa.sensing._subsets import HeldOut
 
 # Shares of the bound on the noise: at first, those that are tried, and what each leads to. Real
 # errors are not white, so the best picture is smoother than the one that predicts best.
 _USUAL_SHARE, _TRIED, _ASSUMED = 0.6, (1.0, 0.5, 0.15), (1.0, 0.7, 0.0)
 _PROBING = 4  # Iterations for each share.
-_CLEAR = 0.5  # A ratio of errors that is no matter of chance.
 _LAST_SHIFT = 30  # The last data step makes exact readings hold, and lets little noise back in.
 
 
@@ -93,6 +93,9 @@ def _weights(errors: Array, count: int) -> Array:
     return np.asarray(special.softmax((25 + 0.3 * count) * (lead - np.log(errors)), 0), np.float32)
 
 
+SOFT = 0
+
+
 def annealed_admm(
     prior: DenoiserPrior,
     bounds: PixelPrior,
@@ -101,7 +104,8 @@ def annealed_admm(
     given: Array | None,
     channels: Channels,
     noise_map: float | Array = 1.0,
-) -> tuple[Array, Array, Array]:
+    least: float = 0.0,
+) -> tuple[Array, Array, Array, Array]:
     """Recover a batch of images that share their sensing.
 
     Parameters
@@ -120,22 +124,28 @@ def annealed_admm(
         What the channels are, which sets the schedule and how D mixes them.
     noise_map : float or ndarray of shape (1, channels, h, w)
         A factor on σ at each pixel.
+    least : float
+        The least noise that can be found.
 
     Returns
     -------
     images, start : ndarray of shape (n, channels, h, w)
         The recoveries, and the first estimates that they started from.
-    errors : ndarray of shape (n, 3)
+    errors, misses : ndarray
         As in ``Solution``.
     """
-    held, schedule = HeldOut(data, sensor), _BANDS if channels == "bands" else _USUAL
+    held, schedule = (
+        HeldOut(data, sensor, just_enough=True),
+        _BANDS if channels == "bands" else _USUAL,
+    )
+    bound = NoiseBound(held, data, least)
 
     def assumed(share: float | Array = _USUAL_SHARE) -> Array:
-        return held.noise(share) if given is None else given
+        return bound.share(share) if given is None else given
 
     if given is None:
-        held.note(first_estimate(held.data, held.sensor, None))
-    held.note(start := first_estimate(held.data, held.sensor, assumed()))
+        bound.lower(first_estimate(held.data, held.sensor, None))
+    bound.lower(start := first_estimate(held.data, held.sensor, assumed()))
     released, last = np.cumsum([len(schedule.held), len(schedule.whole)]).tolist()
     # A start that predicts little, as a smooth one does of tones, is fainter than the image.
     missed = held.error(start)[..., None, None] / flat_gain(sensor)
@@ -144,7 +154,7 @@ def annealed_admm(
     state, project = _State(start, start, 0 * start), Projection(held.sensor, held.data)
     for done in range(released - _PROBING):
         state = run.step(state, project, done, assumed())
-        held.note(state.image)
+        bound.lower(state.image)
 
     def attempt(noise: Array) -> tuple[Array, ...]:
         tried, own = state, copy.copy(project)
@@ -153,13 +163,22 @@ def annealed_admm(
         return *tried, run.settled(tried, held, released - 1, noise)
 
     attempts = np.array([attempt(assumed(s)) for s in (_TRIED if given is None else [1.0])])
-    errors = np.array([held.error(images) for images in attempts[:, -1]]) + 1e-20
-    weights = _weights(errors, len(held))
-    *parts, best = np.sum(weights[:, None, ..., None, None] * attempts, axis=0)
-    held.note(best)
-    noise = assumed(sum(share * weight for share, weight in zip(_ASSUMED, weights, strict=False)))
+    misses, chosen = [held.misses(images) for images in attempts[:, -1]], np.zeros(len(data), int)
+    for number, tried in enumerate(misses):  # A matter of chance goes to the smoother image.
+        chosen[improves(tried, np.array(misses)[chosen, np.arange(len(data))])] = number
+    *parts, best = attempts[chosen, :, np.arange(len(data))].swapaxes(0, 1)
+    share = np.take(_ASSUMED, chosen)[:, None]
+    if SOFT:
+        errors = np.array([held.error(images) for images in attempts[:, -1]]) + 1e-20
+        weights = _weights(errors, len(held))
+        *parts, best = np.sum(weights[:, None, ..., None, None] * attempts, axis=0)
+        share = sum(share * weight for share, weight in zip(_ASSUMED, weights, strict=False))
+    bound.lower(best)
+    noise = assumed(share)
     if given is None:  # What even the closest fit leaves is noise too, however it is spread.
-        noise = np.maximum(noise, held.misfit(attempts[-1, -1]))
+        left = held.sensor.forward(attempts[-1, -1]) - held.data
+        left = np.delete(left, held.sensor.blind_rows(), axis=1)
+        noise = np.maximum(noise, np.sqrt(row_dot(left, left) / max(left.shape[1], 1)))
 
     state, project, total = _State(*parts), Projection(sensor, data), np.zeros_like(start)
     for done in range(released, last):
@@ -167,12 +186,4 @@ def annealed_admm(
         if done >= last - schedule.averaged:
             total += state.image / schedule.averaged
     images = bounds.project(sensor.project(total, data, _LAST_SHIFT * run.weigh(done, noise)[1]))
-    # The start is a candidate too: of pure tones, it is nearly exact. It hides no divergence.
-    error, most = held.error(best), 2 * deviation[..., 0, 0] * flat_gain(sensor)
-    wins = ((held.error(start) < _CLEAR * error) & (error < most))[:, 0]
-    if held.tells and wins.any():
-        images[wins], best[wins] = (
-            bounds.project(first_estimate(data, sensor, noise))[wins],
-            start[wins],
-        )
-    return images, start, np.hstack([held.error(best), noise, held.unpredicted(best)])
+    return images, start, np.hstack([held.error(best), noise]), held.misses(best)

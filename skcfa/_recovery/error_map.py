@@ -8,12 +8,12 @@ error is smaller, by the factor by which its held-out readings are better predic
 import numpy as np
 from scipy import ndimage
 
-from skcfa._recovery.protocol import Recovery
+from skcfa._recovery.held_out import HeldOut
+from skcfa._recovery.protocol import Solver
 from skcfa._runtime.geometry import blur, image_mean
 from skcfa._runtime.types import Array
 from skcfa.sensing._per_image import each_image
 from skcfa.sensing._sensor import Sensor
-from skcfa.sensing._subsets import HeldOut
 
 _SHRINK = 1.2
 _MOVES = (0.1, 1.5), (-0.1, -1.5)  # A turn in radians, and a shift in pixels.
@@ -34,14 +34,12 @@ def _move(image: Array, turn: float, shift: float, back: bool = False) -> Array:
     return np.array([ndimage.affine_transform(x, warp, order=order, mode="reflect") for x in image])
 
 
-def _held_error(recovery: Recovery, data: Array, sensor: Sensor) -> Array:
-    held = HeldOut(data, sensor)
+def _held_error(recovery: Solver, data: Array, sensor: Sensor) -> Array:
+    held = HeldOut(data, sensor, just_enough=True)
     return held.error(recovery(held.data, held.sensor).images)
 
 
-def _deviation(
-    recovery: Recovery, image: Array, report: Array, data: Array, sensor: Sensor
-) -> Array:
+def _deviation(recovery: Solver, image: Array, report: Array, data: Array, sensor: Sensor) -> Array:
     level = float(np.nan_to_num(report["noise"]))
     recovery, noise = recovery.with_noise(level) or recovery, level / np.mean(sensor.gain)
     truths = np.array([_move(image[0], *move) for move in _MOVES])
@@ -60,7 +58,7 @@ def _deviation(
 
 
 def deviations(
-    recovery: Recovery, images: Array, reports: Array, data: Array, sensor: Sensor
+    recovery: Solver, images: Array, reports: Array, data: Array, sensor: Sensor
 ) -> Array:
     """Return the standard deviation of the error at each pixel of recovered images."""
     return np.concatenate(

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skcfa._priors.protocols import DenoiserPrior, PixelPrior
-from skcfa._runtime.geometry import blur, image_deviation, image_mean
+from skcfa._runtime.geometry import blur, image_deviation, image_mean, row_dot
 from skcfa._runtime.types import Array, Index
 from skcfa.sensing._coherence import coherence
 from skcfa.sensing._sensor import Sensor
@@ -162,16 +162,14 @@ def message_passing(
     -------
     images : ndarray of shape (n, channels, h, w)
     converged : bool ndarray of shape (n,)
-    noise : ndarray of shape (n, 1)
-        As it was given or found.
-    errors : ndarray of shape (n,)
-        The deviation of the error in u, as the measurements show it.
+    errors, misses : ndarray
+        As in ``Solution``. The error is that of u, which has not been fitted to any measurement.
     """
     solver, rate = MessagePassing(sensor, schedule, noise is not None), coherence(sensor).rate
     state = solver.start(data, start, noise)
     rng, active = np.random.RandomState(0), np.arange(len(data))
     images, converged = np.empty_like(start), np.zeros(len(data), bool)
-    levels, errors = np.zeros((len(data), 1), np.float32), np.zeros(len(data))
+    errors, misses = np.zeros((len(data), 2)), np.zeros_like(data)
     odds, history = 0 * state.scale, np.zeros((len(data), 0))
     estimates: deque[Array] = deque(maxlen=schedule.averaged)
     for done in range(_MOST_ITERATIONS):
@@ -193,12 +191,15 @@ def message_passing(
         mean = np.mean(estimates, axis=0)
         exactness = np.maximum(1 - _NOISY * seen.noise_power / (seen.power + 1e-20), 0)
         images[active] = bounds.project(mean + exactness * (sensor.project(mean, seen.data) - mean))
-        levels[active] = np.sqrt(state.variance[..., 0, 0])
-        errors[active] = np.sqrt(history[:, -4:].mean(axis=1) * seen.scale.ravel())
+        error, left = history[:, -4:].mean(axis=1) * seen.scale.ravel(), sensor.forward(seen.missed)
+        errors[active] = np.sqrt(np.column_stack([error, state.variance.ravel()]))
+        misses[active] = left**2 * (
+            sensor.csr * x[0].size * error[:, None] / (row_dot(left, left) + 1e-30)
+        )
         lowest = history[:, 1:].min(axis=1) * (1 + _CHANCE / sensor.n_measurements)
         converged[active] = recent < 2 * np.minimum(lowest, history[:, 1:4].max(axis=1)) + _EXACT
         if not going.any():
             break
         state, active, odds, history = state.take(going), active[going], odds[going], history[going]
         estimates = deque((x[going] for x in estimates), schedule.averaged)
-    return images, converged, levels, errors
+    return images, converged, errors, misses

@@ -68,6 +68,12 @@ class DenoiserRecovery:
     neutral_alpha: float | None = None  # The ``alpha`` that takes the prior as it was trained.
     weights: tuple[float, float] = (1.0, 1.0)  # Of the prior, at first and at last.
     schedules: tuple[Schedule, Schedule] = (USUAL, GUIDED)  # Of message passing, by its start.
+    least_noise: float = 0.0  # As ``noise``: what is known to be in the measurements in hand.
+
+    @property
+    def name(self) -> str:
+        """What the user is told that the prior is."""
+        return self.prior.name
 
     def with_dictionary(self, stack: Stack, coding: Coding, channels: int) -> "DenoiserRecovery":
         alpha, eta = coding.penalty.alpha, coding.eta or NEUTRAL_ETA
@@ -103,21 +109,22 @@ class DenoiserRecovery:
     def _solve(self, data: Array, sensor: Sensor, guide: Array | None = None) -> Solution:
         prior, n = Weighted(self.prior, *self.weights), len(data)
         images, start = np.empty((2, n, *sensor.shape), np.float32)
-        done, errors = np.zeros(n, bool), np.zeros((n, 3))
+        done, errors, misses = np.zeros(n, bool), np.zeros((n, 2)), np.zeros_like(data)
+        least = float(self.least_noise / np.mean(sensor.gain))
         with np.errstate(over="ignore", invalid="ignore"):
             if suits_message_passing(sensor):
                 start = Stationary().rough(data, sensor)
-                first, schedule = (
-                    start if guide is None else guide,
-                    self.schedules[guide is not None],
+                first = start if guide is None else guide
+                problem = data, sensor, first, self._known(data, sensor)
+                schedule = self.schedules[guide is not None]
+                images, done, errors, misses = message_passing(
+                    prior, self.bounds, *problem, schedule
                 )
-                images, done, noise, error = message_passing(
-                    prior, self.bounds, data, sensor, first, self._known(data, sensor), schedule
-                )
-                errors = np.column_stack([error, noise, error**2 * sensor.csr * images[0].size])
             if (rest := ~done).any():
-                problem = prior, self.bounds, data[rest], sensor, self._known(data[rest], sensor)
-                images[rest], start[rest], errors[rest] = annealed_admm(
-                    *problem, channels_of(sensor), self.noise_map
+                known, kind = self._known(data[rest], sensor), channels_of(sensor)
+                images[rest], start[rest], errors[rest], misses[rest] = annealed_admm(
+                    prior, self.bounds, data[rest], sensor, known, kind, self.noise_map, least
                 )
-            return unless_diverged(images, start, self.bounds)._replace(errors=errors)
+            return unless_diverged(images, start, self.bounds)._replace(
+                errors=errors, misses=misses
+            )

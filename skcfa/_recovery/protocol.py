@@ -1,6 +1,6 @@
 """What every way of recovering images offers."""
 
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 from skcfa._dictionary.admm import Solution
 from skcfa._dictionary.coding import Coding
@@ -9,18 +9,24 @@ from skcfa._priors.value_range import ValueRange
 from skcfa._runtime.types import Array
 from skcfa.sensing._sensor import Sensor
 
+_Solver = TypeVar("_Solver", bound="Solver")
 
-class Recovery(Protocol):
-    """Priors, a data term and a solver, put together."""
+
+class Solver(Protocol):
+    """Priors and a solver, put together."""
 
     def __call__(self, data: Array, sensor: Sensor) -> Solution:
         """Recover a batch. The solution has codes only if they decode to its images."""
+
+    def with_noise(self: _Solver, level: float | None) -> _Solver | None:
+        """Return it for another level of noise, or None if that takes a new fit."""
+
+
+class Recovery(Solver, Protocol):
+    """A solver that a Model holds, and whose settings the user can change."""
 
     def with_dictionary(self, stack: Stack, coding: Coding, channels: int) -> "Recovery":
         """Return the recovery with other filters and settings, as far as it uses any."""
 
     def with_bounds(self, bounds: ValueRange) -> "Recovery":
         """Return the recovery with another range, if it uses one."""
-
-    def with_noise(self, level: float | None) -> "Recovery | None":
-        """Return the recovery for another level of noise, or None if that takes a new fit."""

@@ -1,8 +1,8 @@
 """What is left of the measurements once smooth images, or any images, have explained their part."""
 
 import numpy as np
-from scipy import fft
 
+from skcfa._priors.stationary import smooth
 from skcfa._runtime.geometry import row_dot
 from skcfa._runtime.types import Array
 from skcfa.sensing._krylov import conjugate_gradients
@@ -15,15 +15,7 @@ _CORNER = 0.06  # Cycles per pixel, at which the power is 1. A lower one is slow
 
 def smooth_gram(data: Array, sensor: Sensor, corner: float = _CORNER) -> Array:
     """Return ``A C Aᵀ data``, for a C whose spectrum falls as 1/f past a ``corner``."""
-    channels, h, w = sensor.shape
-    frequencies = (np.arange(h)[:, None] / (2 * h)) ** 2 + (np.arange(w) / (2 * w)) ** 2
-    power, images = (
-        (_CORNER**2 / (corner**2 + frequencies)).astype(np.float32),
-        sensor.adjoint(data),
-    )
-    if channels > 1:
-        images = 0.2 * images + 0.8 * images.mean(axis=1, keepdims=True)
-    return sensor.forward(fft.idctn(power * fft.dctn(images, axes=(2, 3)), axes=(2, 3)))
+    return sensor.forward((_CORNER / corner) ** 2 * smooth(sensor.adjoint(data), corner, 1))
 
 
 def innovation(data: Array, sensor: Sensor, ridge: float = 0.05, steps: int = 12) -> Array:

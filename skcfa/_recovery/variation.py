@@ -1,6 +1,6 @@
 """Recovery by total variation, which assumes the least."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from skcfa._dictionary.admm import Solution
 from skcfa._priors.stationary import Stationary
@@ -22,7 +22,12 @@ class VariationRecovery:
 
     bounds: ValueRange
     noise: float | None
-    max_iter: int
+    max_iter: int = 800
+
+    name = "total variation"
+
+    def with_noise(self, level: float | None) -> "VariationRecovery":
+        return replace(self, noise=level)
 
     def _levels(self, data: Array, sensor: Sensor) -> Array:
         return noise_in(data, sensor, self.noise or 0.0)

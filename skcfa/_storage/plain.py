@@ -17,7 +17,7 @@ from skcfa._features.network_codes import NetworkCodes
 from skcfa._features.pyramid import Pyramid
 from skcfa._features.whitening import Whitening
 from skcfa._model.compressive import CompressiveModel
-from skcfa._model.event_model import EventModel
+from skcfa._model.events import EventModel
 from skcfa._model.model import Layout, Model, Progress
 from skcfa._priors.empirical import EmpiricalGaussian
 from skcfa._priors.factor_model import FactorPrior
@@ -25,7 +25,7 @@ from skcfa._priors.network import NetworkPrior
 from skcfa._priors.spectra import SpectralPrior
 from skcfa._priors.stationary import Stationary
 from skcfa._priors.value_range import ValueRange
-from skcfa._recovery.checks import Checks
+from skcfa._recovery.candidates import Expectations
 from skcfa._recovery.lasso import LassoRecovery
 from skcfa._recovery.message_passing import Schedule
 from skcfa._recovery.plug_and_play import DenoiserRecovery
@@ -56,7 +56,7 @@ _CLASSES: dict[str, type] = {
     "factors": FactorPrior,
     "network": NetworkPrior,
     "spectra": SpectralPrior,
-    "error check": Checks,
+    "error check": Expectations,
     "sparse codes": SparseCodes,
     "power law": Stationary,
     "gaussian": EmpiricalGaussian,
@@ -66,7 +66,7 @@ _CLASSES: dict[str, type] = {
 }
 _KINDS = {cls: kind for kind, cls in _CLASSES.items()}
 #: The field that a stored name stands for, in any class. Renaming a field takes only an entry here.
-_FIELDS = {"relief": "noise_map"}
+_FIELDS = {"relief": "noise_map", "checks": "expected"}
 _STORED_NAMES = {name: stored for stored, name in _FIELDS.items()}
 
 

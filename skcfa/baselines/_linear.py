@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skcfa._model.simulation import Simulation
+from skcfa._model.validation import Simulation
 from skcfa._priors.protocols import GaussianPrior
 from skcfa._priors.stationary import Stationary
 from skcfa._runtime.inputs import read_images

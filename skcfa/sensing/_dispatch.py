@@ -81,8 +81,8 @@ def steady(sensing: Sensing | None, rows: Array) -> Array:
 
 @singledispatch
 def faulty_detectors(sensing: Sensing | None, row: Array) -> Array:
-    """Return a row that marks the readings of each detector that is off in all of one image's."""
-    return np.zeros((0, len(row)))
+    """Return those of one image's measurements whose detector is off in all of its own."""
+    return np.zeros(0, int)
 
 
 @singledispatch

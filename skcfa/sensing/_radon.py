@@ -255,7 +255,7 @@ def _faulty_bins(sensing: RadonSensing, row: Array) -> Array:
         2 * sensing.center - bins, bins, ndimage.maximum_filter(np.abs(stripes), 3), 0, 0
     )
     faulty = (np.abs(stripes) > np.maximum(limit, 2 * opposite)) & (views >= _FEWEST_VIEWS)
-    return np.asarray(bins[faulty, None] == bins, float).repeat(views, axis=1)
+    return np.flatnonzero(faulty.repeat(views))
 
 
 @likely_faults.register(RadonSensing)

@@ -16,6 +16,7 @@ from skcfa._dictionary.learning import random_filters
 from skcfa._dictionary.penalty import SparseCodes
 from skcfa._dictionary.stack import Stack, unpool
 from skcfa._kernels.convolution import Convolution
+from skcfa.exceptions import InputWarning
 
 QUICK = {"n_filters": (6, 8), "filter_size": (5, 3), "pool_size": 2, "max_iter": 15}
 FILTERS = random_filters((1, 6, 1, 5, 4), np.random.RandomState(0))
@@ -143,7 +144,9 @@ def test_deep_model_takes_colour(channels, photo):
     images = photo[:96, :120].reshape(4, 24, 5, 24, 3).swapaxes(1, 2).reshape(20, 24, 24, 3)
     deep = DeepCFATransformer(**QUICK, channels=channels, sensing="mask", noise=0, random_state=0)
     assert deep.fit(images[:10]).projected_components_[1].shape == (8, 10, 10, 3)
-    assert deep.partial_fit(images[:5]).score(images[10:]) > 20
+    with pytest.warns(InputWarning, match="cut off"):  # These five are nearly all sky.
+        deep.partial_fit(images[:5])
+    assert deep.score(images[10:]) > 20
 
 
 @pytest.mark.parametrize(

@@ -76,7 +76,7 @@ def test_grid_search_with_labels_is_changed_by_each_parameter(small, labels):
 @pytest.mark.parametrize("wrap", [lambda x: x, FrozenEstimator, lambda x: x.components_])
 def test_dictionary_survives_clone_and_grid_search(wrap, small):
     learner = ConvDictionaryLearner(4, 3, max_iter=5).fit(small[100:120])
-    cfa = clone(quick(dictionary=wrap(learner), prior="l1"))
+    cfa = clone(quick(dictionary=wrap(learner), prior="l1").set_params(n_filters=4, filter_size=3))
     search = GridSearchCV(cfa, {"csr": [0.2, 0.4]}, cv=2, error_score="raise").fit(small[:10])
     assert_array_equal(search.best_estimator_.components_, learner.components_)
 

@@ -18,6 +18,7 @@ from skcfa import (
 )
 from skcfa._dictionary.stack import Stack
 from skcfa._kernels.volume import fold, unroll
+from skcfa.exceptions import UnusedParameterWarning
 from skcfa.sensing import MaskSensing
 
 KINDS = {
@@ -108,7 +109,7 @@ def test_a_planted_filter_of_three_axes_is_found(positive):
 def test_both_transformers_recover_and_are_stored(size, shape, deep, source):
     X, options = (
         smooth(shape, 12),
-        {"csr": 0.5, "max_iter": 6, "learn_from": source, "random_state": 0},
+        {"csr": 0.5, "max_iter": 2, "learn_from": source, "random_state": 0},
     )
     if deep:
         cfa = DeepCFATransformer(
@@ -127,7 +128,8 @@ def test_both_transformers_recover_and_are_stored(size, shape, deep, source):
 def test_a_learner_passes_its_axes_on(size, shape):
     X = smooth(shape)
     learner = ConvDictionaryLearner(4, size, max_iter=5, random_state=0).fit(X)
-    cfa = CompressiveCFATransformer(dictionary=learner, max_iter=5, random_state=0).fit(X)
+    with pytest.warns(UnusedParameterWarning, match="but not the recovery"):
+        cfa = CompressiveCFATransformer(dictionary=learner, max_iter=5, random_state=0).fit(X)
     assert_allclose(cfa.components_, learner.components_)
 
 
@@ -151,7 +153,7 @@ def test_shapes_that_do_not_suit_the_filters_are_refused():
 
 
 def test_filters_stay_non_negative_through_every_training(small, labels):
-    options = {"positive_filters": True, "max_iter": 8, "random_state": 0}
+    options = {"positive_filters": True, "max_iter": 3, "random_state": 0}
     deep = DeepCFATransformer((4, 4), (5, 2), pool_size=2, training="joint", **options)
     for cfa in deep, CompressiveCFATransformer(4, 5, learn_from="measurements", **options):
         layers = CFAClassifier(cfa).fit(small[:40], labels[:40]).transformer_.components_

@@ -1,6 +1,7 @@
 """Recovery from measurements."""
 
 import copy
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from scipy.linalg import null_space
 from scipy.ndimage import gaussian_filter, gaussian_filter1d
 
 from skcfa import CompressiveCFATransformer, ConvDictionaryLearner, baselines, recover
+from skcfa.exceptions import InputWarning, RecoveryWarning
 from skcfa.metrics import psnr
 
 QUICK = {"n_filters": 8, "filter_size": 5, "max_iter": 30, "random_state": 0}
@@ -110,14 +112,16 @@ def test_in_situ_learning_gains_on_a_texture():
 def test_each_image_is_recovered_with_its_own_matrix(learn_from, prior, small):
     images = small[:20]
     matrices = np.random.RandomState(0).standard_normal((20, 110, 196))
+    bounds = None if prior == "l1" else (0, 1)
     cfa = CompressiveCFATransformer(
-        **{**QUICK, "max_iter": 15}, learn_from=learn_from, prior=prior, value_range=(0, 1)
+        **{**QUICK, "max_iter": 15}, learn_from=learn_from, prior=prior, value_range=bounds
     ).fit(images, sensing=matrices)
     measurements = np.einsum("nmp,np->nm", matrices, images.reshape(20, -1))
     assert_allclose(cfa.measure(images, matrices), measurements, atol=1e-4)
     cfa.set_params(input="measurements")
     assert psnr(images, cfa.reconstruct(measurements, sensing=matrices)) > 19
-    assert psnr(images[:2], cfa.reconstruct(measurements[:2], sensing=matrices[-2:])) < 13
+    with pytest.warns(RecoveryWarning, match="2 of 2") if bounds else nullcontext():
+        assert psnr(images[:2], cfa.reconstruct(measurements[:2], sensing=matrices[-2:])) < 13
     with pytest.raises(ValueError, match="its own matrix"):
         cfa.reconstruct(measurements)
 
@@ -165,10 +169,16 @@ def test_noise_is_estimated_from_the_measurements(fitted, small):
 def test_noise_below_the_models_error_is_bounded_and_not_called_zero(photo):
     scene = photo[None, 40:104, 60:124, 0]
     options = {**QUICK, "sensing": "hadamard", "value_range": (0, 1), "max_iter": 20}
-    clean = CompressiveCFATransformer(**options, prior="l1").fit(scene).measure(scene)
+    clean = (
+        CompressiveCFATransformer(**options | {"value_range": None}, prior="l1")
+        .fit(scene)
+        .measure(scene)
+    )
     noisy = clean + 0.002 * np.random.RandomState(0).standard_normal(clean.shape)
     cfa = CompressiveCFATransformer(**options, input="measurements", image_shape=(64, 64))
-    assert 0.001 < cfa.fit(noisy).noise_ < scene.std() / 2
+    with pytest.warns(InputWarning, match="draws a matrix at random"):
+        cfa.fit(noisy)
+    assert 0.001 < cfa.noise_ < scene.std() / 2
 
 
 def test_a_given_noise_level_sets_how_closely_in_situ_fits_the_measurements(fitted, small):

@@ -118,7 +118,7 @@ def test_where_nothing_is_gained_it_stops_early_and_recovers_as_recover_does(pho
 
 
 def test_images_outside_the_validation_set_teach_too(small, monkeypatch):
-    monkeypatch.setattr("skcfa._model.measured_sample._MOST_VALIDATED", 10)
+    monkeypatch.setattr("skcfa._model.in_situ._MOST_VALIDATED", 10)
     few, many = (in_situ().fit(measured(small[:n])) for n in (10, 400))
     scores = [psnr(small[-60:], cfa.reconstruct(measured(small[-60:]))) for cfa in (few, many)]
     assert scores[1] > scores[0] + 1.5

@@ -208,9 +208,9 @@ def test_interrupted_fit_leaves_the_earlier_one(method, fitted, small, monkeypat
 
 @pytest.mark.parametrize("verbose", [0, 1])
 def test_progress_shows_only_when_asked(verbose, small, capsys):
-    cfa = CompressiveCFATransformer(4, 3, unrolled_steps=2, max_iter=5, verbose=verbose)
-    for prior in ("adaptive", "learned"):
-        cfa.set_params(prior=prior).fit(small[:10]).reconstruct(small[:3])
+    cfa = CompressiveCFATransformer(4, 3, max_iter=5, verbose=verbose)
+    for options in {}, {"prior": "learned", "unrolled_steps": 2}:
+        cfa.set_params(**options).fit(small[:10]).reconstruct(small[:3])
     out, bars = capsys.readouterr()
     labels = ["Training the factor model", "Fine-tuning", "Recovering"]
     assert [label in bars for label in labels] == [bool(verbose)] * 3

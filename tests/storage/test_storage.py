@@ -33,10 +33,11 @@ def test_every_estimator_is_stored_in_the_present_format():
 def test_stored_model_opens_and_gives_what_it_gave(path):
     stored = pickle.loads(path.read_bytes())
     model, X = stored["model"], stored["X"]
+    found, output = model.reconstruct(X), getattr(model, stored["method"])(X)
     # Processors round differently, by a share of the data's size: one file's values span 900.
     tolerance = max(5e-3, 1e-3 * np.ptp(stored["reconstruct"]))
-    assert_allclose(model.reconstruct(X), stored["reconstruct"], atol=tolerance)
-    assert_allclose(getattr(model, stored["method"])(X), stored["output"], atol=5e-3)
+    assert_allclose(found, stored["reconstruct"], atol=tolerance)
+    assert_allclose(output, stored["output"], atol=5e-3)
     if hasattr(model, "partial_fit"):
         assert np.isfinite(model.partial_fit(X).transform(X)).all()
 

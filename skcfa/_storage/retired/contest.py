@@ -3,18 +3,21 @@ screen has its measurements held out in turn, and goes to whichever priors predi
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 
 from skcfa._dictionary.admm import Solution
 from skcfa._priors.network import NetworkPrior, suits_network
 from skcfa._priors.value_range import ValueRange
-from skcfa._recovery.checks import Checks
-from skcfa._recovery.poisson import photon_gain, variances
-from skcfa._recovery.protocol import Recovery
+from skcfa._recovery.candidates import Expectations, Found
+from skcfa._recovery.data_term import DataTerm
+from skcfa._recovery.noise import photon_level, variances
+from skcfa._recovery.plug_and_play import DenoiserRecovery
+from skcfa._recovery.protocol import Recovery, Solver
 from skcfa._recovery.report import Flags, blank_reports
 from skcfa._recovery.variation import VariationRecovery
 from skcfa._runtime.types import Array
@@ -67,7 +70,7 @@ def _held_out_errors(method: _Method, data: Array, sensor: Sensor, some: Array) 
 
 
 @dataclass(frozen=True, eq=False)
-class Screen(Checks):
+class Screen(Expectations):
     """What is expected of a prior that was fitted."""
 
     expectation: Expectation | None = (
@@ -79,9 +82,28 @@ class Screen(Checks):
         typical = 2 * abs(self.expectation.typical.span) if self.expectation else np.inf
         return min(super().span, typical)
 
-    def photon_gain(self, recovery: Recovery, counts: Array, data: Array, sensor: Sensor) -> float:
-        even = sensor.prepare(2 * np.sqrt(variances(counts)))  # Anscombe's transform.
-        return photon_gain(counts, float((estimate_level(even, sensor) * sensor.gain)[0, 0]) ** 2)
+    def others(self, first: Recovery, found: Found) -> Iterator[tuple[Solver, Array]]:
+        return iter(())
+
+    def solve(self, solver: Solver, term: DataTerm) -> tuple[Solver, Solution, Array]:
+        data, sensor, screen, recovery = term.data, term.sensor, self, cast(Recovery, solver)
+        if (counts := term.counts) is not None:
+            even = sensor.prepare(2 * np.sqrt(variances(counts)))  # Anscombe's transform.
+            found = (estimate_level(even, sensor) * sensor.gain)[0, 0] * variances(
+                counts
+            ).mean() ** 0.5
+            screen = replace(self, noise=photon_level(counts, float(found)))
+            recovery = recovery.with_noise(screen.noise) or recovery
+            if isinstance(recovery, DenoiserRecovery):
+                recovery = term.mapped(recovery)
+        solution = recovery(data, sensor)
+        if (diverged := solution.diverged).any():
+            solution.images[diverged] = screen._variation(self.bounds)(
+                data[diverged], sensor
+            ).images
+        images, reports = screen._check(recovery, data, sensor, solution)
+        reports["flags"][diverged] = Flags.LAST_RESORT
+        return recovery, Solution.of(images), reports
 
     def _check(
         self, recovery: Recovery, data: Array, sensor: Sensor, solution: Solution

@@ -40,7 +40,7 @@ class NetworkRecovery(DenoiserRecovery):
 
     def _solve(self, data: Array, sensor: Sensor, guide: Array | None = None) -> Solution:
         images, start = np.empty((2, len(data), *sensor.shape), np.float32)
-        done, errors = np.zeros(len(data), bool), np.zeros((len(data), 3))
+        done, errors = np.zeros(len(data), bool), np.zeros((len(data), 2))
         with np.errstate(over="ignore", invalid="ignore"):
             if suits_message_passing(sensor):
                 start = Stationary().rough(data, sensor)
@@ -49,7 +49,7 @@ class NetworkRecovery(DenoiserRecovery):
                     self.schedules[guide is not None],
                 )
                 problem = data, sensor, first, self._known(data, sensor), schedule
-                images, done, errors[:, 1:2], _ = message_passing(self.prior, self.bounds, *problem)
+                images, done, errors, _ = message_passing(self.prior, self.bounds, *problem)
             if (rest := ~done).any():
                 images[rest], start[rest], errors[rest, 1:2] = self._anneal(data[rest], sensor)
             return unless_diverged(images, start, self.bounds)._replace(errors=errors)

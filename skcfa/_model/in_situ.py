@@ -3,26 +3,26 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 from numpy.random import RandomState
 
 from skcfa._dictionary.admm import Solution
 from skcfa._dictionary.learning import choose_alpha
-from skcfa._model.choice import Candidate, choose, evaluate
+from skcfa._model.batches import Dataset
 from skcfa._model.compressive import CompressiveModel
-from skcfa._model.dictionary_recipe import (
+from skcfa._model.dictionary import (
     first_model,
     keep,
+    learn_features,
     learn_first_layer,
     learn_upper_layers,
     resume,
 )
-from skcfa._model.features_recipe import learn_features
-from skcfa._model.measured_sample import MeasuredImages
 from skcfa._model.model import Layout, Progress
 from skcfa._model.recipe import Recipe, with_lasso
-from skcfa._model.validation import ValidationSet, recover_all
+from skcfa._model.validation import Candidate, ValidationSet, choose, evaluate, recover_all
 from skcfa._priors.factor_model import FactorPrior
 from skcfa._priors.factor_training import minibatches_of
 from skcfa._priors.fine_tuning import network_to_tune, network_trainer
@@ -30,16 +30,22 @@ from skcfa._priors.losses import Minibatch, Trainable
 from skcfa._priors.network import NetworkPrior
 from skcfa._priors.stationary import Stationary
 from skcfa._priors.training import DenoiserTrainer, Prior
+from skcfa._recovery.data_term import Measurements, implied_units
 from skcfa._recovery.in_situ import find_noise, minibatches_in_solver
 from skcfa._recovery.message_passing import GUIDED, PROBED
 from skcfa._recovery.plug_and_play import DenoiserRecovery, suits_message_passing
+from skcfa._runtime.geometry import planar_shape
 from skcfa._runtime.inputs import wrap_images
 from skcfa._runtime.memo import Memo
 from skcfa._runtime.types import Array
+from skcfa._runtime.units import Units
 from skcfa._runtime.workers import Workers
 from skcfa.sensing._camera import Camera
 from skcfa.sensing._coherence import is_orthogonal
+from skcfa.sensing._sensor import Sensor
 
+_VALIDATED_PIXELS, _MOST_VALIDATED = 130_000, 256
+_BURST = 5
 _UPDATES_PER_TURN = 15  # Of the paper's filters.
 _FAINTEST_NOISE = 0.25  # Of the error in held-out measurements. Less changes no prediction.
 _PRIMING = 0.4  # The share of ``max_iter`` in which the factor model learns the first recoveries.
@@ -50,6 +56,91 @@ _FACTORS_RATE = 0.4  # In the solver, over that on clean images.
 # The shares of a training at which turns end. In the solver, examples are fresh without turns.
 _TURNS, _TURNS_IN_SOLVER = (0.25, 0.5, 0.75, 1.0), (0.25, 1.0)
 _LEAST_GAIN = 0.2  # dB
+
+
+def _tidy(measurements: Measurements) -> tuple[Array, Sensor]:
+    """Return them repaired, and with any bursts cut down to the usual size."""
+    data, sensor = measurements.repaired()
+    norms = np.linalg.norm(data.astype(np.float64), axis=1, keepdims=True) + 1e-300
+    usual = np.quantile(norms, 0.9, method="lower")
+    bursts = (norms > _BURST * usual) & (len(data) > 4)
+    return np.asarray(data * np.where(bursts, usual / norms, 1), np.float32), sensor
+
+
+class MeasuredImages:
+    """The images of one call, in a random order. Of the first few, some measurements are held out.
+
+    The others are read only when they are needed, so memory does not grow with their number.
+    """
+
+    def __init__(self, dataset: Dataset, camera: Camera, rng: RandomState) -> None:
+        samples, self.shape = dataset.samples, planar_shape(camera.image_shape)
+        usable = np.arange(len(samples))
+        if samples.ragged and not dataset.measured:  # One sensor serves one size.
+            usable = np.flatnonzero([other == camera.image_shape for other in samples.shapes])
+        self._dataset, self._camera, self._order = dataset, camera, rng.permutation(usable)
+        count = np.clip(_VALIDATED_PIXELS // math.prod(self.shape[1:]), 1, _MOST_VALIDATED)
+        self._validated = self._order[:count]
+
+    def __len__(self) -> int:
+        return len(self._order)
+
+    def _measurements(self, index: Array, units: Units) -> Measurements:
+        rows, _, sensing, measured = self._dataset.subset(index).batch(slice(0, None))
+        camera, shape = self._camera, self._camera.image_shape
+        rows = rows if measured else camera.measure(rows, shape, sensing)
+        return Measurements(camera, rows, shape, units, sensing)
+
+    def _read(self, index: Array, units: Units) -> tuple[Array, Sensor]:
+        return _tidy(self._measurements(index, units))
+
+    def choose_units(self, given: tuple[float, float] | None) -> Units:
+        """Return the units that the measurements imply, with any range that was ``given``."""
+        return implied_units(self._measurements(self._validated, Units()), _tidy, given)
+
+    def validation_set(self, units: Units, workers: Workers) -> ValidationSet:
+        """Return the first few images."""
+        return ValidationSet(*self._read(self._validated, units), None, workers)
+
+    def others(self, units: Units, rng: RandomState) -> tuple[Array, Sensor] | None:
+        """Return the measurements of some images outside the validation set, if there are any."""
+        count = len(self._validated)
+        chosen = rng.permutation(self._order[count:])[:count]
+        return self._read(chosen, units) if len(chosen) else None
+
+    def cohorts(
+        self, first: tuple[Array, Sensor], units: Units, pixels: float, rng: RandomState
+    ) -> Iterator[tuple[Array, Sensor]]:
+        """Yield the measurements of about so many ``pixels`` at a time, without end.
+
+        ``first`` stands for the validation set's images, and holds nothing that is held out.
+        """
+        size, (data, sensor) = max(round(pixels / math.prod(self.shape[1:])), 1), first
+        groups = np.split(np.arange(len(self)), [len(data)])
+        while True:
+            parts = (
+                np.array_split(rng.permutation(g), -(-len(g) // size)) for g in groups if g.size
+            )
+            cohorts = list(chain(*parts))
+            for some in (cohorts[i] for i in rng.permutation(len(cohorts))):
+                if some[0] < len(data):
+                    yield data[some], sensor.take(some)
+                else:
+                    yield self._read(self._order[some], units)
+
+
+def peak_of(dataset: Dataset, model: CompressiveModel) -> float:
+    """Return about the peak of some images, or of those that were measured, above any pedestal."""
+    samples, offset = dataset.samples, model.units.offset
+    if dataset.measured:
+        camera = model.camera
+        rows, shape, sensing, _ = dataset.batch(slice(0, 16))
+        unit = samples.peak or 1.0
+        estimate = Stationary().estimate(*camera.observe(rows / unit, shape, sensing))
+        low, high = np.quantile(estimate, [0.001, 0.999]) * unit
+    else:
+        low, high = samples.low, samples.high
+    return float(high - low if np.any(offset) else max(-low, high)) or 1.0
 
 
 @dataclass
@@ -69,15 +160,17 @@ class _Training:
         """Return what trains a prior by Stein's estimate, if errors are white."""
         validation, recovery = self.validation, self.plain
         first = validation.data, validation.sensor
-        if is_orthogonal(whole := validation.whole) and not self.model.photons:
+        held = validation.held
+        assert held
+        if is_orthogonal(whole := held.whole) and not self.model.photons:
             # The images are as they were read, plus white noise, but where they are held out.
             found, guess = start.images, start.errors[:, 1:2]
             if (level := recovery.noise) is None:
                 level = find_noise(
-                    prior, recovery.bounds, validation.completed(found, guess), whole, guess
+                    prior, recovery.bounds, held.completed(found, guess), whole, guess
                 )
             recovery = recovery.with_noise(level)
-            first = validation.completed(found, level / whole.gain), whole
+            first = held.completed(found, level / whole.gain), whole
         elif not suits_message_passing(validation.sensor.take(slice(1))):
             return None
         cohorts = self.images.cohorts(first, self.model.units, trainer.pixels, self.rng)
