@@ -6,8 +6,8 @@ At first σ is large, and D fills in what was not measured in broad strokes. The
 little and z has momentum: both make it converge sooner.
 
 It has no measure of its own error, so it holds some readings out until its last iterations. Noise
-is part of the error in each of those, so they bound it. A few shares of that bound are then tried
-side by side, and those that predict them best are assumed.
+is part of the error in each of those, so they bound it. Falling shares of that bound are then tried,
+for as long as each predicts them better.
 """
 
 import copy
@@ -15,20 +15,19 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from skcfa._priors.protocols import Channels, DenoiserPrior, PixelPrior
 from skcfa._recovery.first_estimate import first_estimate
 from skcfa._recovery.held_out import HeldOut, improves
-from skcfa._recovery.noise import NoiseBound
-from skcfa._runtime.geometry import image_deviation, row_dot
+from skcfa._recovery.noise import NoiseBound, unexplained
+from skcfa._runtime.geometry import image_deviation
 from skcfa._runtime.types import Array
 from skcfa.sensing._coherence import flat_gain, rate_of
 from skcfa.sensing._sensor import Projection, Sensor
 
-# Shares of the bound on the noise: at first, those that are tried, and what each leads to. Real
-# errors are not white, so the best picture is smoother than the one that predicts best.
-_USUAL_SHARE, _TRIED, _ASSUMED = 0.6, (1.0, 0.5, 0.15), (1.0, 0.7, 0.0)
+# Shares of the bound on the noise: at first, those that are tried, and what each leads to. A
+# matter of chance goes to the larger, as real errors are not white and are predicted too well.
+_USUAL_SHARE, _TRIED, _ASSUMED = 0.6, (1.0, 0.5, 0.15), (0.95, 0.4, 0.0)
 _PROBING = 4  # Iterations for each share.
 _LAST_SHIFT = 30  # The last data step makes exact readings hold, and lets little noise back in.
 
@@ -87,15 +86,6 @@ class _Iterations:
         return held.sensor.project(mean, held.data, self.weigh(done, noise)[1])
 
 
-def _weights(errors: Array, count: int) -> Array:
-    """Return the tempered likelihood of each share tried. A tie goes to the smoother picture."""
-    lead = 0.25 / count**0.5 * np.square(_TRIED[: len(errors)])[:, None, None]
-    return np.asarray(special.softmax((25 + 0.3 * count) * (lead - np.log(errors)), 0), np.float32)
-
-
-SOFT = 0
-
-
 def annealed_admm(
     prior: DenoiserPrior,
     bounds: PixelPrior,
@@ -134,18 +124,12 @@ def annealed_admm(
     errors, misses : ndarray
         As in ``Solution``.
     """
-    held, schedule = (
-        HeldOut(data, sensor, just_enough=True),
-        _BANDS if channels == "bands" else _USUAL,
-    )
-    bound = NoiseBound(held, data, least)
-
-    def assumed(share: float | Array = _USUAL_SHARE) -> Array:
-        return bound.share(share) if given is None else given
-
+    held = HeldOut(data, sensor, just_enough=True)
+    schedule = _BANDS if channels == "bands" else _USUAL
+    bound = NoiseBound(held, given, least)
     if given is None:
         bound.lower(first_estimate(held.data, held.sensor, None))
-    bound.lower(start := first_estimate(held.data, held.sensor, assumed()))
+    bound.lower(start := first_estimate(held.data, held.sensor, bound.share(_USUAL_SHARE)))
     released, last = np.cumsum([len(schedule.held), len(schedule.whole)]).tolist()
     # A start that predicts little, as a smooth one does of tones, is fainter than the image.
     missed = held.error(start)[..., None, None] / flat_gain(sensor)
@@ -153,32 +137,27 @@ def annealed_admm(
     run = _Iterations(prior, bounds, channels, noise_map, schedule, sensor, deviation)
     state, project = _State(start, start, 0 * start), Projection(held.sensor, held.data)
     for done in range(released - _PROBING):
-        state = run.step(state, project, done, assumed())
+        state = run.step(state, project, done, bound.share(_USUAL_SHARE))
         bound.lower(state.image)
 
-    def attempt(noise: Array) -> tuple[Array, ...]:
-        tried, own = state, copy.copy(project)
+    def attempt(share: float) -> Array:
+        tried, own, noise = state, copy.copy(project), bound.share(share)
         for done in range(released - _PROBING, released):
             tried = run.step(tried, own, done, noise)
-        return *tried, run.settled(tried, held, released - 1, noise)
+        return np.array([*tried, run.settled(tried, held, released - 1, noise)])
 
-    attempts = np.array([attempt(assumed(s)) for s in (_TRIED if given is None else [1.0])])
-    misses, chosen = [held.misses(images) for images in attempts[:, -1]], np.zeros(len(data), int)
-    for number, tried in enumerate(misses):  # A matter of chance goes to the smoother image.
-        chosen[improves(tried, np.array(misses)[chosen, np.arange(len(data))])] = number
-    *parts, best = attempts[chosen, :, np.arange(len(data))].swapaxes(0, 1)
-    share = np.take(_ASSUMED, chosen)[:, None]
-    if SOFT:
-        errors = np.array([held.error(images) for images in attempts[:, -1]]) + 1e-20
-        weights = _weights(errors, len(held))
-        *parts, best = np.sum(weights[:, None, ..., None, None] * attempts, axis=0)
-        share = sum(share * weight for share, weight in zip(_ASSUMED, weights, strict=False))
+    kept, share = attempt(_TRIED[0]), np.full((len(data), 1), _ASSUMED[0])
+    gaining = (bound.share(1.0) > bound.share(0.0))[:, 0]
+    for tried, leads_to in zip(_TRIED[1:], _ASSUMED[1:], strict=True):
+        if gaining.any():
+            closer = attempt(tried)
+            gaining &= improves(held.misses(closer[-1]), held.misses(kept[-1]))
+            kept[:, gaining], share[gaining] = closer[:, gaining], leads_to
+    *parts, best = kept
     bound.lower(best)
-    noise = assumed(share)
-    if given is None:  # What even the closest fit leaves is noise too, however it is spread.
-        left = held.sensor.forward(attempts[-1, -1]) - held.data
-        left = np.delete(left, held.sensor.blind_rows(), axis=1)
-        noise = np.maximum(noise, np.sqrt(row_dot(left, left) / max(left.shape[1], 1)))
+    noise = bound.share(share)
+    if given is None:
+        noise = np.maximum(noise, unexplained(data - sensor.forward(best), sensor))
 
     state, project, total = _State(*parts), Projection(sensor, data), np.zeros_like(start)
     for done in range(released, last):

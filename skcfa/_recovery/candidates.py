@@ -27,6 +27,7 @@ from skcfa._runtime.memo import Memo
 from skcfa._runtime.types import Array, ImageShape
 
 _MARGIN = 1.5  # The least factor by which an error stands out.
+_HANDICAP = 1.1  # On the squared errors of a later candidate, which knows less of the scene.
 _SPARE_SHARE = 0.1  # Of the pixels, past the fence of the share that is clipped.
 _STRAY_SHARE = 0.015  # Of the pixels, that may lie far outside the range by the recovery's error.
 _NEGLIGIBLE, _POOR = 0.01, 0.2  # Errors, over the image's deviation.
@@ -125,7 +126,7 @@ class Expectations:
         (data, sensor), n = given.observe(), len(given.rows)
         images, maps = np.zeros((2, n, *sensor.shape), np.float32)
         reports, misses = blank_reports(n), np.zeros_like(data)
-        for term in given.terms(data, sensor, self.span):
+        for term in given.terms(data, sensor, self.span, self.noise or 0.0):
             told, solution, notes = self.solve(solver, term)
             if spread:
                 maps[term.images] = deviations(told, solution.images, notes, term.data, term.sensor)
@@ -158,7 +159,7 @@ class Expectations:
                 r["flags"] & Flags.DIVERGED > 0 for r in (best.reports[index], new.reports)
             )
             wins = (border[index] < 0) | ~unsound & (
-                failed | improves(new.misses, best.misses[index])
+                failed | improves(_HANDICAP * new.misses, best.misses[index])
             )
             for kept, values in zip(best, new, strict=True):
                 kept[index[wins]] = values[wins]

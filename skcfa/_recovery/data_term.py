@@ -8,7 +8,14 @@ import numpy as np
 
 from skcfa._priors.stationary import Stationary
 from skcfa._recovery.held_out import HeldOut
-from skcfa._recovery.noise import check_counts, noise_map, photon_level, rounding, variances
+from skcfa._recovery.noise import (
+    check_counts,
+    noise_map,
+    photon_level,
+    rounding,
+    shot_noise,
+    variances,
+)
 from skcfa._recovery.nuisances import Batch, Fault, find_faults
 from skcfa._recovery.plug_and_play import DenoiserRecovery, suits_message_passing
 from skcfa._recovery.residuals import innovation
@@ -101,18 +108,19 @@ class Measurements:
         seen = self.camera.observe(self.camera.normalize(self.rows, self.units, *problem), *problem)
         return ((held := HeldOut(*seen)).data, held.sensor) if self.scored else seen
 
-    def terms(self, data: Array, sensor: Sensor, span: float) -> Iterator[DataTerm]:
-        """Yield data terms that cover the batch, given ``observe()`` and the pixels' ``span``."""
+    def terms(
+        self, data: Array, sensor: Sensor, span: float = np.inf, noise: float = 0.0
+    ) -> Iterator[DataTerm]:
+        """Yield data terms that cover the batch, given ``observe()``, the pixels' ``span`` and any
+        ``noise`` that was stated."""
         rows, groups = self.rows / self.units.scale, [(data, sensor)]
         groups = groups if sensor.shared else each_image(data, sensor)
         for places, (y, one) in zip(
             np.split(np.arange(len(rows)), len(groups)), groups, strict=True
         ):
-            counts, spread = rows[places, : y.shape[1]], np.ones((len(y), 1))
-            if self.photons:
-                spread = np.sqrt([(v := variances(row)) / v.mean() for row in counts])
-            faults = {f.image: f for f in find_faults(Batch(y, one, span, np.maximum(spread, 1)))}
-            least = rounding(counts)
+            least = rounding(counts := rows[places, : y.shape[1]])
+            known = shot_noise(counts) if self.photons else np.maximum(least[:, None], noise)
+            faults = {fault.image: fault for fault in find_faults(Batch(y, one, span, known))}
             # An image with faults or photons is alone, and the others are together.
             keys = [
                 (level, i if self.photons or i in faults else -1) for i, level in enumerate(least)
@@ -129,7 +137,7 @@ class Measurements:
     def repaired(self) -> tuple[Array, Sensor]:
         """Return ``observe()``, with what a smooth image predicts in place of what is left out."""
         data, sensor = self.observe()
-        for term in self.terms(data, sensor, np.inf):
+        for term in self.terms(data, sensor):
             if term.fault:
                 predicted = term.whole.forward(Stationary().estimate(term.data, term.sensor))
                 data[term.images] = term.data + predicted - term.sensor.keep(predicted)

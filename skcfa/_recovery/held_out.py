@@ -60,9 +60,8 @@ class HeldOut:
         """Return ``Solution.misses``. Each stands for others like it, in proportion to its size."""
         varied, misses = without_mean(self._data, self.whole), np.zeros_like(self._data)
         some, alike = (varied.take(r, axis=1) for r in (self._held, ordinary_rows(self.whole)))
-        missed, size = self.missed(images), row_dot(some, some) + 1e-12
-        size = size if len(self) >= FEWEST else np.maximum(size, row_dot(missed, missed))
-        misses[:, self._held] = missed**2 * (row_dot(alike, alike) / size)
+        weight = row_dot(alike, alike) / (row_dot(some, some) + 1e-12)
+        misses[:, self._held] = weight * self.missed(images) ** 2
         return misses
 
     def completed(self, images: Array, noise: float | Array) -> Array:

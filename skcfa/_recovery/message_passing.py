@@ -32,14 +32,14 @@ class Schedule:
     damping: float
     start_blur: float | None  # In pixels; None follows the spacing of the measurements.
     most_level: float  # σ, over the image's standard deviation: training went no further than 2.
-    probe_every: int = 5
+    probe_every: int = 3
     #: Between probes, d / (1 - d) follows 1/σ to this power, as D's error falls with σ.
     slope_power: float = 1.15
 
 
 USUAL = Schedule(10, 4, 0.9, None, 2.0)
 #: From a start that knows images like these, with too few measurements to show progress.
-GUIDED = Schedule(18, 8, 0.75, 0.7, 1.0)
+GUIDED = Schedule(18, 8, 0.75, 0.7, 1.0, probe_every=5)
 #: For a denoiser that was trained in the solver, whose slope follows no simple law.
 PROBED = Schedule(10, 4, 0.9, None, 2.0, probe_every=1)
 

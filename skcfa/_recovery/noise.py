@@ -7,12 +7,16 @@ likelihood is met by Gaussian noise with the variances of an earlier estimate.
 import numpy as np
 
 from skcfa._recovery.held_out import FEWEST, HeldOut
-from skcfa._runtime.geometry import blur
+from skcfa._runtime.geometry import blur, row_dot
+from skcfa._recovery.residuals import ignored_directions, ignored_part
 from skcfa._runtime.types import Array
 from skcfa.sensing._sensor import Sensor
 
 _FLOOR = 0.05  # Of the mean count: an estimate of darkness is never certain.
 _LEVEL_MARGIN = 2.5
+# Of the noise that a close fit leaves: the share that is assumed, as a little less than the truth
+# recovers best, and the most that the fit has taken into its image besides.
+_TRUSTED, _ABSORBED = 0.9, 0.38
 _FEWEST_LEVELS = 32  # Measurements that take fewer values may well be exact.
 _SHARE, _QUANTILE = 0.4, 0.5244  # This share of a standard normal variable is smaller than that.
 
@@ -43,8 +47,14 @@ def check_counts(counts: Array) -> None:
 
 
 def variances(expected: Array) -> Array:
-    """Return the counts' variances at a gain of 1."""
-    return np.asarray(np.maximum(expected, 0) + _FLOOR * np.abs(expected).mean() + 1e-30)
+    """Return the variances of rows of counts, at a gain of 1."""
+    floor = _FLOOR * np.abs(expected).mean(axis=1, keepdims=True)
+    return np.asarray(np.maximum(expected, 0) + floor + 1e-30)
+
+
+def shot_noise(counts: Array) -> Array:
+    """Return the deviation of each whole count, if a step is a photon; 0 if they have no step."""
+    return np.asarray(np.sqrt(_steps(counts)[0][:, None] * variances(counts)))
 
 
 def photon_level(counts: Array, found: float) -> float:
@@ -52,7 +62,7 @@ def photon_level(counts: Array, found: float) -> float:
 
     Whole counts show it exactly, unless they are steps of a converter that a photon spans many of.
     """
-    exact = float(_steps(counts)[0][0] * variances(counts).mean())
+    exact = float(np.mean(shot_noise(counts) ** 2))
     return exact**0.5 if found**2 < _LEVEL_MARGIN * exact else found
 
 
@@ -66,28 +76,37 @@ def noise_map(variance: Array, sensor: Sensor) -> Array:
     return np.asarray(np.sqrt(np.clip((local + floor) / (np.abs(even) + floor), _FLOOR, 1e3)))
 
 
-def blind_noise(data: Array, sensor: Sensor) -> Array:
-    """Return the deviation, ``(n, 1)``, in rows that see nothing; NaN if they are too few."""
-    if len(blind := sensor.blind_rows()) < FEWEST:
-        return np.full((len(data), 1), np.nan, np.float32)
-    return np.asarray(np.sqrt(np.mean(data.take(blind, axis=1) ** 2, axis=1, keepdims=True)))
+def unexplained(missed: Array, sensor: Sensor) -> Array | float:
+    """Return the noise, ``(n, 1)``, that a residual shows in the directions that no image reaches.
+
+    It takes in errors that neighbours share, which one that is held out alone would hide.
+    """
+    if not (count := ignored_directions(sensor)):
+        return 0.0
+    left = np.delete(ignored_part(missed, sensor), sensor.blind_rows(), axis=1)
+    # The fewer those directions, the less sharp their edge, and the more of them a fit takes in.
+    absorbed = _ABSORBED * (1 - count / sensor.n_measurements) ** 2
+    return np.asarray((_TRUSTED + absorbed) * np.sqrt(row_dot(left, left) / count))
 
 
 class NoiseBound:
-    """Noise is part of the error in each measurement that is held out, so those bound it."""
+    """The most noise that the measurements can hold, and the ``least``: that of their rounding.
 
-    def __init__(self, held: HeldOut, data: Array, least: float) -> None:
-        self._held, self._least, self._blind = held, least, blind_noise(data, held.whole)
-        self._bound = 2 * (self._blind if len(held) >= FEWEST else np.nan_to_num(self._blind))
+    Noise that is ``given`` is both.
+    """
+
+    def __init__(self, held: HeldOut, given: Array | None, least: float) -> None:
+        self._held, self._least = held, least if given is None else given
+        self._most = np.full((len(held.data), 1), np.inf if len(held) >= FEWEST else 0.0)
+        self._most = self._most if given is None else given
 
     def lower(self, images: Array) -> None:
-        """Lower it by some estimates. Noise shows best where they err least."""
+        """Noise is part of any estimates' errors in what is held out, and most of the smallest."""
         small = np.quantile(np.abs(self._held.missed(images)), _SHARE, axis=1, keepdims=True)
         # The least of many such figures is low by about this.
         chance = 1 + 1.5 / len(self._held) ** 0.5
-        self._bound = np.fmin(self._bound, chance * small / _QUANTILE)
+        self._most = np.fmin(self._most, chance * small / _QUANTILE)
 
     def share(self, share: float | Array) -> Array:
-        """Return a share of it, or what rounding or blind rows show, if that is more."""
-        found = np.fmax(share * self._bound, np.minimum(self._blind, self._bound))
-        return np.asarray(np.maximum(found, self._least), np.float32)
+        """Return a share of the most, but no less than the least."""
+        return np.asarray(np.maximum(share * self._most, self._least), np.float32)

@@ -9,7 +9,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from skcfa._recovery.residuals import ignored_directions, ignored_part, innovation, smooth_gram
+from skcfa._recovery.residuals import (
+    ignored_directions,
+    ignored_part,
+    innovation,
+    smooth_gram,
+    white_noise,
+)
 from skcfa._runtime.geometry import row_dot
 from skcfa._runtime.types import Array
 from skcfa.sensing._coherence import coherence
@@ -32,7 +38,7 @@ class Batch(NamedTuple):
     data: Array
     sensor: Sensor  # Shared by the images.
     span: float  # What an image's pixels should cover, at most.
-    spread: Array  # The noise of each of the user's measurements, over the usual.
+    noise: Array  # What each of the user's measurements is known to have, or 0.
 
 
 class Fault(NamedTuple):
@@ -48,20 +54,22 @@ def _usual(sizes: Array) -> Array:
     return np.asarray(np.quantile(sizes, 0.8, axis=1, keepdims=True) / 1.28)
 
 
-def _scores(data: Array, sensor: Sensor, spread: Array, local: bool) -> Array:
+def _scores(data: Array, sensor: Sensor, noise: Array | float, local: bool) -> Array:
     """Return the size of each of the user's measurements, in robust standard deviations."""
-    sizes = np.abs(sensor.restore(data)) / spread
-    usual = _usual(sizes)
+    sizes = np.abs(sensor.restore(data))
+    usual = np.maximum(_usual(sizes), noise)
     if local:
         usual = np.maximum(usual, ndimage.percentile_filter(sizes[0], 80, _NEIGHBOURS) / 1.28)
     return np.asarray(sizes / (usual + 1e-4 * sensor.gain))
 
 
-def _outliers_of(data: Array, sensor: Sensor, span: float, spread: Array) -> Array:
+def _outliers_of(data: Array, sensor: Sensor, span: float, noise: Array) -> Array:
     """No image makes one incoherent measurement stand out. Through other sensings a star or a
     grating does, so there it is an outlier only if the others contradict it, or it needs extreme
     pixels."""
-    found = np.flatnonzero(_scores(innovation(data, sensor), sensor, spread, True) > _OUTLYING)
+    gain = sensor.memo.get("innovation", lambda: innovation(white_noise(sensor), sensor).std())
+    scores = _scores(innovation(data, sensor), sensor, gain * noise, True)
+    found = np.flatnonzero(scores > _OUTLYING)
     if not 0 < len(found) <= min(_MOST_SHARE * sensor.n_measurements, _MOST_OUTLIERS):
         return found[:0]
     if coherence(sensor).incoherent:
@@ -76,22 +84,22 @@ def _outliers_of(data: Array, sensor: Sensor, span: float, spread: Array) -> Arr
         left = ignored_part(data, sensor)
         # A sensing that is a little off leaves a little of each strong measurement.
         much = np.abs(sensor.restore(left)) > 0.25 * np.abs(sensor.restore(data))
-        sure |= (much & (_scores(left, sensor, spread, True) > _OUTLYING))[0, found]
+        sure |= (much & (_scores(left, sensor, noise, True) > _OUTLYING))[0, found]
     return np.asarray(found[sure])
 
 
 def _outliers(batch: Batch) -> Iterator[Fault]:
     """A few measurements that have nothing to do with the image."""
-    data, sensor, span, spread = batch
+    data, sensor, span, noise = batch
     if sensor.n_measurements >= _FEWEST_FOR_OUTLIERS:
         data = without_mean(data, sensor)
-        for i in np.flatnonzero(_scores(data, sensor, spread, False).max(axis=1) > _OUTLIER_SCREEN):
-            yield Fault(int(i), _outliers_of(data[i : i + 1], sensor, span, spread[i]))
+        for i in np.flatnonzero(_scores(data, sensor, noise, False).max(axis=1) > _OUTLIER_SCREEN):
+            yield Fault(int(i), _outliers_of(data[i : i + 1], sensor, span, noise[i]))
 
 
 def _detectors(batch: Batch) -> Iterator[Fault]:
     """Detectors that are wrong each time that they are read."""
-    for i, row in enumerate(batch.sensor.restore(batch.data)):
+    for i, row in enumerate(batch.sensor.restore(batch.data) / (batch.sensor.weights + 1e-30)):
         yield Fault(i, faulty_detectors(batch.sensor.sensing, row))
 
 

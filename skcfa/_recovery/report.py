@@ -5,7 +5,7 @@ from enum import IntFlag
 import numpy as np
 
 from skcfa._dictionary.admm import Solution
-from skcfa._recovery.noise import blind_noise
+from skcfa._recovery.held_out import FEWEST
 from skcfa._runtime.geometry import row_dot
 from skcfa._runtime.types import Array
 from skcfa._runtime.warn import name_samples, warn
@@ -63,10 +63,13 @@ def report_on(solution: Solution, data: Array, sensor: Sensor, name: str, told: 
     (error, noise), missed = solution.errors.T, solution.misses.sum(axis=1, dtype=np.float64)
     reports["error"], reports["noise"] = error, noise * np.mean(sensor.gain)
     power, varied = row_dot(data, data)[:, 0].astype(np.float64), without_mean(data, sensor)
-    reports["snr"] = 10 * np.log10((power + 1e-30) / (missed + 1e-10 * power + 1e-30))
-    excess = np.fmax(blind_noise(data, sensor)[:, 0] ** 2 - error**2, 0)
-    missed += count * (_CONTRADICTION * excess - told * noise**2)
     variation = row_dot(varied, varied)[:, 0] + 1e-6 * power + 1e-9
+    few = np.count_nonzero(solution.misses, axis=1) < FEWEST  # They cannot show more than that.
+    missed = np.where(few, np.minimum(missed, variation), missed)
+    reports["snr"] = 10 * np.log10((power + 1e-30) / (missed + 1e-10 * power + 1e-30))
+    blind = data.take(sensor.blind_rows(), axis=1)
+    excess = np.fmax(np.mean(blind**2, axis=1) - error**2, 0) if len(blind.T) >= FEWEST else 0
+    missed += count * (_CONTRADICTION * excess - told * noise**2)
     reports["doubt"] = (missed / variation - _UNPREDICTED) * np.sqrt(count) / _SCATTER
     return reports
 

@@ -32,9 +32,7 @@ def white_noise(sensor: Sensor) -> Array:
 
 def ignored_part(data: Array, sensor: Sensor) -> Array:
     """Return the part of the measurements in the directions that A all but ignores."""
-    for _ in range(4):
-        data = data - sensor.forward(sensor.back_project(data))
-    return data
+    return data - sensor.forward(sensor.adjoint(sensor.dual(data, 0.0, thorough=True)))
 
 
 def ignored_directions(sensor: Sensor) -> float:

@@ -169,7 +169,8 @@ class Camera:
         offsets = to_real(np.outer([1, 1j] if form.is_complex else [1.0], np.ones(form.size)))
         if self.weights is not None:
             sensor, offsets = weigh(sensor, self.weights), offsets * self.weights
-        sensor.offsets, sensor.sensing = offsets, sensing if self.weights is None else None
+            sensor.weights = self.weights
+        sensor.offsets, sensor.sensing = offsets, sensing
         if form.detectors > 1 and isinstance(sensor, OperatorSensor):  # Its rows are the user's.
             sensor.groups = np.arange(sensor.n_measurements) // 2 % (form.size // form.detectors)
         return sensor

@@ -13,6 +13,7 @@ from skcfa.sensing._krylov import conjugate_gradients, conjugate_residuals
 
 _CG_STEPS, _WARM_STEPS = 20, 4
 _CG_TOLERANCE = 1e-2
+_THOROUGH = 30, 1e-4  # Steps, and tolerance.
 RIDGE = 1e-4
 
 
@@ -33,8 +34,9 @@ class Sensor(ABC):
     disperses = False
     #: What constant offsets would add to the user's readings, a row for each, where that is known.
     offsets: Array | None = None
-    #: The user's sensing, if the readings are its own, unweighted.
+    #: The user's sensing, and what its measurements have been multiplied by.
     sensing: object = None
+    weights: float | Array = 1.0
     #: A label for each row, if rows with the same label must be held out together.
     groups: Array | None = None
 
@@ -112,13 +114,15 @@ class Sensor(ABC):
             lambda q: self.precondition(q, ridge),
         )
 
-    def dual(self, right: Array, shift: float | Array, start: Array | None = None) -> Array:
-        """As ``solve``, but right only as far as Aᵀ sees it, and sooner."""
+    def dual(
+        self, right: Array, shift: float | Array, start: Array | None = None, thorough: bool = False
+    ) -> Array:
+        """As ``solve``, but right only as far as Aᵀ sees it, and unless ``thorough`` sooner."""
         ridge = np.asarray(shift + RIDGE, np.float32)
         if self.is_factored:
             return self.precondition(right, ridge)
-        steps = _CG_STEPS if start is None else _WARM_STEPS
-        problem = self._gram, right, ridge, steps, _CG_TOLERANCE
+        effort = _CG_STEPS if start is None else _WARM_STEPS, _CG_TOLERANCE
+        problem = self._gram, right, ridge, *(_THOROUGH if thorough else effort)
         return conjugate_residuals(*problem, lambda q: self.precondition(q, ridge), start)
 
     def project(self, images: Array, data: Array, shift: float | Array = 0.0) -> Array:

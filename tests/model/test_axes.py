@@ -117,8 +117,9 @@ def test_both_transformers_recover_and_are_stored(size, shape, deep, source):
         )
     else:
         cfa = CompressiveCFATransformer(3, size, **options)
-    found, codes = cfa.fit(X).reconstruct(X[:3]), cfa.encode(X[:1])
-    assert found.shape == cfa.decode(cfa.encode(X[:3])).shape == X[:3].shape
+    found = cfa.fit(X).set_params(features="codes", max_iter=10).reconstruct(X[:3])
+    codes = cfa.encode(X[:3])
+    assert found.shape == cfa.decode(codes).shape == X[:3].shape
     assert codes.ndim == 2 + len(size)
     assert np.linalg.norm(found - X[:3]) < 0.5 * np.linalg.norm(X[:3])
     assert_array_equal(pickle.loads(pickle.dumps(cfa)).reconstruct(X[:3]), found)

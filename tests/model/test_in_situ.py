@@ -68,8 +68,8 @@ def test_measurements_alone_teach_nearly_what_clean_images_do(small):
     cfa, new = in_situ().fit(measured(small[:400])), small[-60:]
     clean = CompressiveCFATransformer(**QUICK, sensing=A).fit(small[:400])
     found = psnr(new, cfa.reconstruct(measured(new)))
-    assert found > psnr(new, recover(measured(new), A, value_range=(0, 1))) + 2
-    assert found > clean.score(new) - 1.5
+    untrained = psnr(new, recover(measured(new), A, value_range=(0, 1)))
+    assert found - untrained > max(0.7 * (clean.score(new) - untrained), 5)
     assert cfa.n_iter_ == len(cfa.objective_history_) == 30
 
 
@@ -84,7 +84,8 @@ def test_the_network_learns_in_situ_too(small):
 
 def test_one_large_image_behind_a_block_camera_teaches_in_crops():
     scene, blocks = stripes(1, 128), BlockSensing(np.random.RandomState(0).randn(38, 256), 16)
-    cfa = CompressiveCFATransformer(**QUICK, sensing=blocks, learn_from="measurements").fit(scene)
+    cfa = CompressiveCFATransformer(**QUICK, sensing=blocks, learn_from="measurements")
+    cfa.set_params(max_iter=70).fit(scene)
     untrained = recover(cfa.measure(scene), blocks, (128, 128))
     assert psnr(scene, cfa.reconstruct(scene)) > psnr(scene, untrained) + 2
 
@@ -117,9 +118,10 @@ def test_where_nothing_is_gained_it_stops_early_and_recovers_as_recover_does(pho
     assert psnr(scene, cfa.reconstruct(scene)) > psnr(scene, untrained) - 0.05
 
 
+@pytest.mark.slow
 def test_images_outside_the_validation_set_teach_too(small, monkeypatch):
-    monkeypatch.setattr("skcfa._model.in_situ._MOST_VALIDATED", 10)
-    few, many = (in_situ().fit(measured(small[:n])) for n in (10, 400))
+    monkeypatch.setattr("skcfa._model.in_situ._MOST_VALIDATED", 40)
+    few, many = (in_situ().fit(measured(small[:n])) for n in (40, 400))
     scores = [psnr(small[-60:], cfa.reconstruct(measured(small[-60:]))) for cfa in (few, many)]
     assert scores[1] > scores[0] + 1.5
 

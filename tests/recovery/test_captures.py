@@ -121,10 +121,7 @@ def test_an_estimator_takes_a_level_for_each_reading(fitted, small):
     ],
     ids=lambda sensing: type(sensing).__name__,
 )
-def test_noise_that_is_not_told_is_found(sensing, request):
-    if isinstance(sensing, MaskSensing):
-        reason = "Two of the three draws get under 0.6 of their noise, which costs 3 to 4 dB."
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
+def test_noise_that_is_not_told_is_found(sensing):
     shape = getattr(sensing, "image_shape", (64, 64))
     truth = np.atleast_3d(COLOUR)[: shape[0], :64, : 4096 // 64 // shape[0]].reshape(shape)
     y = sensing @ truth.ravel()
