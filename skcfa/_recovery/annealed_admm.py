@@ -6,8 +6,8 @@ At first σ is large, and D fills in what was not measured in broad strokes. The
 little and z has momentum: both make it converge sooner.
 
 It has no measure of its own error, so it holds some readings out until its last iterations. Noise
-is part of the error in each of those, so they bound it. Falling shares of that bound are then tried,
-for as long as each predicts them better.
+is part of the error in each of those, so they bound it. Falling shares of that bound are then
+tried, for as long as each predicts them better.
 """
 
 import copy
@@ -28,6 +28,7 @@ from skcfa.sensing._sensor import Projection, Sensor
 # Shares of the bound on the noise: at first, those that are tried, and what each leads to. A
 # matter of chance goes to the larger, as real errors are not white and are predicted too well.
 _USUAL_SHARE, _TRIED, _ASSUMED = 0.6, (1.0, 0.5, 0.15), (0.95, 0.4, 0.0)
+_SHARED = 2.0  # The most by which errors that neighbours share can pass the bound.
 _PROBING = 4  # Iterations for each share.
 _LAST_SHIFT = 30  # The last data step makes exact readings hold, and lets little noise back in.
 
@@ -126,7 +127,7 @@ def annealed_admm(
     """
     held = HeldOut(data, sensor, just_enough=True)
     schedule = _BANDS if channels == "bands" else _USUAL
-    bound = NoiseBound(held, given, least)
+    bound = NoiseBound(held, data, given, least)
     if given is None:
         bound.lower(first_estimate(held.data, held.sensor, None))
     bound.lower(start := first_estimate(held.data, held.sensor, bound.share(_USUAL_SHARE)))
@@ -157,7 +158,8 @@ def annealed_admm(
     bound.lower(best)
     noise = bound.share(share)
     if given is None:
-        noise = np.maximum(noise, unexplained(data - sensor.forward(best), sensor))
+        shown = unexplained(data - sensor.forward(best), sensor)
+        noise = np.maximum(noise, np.minimum(shown, bound.share(_SHARED)))
 
     state, project, total = _State(*parts), Projection(sensor, data), np.zeros_like(start)
     for done in range(released, last):

@@ -16,7 +16,7 @@ from skcfa._recovery.noise import (
     shot_noise,
     variances,
 )
-from skcfa._recovery.nuisances import Batch, Fault, find_faults
+from skcfa._recovery.nuisances import Batch, Fault, find_faults, offsets
 from skcfa._recovery.plug_and_play import DenoiserRecovery, suits_message_passing
 from skcfa._recovery.residuals import innovation
 from skcfa._runtime.geometry import blur, planar_shape, row_dot, to_planar, to_rows
@@ -61,8 +61,8 @@ class DataTerm(NamedTuple):
         if not (self.fault and self.fault.offset) or self.whole.offsets is None:
             return 0.0
         pair = self.whole.offsets, self.whole.restore(self.read - self.whole.forward(image))
-        offsets, left = (np.delete(a, self.left_out, axis=1).T for a in pair)
-        return float(np.linalg.lstsq(offsets, left, rcond=None)[0][0, 0])
+        constants, left = (np.delete(a, self.left_out, axis=1).T for a in pair)
+        return float(np.linalg.lstsq(constants, left, rcond=None)[0][0, 0])
 
     def tell(self, recovery: DenoiserRecovery) -> DenoiserRecovery:
         """Return the recovery, told all that is known of the noise."""
@@ -153,7 +153,7 @@ class Measurements:
         """Return them with each border that is worth trying, and the images for which it is.
 
         A real scene has light past the frame, and a simulated one none. The likelier border is the
-        one with which a smooth scene explains the measurements more cheaply.
+        one with which a smooth scene explains the measurements more cheaply, and with no offset.
         """
         if (wide := self.widest()) is self:
             return [(self, np.ones(len(self.rows), bool))]
@@ -164,7 +164,10 @@ class Measurements:
             varied = without_mean(data * np.float32(np.sqrt(variance)), sensor)
             dual = innovation(varied, sensor, float(variance / sensor.gain**2), _STEPS)
             costs.append(row_dot(varied, dual)[:, 0] + 1e-30)
-        return [(self, costs[1] >= _TIE * costs[0]), (wide, costs[1] < _DOUBT * costs[0])]
+        dark = costs[1] >= _TIE * costs[0]
+        for fault in offsets(Batch(*problems[0], np.inf, np.zeros(1))) if dark.any() else ():
+            dark[fault.image] = False
+        return [(self, dark), (wide, ~dark | (costs[1] < _DOUBT * costs[0]))]
 
     def in_frame(self, scenes: Array, image_shape: ImageShape) -> Array:
         """Return the part of some planar scenes that lies in the frame, which has a shape."""

@@ -7,8 +7,8 @@ likelihood is met by Gaussian noise with the variances of an earlier estimate.
 import numpy as np
 
 from skcfa._recovery.held_out import FEWEST, HeldOut
-from skcfa._runtime.geometry import blur, row_dot
 from skcfa._recovery.residuals import ignored_directions, ignored_part
+from skcfa._runtime.geometry import blur, row_dot
 from skcfa._runtime.types import Array
 from skcfa.sensing._sensor import Sensor
 
@@ -83,22 +83,29 @@ def unexplained(missed: Array, sensor: Sensor) -> Array | float:
     """
     if not (count := ignored_directions(sensor)):
         return 0.0
-    left = np.delete(ignored_part(missed, sensor), sensor.blind_rows(), axis=1)
+    left = ignored_part(missed, sensor)
     # The fewer those directions, the less sharp their edge, and the more of them a fit takes in.
     absorbed = _ABSORBED * (1 - count / sensor.n_measurements) ** 2
     return np.asarray((_TRUSTED + absorbed) * np.sqrt(row_dot(left, left) / count))
 
 
+def blind_noise(data: Array, sensor: Sensor) -> Array:
+    """Return the deviation, ``(n, 1)``, in rows that see nothing; NaN if they are too few."""
+    if len(blind := sensor.blind_rows()) < FEWEST:
+        return np.full((len(data), 1), np.nan, np.float32)
+    return np.asarray(np.sqrt(np.mean(data.take(blind, axis=1) ** 2, axis=1, keepdims=True)))
+
+
 class NoiseBound:
-    """The most noise that the measurements can hold, and the ``least``: that of their rounding.
+    """The most noise that some ``data`` can hold, and the ``least``: that of their rounding.
 
     Noise that is ``given`` is both.
     """
 
-    def __init__(self, held: HeldOut, given: Array | None, least: float) -> None:
-        self._held, self._least = held, least if given is None else given
-        self._most = np.full((len(held.data), 1), np.inf if len(held) >= FEWEST else 0.0)
-        self._most = self._most if given is None else given
+    def __init__(self, held: HeldOut, data: Array, given: Array | None, least: float) -> None:
+        self._held, self._blind = held, blind_noise(data, held.whole)
+        most = 2 * (self._blind if len(held) >= FEWEST else np.nan_to_num(self._blind))
+        self._least, self._most = (least, most) if given is None else (given, given)
 
     def lower(self, images: Array) -> None:
         """Noise is part of any estimates' errors in what is held out, and most of the smallest."""
@@ -108,5 +115,6 @@ class NoiseBound:
         self._most = np.fmin(self._most, chance * small / _QUANTILE)
 
     def share(self, share: float | Array) -> Array:
-        """Return a share of the most, but no less than the least."""
-        return np.asarray(np.maximum(share * self._most, self._least), np.float32)
+        """Return a share of the most, but no less than the least, or than blind rows show."""
+        found = np.fmax(share * self._most, np.minimum(self._blind, self._most))
+        return np.asarray(np.maximum(found, self._least), np.float32)

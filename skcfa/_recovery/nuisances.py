@@ -29,6 +29,7 @@ _OFFSET_SCREEN, _EVIDENT = 3.0, 5.0
 _NEIGHBOURS = 33  # Measurements in a row, which see one block or one band.
 _FEWEST_FOR_OUTLIERS, _FEWEST_FOR_OFFSET = 24, 40
 _MOST_SHARE, _MOST_OUTLIERS = 0.05, 256
+_ONE_PIXEL = 0.3  # The most of its energy that a row which mixes the pixels gives to one.
 _CORNER, _STEPS = 0.01, 24
 
 
@@ -72,14 +73,15 @@ def _outliers_of(data: Array, sensor: Sensor, span: float, noise: Array) -> Arra
     found = np.flatnonzero(scores > _OUTLYING)
     if not 0 < len(found) <= min(_MOST_SHARE * sensor.n_measurements, _MOST_OUTLIERS):
         return found[:0]
-    if coherence(sensor).incoherent:
+    impulses = np.zeros((len(found), sensor.n_measurements))
+    impulses[np.arange(len(found)), found] = sensor.restore(data)[0, found]
+    rows = sensor.adjoint(impulses := sensor.prepare(impulses)).reshape(len(found), -1) ** 2
+    if coherence(sensor).incoherent and rows.max(axis=1).sum() < _ONE_PIXEL * rows.sum():
         # A pattern that is all on, as Hadamard's first is, reads the mean, which can be anything.
         response = np.abs(sensor.restore(sensor.flat_response())[0])
         usual = max(np.median(response), np.mean(sensor.gain))
         return np.asarray(found[response[found] <= 5 * usual])
-    impulses = np.zeros((len(found), sensor.n_measurements))
-    impulses[np.arange(len(found)), found] = sensor.restore(data)[0, found]
-    sure = np.abs(sensor.back_project(sensor.prepare(impulses))).max(axis=(1, 2, 3)) > 2 * span
+    sure = np.abs(sensor.back_project(impulses)).max(axis=(1, 2, 3)) > 2 * span
     if ignored_directions(sensor):
         left = ignored_part(data, sensor)
         # A sensing that is a little off leaves a little of each strong measurement.
@@ -103,11 +105,11 @@ def _detectors(batch: Batch) -> Iterator[Fault]:
         yield Fault(i, faulty_detectors(batch.sensor.sensing, row))
 
 
-def _offset(batch: Batch) -> Iterator[Fault]:
+def offsets(batch: Batch) -> Iterator[Fault]:
     """A constant in all the measurements, such as a dark level, that explains far more of them
     than chance would."""
     sensor = batch.sensor
-    if (offsets := sensor.offsets) is None or sensor.n_measurements < _FEWEST_FOR_OFFSET:
+    if (constants := sensor.offsets) is None or sensor.n_measurements < _FEWEST_FOR_OFFSET:
         return
 
     def weigh(data: Array) -> Array:
@@ -118,7 +120,7 @@ def _offset(batch: Batch) -> Iterator[Fault]:
 
     def find_directions() -> tuple[Array, Array]:
         """Return, at norm 1, what offsets add that a brighter image would not, and their duals."""
-        rest = without_mean(whole := sensor.prepare(offsets * sensor.gain), sensor)
+        rest = without_mean(whole := sensor.prepare(constants * sensor.gain), sensor)
         distinct = (row_dot(rest, rest) > 1e-7 * row_dot(whole, whole))[:, 0]
         found = np.asarray(np.linalg.qr(rest[distinct].T)[0].T, np.float32)
         return found, weigh(found) if len(found) else found
@@ -136,7 +138,7 @@ def _offset(batch: Batch) -> Iterator[Fault]:
             yield Fault(int(i), np.zeros(0, int), offset=True)
 
 
-NUISANCES: list[Callable[[Batch], Iterator[Fault]]] = [_outliers, _detectors, _offset]
+NUISANCES: list[Callable[[Batch], Iterator[Fault]]] = [_outliers, _detectors, offsets]
 
 
 def find_faults(batch: Batch) -> list[Fault]:

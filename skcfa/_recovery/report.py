@@ -6,6 +6,7 @@ import numpy as np
 
 from skcfa._dictionary.admm import Solution
 from skcfa._recovery.held_out import FEWEST
+from skcfa._recovery.noise import blind_noise
 from skcfa._runtime.geometry import row_dot
 from skcfa._runtime.types import Array
 from skcfa._runtime.warn import name_samples, warn
@@ -67,8 +68,7 @@ def report_on(solution: Solution, data: Array, sensor: Sensor, name: str, told: 
     few = np.count_nonzero(solution.misses, axis=1) < FEWEST  # They cannot show more than that.
     missed = np.where(few, np.minimum(missed, variation), missed)
     reports["snr"] = 10 * np.log10((power + 1e-30) / (missed + 1e-10 * power + 1e-30))
-    blind = data.take(sensor.blind_rows(), axis=1)
-    excess = np.fmax(np.mean(blind**2, axis=1) - error**2, 0) if len(blind.T) >= FEWEST else 0
+    excess = np.fmax(blind_noise(data, sensor)[:, 0] ** 2 - error**2, 0)
     missed += count * (_CONTRADICTION * excess - told * noise**2)
     reports["doubt"] = (missed / variation - _UNPREDICTED) * np.sqrt(count) / _SCATTER
     return reports
