@@ -46,11 +46,11 @@ plot_events(walk, events, learner, figure=middle).suptitle("The strides in a wal
 
 photograph = load_sample_image("flower.jpg")[90:346, 190:446, 0] / 255
 camera = HadamardSensing(np.random.RandomState(0).permutation(256**2), np.arange(256**2 // 10))
-readings = camera @ photograph.ravel()
+measurements = camera @ photograph.ravel()
 pictures = {
     "original": photograph,
-    "total variation": total_variation(readings, camera, (256, 256), value_range=(0, 1))[0],
-    "skcfa": recover(readings, camera, (256, 256)),
+    "total variation": total_variation(measurements, camera, (256, 256), value_range=(0, 1))[0],
+    "skcfa": recover(measurements, camera, (256, 256)),
 }
 plot_images({"": list(pictures.values())}, figure=bottom)
 bottom.suptitle("A photograph from 10% of its measurements, with no training")

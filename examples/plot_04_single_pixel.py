@@ -20,10 +20,10 @@ scene = (
     load_sample_image("flower.jpg")[90:346, 190:446, 0].reshape(128, 2, 128, 2).mean((1, 3)) / 255
 )
 camera = WalshSensing(scene.shape, scene.size // 4, split=True)
-readings = camera @ scene.ravel()
+measurements = camera @ scene.ravel()
 
-image = recover(readings, camera)
-rival = total_variation(readings, camera, scene.shape)[0]
+image = recover(measurements, camera)
+rival = total_variation(measurements, camera, scene.shape)[0]
 
 figure = plot_images(
     {"": [scene, rival, image]}, figure=pyplot.figure(figsize=(9, 3.3), layout="compressed")

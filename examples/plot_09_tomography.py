@@ -2,7 +2,7 @@
 Tomography from a few views
 ===========================
 
-Twenty noisy views of a simulated head, and the map of the error that comes with the picture.
+Twenty noisy views of a simulated head, and the map of the error that comes with the image.
 """
 
 import numpy as np

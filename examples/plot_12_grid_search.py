@@ -1,6 +1,6 @@
 """
-Searching for the picture and the class together
-================================================
+Searching for the image and the class together
+==============================================
 
 One search over ``csr``, ``eta`` and ``sparsity`` scores both the recovered digits and their labels.
 With ``memory``, the candidates share one training.

@@ -3,9 +3,9 @@ The nuclei in a micrograph
 ==========================
 
 One filter learns what a nucleus looks like, with no labels. scikit-image's ``blob_log`` is told to
-look for blobs, and is given the setting that does best on this very picture.
+look for blobs, and is given the setting that does best on this very image.
 
-The picture is a crop from BBBC039, of the Broad Bioimage Benchmark Collection (CC0). The true
+The image is a crop from BBBC039, of the Broad Bioimage Benchmark Collection (CC0). The true
 centres come from its outlines of the nuclei.
 """
 
@@ -31,7 +31,7 @@ def f1_score(found):
     return 2 * near[linear_sum_assignment(near, True)].sum() / (len(centres) + len(found))
 
 
-# An event lies wholly within its picture, so a margin lets those at the rim be found.
+# An event lies wholly within its image, so a margin lets those at the rim be found.
 size = 21
 padded = np.pad(image, size // 2, "reflect")
 learner = ConvDictionaryLearner(1, size, fit_background=True, positive=True, random_state=0)

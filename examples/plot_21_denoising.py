@@ -1,8 +1,8 @@
 """
-Denoising a picture
-===================
+Denoising an image
+==================
 
-A noisy picture is a measurement of every pixel. The level of its noise is found.
+A noisy image is a measurement of every pixel. The level of its noise is found.
 
 The photograph is one of scikit-learn's samples, by vultilion on Flickr (CC BY 2.0).
 """

@@ -2,8 +2,8 @@
 Regression from measurements
 ============================
 
-How many particles are in the picture? The features suit a regressor as they suit a classifier. Each
-picture is simulated, and seen only through a fifth as many measurements as it has pixels.
+How many particles are in the image? The features suit a regressor as they suit a classifier. Each
+image is simulated, and seen only through a fifth as many measurements as it has pixels.
 """
 
 import numpy as np

@@ -1,4 +1,4 @@
-"""Learning among many channels, as a hyperspectral picture has: in their principal components.
+"""Learning among many channels, as a hyperspectral image has: in their principal components.
 
 Codes are shared by the channels, so the leading components settle them. The filters' other
 components then follow from those codes by least squares.

@@ -322,13 +322,13 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         )
 
     def _weighed(self, camera: Camera) -> Camera:
-        """Return the camera with the weights that a level of noise for each reading implies."""
+        """Return the camera with the weights that a level of noise for each measurement implies."""
         if isinstance(self.noise, str) or not np.ndim(self.noise) or self.prior == "l1":
             return camera.with_weights(None)
         if camera.sensing is None:
             raise ValueError(
-                "A level of noise for each reading needs one sensing, known before fit, for all "
-                "the images. Give one level, or divide each reading and its row by its own."
+                "A level of noise for each measurement needs one sensing, known before fit, for "
+                "all the images. Give one level, or divide each and its row by its own."
             )
         (levels,) = read_levels(self.noise, camera.forms(camera.image_shape)[0])
         return camera.with_weights(weights_for(levels))

@@ -27,7 +27,7 @@ class DeepCFATransformer(CompressiveCFATransformer):
     """Recover images with a network fine-tuned on the data, and describe them with several layers.
 
     *Recovery.* Beside the priors of :class:`CompressiveCFATransformer`, it tries the pretrained
-    network after ``3 * max_iter`` steps of fine-tuning. Its better pictures come from that.
+    network after ``3 * max_iter`` steps of fine-tuning. Its better images come from that.
 
     *Features.* It adds the paper's upper layers, each learned on the pooled, non-negative codes of
     the layer below, and for pictures the codes of the pretrained network.

@@ -28,7 +28,7 @@ _MOST_LEADS, _LEAD_FILTER = 3, 32  # So narrow a picture is a recording.
 
 
 def _fitted_in_situ(job: Job, samples: Samples, levels: Array | None, workers: Workers) -> Job:
-    """Return the job with the prior that predicts some signals' readings best."""
+    """Return the job with the prior that predicts some signals' measurements best."""
     sensing, shape = job.camera.sensing, job.camera.image_shape
     assert sensing is not None
     transformer = CompressiveCFATransformer(
@@ -78,7 +78,7 @@ def recover(
 
     The prior is the convolutional network that ships with skcfa. It follows each image's own
     scale, offset and noise. One-dimensional signals are instead fitted in situ, all together.
-    An image that cannot predict readings which were held out gets a warning.
+    An image that cannot predict measurements which were held out gets a warning.
 
     Parameters
     ----------
@@ -114,7 +114,7 @@ def recover(
     info : Bunch
         With ``return_info``, and with a value for each image of a stack: ``noise``, the level
         that was assumed (of levels that were given, the median); ``offset``, a constant that was
-        found in the readings, or 0; ``held_out_snr``, the readings' power over the error in
+        found in the measurements, or 0; ``held_out_snr``, the measurements' power over the error in
         predicting them, in dB; and ``prior``, which is "network", "factors" or "spectra". If the
         solver diverged, ``prior`` is "total variation" and the noise and the ratio are NaN.
 
@@ -142,7 +142,7 @@ def recover(
     photons = isinstance(noise, str) and noise == "poisson"
     if scenes.is_complex and (bounds or photons):
         raise ValueError(
-            'A complex scene has no value_range, and noise="poisson" does not suit its readings. '
+            'A complex scene has no value_range, and noise="poisson" does not suit it. '
             "Leave them out or, if the scene is real, set dtype=float."
         )
     camera, samples, levels = scenes.camera, scenes.samples, None

@@ -146,12 +146,6 @@ class Separable(Basis):
             vector, previous = product / (off[-1] or 1.0), vector
         return float(linalg.eigvalsh_tridiagonal(main, off[1:-1])[-1])
 
-    def diagonal(self, covariance: Array) -> Array:
-        """Return the variance of each coefficient, given the covariance of the pixels."""
-        rows = self.forward(covariance.reshape(-1, *self.gram.shape))
-        both = self.forward(rows.reshape(covariance.shape).T.reshape(rows.shape))
-        return np.diag(both.reshape(covariance.shape)).reshape(self.gram.shape).copy()
-
     # BLAS gets a plane at a time, so batches cannot matter.
     def forward(self, images: Array) -> Array:
         return np.asarray(self._down.T @ self._rotate(images, back=False) @ self._across)

@@ -5,8 +5,8 @@
 At first σ is large, and D fills in what was not measured in broad strokes. The dual w fades a
 little and z has momentum: both make it converge sooner.
 
-It has no measure of its own error, so it holds some readings out until its last iterations. Noise
-is part of the error in each of those, so they bound it. Falling shares of that bound are then
+It has no measure of its own error, so it holds some measurements out until its last iterations.
+Noise is part of the error in each of those, so they bound it. Falling shares of that bound are then
 tried, for as long as each predicts them better.
 """
 
@@ -30,16 +30,16 @@ from skcfa.sensing._sensor import Projection, Sensor
 _USUAL_SHARE, _TRIED, _ASSUMED = 0.6, (1.0, 0.5, 0.15), (0.95, 0.4, 0.0)
 _SHARED = 2.0  # The most by which errors that neighbours share can pass the bound.
 _PROBING = 4  # Iterations for each share.
-_LAST_SHIFT = 30  # The last data step makes exact readings hold, and lets little noise back in.
+_LAST_SHIFT = 30  # The last data step makes exact measurements hold, and lets little noise back in.
 
 
 class _Schedule(NamedTuple):
-    #: σ over the image's standard deviation, while readings are held out and then with all of them.
+    #: σ over the image's deviation, while measurements are held out and then with all of them.
     held: Array
     whole: Array
     averaged: int
     fading: float
-    momentum: float  # While readings are held out. Later it would keep the image from settling.
+    momentum: float  # While measurements are held out. Later it would keep the image from settling.
 
 
 _USUAL = _Schedule(np.geomspace(1.0, 0.12, 22), np.geomspace(0.3, 0.04, 14), 6, 0.85, 0.55)
@@ -110,7 +110,7 @@ def annealed_admm(
     sensor : Sensor
         A.
     given : ndarray of shape (n, 1) or None
-        The deviation of each image's noise. None finds it from held-out readings.
+        The deviation of each image's noise. None finds it from held-out measurements.
     channels : {"colours", "frames", "bands"}
         What the channels are, which sets the schedule and how D mixes them.
     noise_map : float or ndarray of shape (1, channels, h, w)

@@ -2,7 +2,7 @@
 
 The estimate is moved, measured and recovered. It is also shrunk and turned, which carries its
 detail to frequencies that the sensing missed. It is plainer than the scene all the same, so its
-error is smaller, by the factor by which its held-out readings are better predicted.
+error is smaller, by the factor by which its held-out measurements are better predicted.
 """
 
 import numpy as np
@@ -43,12 +43,14 @@ def _deviation(recovery: Solver, image: Array, report: Array, data: Array, senso
     level = float(np.nan_to_num(report["noise"]))
     recovery, noise = recovery.with_noise(level) or recovery, level / np.mean(sensor.gain)
     truths = np.array([_move(image[0], *move) for move in _MOVES])
-    readings = sensor.forward(truths)
-    readings += sensor.keep(noise * np.random.RandomState(0).standard_normal(readings.shape))
-    again = recovery(readings, sensor)
+    measurements = sensor.forward(truths)
+    measurements += sensor.keep(
+        noise * np.random.RandomState(0).standard_normal(measurements.shape)
+    )
+    again = recovery(measurements, sensor)
     real, made = report["error"], again.errors[:, 0]
-    if np.isnan(real):  # This recovery holds no readings out by itself.
-        real, made = (_held_error(recovery, y, sensor) for y in (data, readings))
+    if np.isnan(real):  # This recovery holds no measurements out by itself.
+        real, made = (_held_error(recovery, y, sensor) for y in (data, measurements))
     pairs = zip(again.images - truths, _MOVES, strict=True)
     squares = np.mean([_move(e**2, *move, back=True) for e, move in pairs], axis=0, keepdims=True)
     large, small = (max(float(np.mean(e**2)) - noise**2, 0) for e in (real, made))

@@ -17,7 +17,7 @@ from skcfa.sensing._krylov import conjugate_gradients
 from skcfa.sensing._sensor import Sensor
 
 _STEPS, _REFITS = 25, 6
-_UNSEEN = 0.01  # Of the usual energy with which the readings see a pixel.
+_UNSEEN = 0.01  # Of the usual energy with which the measurements see a pixel.
 _NEAR = 2.0  # Pixels. Further from any that is seen, the smooth estimate sinks to the mean.
 
 

@@ -105,7 +105,8 @@ class NoiseBound:
     def __init__(self, held: HeldOut, data: Array, given: Array | None, least: float) -> None:
         self._held, self._blind = held, blind_noise(data, held.whole)
         most = 2 * (self._blind if len(held) >= FEWEST else np.nan_to_num(self._blind))
-        self._least, self._most = (least, most) if given is None else (given, given)
+        self._least: float | Array = least if given is None else given
+        self._most = most if given is None else given
 
     def lower(self, images: Array) -> None:
         """Noise is part of any estimates' errors in what is held out, and most of the smallest."""

@@ -44,8 +44,8 @@ _CAUSES = {
     Flags.LAST_RESORT: "made the solver diverge, so total variation was used. Check the sensing",
     Flags.UNSEEN_MEAN: "have a mean that the sensing does not measure, so it is arbitrary. Add "
     "a pattern that is all ones, or set value_range",
-    Flags.UNPREDICTED: "do not predict the readings that were held out, so the picture may be of "
-    "nothing. Unless the readings are too few or mostly noise, check {faults}",
+    Flags.UNPREDICTED: "do not predict the measurements that were held out, so the image may be of "
+    "nothing. Unless the measurements are too few or mostly noise, check {faults}",
 }
 
 

@@ -33,7 +33,9 @@ class Form(NamedTuple):
     shape: tuple[int, ...] | None = None  # That of a capture.
     mask: Array | None = None  # They may lie at these places of a whole frame.
     inspect: Callable[[Array], None] | None = None  # It warns of slips in one image's measurements.
-    detectors: int = 1  # Each takes the same complex readings in turn, and so predicts the others'.
+    detectors: int = (
+        1  # Each takes the same complex measurements in turn, and so predicts the others'.
+    )
 
     @property
     def shapes(self) -> list[tuple[int, ...]]:

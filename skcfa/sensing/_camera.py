@@ -29,7 +29,7 @@ class Camera:
     name: str | None = None
     csr: float = 1.0
     seed: int = 0
-    weights: Array | None = None  # Of each reading, if their noise differs.
+    weights: Array | None = None  # Of each measurement, if their noise differs.
     memo: Memo = field(default_factory=lambda: Memo(4), repr=False)
 
     def sensing_for(self, image_shape: ImageShape) -> Sensing:
@@ -59,13 +59,13 @@ class Camera:
         return self.memo.get(("other", id(sensing)), build)[1]
 
     def with_weights(self, weights: Array | None) -> "Camera":
-        """Return the camera for readings with other levels of noise."""
+        """Return the camera for measurements with other levels of noise."""
         if weights is None and self.weights is None:
             return self
         return replace(self, weights=weights, memo=Memo(4))
 
     def wider(self) -> tuple["Camera", tuple[slice, ...]] | None:
-        """Return the camera of all that the readings see, and the frame in that, if it is more."""
+        """Return the camera of all that is seen, and the frame in that, if it is more."""
 
         def build() -> tuple[Camera, tuple[slice, ...]] | None:
             if (found := widen(self.sensing)) is None:
@@ -149,7 +149,7 @@ class Camera:
         if weights is not None:
             if len(weights) != self.count(image_shape, per_image):
                 raise ValueError(
-                    "noise has a level for each reading of fit, and these readings differ in "
+                    "noise has a level for each measurement of fit, and these differ in "
                     'number. Set noise to their levels, to one number or to "auto".'
                 )
             measurements = measurements * weights

@@ -80,5 +80,5 @@ def is_orthogonal(sensor: Sensor) -> bool:
 
 
 def flat_gain(sensor: Sensor) -> float:
-    """Return how much more strongly than a pixel the readings see a broad shape: at least 1."""
+    """Return how much more strongly than a pixel the measurements see a broad shape: at least 1."""
     return max(float(np.sqrt(np.mean(sensor.flat_response() ** 2))), 1.0)

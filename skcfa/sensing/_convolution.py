@@ -59,7 +59,7 @@ class ConvolutionSensing(Instrument):
     """Measure ``scipy.signal.fftconvolve(image, psf, "same")`` at the pixels in a mask.
 
     Measurements go in flat, as a whole frame of which only the mask's pixels are read or, if the
-    mask is a grid, as the smaller picture that it gives. The formula has black past the frame, but
+    mask is a grid, as the smaller image that it gives. The formula has black past the frame, but
     a recovery allows for a scene that goes on.
 
     Parameters

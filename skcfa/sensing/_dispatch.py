@@ -87,18 +87,18 @@ def faulty_detectors(sensing: Sensing | None, row: Array) -> Array:
 
 @singledispatch
 def widen(sensing: Sensing | None) -> tuple[Sensing, tuple[slice, ...]] | None:
-    """Return the same readings of a larger scene, and the frame in it, if they see past that."""
+    """Return the sensing of a larger scene, and the frame in it, if it sees past that."""
     return None
 
 
 @singledispatch
 def likely_faults(sensing: Sensing | None) -> str:
-    """Return what to check when no image explains the readings."""
+    """Return what to check when no image explains the measurements."""
     spectra = (
         "whether the scene is complex (dtype=complex in recover), whether frequency zero is where "
         "the sensing has it (fftshift), "
     )
     return (
-        f"{spectra * (sensing is not None and is_complex(sensing))}the order of the readings and "
-        "of the pixels, any offset in the readings, and that this is the sensing that took them"
+        f"{spectra * (sensing is not None and is_complex(sensing))}the order of the measurements "
+        "and of the pixels, any offset in the measurements, and that this sensing took them"
     )

@@ -117,15 +117,15 @@ make_sensor.register(FourierSensing, _FourierSensor)
 def warn_of_shift(shape: ImageShape, kept: Array, remedy: str, row: Array) -> None:
     """Warn of a spectrum whose power lies where the other layout has frequency zero.
 
-    Held-out readings may not show this: a picture times a checkerboard is still a picture.
+    Held-out measurements may not show this: an image times a checkerboard is still an image.
     """
     places = zip(shape, np.unravel_index(kept, shape), strict=True)
     finest = np.all([np.abs(fft.fftfreq(n)[i]) > 0.44 for n, i in places], axis=0)
     power = np.abs(row.reshape(-1, len(kept)) / (np.abs(row).max() or 1)) ** 2
     if finest.mean() < 0.6 and power[:, finest].sum() > 0.8 * power.sum():
         warn(
-            "Nearly all of the readings' power is at the highest frequencies, where no ordinary "
-            f"scene would predict it. {remedy}",
+            "Nearly all of the measurements' power is at the highest frequencies, where no "
+            f"ordinary scene would predict it. {remedy}",
             InputWarning,
         )
 
@@ -145,5 +145,5 @@ def _faults(sensing: FourierSensing) -> str:
     return (
         f"where frequency zero is: centered={sensing.centered} means that the mask and spectrum "
         f"have {'' if sensing.centered else 'not '}been through fftshift. Check too whether the "
-        "scene is complex (dtype=complex in recover), the order of the readings, and any offset"
+        "scene is complex (dtype=complex in recover), the order of the measurements, and any offset"
     )

@@ -31,7 +31,7 @@ from skcfa.sensing._sensor import Sensor
 
 _MARGIN = 2  # Of zeros around the image, so that no ray needs to check its bounds.
 _NEIGHBOURS, _FEWEST_VIEWS = 5, 8  # That a faulty bin is told by.
-# Its least error, over its standard error and over the readings' span.
+# Its least error, over its standard error and over the measurements' span.
 _OUTLYING, _FAINTEST = 5.0, 0.003
 _BYTES_PER_RAY = 200
 _PARTS = 4  # Of the views, whatever the number of cores, so that sums are rounded alike.

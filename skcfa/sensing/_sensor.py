@@ -32,7 +32,7 @@ class Sensor(ABC):
     row_energy: Array | None = None
     #: Whether the channels are bands that a prism moves apart.
     disperses = False
-    #: What constant offsets would add to the user's readings, a row for each, where that is known.
+    #: What constant offsets would add to the user's measurements, a row for each, if known.
     offsets: Array | None = None
     #: The user's sensing, and what its measurements have been multiplied by.
     sensing: object = None

@@ -84,7 +84,7 @@ class SnapshotSensing(Instrument):
 
 
 class _SnapshotSensor(Sensor):
-    """No two readings share a pixel, so the rows are orthogonal as they are."""
+    """No two measurements share a pixel, so the rows are orthogonal as they are."""
 
     def __init__(self, sensing: SnapshotSensing, shape: Shape) -> None:
         masks, self._shift = np.moveaxis(sensing.masks, 2, 0), sensing.shift

@@ -53,7 +53,7 @@ def _read_patterns(image_shape: ImageShape, patterns: ArrayLike) -> Array:
     if not all(np.isin(entries[:, i], np.arange(image_shape[i])).all() for i in range(2)):
         raise ValueError(f"patterns must hold whole numbers from 0, and below {image_shape}.")
     if len(np.unique(entries, axis=0)) < len(entries):
-        raise ValueError("patterns names an entry twice. Average the repeated readings.")
+        raise ValueError("patterns names an entry twice. Average the repeated measurements.")
     return entries.astype(np.intp)
 
 
@@ -70,8 +70,8 @@ class WalshSensing(Instrument):
         Which entries a count takes first: those with the least row + column, those whose pattern
         has the fewest pieces, or those first in Sylvester's matrix. ``patterns`` lists them.
     split : bool, default=False
-        Each pattern gives two readings, of its +1 and then of its -1 mirrors. They go in flat or
-        as ``(M, 2)``.
+        Each pattern gives two measurements, of its +1 and then of its -1 mirrors. They go in flat
+        or as ``(M, 2)``.
 
     Examples
     --------

@@ -1,4 +1,4 @@
-"""Readings whose noise differs. Each is weighed so that all have the same."""
+"""Measurements whose noise differs. Each is weighed so that all have the same."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,22 +11,22 @@ from skcfa.sensing._dense import DenseSensor
 from skcfa.sensing._operator import SMALL_OPERATOR, OperatorSensor
 from skcfa.sensing._sensor import Sensor
 
-_MOST_WEIGHT = 100.0  # That of a reading with no noise at all, beside the quiet ones.
-_QUIET = 0.1  # The quantile of the levels at which the quiet readings are.
-# A reading tells nothing if its noise is this many times theirs, and this share of the signal.
+_MOST_WEIGHT = 100.0  # That of a measurement with no noise at all, beside the quiet ones.
+_QUIET = 0.1  # The quantile of the levels at which the quiet measurements are.
+# A measurement tells nothing if its noise is this many times theirs, and this share of the signal.
 _NOISIER, _DROWNED = 10.0, 0.7
 
 
 def typical_level(noise: ArrayLike) -> float:
-    """Return the deviation that weighed readings have: the median of those that have any."""
+    """Return the deviation that weighed measurements have: the median of those that have any."""
     levels = as_numbers(noise, "noise")
     if not levels.size or finite_range(levels, "noise")[0] < 0:
-        raise ValueError("noise must hold a standard deviation, 0 or more, for each reading.")
+        raise ValueError("noise must hold a standard deviation, 0 or more, for each measurement.")
     return float(np.median(levels[levels > 0])) if levels.any() else 0.0
 
 
 def read_levels(noise: ArrayLike, form: Form, n: int = 1) -> Array:
-    """Return a row of deviations for all of n images, or one for each, over the real readings."""
+    """Return a row of deviations for all of n images, or one for each, over the real values."""
     levels, shapes = as_numbers(noise, "noise"), form.shapes
     typical_level(levels)
     if not levels.ndim:
@@ -34,31 +34,31 @@ def read_levels(noise: ArrayLike, form: Form, n: int = 1) -> Array:
     if levels.shape not in shapes + [(n, *shape) for shape in shapes]:
         raise ValueError(
             f"noise has shape {levels.shape}, but must be a number, or have a deviation for each "
-            f"reading: {' or '.join(map(str, shapes))}."
+            f"measurement: {' or '.join(map(str, shapes))}."
         )
     return np.repeat(flatten(levels, form)[0].astype(np.float64), 1 + form.is_complex, axis=1)
 
 
-def weights_for(levels: Array, readings: Array | None = None) -> Array | None:
-    """Return the weights that give one image's readings ``typical_level``; None if all have it.
+def weights_for(levels: Array, measurements: Array | None = None) -> Array | None:
+    """Return the weights that give one image's measurements ``typical_level``; None if all have it.
 
-    With the ``readings``, those that are drowned in their noise get none: a solver would count
+    With the ``measurements``, those that are drowned in their noise get none: a solver would count
     them, and expect more of the image than they hold.
     """
     if (levels == levels[0]).all():
         return None
     typical, least = typical_level(levels), np.quantile(levels[levels > 0], _QUIET) / _MOST_WEIGHT
-    if readings is None:
+    if measurements is None:
         return np.asarray(typical / np.maximum(levels, least))
     trust = (least / np.maximum(levels, least)) ** 2
-    size = np.sqrt(np.average(readings**2, 0, trust))
+    size = np.sqrt(np.average(measurements**2, 0, trust))
     floored = np.maximum(levels, min(least, size / _MOST_WEIGHT / _NOISIER) or least)
     drowned = floored > max(_NOISIER * np.quantile(floored, _QUIET), _DROWNED * size)
     return np.asarray(typical / floored * ~drowned)
 
 
 class _Weighed:
-    """A sensor's own readings, each times its weight, as an operator."""
+    """A sensor's own measurements, each times its weight, as an operator."""
 
     def __init__(self, sensor: Sensor, weights: Array) -> None:
         self._sensor, self._weights = sensor, weights
@@ -99,7 +99,7 @@ class _WeighedSensor(OperatorSensor):
 
 
 def weigh(sensor: Sensor, weights: Array) -> Sensor:
-    """Return the sensor of the user's readings times their weights."""
+    """Return the sensor of the user's measurements times their weights."""
     operator = _Weighed(sensor, weights)
     if isinstance(sensor, DenseSensor) or max(operator.shape) <= SMALL_OPERATOR:
         return DenseSensor(operator.rmatmat(np.eye(len(weights))).T, sensor.shape)

@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import signal
+from scipy import ndimage, signal
 
 from skcfa import CompressiveCFATransformer, recover
 from skcfa._recovery.held_out import improves
 from skcfa._recovery.noise import rounding
 from skcfa.exceptions import RecoveryWarning
-from skcfa.sensing import ConvolutionSensing, RadonSensing
+from skcfa.sensing import ConvolutionSensing, MaskSensing, RadonSensing
 
 PATTERNS = 1.0 * (np.random.RandomState(0).rand(250, 576) < 0.5)
 SCANNER = RadonSensing((24, 24), np.arange(20) * 9.0)
@@ -85,3 +85,19 @@ def test_the_comparison_seldom_follows_chance_and_sees_a_real_gain():
     assert np.mean(improves(other, old)) == pytest.approx(0.067, abs=0.02)  # P(z > 1.5)
     assert np.mean(improves(0.4 * other, old)) > 0.9
     assert not improves(old, old).any()
+
+
+def test_the_image_changes_steadily_with_the_noise_that_is_given(photo):
+    scene = ndimage.gaussian_filter(photo[60:108, 60:108, 1], 1.2)
+    grain = ndimage.gaussian_filter(np.random.RandomState(0).normal(0, 0.04, (48, 48)), 0.6)
+    y, every = (scene + grain).ravel(), MaskSensing(np.ones((48, 48), bool))
+    removed = [np.std(y - recover(y, every, noise=n).ravel()) for n in (0.02, 0.03, 0.04, 0.08)]
+    assert (np.diff(removed) > 0).all()
+
+
+def test_errors_that_neighbouring_bins_share_count_as_noise(photo):
+    scanner, disc = RadonSensing((48, 48), np.arange(40) * 4.5), np.indices((48, 48)) - 24
+    y = scanner @ (photo[48:96, 68:116, 0] * (np.hypot(*disc) < 22)).ravel()
+    errors = ndimage.gaussian_filter1d(np.random.RandomState(0).randn(48, 40), 1.5, axis=0)
+    info = recover(y + 0.3 * errors.ravel() / errors.std(), scanner, return_info=True)[1]
+    assert 0.15 < info.noise < 0.45

@@ -148,8 +148,15 @@ class Enriched(EmpiricalGaussian):
         if whole or self.average.size <= _FEW_VALUES or shape[1] == 1 or not suits_separable(shape):
             return _DensePreconditioner(filters, shape, self.covariance * scale, image_step, steps)
         basis = Separable(convolution := Convolution(filters, shape), image_step / max(steps))
-        power = self.memo.get(filters.tobytes(), lambda: basis.diagonal(self.covariance))
+        power = self.memo.get(filters.tobytes(), lambda: _variances(basis, self.covariance))
         return DiagonalPreconditioner(convolution, basis, power * scale, image_step, steps)
+
+
+def _variances(basis: Separable, covariance: Array) -> Array:
+    """Return the variance of each coefficient, given the covariance of the pixels."""
+    rows = basis.forward(covariance.reshape(-1, *basis.gram.shape))
+    both = basis.forward(rows.reshape(covariance.shape).T.reshape(rows.shape))
+    return np.diag(both.reshape(covariance.shape)).reshape(basis.gram.shape).copy()
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,4 +1,4 @@
-"""The network as format 2 ran it: with no readings held out, and at its own weight."""
+"""The network as format 2 ran it: with no measurements held out, and at its own weight."""
 
 from dataclasses import dataclass
 

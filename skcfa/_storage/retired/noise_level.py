@@ -87,7 +87,7 @@ def _bands(sensor: Sensor) -> tuple[_Band, _Band, bool]:
     """Return a weak band, a stronger one, and whether a quantile can measure them.
 
     Sparse detail, such as stars or print, has a flat spectrum too, but leaves plain places. A low
-    quantile finds those, provided that noise would fill all of the readings evenly.
+    quantile finds those, provided that noise would fill all of the measurements evenly.
     """
     white = _lanczos(white_noise(sensor), sensor)
     bands = _Band(sensor, white, 0.2, 0), _Band(sensor, white, 0.55, 2)
@@ -124,7 +124,7 @@ def estimate_level(data: Array, sensor: Sensor) -> Array:
     (weak, first), (strong, second) = (band.power(split, sensor, robust) for band in (low, high))
     ratio = max(high.expected / low.expected, 1.01)
     if robust and min(sensor.shape[1:]) > 1 and is_pointwise(sensor):
-        ratio **= _PLAIN  # The quantile finds a picture's plain places, whose spectrum is steeper.
+        ratio **= _PLAIN  # The quantile finds an image's plain places, whose spectrum is steeper.
     doubt = np.sqrt(ratio**2 * first + second)
     floor = ratio * weak - strong
     # Whoever measures every pixel means to remove noise, so less evidence of it will do.
