@@ -1,8 +1,9 @@
 """Learning filters against SPORCO: the time to reach the same objective on held-out images.
 
-The goal is within 1% of the held-out objective of our default fit. Each of SPORCO's learners is
-tuned over its step and the number of training images, for up to ``patience`` times our time.
-Every set of filters is judged by the same coder, off the clock.
+Both sides get the same high-passed images, as is SPORCO's practice. The goal is within 1% of the
+held-out objective of our default fit. Each of SPORCO's learners is tuned over its step and the
+number of training images, for up to ``patience`` times our time. Every set of filters is judged by
+the same coder, off the clock.
 """
 
 import os
@@ -10,6 +11,7 @@ import warnings
 
 import numpy as np
 import sporco.fft
+import sporco.signal
 from common import Table, arguments, timed
 from peer import ALPHA, cases, objective, padded
 from sporco.dictlrn import cbpdndl, cbpdndlmd, onlinecdl
@@ -19,6 +21,12 @@ from skcfa import ConvDictionaryLearner, conv_sparse_encode
 NAMES = ["digits", "faces", "photograph"]
 sporco.fft.pyfftw_threads = os.cpu_count()
 warnings.simplefilter("ignore", RuntimeWarning)
+
+
+def high_pass(images):
+    """Return the detail, by the Tikhonov filter of SPORCO's examples."""
+    detail = sporco.signal.tikhonov_filter(np.moveaxis(images, 0, -1), 5, 16)[1]
+    return np.moveaxis(detail, -1, 0).astype(np.float32, order="C")
 
 
 def batch_learner(first, images, masked, dmethod, step):
@@ -74,7 +82,7 @@ def run(start, judge, goal, limit, checks):
 (data, options), table = arguments(__doc__, patience=8, only=NAMES), Table("speed_learning")
 for name in options.only:
     training, test, count, size = cases(data)[name]
-    held = test[::3]
+    training, held = high_pass(training), high_pass(test[::3])
 
     def judge(filters, held=held):
         codes = conv_sparse_encode(held, filters, alpha=ALPHA, max_iter=150, tol=0)

@@ -5,12 +5,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.pipeline import Pipeline
+from sklearn.utils import _safe_indexing
+from sklearn.utils.validation import _check_sample_weight
 
 from skcfa._estimators.base import ConvolutionalTransformer
 from skcfa._estimators.classifier import CFAClassifier
 from skcfa._runtime.inputs import as_numbers, finite_range
 
 __all__ = ["psnr", "psnr_scorer"]
+
+#: Where wrappers keep what they have fitted, before where they keep what they were given.
+_INNER = (
+    *("best_estimator_", "estimators_", "calibrated_classifiers_"),
+    *("regressor_", "estimator_", "estimator"),
+)
 
 
 def _data_range(image: Any) -> float:
@@ -84,21 +92,26 @@ def psnr(
     return float(np.mean(ratios)) if average else np.array(ratios)
 
 
-def psnr_scorer(estimator: Any, X: ArrayLike, y: object = None) -> float:
+def psnr_scorer(
+    estimator: Any, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None
+) -> float:
     """Score the images that an estimator recovers, in dB. It is a ``scoring`` for searches.
 
-    It is the transformer's own ``score``, so from measurements, where there is no truth, it is
-    that of predicting a held-out tenth of them.
+    It is the mean PSNR of ``reconstruct``. From measurements, where there is no truth, it is that
+    of predicting a held-out tenth of them.
 
     Parameters
     ----------
     estimator : fitted estimator
-        A transformer of skcfa, a ``CFAClassifier``, or a ``Pipeline`` that holds one. Any steps
-        before it are applied first.
+        A transformer of skcfa, a ``CFAClassifier``, or one of scikit-learn's pipelines, unions,
+        searches and other wrappers that holds one. Any steps before it are applied first. Several
+        side by side are averaged.
     X : array-like
         What the estimator takes.
     y : array-like, optional
         Ignored.
+    sample_weight : array-like of shape (n,), optional
+        The weight of each image.
 
     Returns
     -------
@@ -110,20 +123,43 @@ def psnr_scorer(estimator: Any, X: ArrayLike, y: object = None) -> float:
     >>> from skcfa.metrics import psnr_scorer
     >>> scoring = {"accuracy": "accuracy", "psnr": psnr_scorer}  # For GridSearchCV.
     """
+    if not (scores := [cfa._psnr(rows) for cfa, rows in _transformers(estimator, X)]):
+        raise TypeError(
+            f"psnr_scorer found nothing that recovers images in this {type(estimator).__name__}. "
+            "Pass a transformer of skcfa, a CFAClassifier, or a fitted Pipeline that holds one."
+        )
+    weights = _check_sample_weight(sample_weight, scores[0])
+    return float(np.average(np.mean(scores, axis=0), weights=weights))
+
+
+# A search with several scorers asks this of each, though only scikit-learn's own have it.
+psnr_scorer._accept_sample_weight = lambda: True  # type: ignore[attr-defined]
+
+
+def _transformers(estimator: Any, X: Any) -> list[tuple[ConvolutionalTransformer[Any], Any]]:
+    """Return the first transformer along each path through an estimator, and what it is given."""
     if isinstance(estimator, CFAClassifier):
         estimator = estimator._fitted_transformer()
     if isinstance(estimator, ConvolutionalTransformer):
-        return estimator._psnr(X)
-    for i, (_, step) in enumerate(estimator.steps if isinstance(estimator, Pipeline) else ()):
-        if _recovers(step):
-            return psnr_scorer(step, estimator[:i].transform(X) if i else X)
-    raise TypeError(
-        f"psnr_scorer found nothing that recovers images in this {type(estimator).__name__}. Pass "
-        "a transformer of skcfa, a CFAClassifier, or a Pipeline that holds one."
-    )
+        return [(estimator, X)]
+    if not isinstance(estimator, Pipeline):
+        return [found for part in _parts(estimator, X) for found in _transformers(*part)]
+    for _, step in estimator.steps:
+        if found := _transformers(step, X):
+            return found
+        X = step.transform(X) if hasattr(step, "transform") else X
+    return []
 
 
-def _recovers(step: Any) -> bool:
-    if isinstance(step, Pipeline):
-        return any(_recovers(inner) for _, inner in step.steps)
-    return isinstance(step, CFAClassifier | ConvolutionalTransformer)
+def _parts(wrapper: Any, X: Any) -> list[tuple[Any, Any]]:
+    """Return the fitted estimators in one of scikit-learn's wrappers, and what each is given."""
+    own = getattr(wrapper, "__dict__", {})  # A frozen estimator would answer for its contents.
+    if "transformers_" in own:
+        return [(step, _safe_indexing(X, key, axis=1)) for _, step, key in own["transformers_"]]
+    if "estimators_features_" in own:
+        pairs = zip(own["estimators_"], own["estimators_features_"], strict=True)
+        return [(one, _safe_indexing(X, key, axis=1)) for one, key in pairs]
+    if "transformer_list" in own:
+        return [(step, X) for _, step in own["transformer_list"]]
+    inner: Any = next((own[name] for name in _INNER if name in own), [])
+    return [(one, X) for one in (inner if isinstance(inner, list) else [inner])]

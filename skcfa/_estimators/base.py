@@ -32,7 +32,7 @@ from skcfa._runtime.workers import Workers
 _Model = TypeVar("_Model", bound=Model)
 # The parameters that every call reads afresh.
 _LIVE = {"alpha", "eta", "sparsity", "positive", "max_iter", "tol"}
-_LIVE |= {"features", "input", "batch_size", "memory", "n_jobs", "verbose"}
+_LIVE |= {"transform_max_iter", "features", "input", "batch_size", "memory", "n_jobs", "verbose"}
 
 
 def fitted(read: Callable[[Any], object]) -> Any:
@@ -234,9 +234,9 @@ class ConvolutionalTransformer(TransformerMixin, StoredEstimator, Generic[_Model
         images = self.decode(rows.reshape(-1, *shape))
         return images.reshape(len(images), -1) if self._model.layout.flat else images
 
-    def _psnr(self, X: ArrayLike) -> float:
-        """Return the mean PSNR of ``reconstruct``, which is the usual ``score``."""
-        return float(self.score(X))
+    def _psnr(self, X: ArrayLike) -> Array:
+        """Return the PSNR of each image from ``reconstruct``."""
+        raise NotImplementedError
 
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> Array:
         """Name the columns of ``transform`` by scale, filter, sign and window.
@@ -253,7 +253,10 @@ class ConvolutionalTransformer(TransformerMixin, StoredEstimator, Generic[_Model
             Both come from ``components_[3]``.
         """
         check_is_fitted(self)
-        _check_feature_names_in(self, input_features, generate_names=False)
+        # A column of whole series or images has one name for many values.
+        whole = self._model.layout.column_names or np.size(input_features) == 1  # type: ignore[arg-type]
+        if hasattr(self, "feature_names_in_") or not whole:
+            _check_feature_names_in(self, input_features, generate_names=False)
         if self.features == "pooled":
             model = self._model
             return np.array(model.current_features.names() + model.extra_columns, object)

@@ -15,7 +15,7 @@ from sklearn.utils import check_random_state
 from sklearn.utils._param_validation import StrOptions
 
 from skcfa._estimators.base import ConvolutionalTransformer, fitted, in_use
-from skcfa._estimators.changes import warn_of_unused
+from skcfa._estimators.changes import warn_of_stale, warn_of_unused
 from skcfa._estimators.docs import fill_docstring
 from skcfa._estimators.given_dictionary import is_fitted_learner, read_dictionary
 from skcfa._estimators.parameters import (
@@ -44,6 +44,7 @@ from skcfa._model.model import Output
 from skcfa._model.options import RecoveryOptions
 from skcfa._model.with_labels import learn_with_labels
 from skcfa._recovery.plug_and_play import NEUTRAL_ETA, DenoiserRecovery
+from skcfa._recovery.protocol import SETTLED, Haste
 from skcfa._runtime.crops import draw_seed
 from skcfa._runtime.geometry import check_image_shape
 from skcfa._runtime.inputs import check_value_range
@@ -75,6 +76,7 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
     {filters}
     {sensing}
     {coding}
+    {hasty}
     {running}
 
     Attributes
@@ -108,9 +110,12 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         "prior": [StrOptions({"adaptive", "learned", "l1"})],
         "solver": [StrOptions({"admm", "unrolled"})],
         "unrolled_steps": [COUNT],
+        "transform_max_iter": [StrOptions({"auto"}), None, COUNT],
         "sensing": "no_validation",
         "dictionary": "no_validation",
     }
+
+    _FIRST_SIZE: ClassVar[int] = 7  # Of the first layer's filters, by default.
 
     eta_ = in_use(lambda model: model.eta)
     value_range_ = in_use(lambda model: model.value_range)
@@ -142,6 +147,7 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         features: str = "pooled",
         windows: int | str = "auto",
         max_iter: int = 100,
+        transform_max_iter: int | str | None = "auto",
         tol: float = 1e-3,
         batch_size: int | None = None,
         memory: str | Memory | None = None,
@@ -284,6 +290,10 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         return self.sensing if isinstance(self.sensing, str) and self.sensing in _DESIGNS else None
 
     @property
+    def _measured(self) -> bool:
+        return bool(self.input == "measurements")
+
+    @property
     def _in_situ(self) -> bool:
         return bool(
             (self.input if self.learn_from == "auto" else self.learn_from) == "measurements"
@@ -388,9 +398,10 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
             warn_of_unused("eta", self.eta, "as at csr=1 images need no recovery")
         if filters is not None:
             count, size = self._architecture().n_filters[0], self._architecture().filter_sizes[0]
+            sides = set(np.array(size).flat)
             if count not in (16, filters.shape[1]):
                 warn_of_unused("n_filters", self.n_filters, "beside a dictionary")
-            if np.array(size).max() not in (7, 9, max(filters.shape[3:])):
+            if sides != {self._FIRST_SIZE} and not sides <= set(filters.shape[3:]):
                 warn_of_unused("filter_size", self.filter_size, "beside a dictionary")
 
     def _read_training(
@@ -484,9 +495,8 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         image_shape: object = None,
         sensing: Sensing | None = None,
     ) -> Any:
-        model, measured = self._current(), self.input == "measurements"
-        dataset = self._read(model, X, image_shape, sensing, measured)
-        return self._map(model, output, dataset)
+        model = self._current()
+        return self._map(model, output, self._read(model, X, image_shape, sensing, self._measured))
 
     def measure(self, images: ArrayLike, sensing: Sensing | None = None) -> Any:
         """Simulate the camera, without noise.
@@ -519,9 +529,20 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         Returns
         -------
         features : ndarray of shape (n, n_columns)
-            Pooled responses to the recovered images, or the flattened codes.
+            Pooled responses to the images, which are recovered as far as ``transform_max_iter``
+            says, or the flattened codes.
         """
-        return self._columns(self._run(self.features, X, sensing=sensing))
+        model = self._current()
+        return self._features(model, self._read(model, X, None, sensing, self._measured))
+
+    def _features(self, model: CompressiveModel, dataset: Dataset) -> Array:
+        if (most := self.transform_max_iter) == "auto":  # Codes go on changing to the end.
+            model = (self.features == "pooled" and model.hastened(SETTLED)) or model
+        elif most and (hasty := model.hastened(Haste(int(most)))):
+            model = hasty
+        elif most:
+            warn_of_stale({"transform_max_iter"})
+        return self._columns(self._map(model, self.features, dataset))
 
     def encode(self, X: ArrayLike, sensing: Sensing | None = None) -> Any:
         """Recover images, and return their sparse codes.
@@ -598,12 +619,14 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         score : float
             Higher is better.
         """
+        return float(self._psnr(X, sensing).mean())
+
+    def _psnr(self, X: ArrayLike, sensing: Sensing | None = None) -> Array:
         model = self._current()
-        dataset = self._read(model, X, None, sensing, self.input == "measurements")
+        dataset = self._read(model, X, None, sensing, self._measured)
         peak = peak_of(dataset, model) if model.in_situ else model.units.scale
-        return float(
-            self._map(model, "score", dataset).mean() + 20 * np.log10(peak / model.units.scale)
-        )
+        scores = self._map(model, "score", dataset)
+        return np.asarray(scores + 20 * np.log10(peak / model.units.scale))
 
 
 def fit_with_labels(
@@ -624,6 +647,6 @@ def fit_with_labels(
             noise = partial(model.resumed_rng().normal, 0.0, levels)
             noisy, shape = batches.measure(model.camera, part, noise), part.image_shapes[0]
             part = read_new_measurements(model, noisy, shape, part.per_image_sensing, "fit")
-        return transformer._columns(transformer._map(model, transformer.features, part))
+        return transformer._features(model, part)
 
     return learn_with_labels(dataset, labels, transformer._options(), learn, features)

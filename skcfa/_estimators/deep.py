@@ -53,6 +53,7 @@ class DeepCFATransformer(CompressiveCFATransformer):
         model, with no fine-tuning.
     {sensing}
     {coding}
+    {hasty}
     {running}
 
     Attributes
@@ -81,6 +82,8 @@ class DeepCFATransformer(CompressiveCFATransformer):
         "training": [StrOptions({"layerwise", "joint"})],
         "layer": [StrOptions({"all"}), COUNT],
     }
+
+    _FIRST_SIZE = 9
 
     projected_components_ = fitted(
         lambda model: model.stack.projected(model.layout.image_shape, model.layout.axes)
@@ -115,6 +118,7 @@ class DeepCFATransformer(CompressiveCFATransformer):
         features: str = "pooled",
         windows: int | str = "auto",
         max_iter: int = 100,
+        transform_max_iter: int | str | None = "auto",
         tol: float = 1e-3,
         batch_size: int | None = None,
         memory: str | Memory | None = None,

@@ -22,7 +22,7 @@ sparsity : float or int, optional
     The most non-zeros that an image's code may have, as a share of its entries or as a count.
     The codes are then the best so many, and none is added to those that a given ``alpha`` leaves
     a learner. With ``prior="l1"`` the threshold adapts to the bound, as in the paper. It also
-    bounds the share of the filters' responses that are pooled into features.
+    bounds, more gently, the share of the filters' responses that are pooled into features.
 alpha : float or "auto", default="auto"
     The ℓ1 penalty, for data divided by ``scale_``. "auto" follows the images' contrast. In a
     recovery it weighs the prior against the data: more gives a plainer image.
@@ -38,7 +38,7 @@ features : {"pooled", "codes"}, default="pooled"
     that a classifier can use unscaled, or the flattened codes.
 windows : int or "auto", default="auto"
     The most pooling windows along a side. With 1 the features do not depend on where things are,
-    which suits textures.""",
+    which suits textures. "auto" has the fewer, the less the training images differ by place.""",
     "sensing": """csr : float, default=0.3
     Measurements per pixel, in (0, 1]. It applies when ``sensing`` is a name. With 1, and images
     as input, nothing needs recovering, and the features are those of the images themselves.
@@ -71,6 +71,10 @@ solver : {"admm", "unrolled"}, default="admm"
 unrolled_steps : int, default=1000
     The most gradient steps that fine-tune the network. The result is kept only if held-out data
     improve.""",
+    "hasty": """transform_max_iter : int, "auto" or None, default="auto"
+    The most iterations of the recovery from which ``transform`` takes its features. "auto" stops
+    when pooled features have settled, and leaves codes and ``prior="l1"`` their whole run. None
+    recovers as ``reconstruct`` does. It can be set after ``fit``.""",
     "running": """max_iter : int, default=100
     The length of learning, in updates of ℓ1 filters or in runs of a few steps of the factor
     model, which in situ visit more images; and the most iterations of ℓ1 coding for an image.

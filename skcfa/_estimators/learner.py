@@ -326,7 +326,7 @@ class ConvDictionaryLearner(ConvolutionalTransformer[Model]):
         check_is_fitted(self)
         if isinstance(self._model, EventModel):
             return EventModel.log_likelihood(*self._search(X))
-        return self._psnr(X)
+        return float(self._psnr(X).mean())
 
-    def _psnr(self, X: ArrayLike) -> float:
-        return float(self._run("score", X).mean())
+    def _psnr(self, X: ArrayLike) -> Array:
+        return np.asarray(self._run("score", X))

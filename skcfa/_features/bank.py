@@ -122,6 +122,12 @@ class Bank:
         ]
 
 
+def _cut(maps: Array, count: int) -> float:
+    """Return the least value that only ``count`` of some non-negative values exceed."""
+    values = np.compress(maps.ravel() > 0, maps)  # Among many zeros, a partition is slow.
+    return float(np.partition(values, -1 - count)[-1 - count]) if count < len(values) else 0.0
+
+
 class _Found(NamedTuple):
     """What a bank finds in one tile."""
 
@@ -182,8 +188,8 @@ class Response:
             whole, cuts = np.zeros((n, len(WHOLE), width), dtype), np.zeros(n, dtype)
             compete(responses, scales, deviations, self._share, cuts, maps, whole)
             if self._sparsity < 1:
-                dropped = -1 - int(self._sparsity * positions * self._count)
-                cuts[:], whole[:] = np.partition(maps.reshape(n, -1), dropped)[:, dropped], 0
+                kept = int(self._sparsity * positions * self._count)
+                cuts[:], whole[:] = [_cut(one, kept) for one in maps], 0
                 compete(responses, np.ones_like(scales), deviations, self._share, cuts, maps, whole)
             yield _Found(tile, patches, scales, responses, maps, whole)
 

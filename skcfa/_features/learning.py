@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.random import RandomState
 
-from skcfa._features.bank import Bank
+from skcfa._features.bank import Bank, Response
 from skcfa._features.exceedance import Exceedance
 from skcfa._features.pyramid import Pyramid, Scales
 from skcfa._features.whitening import Whitening
@@ -17,6 +17,7 @@ from skcfa._runtime.workers import Workers
 _PATCHES_PER_VALUE, _MOST_VALUES = 100, 2**20
 #: A bank's floor, over the patches' root mean square deviation; its ridge; and its dead zone.
 _PICTURES, _SIGNALS = (1.5, 0.03, 1e-3), (0.3, 0.1, 1e-2)
+_FEWEST_COMPARED = 8
 _FAINT = 0.1  # A column's variance, over the mean of its block.
 _TOTAL_VARIANCE = 100.0  # It suits the default penalties of linear classifiers.
 #: How the variance is shared among the groups of columns that there are.
@@ -35,6 +36,20 @@ def _whiten(bank: Bank, inputs: Array, rng: RandomState) -> Bank:
     floor = share * math.sqrt(np.mean(deviations**2)) + 1e-3
     whitening = Whitening.of(patches / (deviations[:, None] + floor), ridge, rng)
     return replace(bank, floor=floor, whitening=whitening, dead_zone=dead_zone)
+
+
+def weight_of_place(bank: Bank, layers: list[Array], inputs: Array, rng: RandomState) -> float:
+    """Return how much a planned bank's responses differ from window to window, over how much they
+    do from image to image: about 0.5 for centred objects, and 0 for textures."""
+    if not bank.windows or len(inputs) < _FEWEST_COMPARED:
+        return np.inf
+    bank, step = _whiten(bank, inputs, rng).with_filters(layers), 2**15 // inputs[0].size + 1
+    batches = (inputs[i : i + step] for i in range(0, len(inputs), step))
+    columns = np.concatenate([Response(bank, part).columns[:, : bank.windows] for part in batches])
+    between = columns.mean(axis=0).var(axis=0).mean()
+    # What chance puts into the windows' means.
+    between -= (columns - columns.mean(axis=1, keepdims=True)).var(axis=0).mean() / len(inputs)
+    return float(between / (columns.var(axis=0).mean() + 1e-12))
 
 
 def learn_pyramid(plan: Pyramid, layers: list[Array], inputs: Array, rng: RandomState) -> Pyramid:

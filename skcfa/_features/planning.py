@@ -19,8 +19,10 @@ from skcfa._priors.network import NetworkPrior
 from skcfa._runtime.types import Array
 
 _MOST_COLUMNS, _LEAST_BUDGET = 10_000, 3200
+_SPARSITY_POWER = 0.45
 _WINDOW = 4  # Positions in the finest window.
 _PICTURE_WINDOWS, _SIGNAL_WINDOWS = 8, 4  # Along a side.
+_WINDOWS_PER_PLACE = 250
 _BRIGHTNESS_SCALE, _NETWORK_SCALES = 2, (2, 2, 4)  # Those whose windows they share.
 
 
@@ -72,12 +74,14 @@ class Plan:
         banks = banks[: None if 0 in used else 1]
         banks += [self._bank(layer, scale, "shape", most) for layer, scale in enumerate(above, 1)]
         empty, others = np.zeros(0), tuple(self._others(scales, most))
-        return Pyramid(
-            self.centre, self.spread, tuple(banks), pools, used, empty, empty, None, others
-        )
+        parts = self.centre, self.spread, tuple(banks), pools, used, empty, empty
+        return Pyramid(*parts, others=others, sparsity_power=_SPARSITY_POWER)
 
-    def pyramid(self, windows: int | None) -> Pyramid:
-        """Return the columns, with nothing learned yet, for at most ``windows`` along a side."""
+    def pyramid(self, windows: int | None, place: float = np.inf) -> Pyramid:
+        """Return the columns, with nothing learned yet, for at most ``windows`` along a side.
+
+        Without that they are the fewer, the less ``place`` matters.
+        """
         _, h, w = self.sides
         reach = max(self.stack.filters[0].shape[-1] - self._signals, 1)
         scales = [2**i for i in range(w.bit_length()) if not i or reach * 2**i < max(h, w)]
@@ -86,7 +90,8 @@ class Plan:
             budget = int(
                 np.clip(4 * len(self.centre) * math.prod(self.sides), _LEAST_BUDGET, budget)
             )
-        windows = windows or (_SIGNAL_WINDOWS if self._signals else _PICTURE_WINDOWS)
+        most = _SIGNAL_WINDOWS if self._signals else _PICTURE_WINDOWS
+        windows = windows or round(float(np.clip(_WINDOWS_PER_PLACE * place, 2, most)))
         windows = min(windows, math.ceil(max(self.sides) / _WINDOW))
         for every, fewer in np.ndindex(len(scales), windows):
             pyramid = self._pyramid(scales[:: every + 1], windows - fewer)

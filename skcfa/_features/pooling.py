@@ -47,10 +47,12 @@ def _bells(windows: Array, positions: Array, spacing: float) -> Array:
 @lru_cache(64)
 def _totals(count: int, length: int) -> Array:
     """Return the sum of each window's weights along a whole side."""
-    spacing, windows = length / count, np.arange(count)
+    spacing, windows, totals = length / count, np.arange(count), np.zeros(count)
     starts = np.maximum((windows - _REACH) * spacing, 0).astype(int)
-    positions = starts[:, None] + np.arange(min(math.ceil((2 * _REACH + 1) * spacing) + 1, length))
-    return np.asarray(np.sum(_bells(windows, positions, spacing), axis=1, where=positions < length))
+    for (run,) in tiles((min(math.ceil((2 * _REACH + 1) * spacing) + 1, length),), 16 * count):
+        positions = starts[:, None] + np.arange(run.start, run.stop)
+        totals += np.sum(_bells(windows, positions, spacing), axis=1, where=positions < length)
+    return totals
 
 
 @lru_cache(128)

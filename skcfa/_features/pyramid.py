@@ -62,6 +62,9 @@ class Pyramid:
     sparsity: float = 1.0  # The share of a bank's responses that may be pooled.
     #: Of an image of ``fit``, which makes a count a share. At 0 nothing is bounded.
     n_codes: int = 0
+    #: The share of the codes to this power is that of the responses, many of which a code covers.
+    sparsity_power: float = 1.0
+    place: float = np.inf  # How much it mattered in the images of ``fit``, which set the windows.
 
     def standardize(self, images: Array) -> Array:
         """Turn planar images in the user's units into the banks' inputs."""
@@ -117,7 +120,7 @@ class Pyramid:
     def with_dictionary(self, stack: Stack, coding: Coding, channels: int) -> "Pyramid":
         bound = coding.penalty.sparsity if self.n_codes else None
         share = bound / self.n_codes if isinstance(bound, int | np.integer) else bound
-        return replace(self, sparsity=float(share or 1))
+        return replace(self, sparsity=float(share or 1) ** self.sparsity_power)
 
     def with_filters(self, layers: list[Array]) -> "Pyramid":
         layers = self.rescale(layers)

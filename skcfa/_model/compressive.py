@@ -14,8 +14,9 @@ from skcfa._recovery.candidates import Expectations
 from skcfa._recovery.data_term import Measurements
 from skcfa._recovery.error_map import deviations
 from skcfa._recovery.held_out import HeldOut
+from skcfa._recovery.lasso import LassoRecovery
 from skcfa._recovery.plug_and_play import DenoiserRecovery
-from skcfa._recovery.protocol import Recovery
+from skcfa._recovery.protocol import Haste, Recovery
 from skcfa._recovery.report import Flags, blank_reports
 from skcfa._runtime.geometry import decibels, planar_shape, to_planar, to_rows
 from skcfa._runtime.types import Array, ImageShape
@@ -23,6 +24,8 @@ from skcfa._runtime.units import Units
 from skcfa._supervised.decoder import Decoder
 from skcfa.sensing._camera import Camera
 from skcfa.sensing._resolve import PerImage
+
+_GROSS = 0.8  # An error, over the image's deviation.
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +108,17 @@ class CompressiveModel(Model):
             expected=expected,
         )
 
+    def hastened(self, haste: Haste) -> "CompressiveModel | None":
+        """Return the model that gives features sooner, or None if its engine cannot."""
+        if type(self.recovery) is DenoiserRecovery and type(self.expected) is Expectations:
+            # Errors are larger than those that fit saw, so only one that is gross stands out.
+            expected = replace(self.expected, limit=_GROSS, most_clipped=np.inf)
+            return replace(self, recovery=replace(self.recovery, haste=haste), expected=expected)
+        if isinstance(self.recovery, LassoRecovery) and haste.iterations and not haste.change:
+            most = min(self.coding.max_iter, haste.iterations)
+            return replace(self, coding=replace(self.coding, max_iter=most))
+        return None
+
     @cached_property
     def current_recovery(self) -> Recovery:
         """The recovery, with the filters and the settings that are now in force."""
@@ -169,7 +183,8 @@ class CompressiveModel(Model):
             maps = deviations(recovery, images, reports, *problem) if spread else np.empty(0)
             return codes, images, maps, reports
         images, maps, reports, _ = self.expected.recover(recovery, given, spread)
-        if not (self.factors and self.coding.penalty.sparsity):
+        hasty = getattr(recovery, "haste", Haste()).iterations
+        if hasty or not (self.factors and self.coding.penalty.sparsity):
             return np.empty(0), images, maps, reports
         # The bound holds for all that was not measured. What was, stays as it was recovered.
         (codes, synthesis, *_), sensor = self._coding(self.filters, images), given.observe()[1]

@@ -11,8 +11,9 @@ from skcfa._dictionary.layers import train_jointly, train_layers
 from skcfa._dictionary.learning import FilterLearning, choose_alpha, random_filters
 from skcfa._dictionary.stack import Stack, normalize
 from skcfa._dictionary.subspace import MOST_CHANNELS, train_in_subspace
-from skcfa._features.learning import calibrate, learn_pyramid
+from skcfa._features.learning import calibrate, learn_pyramid, weight_of_place
 from skcfa._features.planning import Plan
+from skcfa._features.pyramid import Pyramid
 from skcfa._model.batches import check_sparsity, warn_of_zero_codes
 from skcfa._model.model import Layout, Model, Progress
 from skcfa._model.options import Options, cached
@@ -189,24 +190,29 @@ def learn_features(model: _Model, samples: Samples, options: Options, stream: bo
         spread > 1e-6 * np.minimum(units, np.abs(pixels).max(axis=(0, 2))), spread, units
     )
     network = NetworkPrior.pretrained() if options.network_codes and suits_network(shape) else None
-    plan = Plan(
-        model.stack,
-        (shape[0] // (banks * depth), *shape[1:]),
-        pixels.mean(axis=(0, 2)),
-        spread,
-        network,
-    ).pyramid(options.windows)
-    plan = replace(plan, rescaling=units / spread)
-    inputs, sample = plan.standardize(values), images if stream and len(images) < enough else None
-    pyramid = replace(
-        cached(
-            options,
-            rng,
-            (plan, layers, inputs),
-            lambda: learn_pyramid(plan, plan.rescale(layers), inputs, rng),
-        ),
-        sample=sample,
-        n_codes=math.prod(model.output_shape("codes", model.layout.image_shape)),
-    )
+    sides = shape[0] // (banks * depth), *shape[1:]
+    plan = Plan(model.stack, sides, pixels.mean(axis=(0, 2)), spread, network)
+    earlier, sample = model.features, images if stream and len(images) < enough else None
+
+    def learn() -> Pyramid:
+        pyramid = replace(plan.pyramid(options.windows), rescaling=units / spread)
+        inputs, filters = pyramid.standardize(values), pyramid.rescale(layers)
+        if isinstance(earlier, Pyramid):  # A stream keeps its columns.
+            place = earlier.place
+        else:
+            place = weight_of_place(pyramid.banks[0], filters, inputs, RandomState(0))
+        pyramid = replace(plan.pyramid(options.windows, place), rescaling=units / spread)
+        return replace(learn_pyramid(pyramid, filters, inputs, rng), place=place)
+
+    key: tuple[object, ...]
+    key = layers, values, units, network is None, options.windows, getattr(earlier, "place", None)
+    pyramid = cached(options, rng, key := (*key, options.architecture), learn)
+    n_codes = math.prod(model.output_shape("codes", model.layout.image_shape))
+    pyramid = replace(pyramid, sample=sample, n_codes=n_codes)
     pyramid = pyramid.with_dictionary(model.stack, model.coding, model.channels)
-    return replace(model, features=calibrate(pyramid, inputs, options.workers))
+
+    def weigh() -> Pyramid:
+        return calibrate(pyramid, pyramid.standardize(values), options.workers)
+
+    weighed = cached(options, rng, (*key, pyramid.sparsity), weigh)
+    return replace(model, features=replace(pyramid, means=weighed.means, gains=weighed.gains))

@@ -20,6 +20,7 @@ from skcfa._priors.protocols import Channels, DenoiserPrior, PixelPrior
 from skcfa._recovery.first_estimate import first_estimate
 from skcfa._recovery.held_out import HeldOut, improves
 from skcfa._recovery.noise import NoiseBound, unexplained
+from skcfa._recovery.protocol import Haste
 from skcfa._runtime.geometry import image_deviation
 from skcfa._runtime.types import Array
 from skcfa.sensing._coherence import flat_gain, rate_of
@@ -29,7 +30,6 @@ from skcfa.sensing._sensor import Projection, Sensor
 # matter of chance goes to the larger, as real errors are not white and are predicted too well.
 _USUAL_SHARE, _TRIED, _ASSUMED = 0.6, (1.0, 0.5, 0.15), (0.95, 0.4, 0.0)
 _SHARED = 2.0  # The most by which errors that neighbours share can pass the bound.
-_PROBING = 4  # Iterations for each share.
 _LAST_SHIFT = 30  # The last data step makes exact measurements hold, and lets little noise back in.
 
 
@@ -40,6 +40,15 @@ class _Schedule(NamedTuple):
     averaged: int
     fading: float
     momentum: float  # While measurements are held out. Later it would keep the image from settling.
+    probing: int = 4  # Iterations for each share of the noise that is tried.
+
+    def shortened(self, count: int) -> "_Schedule":
+        """Return it in at most so many iterations, with none to spare on the noise."""
+        if count >= len(self.held) + len(self.whole):
+            return self
+        whole = np.geomspace(self.whole[-1], self.whole[0], count // 3 + 1)[::-1]
+        held = np.geomspace(self.held[0], self.held[-1], count - len(whole))
+        return self._replace(held=held, whole=whole, averaged=len(whole) // 3 + 1, probing=0)
 
 
 _USUAL = _Schedule(np.geomspace(1.0, 0.12, 22), np.geomspace(0.3, 0.04, 14), 6, 0.85, 0.55)
@@ -96,6 +105,7 @@ def annealed_admm(
     channels: Channels,
     noise_map: float | Array = 1.0,
     least: float = 0.0,
+    haste: Haste = Haste(),
 ) -> tuple[Array, Array, Array, Array]:
     """Recover a batch of images that share their sensing.
 
@@ -117,6 +127,8 @@ def annealed_admm(
         A factor on σ at each pixel.
     least : float
         The least noise that can be found.
+    haste : Haste
+        Its ``iterations`` bound the length of the schedule.
 
     Returns
     -------
@@ -127,6 +139,7 @@ def annealed_admm(
     """
     held = HeldOut(data, sensor, just_enough=True)
     schedule = _BANDS if channels == "bands" else _USUAL
+    schedule = schedule.shortened(haste.iterations) if haste.iterations else schedule
     bound = NoiseBound(held, data, given, least)
     if given is None:
         bound.lower(first_estimate(held.data, held.sensor, None))
@@ -137,18 +150,18 @@ def annealed_admm(
     deviation = np.maximum(image_deviation(start), missed)
     run = _Iterations(prior, bounds, channels, noise_map, schedule, sensor, deviation)
     state, project = _State(start, start, 0 * start), Projection(held.sensor, held.data)
-    for done in range(released - _PROBING):
+    for done in range(released - schedule.probing):
         state = run.step(state, project, done, bound.share(_USUAL_SHARE))
         bound.lower(state.image)
 
     def attempt(share: float) -> Array:
         tried, own, noise = state, copy.copy(project), bound.share(share)
-        for done in range(released - _PROBING, released):
+        for done in range(released - schedule.probing, released):
             tried = run.step(tried, own, done, noise)
         return np.array([*tried, run.settled(tried, held, released - 1, noise)])
 
     kept, share = attempt(_TRIED[0]), np.full((len(data), 1), _ASSUMED[0])
-    gaining = (bound.share(1.0) > bound.share(0.0))[:, 0]
+    gaining = (bound.share(1.0) > bound.share(0.0))[:, 0] & bool(schedule.probing)
     for tried, leads_to in zip(_TRIED[1:], _ASSUMED[1:], strict=True):
         if gaining.any():
             closer = attempt(tried)
@@ -156,8 +169,8 @@ def annealed_admm(
             kept[:, gaining], share[gaining] = closer[:, gaining], leads_to
     *parts, best = kept
     bound.lower(best)
-    noise = bound.share(share)
-    if given is None:
+    noise = bound.share(share if schedule.probing else _USUAL_SHARE)
+    if given is None and schedule.probing:
         shown = unexplained(data - sensor.forward(best), sensor)
         noise = np.maximum(noise, np.minimum(shown, bound.share(_SHARED)))
 

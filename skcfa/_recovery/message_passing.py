@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skcfa._priors.protocols import DenoiserPrior, PixelPrior
+from skcfa._recovery.protocol import Haste
 from skcfa._runtime.geometry import blur, image_deviation, image_mean, row_dot
 from skcfa._runtime.types import Array, Index
 from skcfa.sensing._coherence import coherence
@@ -138,6 +139,7 @@ def message_passing(
     start: Array,
     noise: Array | None,
     schedule: Schedule = USUAL,
+    haste: Haste = Haste(),
 ) -> tuple[Array, Array, Array, Array]:
     """Recover a batch of images that share their sensing. Each stops on its own.
 
@@ -157,6 +159,8 @@ def message_passing(
         The deviation of each image's noise. None finds it.
     schedule : Schedule
         The damping, and the number of iterations.
+    haste : Haste
+        Any reason to stop before those are done.
 
     Returns
     -------
@@ -172,11 +176,12 @@ def message_passing(
     errors, misses = np.zeros((len(data), 2)), np.zeros_like(data)
     odds, history = 0 * state.scale, np.zeros((len(data), 0))
     estimates: deque[Array] = deque(maxlen=schedule.averaged)
-    for done in range(_MOST_ITERATIONS):
+    last = min(haste.iterations or _MOST_ITERATIONS, _MOST_ITERATIONS) - 1
+    for done in range(last + 1):
         seen, r, level = state, state.noisy, state.level
         denoise = prior.denoiser(r, done)
         estimates.append(x := bounds.project(denoise(r, level)))
-        if done % schedule.probe_every == 0:
+        if done % schedule.probe_every == 0 and done < last:
             probe = rng.choice(np.array([-_PROBE, _PROBE], np.float32), sensor.shape) * level
             slope = solver.mean_slope((bounds.project(denoise(r + probe, level)) - x) / probe)
             odds = slope / (1 - slope) * level**schedule.slope_power
@@ -184,20 +189,29 @@ def message_passing(
         state = solver.step(state, x, slope)
 
         history = np.column_stack([history, image_mean(seen.power / rate / seen.scale).ravel()])
-        if done + 1 < schedule.fewest_iterations or done % 2 == 0:
+        later, going = history[:, min(done, 1) :], np.full(len(x), done < last)
+        recent = later[:, -2:].mean(axis=1)
+        if done + 1 >= schedule.fewest_iterations and done % 2:
+            going &= (recent < _PROGRESS * history[:, -6:-4].mean(axis=1)) & (recent > _EXACT)
+        if haste.change and done:
+            going &= (
+                image_deviation(x - estimates[-2]) ** 2 > haste.change**2 * seen.scale
+            ).ravel()
+        if going.all():
             continue
-        recent, earlier = history[:, -2:].mean(axis=1), history[:, -6:-4].mean(axis=1)
-        going = (recent < _PROGRESS * earlier) & (recent > _EXACT) & (done + 1 < _MOST_ITERATIONS)
-        mean = np.mean(estimates, axis=0)
+        # Of a run that is cut short, the first two thirds are still far off.
+        count = schedule.averaged if done + 1 >= schedule.fewest_iterations else done // 3 + 1
+        mean = np.mean(list(estimates)[-count:], axis=0)
         exactness = np.maximum(1 - _NOISY * seen.noise_power / (seen.power + 1e-20), 0)
         images[active] = bounds.project(mean + exactness * (sensor.project(mean, seen.data) - mean))
-        error, left = history[:, -4:].mean(axis=1) * seen.scale.ravel(), sensor.forward(seen.missed)
+        error = history[:, -min(count, 4) :].mean(axis=1) * seen.scale.ravel()
+        left = sensor.forward(seen.missed)
         errors[active] = np.sqrt(np.column_stack([error, state.variance.ravel()]))
         misses[active] = left**2 * (
             sensor.csr * x[0].size * error[:, None] / (row_dot(left, left) + 1e-30)
         )
-        lowest = history[:, 1:].min(axis=1) * (1 + _CHANCE / sensor.n_measurements)
-        converged[active] = recent < 2 * np.minimum(lowest, history[:, 1:4].max(axis=1)) + _EXACT
+        lowest = later.min(axis=1) * (1 + _CHANCE / sensor.n_measurements)
+        converged[active] = recent < 2 * np.minimum(lowest, later[:, :3].max(axis=1)) + _EXACT
         if not going.any():
             break
         state, active, odds, history = state.take(going), active[going], odds[going], history[going]

@@ -1,6 +1,6 @@
 """Recovery with a prior that is a denoiser. The sensing decides which solver runs."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from skcfa._priors.value_range import ValueRange
 from skcfa._priors.weighted import Weighted
 from skcfa._recovery.annealed_admm import annealed_admm
 from skcfa._recovery.message_passing import GUIDED, USUAL, Schedule, message_passing
+from skcfa._recovery.protocol import Haste
 from skcfa._runtime.geometry import image_deviation
 from skcfa._runtime.types import Array
 from skcfa.sensing._coherence import coherence, rate_of
@@ -69,6 +70,7 @@ class DenoiserRecovery:
     weights: tuple[float, float] = (1.0, 1.0)  # Of the prior, at first and at last.
     schedules: tuple[Schedule, Schedule] = (USUAL, GUIDED)  # Of message passing, by its start.
     least_noise: float = 0.0  # As ``noise``: what is known to be in the measurements in hand.
+    haste: Haste = field(default=Haste(), repr=False)
 
     @property
     def name(self) -> str:
@@ -92,7 +94,8 @@ class DenoiserRecovery:
         if self.gaussian is None or not self.gaussian.suits(sensor.shape):
             return self._solve(data, sensor)
         first = self.gaussian.estimate(data, sensor)
-        guide = self.bounds.project(first) if sensor.n_measurements <= _FEW else None
+        matters = sensor.n_measurements <= _FEW or self.haste.iterations
+        guide = self.bounds.project(first) if matters else None
         return self.blended(self._solve(data, sensor, guide), first, sensor)
 
     def blended(self, solution: Solution, first: Array, sensor: Sensor) -> Solution:
@@ -113,17 +116,17 @@ class DenoiserRecovery:
         least = float(self.least_noise / np.mean(sensor.gain))
         with np.errstate(over="ignore", invalid="ignore"):
             if suits_message_passing(sensor):
-                start = Stationary().rough(data, sensor)
-                first = start if guide is None else guide
-                problem = data, sensor, first, self._known(data, sensor)
+                start = Stationary().rough(data, sensor) if guide is None else guide.copy()
+                problem = data, sensor, start, self._known(data, sensor)
                 schedule = self.schedules[guide is not None]
                 images, done, errors, misses = message_passing(
-                    prior, self.bounds, *problem, schedule
+                    prior, self.bounds, *problem, schedule, self.haste
                 )
             if (rest := ~done).any():
                 known, kind = self._known(data[rest], sensor), channels_of(sensor)
+                settings = known, kind, self.noise_map, least, self.haste
                 images[rest], start[rest], errors[rest], misses[rest] = annealed_admm(
-                    prior, self.bounds, data[rest], sensor, known, kind, self.noise_map, least
+                    prior, self.bounds, data[rest], sensor, *settings
                 )
             return unless_diverged(images, start, self.bounds)._replace(
                 errors=errors, misses=misses

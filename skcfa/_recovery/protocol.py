@@ -1,6 +1,6 @@
 """What every way of recovering images offers."""
 
-from typing import Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 from skcfa._dictionary.admm import Solution
 from skcfa._dictionary.coding import Coding
@@ -10,6 +10,17 @@ from skcfa._runtime.types import Array
 from skcfa.sensing._sensor import Sensor
 
 _Solver = TypeVar("_Solver", bound="Solver")
+
+
+class Haste(NamedTuple):
+    """How far a recovery is cut short. Features need less than images do."""
+
+    iterations: int | None = None  # The most.
+    change: float = 0.0  # An image is done when an iteration moves it less, over its deviation.
+
+
+#: Until the features have settled.
+SETTLED = Haste(6, 0.05)
 
 
 class Solver(Protocol):

@@ -35,7 +35,7 @@ def as_numbers(value: Any, name: str = "X", gaps: bool = False) -> Array:
     """
     if hasattr(value, "getbands"):  # A Pillow image; a palette's indices are not intensities.
         value = value.convert("RGB") if value.mode in ("P", "PA") else value
-    missing = hasattr(value, "isna") and value.isna().to_numpy().any()
+    missing = hasattr(value, "isna") and np.any(np.asarray(value.isna()))
     if gaps and (missing or np.ma.is_masked(value)):
         return np.asarray(
             value.to_numpy(float, na_value=np.nan)
@@ -44,7 +44,7 @@ def as_numbers(value: Any, name: str = "X", gaps: bool = False) -> Array:
         )
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked values. Fill them, or pass the mask as sensing.")
-    if missing and hasattr(value, "columns"):
+    if missing and np.asarray(value).dtype.hasobject:  # Plain NaN gets a fuller message later.
         raise ValueError(f"{name} contains NaN or missing values. Remove or fill them.")
     array = np.asarray(value)
     if array.dtype.kind == "c":

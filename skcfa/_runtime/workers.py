@@ -28,6 +28,9 @@ _RETRIES = 3
 _WORTH_SHARING = 2**17
 _MOST_BATCHES_PER_TASK = 8
 _local = threading.local()
+# This process's share of the cores, from whoever started it, as joblib does its workers. A local
+# Dask cluster leaves its own workers' share behind in the parent's environment.
+_STATED = "" if "distributed" in sys.modules else os.environ.get("OMP_NUM_THREADS", "")
 
 
 def checkpoint() -> None:
@@ -107,10 +110,8 @@ class Workers:
         cores, nested = self._cores, _nested()
         if n_jobs := self.n_jobs or (None if nested else configured):
             return int(n_jobs if n_jobs > 0 else max(cores + 1 + n_jobs, 1))
-        # joblib tells each worker process of an outer loop its share of the cores in this way.
-        share = os.environ.get("OMP_NUM_THREADS", "")
-        if share.isdigit() and int(share) > 0:
-            return min(int(share), cores)
+        if _STATED.isdigit() and int(_STATED) > 0:
+            return min(int(_STATED), cores)
         return 1 if nested else cores
 
     def split(self, n: int, most: int) -> list[slice]:

@@ -84,12 +84,13 @@ def _kind_of(cls: type) -> str | None:
 
 
 def to_plain(value: Any) -> object:
-    """Return a Model, or any part of one, as plain data. Its factorisations are left out."""
+    """Return a Model, or any part of one, as plain data. Fields with no repr, which hold
+    factorisations and what belongs to one call, are left out."""
     if type(value) is tuple:
         return tuple(map(to_plain, value))
     if (kind := _kind_of(type(value))) is None:
         return value
-    names = (field.name for field in fields(value) if field.name != "memo")
+    names = (field.name for field in fields(value) if field.repr)
     return {"kind": kind} | {_STORED_NAMES.get(n, n): to_plain(getattr(value, n)) for n in names}
 
 

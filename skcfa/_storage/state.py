@@ -5,12 +5,17 @@ from contextlib import suppress
 from functools import cache
 from importlib.metadata import PackageNotFoundError, version
 
-from skcfa._storage import format1, format2, format3
+from skcfa._storage import format1, format2, format3, format4
 from skcfa._storage.format1 import State
 from skcfa._storage.plain import from_plain, to_plain
 
 #: Entry i turns a state of format i + 1 into one of the next. Add one whenever the format changes.
-_MIGRATIONS: list[Callable[[State], State]] = [format1.migrate, format2.migrate, format3.migrate]
+_MIGRATIONS: list[Callable[[State], State]] = [
+    format1.migrate,
+    format2.migrate,
+    format3.migrate,
+    format4.migrate,
+]
 FORMAT = len(_MIGRATIONS) + 1
 
 

@@ -97,7 +97,8 @@ def test_the_image_changes_steadily_with_the_noise_that_is_given(photo):
 
 def test_errors_that_neighbouring_bins_share_count_as_noise(photo):
     scanner, disc = RadonSensing((48, 48), np.arange(40) * 4.5), np.indices((48, 48)) - 24
-    y = scanner @ (photo[48:96, 68:116, 0] * (np.hypot(*disc) < 22)).ravel()
+    scene = photo[48:96, 68:116, 0] * (np.hypot(*disc) < 22)
     errors = ndimage.gaussian_filter1d(np.random.RandomState(0).randn(48, 40), 1.5, axis=0)
-    info = recover(y + 0.3 * errors.ravel() / errors.std(), scanner, return_info=True)[1]
-    assert 0.15 < info.noise < 0.45
+    y = scanner @ scene.ravel() + 0.3 * errors.ravel() / errors.std()
+    found, told = (decibels(scene, recover(y, scanner, noise=n)) for n in ("auto", 0.3))
+    assert found > told - 0.3
