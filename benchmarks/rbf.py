@@ -40,6 +40,13 @@ class FastSVC:
         return np.array([np.bincount(votes, minlength=10).argmax() for votes in winners])
 
 
+class FastLinearSVC(FastSVC):
+    """Those of ``SVC(C=10, kernel="linear")``."""
+
+    def _kernel(self, left, right):
+        return left @ right.T
+
+
 def check_against_svc(X, y):
     """Fail unless, trained on half of some data, both predict the other half alike."""
     half = len(X) // 2

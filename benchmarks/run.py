@@ -6,12 +6,12 @@ import sys
 
 from common import ROOT, SCRATCH, arguments, timed
 
-SCRIPTS = """speed events features hundred_digits in_situ set11 kinds instruments scanners
+SCRIPTS = """speed search events features hundred_digits in_situ set11 kinds instruments scanners
 patterns speed_coding speed_learning"""
 
 (data, options), kept = arguments(__doc__, full=0), SCRATCH / "kept"
 kept.mkdir(exist_ok=True)
-for name in SCRIPTS.split() + ["mnist"] * bool(options.full):
+for name in SCRIPTS.split() + ["mnist", "mnist_paper"] * bool(options.full):
     if not (finished := kept / f"{name}.done").exists():
         command = [sys.executable, ROOT / "benchmarks" / f"{name}.py", data.folder]
         seconds, _ = timed(subprocess.run, command, check=True)

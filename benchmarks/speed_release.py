@@ -31,6 +31,7 @@ task("fit, dB", lambda: cfa.fit(old), recovers)
 task("transform, dB", lambda: cfa.transform(new), lambda _: recovers(cfa))
 if sys.argv[2] == "deep":
     task("deep fit, dB", lambda: deep.fit(old), recovers)
+    task("deep transform, dB", lambda: deep.transform(new), lambda _: recovers(deep))
 
 image, matrix = load("set11")["boats"] / numpy.float32(255), load("block_matrices")["csr_25"]
 blocks = numpy.pad(image, (0, 8)).reshape(8, 33, 8, 33).swapaxes(1, 2).reshape(64, -1)
@@ -47,7 +48,7 @@ task("learner on signals, dB", lambda: [fit(X) for X in sets], lambda models: nu
 print(json.dumps(found))
 """
 
-data, options = arguments(__doc__, commit="60ee37c", turns=2)
+data, options = arguments(__doc__, commit="1a6ba5d", turns=2)
 other = SCRATCH / options.commit
 other.mkdir(exist_ok=True)
 archive = subprocess.check_output(["git", "archive", options.commit], cwd=ROOT)

@@ -18,7 +18,7 @@ from skcfa.datasets import load_mnist_sample
 from skcfa.metrics import psnr_scorer
 
 X, y = load_mnist_sample(return_X_y=True)
-grid = {"cfa__csr": [0.05, 0.15], "cfa__eta": [0.5, 4.0], "cfa__sparsity": [0.001, 0.01]}
+grid = {"cfa__csr": [0.05, 0.15], "cfa__eta": [0.5, 4.0], "cfa__sparsity": [None, 0.002]}
 scoring, split = (
     {"accuracy": "accuracy", "psnr": psnr_scorer},
     ShuffleSplit(1, test_size=0.4, random_state=0),

@@ -54,7 +54,8 @@ learn_from : {"auto", "images", "measurements"}, default="auto"
     holds images whatever ``input`` is. "auto" follows ``input``.
 dictionary : array-like or ConvDictionaryLearner, optional
     Filters to use as they are, for the codes, the features and the factor model. A fitted learner
-    stays fitted through ``clone``, and an unfitted one is fitted on the training images.
+    stays fitted when this estimator is cloned, and an unfitted one is fitted on the training
+    images. In a search's grid, wrap a fitted one in ``FrozenEstimator``.
 value_range : (float, float), None or "auto", default="auto"
     Bounds on the pixels. "auto" takes a hint from any clean training images, which an image
     may refute.

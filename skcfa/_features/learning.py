@@ -17,7 +17,8 @@ from skcfa._runtime.workers import Workers
 _PATCHES_PER_VALUE, _MOST_VALUES = 100, 2**20
 #: A bank's floor, over the patches' root mean square deviation; its ridge; and its dead zone.
 _PICTURES, _SIGNALS = (1.5, 0.03, 1e-3), (0.3, 0.1, 1e-2)
-_FEWEST_COMPARED = 8
+_FEWEST_COMPARED, _COMPARED_PIXELS = 8, 64_000
+_FOR_BLOCKS = 24  # Images that tell the variance of whole blocks, if not of each column.
 _FAINT = 0.1  # A column's variance, over the mean of its block.
 _TOTAL_VARIANCE = 100.0  # It suits the default penalties of linear classifiers.
 #: How the variance is shared among the groups of columns that there are.
@@ -43,6 +44,7 @@ def weight_of_place(bank: Bank, layers: list[Array], inputs: Array, rng: RandomS
     do from image to image: about 0.5 for centred objects, and 0 for textures."""
     if not bank.windows or len(inputs) < _FEWEST_COMPARED:
         return np.inf
+    inputs = inputs[: max(_COMPARED_PIXELS // inputs[0, ..., 0].size, 2 * _FEWEST_COMPARED)]
     bank, step = _whiten(bank, inputs, rng).with_filters(layers), 2**15 // inputs[0].size + 1
     batches = (inputs[i : i + step] for i in range(0, len(inputs), step))
     columns = np.concatenate([Response(bank, part).columns[:, : bank.windows] for part in batches])
@@ -65,6 +67,7 @@ def learn_pyramid(plan: Pyramid, layers: list[Array], inputs: Array, rng: Random
 
 def calibrate(pyramid: Pyramid, inputs: Array, workers: Workers) -> Pyramid:
     """Centre the columns, and give each block of them its share of the variance."""
+    inputs = inputs[:_FOR_BLOCKS] if pyramid.banks[0].dilated else inputs
     parts = workers.split(len(inputs), len(inputs))
     columns = workers.gather(pyramid.columns, parts, lambda part: (inputs[part],))
     blocks, means, totals = pyramid.blocks(), columns.mean(axis=0), Counter[str]()

@@ -23,10 +23,12 @@ STATISTICS_VALUES = 2**24
 
 def principal_factors(rows: Array, rank: int, rng: RandomState) -> Array:
     """Return F, ``(rank, N)``, such that FᵀF holds the main part of the rows' second moment."""
-    basis = rng.standard_normal((min(rank + 8, *rows.shape), rows.shape[1])).astype(rows.dtype)
-    for _ in range(2):
-        basis = np.linalg.qr(rows.T @ (rows @ basis.T))[0].T
-    projected = rows @ basis.T
+    basis, projected = np.eye(rows.shape[1], dtype=rows.dtype), rows
+    if rows.shape[1] > 2 * rank:  # A random sketch then costs less than the whole moment.
+        basis = rng.standard_normal((min(rank + 8, *rows.shape), rows.shape[1])).astype(rows.dtype)
+        for _ in range(2):
+            basis = np.linalg.qr(rows.T @ (rows @ basis.T))[0].T
+        projected = rows @ basis.T
     variances, directions = np.linalg.eigh(projected.T @ projected / len(rows))
     factors = (np.sqrt(np.maximum(variances, 0))[:, None] * directions.T @ basis)[::-1][:rank]
     return np.pad(factors, [(0, rank - len(factors)), (0, 0)]).astype(np.float32)

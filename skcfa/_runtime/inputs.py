@@ -42,7 +42,7 @@ def as_numbers(value: Any, name: str = "X", gaps: bool = False) -> Array:
             if missing
             else value.astype(float).filled(np.nan)
         )
-    if np.ma.is_masked(value):
+    if np.ma.is_masked(value) and not missing:
         raise ValueError(f"{name} has masked values. Fill them, or pass the mask as sensing.")
     if missing and np.asarray(value).dtype.hasobject:  # Plain NaN gets a fuller message later.
         raise ValueError(f"{name} contains NaN or missing values. Remove or fill them.")

@@ -2,8 +2,10 @@
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.compose import ColumnTransformer
 from sklearn.linear_model import RidgeClassifierCV
 from sklearn.pipeline import make_pipeline
 
@@ -28,6 +30,56 @@ def test_the_columns_of_a_list_of_frames_are_matched_by_name():
     assert_array_equal(fitted.transform(shuffled), fitted.transform(FRAMES))
     with pytest.warns(UserWarning, match="names"):
         fitted.transform([frame.rename(columns={"a": "z"}) for frame in FRAMES])
+
+
+def in_cells(frames):
+    cells = np.empty(len(frames), object)
+    for i, frame in enumerate(frames):
+        cells[i] = frame
+    return cells
+
+
+@pytest.mark.parametrize(
+    "hold",
+    [tuple, in_cells, lambda X: pd.Series(in_cells(X)), lambda X: pd.DataFrame({"x": in_cells(X)})],
+    ids=["tuple", "array", "series", "frame"],
+)
+@pytest.mark.parametrize(
+    "convert",
+    [
+        lambda frame: frame,
+        lambda frame: frame.rename(columns={"a": 0, "b": 1, "c": 2}),
+        lambda frame: frame.astype("Float64"),
+        lambda frame: pl.DataFrame({name: frame[name].to_numpy() for name in frame}),
+    ],
+    ids=["names", "integers", "nullable", "polars"],
+)
+def test_frames_of_any_kind_are_matched_by_name_in_any_container(hold, convert):
+    fitted = learner().fit(hold([convert(frame) for frame in FRAMES]))
+    found = fitted.transform(hold([convert(frame[list("cab")]) for frame in FRAMES]))
+    assert_allclose(found, learner().fit_transform(SERIES), atol=1e-5)
+
+
+def test_nullable_arrays_are_read_and_their_missing_values_named():
+    columns = [frame["a"].astype("Float64").array.copy() for frame in FRAMES]
+    expected = learner().fit_transform(list(SERIES[..., 0]))
+    assert_allclose(learner().fit_transform(columns), expected, atol=1e-5)
+    columns[0][3] = pd.NA
+    with pytest.raises(ValueError, match="NaN"):
+        learner().fit(columns)
+
+
+def test_polars_cells_that_hold_series_are_read_as_channels():
+    nested = pl.DataFrame({name: [frame[name].tolist() for frame in FRAMES] for name in "abc"})
+    found = learner().fit(nested).transform(nested[list("cab")])
+    assert_allclose(found, learner().fit_transform(SERIES), atol=1e-5)
+
+
+@pytest.mark.parametrize("key", ["a", ["a"], ["a", "b"]], ids=repr)
+def test_a_column_transformer_names_the_features_of_whole_series(key):
+    nested = pd.DataFrame({name: [frame[name] for frame in FRAMES] for name in "abc"})
+    table = ColumnTransformer([("own", learner(), key)]).set_output(transform="pandas")
+    assert table.fit_transform(nested).columns[0] == "own__scale1_shape_filter0_pos_t0"
 
 
 def test_names_of_mixed_types_pass_transform_as_they_pass_fit():

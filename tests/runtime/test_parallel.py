@@ -81,6 +81,19 @@ print(count(), joblib.Parallel(2, backend="{backend}")(joblib.delayed(count)() f
     assert python(script) == f"8 [{share}, {share}]\n"
 
 
+@pytest.mark.slow
+def test_a_local_cluster_leaves_its_parent_every_core():
+    script = """
+import joblib
+from distributed import LocalCluster
+LocalCluster(n_workers=1, dashboard_address=None).close()
+from skcfa._runtime.workers import Workers
+joblib.cpu_count = lambda: 8
+print(Workers().count)
+"""
+    assert python(script) == "8\n"
+
+
 @pytest.mark.parametrize("backend", ["loky", "multiprocessing"])
 def test_process_backends_use_every_core_and_give_the_local_results(backend, fitted, small):
     with joblib.parallel_config(backend=backend):
