@@ -18,7 +18,6 @@ _PATCHES_PER_VALUE, _MOST_VALUES = 100, 2**20
 #: A bank's floor, over the patches' root mean square deviation; its ridge; and its dead zone.
 _PICTURES, _SIGNALS = (1.5, 0.03, 1e-3), (0.3, 0.1, 1e-2)
 _FEWEST_COMPARED, _COMPARED_PIXELS = 8, 64_000
-_FOR_BLOCKS = 24  # Images that tell the variance of whole blocks, if not of each column.
 _FAINT = 0.1  # A column's variance, over the mean of its block.
 _TOTAL_VARIANCE = 100.0  # It suits the default penalties of linear classifiers.
 #: How the variance is shared among the groups of columns that there are.
@@ -67,7 +66,6 @@ def learn_pyramid(plan: Pyramid, layers: list[Array], inputs: Array, rng: Random
 
 def calibrate(pyramid: Pyramid, inputs: Array, workers: Workers) -> Pyramid:
     """Centre the columns, and give each block of them its share of the variance."""
-    inputs = inputs[:_FOR_BLOCKS] if pyramid.banks[0].dilated else inputs
     parts = workers.split(len(inputs), len(inputs))
     columns = workers.gather(pyramid.columns, parts, lambda part: (inputs[part],))
     blocks, means, totals = pyramid.blocks(), columns.mean(axis=0), Counter[str]()
