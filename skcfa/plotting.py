@@ -157,6 +157,8 @@ def _mark_recording(axes: Any, x: Array, marks: list[Array], length: int) -> Non
         axes.broken_barh(
             bands, (0, 1), transform=where, facecolor=f"C{k}", edgecolor="w", alpha=0.25
         )
+        if "peak" in events.dtype.names:
+            axes.plot(events["peak"], np.full(len(events), 0.98), "v", c=f"C{k}", transform=where)
     axes.set(xlim=(0, len(x)), yticks=[], xlabel="time, in samples")
 
 
@@ -164,6 +166,8 @@ def _mark_picture(axes: Any, x: Array, marks: list[Array], size: tuple[int, ...]
     _draw(axes, x, *np.nanquantile(x, [0.005, 0.995]))
     for k, events in enumerate(marks):
         centres = events["column"] + (size[1] - 1) / 2, events["row"] + (size[0] - 1) / 2
+        if "peak_row" in events.dtype.names:
+            centres = events["peak_column"], events["peak_row"]
         axes.plot(*centres, "+", color=f"C{k}")
 
 
@@ -175,7 +179,7 @@ def plot_events(x: ArrayLike, events: Any, filters: Any, *, figure: Any = None) 
     x : array-like of shape (length,), (length, channels), (h, w) or (h, w, channels)
         One recording or picture.
     events : structured ndarray or DataFrame
-        What ``find_events`` gave for it alone.
+        What ``find_events`` gave for it alone. With ``details=True``, the peaks are marked.
     filters : array-like or fitted ConvDictionaryLearner
         ``components_``. Each is framed in the colour of its events.
     figure : matplotlib Figure or SubFigure, optional
@@ -186,7 +190,7 @@ def plot_events(x: ArrayLike, events: Any, filters: Any, *, figure: Any = None) 
     figure : matplotlib Figure
         What was drawn on.
     """
-    values = as_numbers(x, "x").astype(np.float64)
+    values = as_numbers(x, "x", gaps=True).astype(np.float64)
     filters = read_filters(getattr(filters, "components_", filters), "filters")
     events = events.to_records(index=False) if hasattr(events, "to_records") else np.asarray(events)
     fields = set(events.dtype.names or ())

@@ -5,7 +5,6 @@ from typing import Any, ClassVar
 
 import numpy as np
 from joblib import Memory
-from numpy.lib.recfunctions import rename_fields, repack_fields
 from numpy.typing import ArrayLike
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.metaestimators import available_if
@@ -16,10 +15,12 @@ from skcfa._estimators.changes import warn_of_stale, warn_of_unused
 from skcfa._estimators.docs import fill_docstring
 from skcfa._estimators.parameters import COMMON, Constraints, Seed
 from skcfa._estimators.reading import layout_of, read_new_images, read_training_images
+from skcfa._events.learning import learn_events, update_events
+from skcfa._events.model import EventModel
+from skcfa._events.table import tabulate
 from skcfa._features.pyramid import Pyramid
 from skcfa._model.batches import Dataset
 from skcfa._model.dictionary import learn_dictionary, update_dictionary
-from skcfa._model.events import EventModel, learn_events, update_events
 from skcfa._model.model import Model, Output
 from skcfa._runtime.geometry import check_image_shape, planar_shape
 from skcfa._runtime.inputs import Samples
@@ -54,10 +55,11 @@ class ConvDictionaryLearner(ConvolutionalTransformer[Model]):
     ----------
     {filters}
     fit_background : bool, default=False
-        Learn a stationary background with the filters, for signals or pictures. The codes have one
+        Learn a background with the filters, for signals or pictures. The codes have one
         non-zero for each event, ``reconstruct`` gives the events alone, and NaN marks a gap.
-        ``alpha`` is the least size of an event, in deviations of the background, and ``max_iter``
-        counts rounds. Filters are ordered by what they explain, and spare ones get no events.
+        ``alpha`` is the least size of an event, in local deviations of the background, and
+        ``max_iter`` counts rounds. Filters are ordered by what they explain, and spare ones get no
+        events.
     {coding}
     {running}
 
@@ -137,8 +139,9 @@ class ConvDictionaryLearner(ConvolutionalTransformer[Model]):
     def partial_fit(self, X: ArrayLike, y: object = None) -> "ConvDictionaryLearner":
         """Go once through X, updating the filters. The first call fixes ``scale_`` and ``alpha_``.
 
-        With ``fit_background=True`` it learns from X and from a bounded sample of the earlier data.
-        ``alpha_`` and the order of the filters may then change.
+        With ``fit_background=True`` it learns from X and from a bounded sample of what earlier
+        calls of ``partial_fit`` were given, which the model holds. The order of the filters may
+        then change.
 
         Parameters
         ----------
@@ -187,6 +190,9 @@ class ConvDictionaryLearner(ConvolutionalTransformer[Model]):
         for name, default in {"eta": "auto", "channels": "shared", "batch_size": None}.items():
             if repr(value := getattr(self, name)) != repr(default):
                 warn_of_unused(name, value, "as with fit_background=True the codes are events")
+        self._warn_if_too_short(dataset, shape)
+
+    def _warn_if_too_short(self, dataset: Dataset, shape: tuple[int, ...]) -> None:
         if all(np.less(planar_shape(s)[1:], shape[3:]).any() for s in dataset.image_shapes):
             warn(
                 f"filter_size={self.filter_size} is larger than every sample, of shape "
@@ -212,16 +218,24 @@ class ConvDictionaryLearner(ConvolutionalTransformer[Model]):
     def _search(self, X: ArrayLike) -> tuple[EventModel, Samples, Workers]:
         if not isinstance(model := self._current(), EventModel):
             raise ValueError("This learner was fitted with fit_background=False. Call fit again.")
-        return model, self._read(model, X).samples, self._options().workers
+        self._warn_if_too_short(dataset := self._read(model, X), model.banks.shape)
+        return model, dataset.samples, self._options().workers
 
     @available_if(_has_background)
-    def find_events(self, X: ArrayLike) -> Array:
+    def find_events(self, X: ArrayLike, *, details: bool = False) -> Array:
         """Say where each filter occurs. It needs ``fit_background=True``.
 
         Parameters
         ----------
         X : array-like
             Recordings or pictures of any size, in which NaN marks a gap.
+        details : bool, default=False
+            Add these fields. ``peak`` is where the event's filter is strongest, between samples:
+            take intervals from it, as ``start`` is only the edge of a window. Pictures have
+            ``peak_row`` and ``peak_column``. ``snr`` is the event's size, in local deviations of
+            the background. ``explained`` is the share of its window's whitened power that the
+            events account for. Frames or series with an index of times also get the peak's
+            ``time``.
 
         Returns
         -------
@@ -232,11 +246,8 @@ class ConvDictionaryLearner(ConvolutionalTransformer[Model]):
             ``start``. An event lies wholly within its sample.
         """
         model, samples, workers = self._search(X)
-        events = model.events(samples, workers)
-        if self.components_.ndim - (model.channels > 1) == 3:
-            return events
-        starts = repack_fields(events[["sample", "filter", "column", "amplitude"]])
-        return np.asarray(rename_fields(starts, {"column": "start"}))
+        signals = self.components_.ndim - (model.channels > 1) == 2
+        return tabulate(model.events(samples, workers), X, signals, details)
 
     @available_if(_has_background)
     def anomaly_map(self, X: ArrayLike) -> Any:
@@ -250,8 +261,8 @@ class ConvDictionaryLearner(ConvolutionalTransformer[Model]):
         Returns
         -------
         power : ndarray of shape (n, length) or (n, h, w)
-            That of the whitened residual, over a filter's size: about 1 where the model holds, and
-            NaN in the gaps. It is a list if the sizes differ.
+            That of the whitened residual, over a filter's size: about 1 where the model holds. It
+            is NaN where gaps leave too little to judge, and a list if the sizes differ.
         """
         model, samples, workers = self._search(X)
         signals = self.components_.ndim - (model.channels > 1) == 2

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skcfa._estimators.misreading import warn_of_misreading
+from skcfa._events.model import EventModel
 from skcfa._model.batches import Dataset
 from skcfa._model.compressive import CompressiveModel
-from skcfa._model.events import EventModel
 from skcfa._model.model import Layout, Model
 from skcfa._runtime.frames import column_names, in_order
 from skcfa._runtime.geometry import inner_shape, planar_shape
@@ -126,6 +126,8 @@ def read_new_images(
         ends = np.array(
             [samples.low - np.min(model.units.offset), samples.high - np.max(model.units.offset)]
         )
+        if gaps:  # Events depend on no level, and a stretch without any may be very quiet.
+            ends = np.minimum(np.abs(ends), samples.high - samples.low).clip(model.units.scale)
         _check_units(float(np.abs(ends).max()) / model.units.scale)
     return Dataset(samples, samples.shapes)
 

@@ -117,6 +117,20 @@ def channel_medians(images: Array) -> Array:
 
 
 def fill_gaps(images: Array) -> Array:
-    """Return images with their channels' medians in place of NaN."""
-    gaps = np.isnan(images)
-    return np.where(gaps, channel_medians(images), images) if gaps.any() else images
+    """Return ``(..., h, w)`` with no NaN: a row is interpolated, and an empty one is its neighbour.
+
+    A plane that is all NaN becomes zeros.
+    """
+    if not (gaps := np.isnan(images)).any():
+        return images
+    filled, (h, w) = images.copy(order="C"), images.shape[-2:]
+    for plane, missing in zip(filled.reshape(-1, h, w), gaps.reshape(-1, h, w), strict=True):
+        rows = np.flatnonzero(~missing.all(axis=1))
+        for i in rows[missing[rows].any(axis=1)]:
+            wanted = np.flatnonzero(missing[i])
+            ends = np.setdiff1d(np.r_[wanted - 1, wanted + 1].clip(0, w - 1), wanted)
+            plane[i, wanted] = np.interp(wanted, ends, plane[i, ends])
+        if len(rows) < h:
+            nearest = np.interp(range(h), rows, range(len(rows))).round() if len(rows) else None
+            plane[:] = 0 if nearest is None else plane[rows[nearest.astype(int)]]
+    return filled

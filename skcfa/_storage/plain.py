@@ -6,10 +6,12 @@ The names here are the stored format. A field is stored under its own name unles
 from dataclasses import fields
 from typing import Any
 
-from skcfa._dictionary.background import Background
 from skcfa._dictionary.coding import Coding
 from skcfa._dictionary.penalty import SparseCodes
 from skcfa._dictionary.stack import Stack
+from skcfa._events.background import Background
+from skcfa._events.model import EventModel
+from skcfa._events.shapes import Habits
 from skcfa._features.bank import Bank
 from skcfa._features.brightness import Brightness
 from skcfa._features.exceedance import Exceedance
@@ -17,7 +19,6 @@ from skcfa._features.network_codes import NetworkCodes
 from skcfa._features.pyramid import Pyramid
 from skcfa._features.whitening import Whitening
 from skcfa._model.compressive import CompressiveModel
-from skcfa._model.events import EventModel
 from skcfa._model.model import Layout, Model, Progress
 from skcfa._priors.empirical import EmpiricalGaussian
 from skcfa._priors.factor_model import FactorPrior
@@ -38,6 +39,7 @@ _CLASSES: dict[str, type] = {
     "compressive model": CompressiveModel,
     "event model": EventModel,
     "linear predictor": Background,
+    "habits": Habits,
     "layout": Layout,
     "units": Units,
     "stack": Stack,

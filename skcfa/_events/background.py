@@ -1,4 +1,4 @@
-"""The background of a recording or a picture: stationary Gaussian noise of unknown spectrum.
+"""The background of a recording or a picture: Gaussian noise of unknown spectrum.
 
 It is known by what whitens it: a linear predictor along the axes, and a matrix across the channels.
 One model then covers white and pink noise, drift, hum, and noise that channels share.
@@ -14,26 +14,20 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import linalg, ndimage
 
+from skcfa._events.local import White
+from skcfa._kernels.gaps import relax
+from skcfa._kernels.simd import plain
+from skcfa._runtime.scaling import fill_gaps
 from skcfa._runtime.types import Array
 
 _SAMPLED_VALUES, _FEWEST_SAMPLES = 2**18, 4000
-_BURST = 4.0  # A local power, over its 90th percentile.
+_WILDEST = 1e6  # Deviations. Squares of larger ones would swamp the sums that they enter.
 _FREEDOM = 8.0
 _LOG_PEAK = (
     math.lgamma((_FREEDOM + 1) / 2) - math.lgamma(_FREEDOM / 2) - math.log(math.pi * _FREEDOM) / 2
 )
 _WHITE = 0.03  # Of the events' power.
 _FLOOR = 1e-6  # The least variance in any direction, over the data's.
-
-
-def local_mean(values: Array, size: tuple[int, ...]) -> Array:
-    """Return the mean of a map over a box around each position, leaving out NaN. It may be NaN."""
-    known = ~np.isnan(values)
-    total, count = (
-        ndimage.uniform_filter(part, size, mode="constant")
-        for part in (np.where(known, values, 0), known.astype(values.dtype))
-    )
-    return np.asarray(np.maximum(total, 0) / np.where(count > 0.5 / np.prod(size), count, np.nan))
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,23 +59,38 @@ class Background:
         """Where an image's first value lies in the whitened image."""
         return 0, len(self.kernel) - 1
 
-    def filter(self, images: Array, outside: float = 0.0) -> Array:
+    def filter(self, images: Array) -> Array:
         """Mix the channels, the third axis from the end, and convolve in full with the kernel."""
-        margins = [(0, 0)] * (images.ndim - 2) + [
-            (side - 1, side - 1) for side in self.kernel.shape
-        ]
         mixed = self.mixing.astype(images.dtype) @ images.reshape(*images.shape[:-2], -1)
-        padded = np.pad(mixed.reshape(images.shape), margins, constant_values=outside)
-        windows = sliding_window_view(padded, self.kernel.shape, (-2, -1))
-        out = np.zeros(windows.shape[:-2], images.dtype)
-        for (a, b), weight in np.ndenumerate(self.kernel[::-1, ::-1]):
+        *lead, h, w = images.shape
+        out = np.zeros((*lead, *np.add((h, w), self.kernel.shape) - 1), images.dtype)
+        for (a, b), weight in np.ndenumerate(self.kernel):
             if weight:
-                out += float(weight) * windows[..., a, b]
+                out[..., a : a + h, b : b + w] += float(weight) * mixed.reshape(images.shape)
         return out
 
-    def whiten(self, image: Array) -> Array:
-        """Return an image's innovations, which are NaN where the predictor lacks a value."""
-        return np.asarray(self.filter(image, np.nan) - self.bias.astype(np.float32)[:, None, None])
+    def whiten(self, image: Array) -> White:
+        """Return the innovations of an image that has a margin of NaN, as wide as the kernel.
+
+        Missing values are those that leave the least. Where one would enter no prediction of a
+        value that is known, its own innovation is free instead, which comes to the same.
+        """
+        (kh, kw), left, missing = self.kernel.shape, self.origin[1], np.isnan(image)
+        limit = (_WILDEST * self.spread[:, None, None]).astype(np.float32)
+        values = self.filter(fill_gaps(np.clip(image, -limit, limit)))
+        values -= self.bias.astype(np.float32)[:, None, None]
+        known = np.zeros(values.shape, bool)
+        self.aligned(known)[:] = ~missing
+        near = ndimage.maximum_filter(known, (1, kh, kw), origin=(0, -(kh // 2), -(kw // 2)))
+        near = near[:, : image.shape[1], : image.shape[2]]
+        live = np.zeros(values.shape[1:], bool)
+        self.aligned(live)[:] = near.any(axis=0)
+        values *= live
+        free = np.argwhere(~near & self.aligned(live)) + (0, 0, left)
+        columns, unit = plain(self.mixing.T, np.float64), np.ones((1, 1))
+        for taps, places in (unit, free), (self.kernel, np.argwhere(missing & near)), (unit, free):
+            relax(values, live, columns, plain(taps, np.float64), plain(places, np.intp))
+        return White(np.clip(values, -_WILDEST, _WILDEST), known.mean(axis=0, dtype=np.float32))
 
     def aligned(self, white: Array) -> Array:
         """Return the part of a whitened image that lies over the image itself."""
@@ -115,34 +124,34 @@ class Background:
     def _unmixing(self) -> Array:
         return self.spread[:, None] * np.linalg.inv(self.mixing * self.spread)
 
-    def refit(self, residual: Array, size: tuple[int, ...], explained: Array) -> "Background":
-        """Return the likeliest background for a residual, but for bursts of about a size.
+    def refit(self, residual: Array, weights: Array, explained: Array) -> "Background":
+        """Return the likeliest background for a residual whose positions have some ``weights``.
 
         ``explained`` is the events' power in each channel. The predictor takes a share of it for
         white noise: on data that have none, it would otherwise hide any smooth shape.
         """
         shape, (_, h, w) = self.kernel.shape, residual.shape
-        power = np.mean(self.whiten(residual)[:, shape[0] - 1 : h, shape[1] - 1 : w] ** 2, axis=0)
-        whole = ~ndimage.maximum_filter(np.isnan(residual).any(axis=0), shape)
-        whole = whole[shape[0] // 2 :, shape[1] // 2 :][: len(power), : power.shape[1]]
-        if whole.sum() < 4 * (self.kernel.size + len(residual)):
+        weights = ndimage.minimum_filter(
+            np.where(np.isnan(residual).any(axis=0), 0, weights), shape
+        )
+        weights = weights[shape[0] // 2 :, shape[1] // 2 :][: h - shape[0] + 1, : w - shape[1] + 1]
+        if len(usable := np.flatnonzero(weights)) < 4 * (self.kernel.size + len(residual)):
             return self
-        power = local_mean(power, size)
-        usable = np.flatnonzero(whole & (power <= _BURST * np.quantile(power[whole], 0.9)))
         count = max(_SAMPLED_VALUES // (self.kernel.size * len(residual)), _FEWEST_SAMPLES)
-        i, j = np.divmod(usable[:: -(-len(usable) // count)], power.shape[1])
+        i, j = np.divmod(usable[:: -(-len(usable) // count)], weights.shape[1])
         rows = sliding_window_view(residual, shape, (1, 2))[:, i, j, ::-1, ::-1]
         rows = (
             rows.reshape(len(rows), len(i), -1)[..., self.origin[1] :] / self.spread[:, None, None]
         )
-        means = rows.mean(axis=1, keepdims=True)
-        evened = (self.mixing * self.spread) @ (rows - means).reshape(len(rows), -1)
+        means = np.average(rows, 1, weights[i, j] ** 2, keepdims=True)
+        rows = (rows - means) * weights[i, j, None]
+        evened = (self.mixing * self.spread) @ rows.reshape(len(rows), -1)
         evened = evened.reshape(-1, rows.shape[2])
         gram = evened.T @ evened
         ridge = _WHITE * len(i) * np.sum(self.mixing**2 @ explained)
         gram += (ridge + _FLOOR * np.trace(gram) / len(gram) + 1e-20) * np.eye(len(gram))
         taps = np.append(1, -np.linalg.solve(gram[1:, 1:], gram[1:, 0]))
-        innovations = (rows - means) @ taps
+        innovations = rows @ taps
         variances, axes = np.linalg.eigh(innovations @ innovations.T / len(i))
         mixing = axes / np.sqrt(np.abs(variances) + _FLOOR) @ axes.T
         kernel = np.pad(taps, (self.origin[1], 0)).reshape(shape)

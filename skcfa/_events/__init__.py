@@ -1,0 +1,1 @@
+"""Recurring shapes on a background, and the events at which they occur."""

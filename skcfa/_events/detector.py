@@ -1,0 +1,153 @@
+"""The events, the anomalies and the likelihood of one piece of a sample."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from skcfa._events.background import Background
+from skcfa._events.local import White, local_sum
+from skcfa._events.search import Events, Search, cut_out
+from skcfa._events.shapes import SIGNIFICANT, Atoms, Habits, synthesize
+from skcfa._features.pooling import Tile
+from skcfa._runtime.scaling import channel_medians
+from skcfa._runtime.types import Array
+
+_PLACE, _SIZE = ("sample", "filter", "row", "column"), ("amplitude", "peak_row", "peak_column")
+EVENT = np.dtype(
+    [(name, np.int64) for name in _PLACE] + [(name, float) for name in (*_SIZE, "snr", "explained")]
+)
+_LEAST_SEEN = 0.6  # The share of an event's positions that must lie outside the gaps.
+_LEAST_JUDGED = 0.4  # The same of a window, for the anomaly map.
+_MOST_PASSES, _SETTLED = 5, 2.0  # Deviations by which what is put in the gaps may still change.
+
+
+def centred(piece: Array) -> Array:
+    """Return ``(channels, h, w)`` less each channel's median, within float32's range."""
+    return np.asarray(np.clip(piece - channel_medians(piece), -1e30, 1e30), np.float32)
+
+
+def framed(image: Array, margins: tuple[int, ...]) -> Array:
+    """Return an image with a margin of NaN on every side: its ends are gaps like any other."""
+    return np.pad(image, [(0, 0), *((m, m) for m in margins)], constant_values=np.nan)
+
+
+def whiten_beside(
+    image: Array, found: Array, background: Background, size: tuple[int, ...]
+) -> White:
+    """Whiten an image whose gaps hold what events were ``found`` there, plus the background."""
+    white = background.whiten(image - found).levelled(size)
+    return white._replace(values=white.values + background.filter(found)) if found.any() else white
+
+
+class Piece(NamedTuple):
+    """What was found in one tile of one sample."""
+
+    sample: int
+    tile: Tile
+    events: Array  # Of type ``EVENT``.
+    anomalies: Array
+    log_likelihood: float
+    values: float  # Those that it is of.
+
+
+@dataclass(frozen=True, eq=False)
+class Detector:
+    """Finds the events of ``(n, channels, fh, fw)`` filters, as ``Search`` does."""
+
+    filters: Array
+    habits: Habits
+    background: Background
+    threshold: float
+    ceiling: float
+    positive: bool
+
+    @cached_property
+    def _atoms(self) -> Atoms:
+        return Atoms.of(self.filters, self.habits, self.background)
+
+    @cached_property
+    def peaks(self) -> Array:
+        """The row and the column at which each filter is strongest."""
+        shapes = self.filters / self.background.spread[:, None, None]
+        power = np.sum((shapes - np.median(shapes, (2, 3), keepdims=True)) ** 2, axis=1)
+        return np.column_stack(np.divmod([one.argmax() for one in power], power.shape[2]))
+
+    def _search(self, image: Array, wanted: Array) -> tuple[White, Events]:
+        """Search, and again while the events change what is in the ``wanted`` gaps."""
+        size, background, found = self.filters.shape[2:], self.background, np.zeros_like(image)
+        gains = np.linalg.norm(background.mixing, axis=0)[np.nonzero(wanted)[0]]
+        for _ in range(_MOST_PASSES):
+            white = whiten_beside(image, found, background, size)
+            search = Search(white, self._atoms, self.positive, self.ceiling)
+            events, before = search(self.threshold, np.arange(len(self.filters))), found
+            found = synthesize(self._atoms.raw, events.places, events.sizes, image.shape)
+            change = gains * (found[wanted] - before[wanted])
+            if np.abs(change).max(initial=0) < _SETTLED * np.median(events.noise[::8, ::64]):
+                break
+        if change.any():
+            events = events._replace(
+                residual=whiten_beside(image - found, 0 * found, background, size)
+            )
+        return white, events
+
+    def _describe(self, white: White, events: Events) -> Array:
+        (owners, *corners), window = events.places.T, self._atoms.white.shape[3:]
+        table, sizes = np.zeros(len(owners), EVENT), events.sizes[:, 0]
+        table["filter"], (table["row"], table["column"]) = owners, corners
+        table["amplitude"] = sizes / self._atoms.gains[owners]
+        peaks = events.places[:, 1:] + self.peaks[owners] + events.shifts
+        table["peak_row"], table["peak_column"] = peaks.T
+        table["snr"] = np.abs(sizes) / events.noises(window)
+        left, whole = (
+            cut_out(np.sum(part.values**2, 0, keepdims=True), events.places[:, 1:], window).sum(
+                (1, 2, 3)
+            )
+            for part in (events.residual, white)
+        )
+        table["explained"] = np.maximum(1 - left / whole, 0)
+        return table
+
+    def __call__(self, piece: Array, sample: int, tile: Tile, core: Tile) -> Piece:
+        """Search a piece of a sample, whose ``core`` is the sample's ``tile``."""
+        size, background = self.filters.shape[2:], self.background
+        margins = (
+            np.add(size, background.kernel.shape)
+            - 1
+            - (len(piece[0]) == 1 == size[0]) * np.array([1, 0])
+        )
+        image, wanted = framed(centred(piece), margins), framed(0 * piece, margins) > 0
+        starts, stops = np.transpose([(part.start, part.stop) for part in core]) + margins
+        around = tuple(map(slice, starts - margins, stops + margins))
+        wanted[(slice(None), *around)] = np.isnan(image[(slice(None), *around)])
+        table, residual = np.zeros(0, EVENT), None
+        if len(self.filters):
+            white, events = self._search(image, wanted)
+            table, residual, corners = (
+                self._describe(white, events),
+                events.residual,
+                events.places[:, 1:],
+            )
+            seen = cut_out(~np.isnan(image).all(axis=0, keepdims=True), corners, size)
+            inside = (corners >= starts) & (corners < stops)
+            inside &= corners + size <= margins + piece.shape[1:]
+            table = table[inside.all(axis=1) & (seen.mean(axis=(1, 2, 3)) >= _LEAST_SEEN)]
+        residual = residual or background.whiten(image).levelled(size)
+        table["sample"] = sample
+        for name, start, part in zip(("row", "column"), starts, tile, strict=True):
+            table[name] += part.start - start
+            table[f"peak_{name}"] += part.start - start
+
+        values, seen = (background.aligned(part) for part in residual)
+        inner, own = (
+            tuple(map(slice, starts, stops)),
+            ~np.isnan(framed(np.zeros_like(piece[:1]), margins)[0]),
+        )
+        judged = (seen > 0) & (local_sum(seen > 0, size) > _LEAST_JUDGED * local_sum(own, size))
+        power = np.where(judged, White(values, seen).power(size), np.nan)[inner]
+        total = np.sum((seen * background.log_likelihood(values))[inner], dtype=float)
+        total -= len(table) * SIGNIFICANT**2 / 2
+        return Piece(
+            sample, tile, table, power, float(total), float(seen[inner].sum()) * len(piece)
+        )

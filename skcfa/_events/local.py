@@ -1,0 +1,84 @@
+"""What changes along a whitened image: the level of its background, and its noise.
+
+Both are medians over a dozen filters' lengths, of means over small cells. So neither events nor
+wild values move them, and they follow a step.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from skcfa._runtime.types import Array
+
+_CELL, _REGION = 16, 128  # Positions in a cell, and the fewest in a region. Three regions count.
+_LENGTHS = 4  # Of a filter, along a region of a signal.
+_CHANCE = 0.15  # How far the logarithm of the noise may stray from that of the background.
+_SHIFT = 0.5  # The least level that counts, in deviations.
+FAINTEST = 1e-3  # The least noise, over the background's.
+
+
+def local_sum(values: Array, size: tuple[int, ...]) -> Array:
+    """Return the sum of a map over a box around each position."""
+    means = ndimage.uniform_filter(values.astype(np.float64), size, mode="constant")
+    return np.asarray(np.maximum(means, 0) * math.prod(size), np.float32)
+
+
+def _cut(values: Array, size: tuple[int, ...], fill: float) -> Array:
+    """Turn the last two axes into blocks of a size, with each block's values on a new last axis."""
+    *lead, h, w = values.shape
+    down, across = -(-h // size[0]), -(-w // size[1])
+    whole = np.full((*lead, down * size[0], across * size[1]), fill, values.dtype)
+    whole[..., :h, :w] = values
+    blocks = whole.reshape(*lead, down, size[0], across, size[1]).swapaxes(-3, -2)
+    return blocks.reshape(*lead, down, across, -1)
+
+
+def _median(values: Array) -> Array:
+    """Return the lower median along the last axis, without NaN."""
+    middle = (np.sum(~np.isnan(values), axis=-1, keepdims=True) - 1) // 2
+    return np.asarray(np.take_along_axis(np.sort(values), middle, -1)[..., 0])
+
+
+class White(NamedTuple):
+    """A whitened image, and what is known of it."""
+
+    values: Array  # (channels, h, w)
+    seen: Array  # (h, w): the share of each position's channels that are not missing.
+
+    def power(self, size: tuple[int, ...]) -> Array:
+        """Return the mean square of what is seen in a box around each position."""
+        squares = np.einsum("cij,cij->ij", self.values, self.values) / len(self.values)
+        return np.asarray(local_sum(squares, size) / np.maximum(local_sum(self.seen, size), 1))
+
+    def _usual(self, maps: Array, size: tuple[int, ...]) -> Array:
+        """Return the usual mean of some maps around each position, for filters of a size."""
+        axes = 1 + (len(self.seen) > 1)
+        cell = (1, _CELL) if axes == 1 else (math.isqrt(_CELL),) * 2
+        sides = np.maximum(np.multiply(size, _LENGTHS / axes), _REGION ** (1 / axes))
+        region = np.ceil(np.minimum(sides, self.seen.shape) / cell).astype(int)
+        ones = np.ones(_CELL, np.float32)
+        sums, counts = (_cut(part, cell, 0) @ ones for part in (maps, self.seen))
+        means = _median(_cut(sums / np.where(counts > _CELL / 4, counts, np.nan), region, np.nan))
+        reach = [(0, 0), (axes - 1,) * 2, (1, 1)]
+        padded = np.pad(means, reach, "edge")
+        near = np.lib.stride_tricks.sliding_window_view(padded, (1, 2 * axes - 1, 3))
+        usual = _median(near.reshape(*means.shape, -1))
+        for axis, count in enumerate(region * cell, 1):
+            usual = usual.repeat(count, axis)
+        return usual[:, : self.seen.shape[0], : self.seen.shape[1]]
+
+    def noise(self, size: tuple[int, ...]) -> Array:
+        """Return its deviation at each position. That is 1 unless it clearly is not."""
+        squares = np.einsum("cij,cij->ij", self.values, self.values)[None] / len(self.values)
+        median = 1 - 2 / (3 * _CELL * len(self.values))  # That of a cell of normal variables.
+        found = np.sqrt(self._usual(squares, size)[0] / np.float32(median))
+        found = np.where(found > 0, np.maximum(found, FAINTEST), np.where(found == 0, FAINTEST, 1))
+        return np.asarray(np.clip(1, found * (1 - _CHANCE), found * (1 + _CHANCE)), np.float32)
+
+    def levelled(self, size: tuple[int, ...]) -> "White":
+        """Return it less any level that it clearly has."""
+        level = np.nan_to_num(self._usual(self.values, size)) * (self.seen > 0)
+        level *= np.abs(level) > _SHIFT * self._replace(values=self.values - level).noise(size)
+        return self._replace(values=self.values - level)

@@ -1,0 +1,212 @@
+"""Learning recurring shapes together with the background that they lie on. A round is:
+
+1. Fit the background to what the events leave, and whiten the data and the filters by it.
+2. Find the events, outside any bursts.
+3. Fit each filter to its events, and slide its window to where it holds the most of its shape.
+   Its variations are the principal components of what it leaves of them.
+
+A cycle of rounds starts with spare filters, drawn from the data, and ends by dropping those that
+the events can best do without. That gets it out of poor local optima.
+
+The predictor is short until the filters have settled: a long one would learn a common shape that
+has no filter yet, and hide it.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.random import RandomState
+
+from skcfa._events.background import Background
+from skcfa._events.detector import whiten_beside
+from skcfa._events.local import FAINTEST, White
+from skcfa._events.motif_fit import Fit, draw, refit, variances
+from skcfa._events.search import Events, Search
+from skcfa._events.shapes import SIGNIFICANT, Atoms, Habits, norms, synthesize
+from skcfa._runtime.types import Array
+from skcfa._runtime.workers import checkpoint
+
+_ORDERS = 2, 16  # Of the predictor, at first and at last.
+_CYCLE, _PATIENCE = 3, 3  # Rounds in a cycle; cycles in a row that may gain nothing.
+_SPARES = 4
+_LENIENCE = 0.8  # On the threshold while filters are young: a noisy window matches its kind weakly.
+_RELATIVE = 0.3  # Real events vary. What is smaller than this share of one may be only that.
+_BURST, _ACTIVE = 6.0, 2.0  # A burst's local power over the usual events'; that of the weakest.
+_UNUSUAL = 4.0  # A residual's local power, over its 90th percentile, that the background ignores.
+# A part of a larger event: how far off, in filters' lengths; how steadily; and how much smaller.
+_REACH, _STEADY, _PART = 1.5, 0.15, 0.5
+_COMPARED = 200  # Events of a filter.
+
+
+def most_filters(count: int) -> int:
+    """Return how many filters there can be at once while ``count`` are learned."""
+    return count + _SPARES + count // 2
+
+
+def _share_attached(events: Events, k: int, size: tuple[int, ...]) -> float:
+    """Return the share of a filter's events that lie at one lag from a far larger event."""
+    places, sizes = events.places[:, 1:] / size, np.abs(events.sizes[:, 0])
+    own, others = (np.flatnonzero((events.places[:, 0] == k) == mine) for mine in (True, False))
+    own = own[:: len(own) // _COMPARED + 1]
+    if not (len(own) and len(others)):
+        return 0.0
+    lags = places[own, None] - places[others]
+    near = (np.abs(lags).max(axis=2) < _REACH) & (sizes[own, None] < _PART * sizes[others])
+    together = np.abs(lags[near][:, None] - lags[near]).max(axis=2, initial=0) < _STEADY
+    return float(together.sum(axis=1).max(initial=0) / len(own))
+
+
+@dataclass
+class MotifLearning:
+    """Filters of norm 1, ``(n, channels, fh, fw)``, being learned from one image with gaps."""
+
+    image: Array
+    filters: Array  # Those that have events, by how much they explain. There may be none.
+    habits: Habits
+    spent: Array  # Some that were dropped, the latest first.
+    background: Background
+    threshold: float
+    positive: bool
+    positive_filters: bool
+    rng: RandomState
+    ceiling: float = math.inf  # The local power of a burst.
+    history: list[float] = field(default_factory=list)  # The negative log-likelihood of a value.
+
+    def __post_init__(self) -> None:
+        self._size, self._found = self.filters.shape[2:], np.zeros_like(self.image)
+        self._freedom = np.zeros(len(self.filters))
+
+    def _refit_background(self) -> None:
+        """Fit it to what the events leave, with less weight where that is noisy."""
+        left, size, background = self.image - self._found, self._size, self.background
+        white = White(*map(background.aligned, background.whiten(left).levelled(size)))
+        noise, known = white.noise(size), white.seen > 0
+        power, heard = white.power(size) / noise**2, known & (noise > 2 * FAINTEST)
+        usual = np.median(noise[heard]) if heard.any() else 1
+        weights = np.minimum(usual / noise, 1) * (
+            power <= _UNUSUAL * np.quantile(power[known], 0.9)
+        )
+        explained = np.sum(self._found**2 * known, axis=(1, 2), dtype=float) / known.sum()
+        self.background = background.refit(left, weights, explained)
+
+    def _whiten(self) -> White:
+        """Fit the background, and return the whitened image with gaps in place of its bursts."""
+        self._refit_background()
+        white = whiten_beside(self.image, self._found, self.background, self._size)
+        power = white.power(self._size) / np.maximum(white.noise(self._size), 1) ** 2
+        known = np.append(power[white.seen > 0], 1)
+        usual = np.median(known[known > _ACTIVE]) if known.max() > _ACTIVE else 1
+        self.ceiling = _BURST * max(float(np.quantile(known, 0.9)), float(usual))
+        return White(*(part * (power <= self.ceiling) for part in white))
+
+    def _gains(self, events: Events, atoms: Atoms, rivals: Array | float) -> Array:
+        """Return the log-likelihood that each event adds, to a rival or to none."""
+        count, window, sizes = atoms.white[0, 0].size, atoms.white.shape[3:], events.sizes[:, 0]
+        least = self.threshold * events.noises(window)
+        more = np.maximum(sizes**2 - np.maximum(rivals**2 + (_RELATIVE * sizes) ** 2, least**2), 0)
+        return np.asarray(count / 2 * np.log1p(more / (count * variances(events, window))))
+
+    def _prune(self, search: Search, most: int) -> tuple[Events, Array]:
+        """Drop the least worthy filter in turn, until at ``most`` are left and each pays its way.
+
+        A filter costs its free values, and the naming of it at each event. Its best event does not
+        count, as a shape must recur. It is worth nothing if it marks a part of another's events.
+        """
+        used = np.arange(count := len(self.filters))
+        while len(used):
+            events = search(self.threshold, used)
+            gains, owners = self._gains(events, search.atoms, events.rivals), events.places[:, 0]
+            np.maximum.at(best := np.zeros(count), owners, gains)
+            worth = (np.bincount(owners, gains - 1, count) - best - self._freedom)[used]
+            worth[[_share_attached(events, k, self._size) > 0.4 for k in used]] = -np.inf
+            if len(used) <= most and (worth > 0).all():
+                explained = np.bincount(owners, events.sizes[:, 0] ** 2, count)[used]
+                return events, used[np.argsort(-explained)]
+            idle = ~np.isin(used, owners)
+            used = used[~idle] if idle.any() else np.delete(used, worth.argmin())
+        return Events(*(part[:0] for part in events[:4]), search.white, events.noise), used
+
+    def _unwhiten(self, targets: Array) -> tuple[Array, Array]:
+        """Return filters of norm 1 and their variations, given ``(n, 1 + ways, ...)`` whitened."""
+        shapes = self.background.unfilter(targets.reshape(-1, *targets.shape[2:]).astype(float))
+        shapes = shapes.reshape(*targets.shape[:3], *self._size)
+        filters = shapes[:, 0]
+        if self.positive_filters:
+            filters *= np.where(filters.sum(axis=(1, 2, 3), keepdims=True) < 0, -1, 1)
+            filters = np.maximum(filters, 0)
+        return filters / norms(filters), shapes[:, 1:] / norms(filters)[:, None]
+
+    def _adopt(self, fits: list[Fit]) -> None:
+        self.filters, self.habits, self._freedom = self.filters[:0], self.habits[:0], np.zeros(0)
+        if fits:
+            shapes, self._freedom, residues, sizes, noises = map(np.array, zip(*fits, strict=True))
+            self.filters, variations = self._unwhiten(shapes)
+            floors = _RELATIVE * sizes / norms(self.background.filter(self.filters)).ravel()
+            self.habits = Habits(variations, residues, floors, noises)
+
+    def _round(self, most: int | None) -> float:
+        """Go through one round, which with ``most`` prunes. Return the events' log-likelihood."""
+        checkpoint()
+        self._white = self._residual = self._whiten()
+        gain = 0.0
+        if len(self.filters):
+            atoms = Atoms.of(self.filters, self.habits, self.background)
+            search = Search(self._white, atoms, self.positive)
+            if most is None:
+                events = search(_LENIENCE * self.threshold, used := np.arange(len(self.filters)))
+            else:
+                events, used = self._prune(search, most)
+                self.spent = np.concatenate([np.delete(self.filters, used, 0), self.spent])[:most]
+            self._found = synthesize(atoms.raw, events.places, events.sizes, self.image.shape)
+            self._residual, gain = events.residual, float(self._gains(events, atoms, 0.0).sum())
+            self._adopt(refit(self._white, events, atoms, used, self.background, self.rng))
+        values, seen = self._residual
+        total = np.sum(seen * self.background.log_likelihood(values), dtype=float)
+        self.history.append(-float(total) / max(float(seen.sum()) * len(values), 1))
+        return gain
+
+    def _add_spares(self, count: int) -> None:
+        """Half are of what the events leave. The others may part two shapes that share a filter."""
+        sources = (self._residual, count // 2), (self._white, count - count // 2)
+        drawn = [t for x, n in sources for t in draw(x, n, self._size, self.background, self.rng)]
+        if drawn:
+            spares, _ = self._unwhiten(np.array(drawn)[:, None])
+            self.filters = np.concatenate([self.filters, spares])
+            self.habits += Habits.unknown(spares)
+            self._freedom = np.append(self._freedom, np.zeros(len(drawn)))
+
+    def run(
+        self,
+        count: int,
+        shape: tuple[int, ...],
+        rounds: int,
+        tol: float,
+        advance: Callable[[int], object],
+    ) -> None:
+        """Learn at most ``count`` filters in so many ``rounds``, for images of about ``(h, w)``.
+
+        It ends sooner once three cycles have each raised the events' log-likelihood by less than a
+        share ``tol`` a round. ``advance`` is told of each round.
+        """
+        stages = [(_ORDERS[0], rounds // 3)] * (not len(self.filters)) + [(_ORDERS[1], rounds - 1)]
+        done = 0
+        for order, end in stages:
+            self.background, best, idle = self.background.with_order(order, shape), 0.0, 0
+            self._white = self._residual = self._whiten()
+            if len(self.filters) and done + 1 < end:  # They first get used to the new background.
+                # Once, it sees the events too, so that it can take over any that are only hum.
+                self._found, before = 0 * self._found, (self.filters, self.habits)
+                self._round(None)
+                self.filters, self.habits = before
+                best, done = self._round(count), done + 2
+                advance(2)
+            while done < end and (idle < _PATIENCE or not tol):
+                self._add_spares(_SPARES + (count - len(self.filters)) // 2)
+                for step in reversed(range(min(_CYCLE, end - done))):
+                    gain, done = self._round(None if step else count), done + 1
+                    advance(1)
+                best, idle = max(best, gain), (idle + 1) * (gain <= best * (1 + _CYCLE * tol))
+        self._round(count)
+        advance(1)

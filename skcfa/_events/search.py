@@ -1,0 +1,111 @@
+"""Events: the places at which a filter stands out from the background, and its size at each.
+
+All is measured after whitening, with atoms of norm 1, so a size is in deviations of the background.
+An event must stand out from the local noise, from what larger events leave around them, and from
+what it leaves itself. It must also be about as large as its filter's other events.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from skcfa._events.local import White, local_sum
+from skcfa._events.shapes import SIGNIFICANT, Atoms, synthesize
+from skcfa._kernels.convolution import Convolution
+from skcfa._kernels.matching import Pursuit, pursue
+from skcfa._kernels.simd import plain
+from skcfa._runtime.types import Array
+
+_DOMINANT = 0.8  # The share of a burst that one event must explain.
+_MOST_OVERLAP = 16  # Events to a filter's area, on average.
+
+
+class Events(NamedTuple):
+    """What was found in one whitened image."""
+
+    places: Array  # (n, 3): the filter, and the row and column of its corner.
+    sizes: Array  # (n, 1 + ways): of the filter, and of its variations.
+    rivals: Array  # The size that each would have with its next best filter, or 0.
+    shifts: Array  # (n, 2): where each lies between the positions.
+    residual: White
+    noise: Array  # (h, w): the local deviation of the residual.
+
+    def noises(self, size: tuple[int, ...]) -> Array:
+        """Return the noise at the middle of each event, whose window has a size."""
+        return np.asarray(self.noise[tuple((self.places[:, 1:] + np.floor_divide(size, 2)).T)])
+
+
+def cut_out(image: Array, corners: Array, size: tuple[int, ...]) -> Array:
+    """Return ``(n, channels, *size)`` windows of an image, given ``(n, 2)`` corners."""
+    return sliding_window_view(image, size, (1, 2))[:, corners[:, 0], corners[:, 1]].swapaxes(0, 1)
+
+
+def by_corner(values: Array, size: tuple[int, ...]) -> Array:
+    """Turn a map over the middles of windows of a size into one over their corners."""
+    pairs = zip(size, values.shape, strict=True)
+    return values[tuple(slice(f // 2, n - (f - 1) // 2) for f, n in pairs)]
+
+
+class Search:
+    """The responses of some atoms, of filters of a ``size``, to a whitened image.
+
+    With ``positive`` no event is negative. A local power above ``ceiling`` is a burst.
+    """
+
+    def __init__(self, white: White, atoms: Atoms, positive: bool, ceiling: float = np.inf) -> None:
+        self.white, self.atoms, self._positive = white, atoms, positive
+        self._size, self._window = atoms.raw.shape[3:], atoms.white.shape[3:]
+        (_, h, w), (fh, fw) = white.values.shape, self._window
+        flat = atoms.white.reshape(1, -1, *atoms.white.shape[2:]).astype(np.float32)
+        convolution = Convolution(flat, white.values.shape)
+        responses = convolution.unpack(convolution.analyze(white.values[None]))[0, 0]
+        # At each corner that keeps an atom inside the image.
+        self._responses = responses[:, fh - 1 : h, fw - 1 : w]
+        self._seen = by_corner(local_sum(white.seen, self._window), self._window) / (fh * fw)
+        self._power, self._noise = white.power(self._window), white.noise(self._size)
+        burst = self._power > ceiling * np.maximum(self._noise, 1) ** 2
+        least = burst * self._power * np.float32(_DOMINANT * flat[0, 0].size)
+        self._least = by_corner(least, self._window) * self._seen**2
+
+    def _costs(self, power: Array, noise: Array, threshold: float, used: Array) -> Array:
+        count, least = self.atoms.white[0, 0].size, min(SIGNIFICANT, threshold) ** 2
+        power, noise = by_corner(power, self._window), by_corner(noise, self._window)
+        costs = np.maximum(least * count / (count + least) * power, (threshold * noise) ** 2)
+        costs = np.maximum(costs, self._least)
+        floors = self.atoms.floors[used] * min(threshold / SIGNIFICANT, 1)
+        pairs = zip(floors.tolist(), self.atoms.noises[used].tolist(), strict=True)
+        lowest = (floor * np.minimum(noise / usual, 1) * self._seen for floor, usual in pairs)
+        return np.array([np.maximum(costs, size**2) for size in lowest], np.float32)
+
+    def __call__(self, threshold: float, used: Array) -> Events:
+        """Find the events, past a ``threshold`` in local deviations, of the filters ``used``."""
+        atoms, (_, ways) = self.atoms, self.atoms.white.shape[:2]
+        rows = np.append(ways * used, ways * used[:, None] + np.arange(1, ways))
+        gram = atoms.gram.reshape(len(self._responses), -1, *atoms.gram.shape[4:])
+        grid = [-(-a // b) for a, b in zip(self._seen.shape, self._window, strict=True)]
+        room, cells = _MOST_OVERLAP * math.prod(grid), np.zeros((*grid, 4))
+        places, notes = np.zeros((room, 3), np.intp), np.zeros((room, 3), np.float32)
+        # At first, the events that overlap one pass for noise.
+        costs, n = self._costs(self._power, self._noise, threshold, used), 0
+        pursuit = Pursuit(
+            plain(self._responses[rows], np.float32),
+            plain(gram[np.ix_(rows, rows)], np.float32),
+            costs,
+            np.zeros_like(costs),
+            plain(atoms.spill[np.ix_(used, used)], np.float32),
+            plain(atoms.variances[used], np.float64),
+            not self._positive,
+            places,
+            sizes := np.zeros((room, ways), np.float32),
+        )
+        for last in (False, True):
+            n = pursue(pursuit, n, cells, notes)
+            found = synthesize(atoms.white[used], places[:n], sizes[:n], self.white.values.shape)
+            residual = self.white._replace(values=self.white.values - found)
+            if not last:
+                noise = residual.noise(self._size)
+                costs[:] = self._costs(residual.power(self._window), noise, threshold, used)
+        places[:n, 0] = used[places[:n, 0]]
+        return Events(places[:n], sizes[:n], notes[:n, 0], notes[:n, 1:], residual, noise)

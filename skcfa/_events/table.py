@@ -1,0 +1,43 @@
+"""Events as the user gets them."""
+
+from typing import Any
+
+import numpy as np
+
+from skcfa._runtime.frames import is_nested
+from skcfa._runtime.types import Array
+
+
+def _indexes(X: Any) -> list[Any]:
+    """Return each sample's index of times, if they all have one."""
+    samples = X.to_numpy().reshape(len(X), -1)[:, 0] if is_nested(X) else X
+    listed = isinstance(samples, list | tuple) or getattr(samples, "ndim", 0) == 1
+    indexes = [getattr(one, "index", None) for one in samples] if listed else []
+    indexes = [one.to_timestamp() if hasattr(one, "to_timestamp") else one for one in indexes]
+    kinds = {getattr(getattr(one, "dtype", None), "kind", None) for one in indexes}
+    return indexes if kinds in ({"M"}, {"m"}) else []
+
+
+def _times(index: Any, peaks: Array) -> Array:
+    """Return the times between those of an index. With a zone they are pandas' own objects."""
+    before = peaks.astype(int).clip(0, max(len(index) - 2, 0))
+    steps = (index[np.minimum(before + 1, len(index) - 1)] - index[before]).as_unit("ns")
+    return np.asarray(index[before] + steps * (peaks - before))
+
+
+def tabulate(events: Array, X: Any, signals: bool, details: bool) -> Array:
+    """Return the user's fields of some ``EVENT`` records of X."""
+    fields = {name: events[name] for name in ("sample", "filter")}
+    fields |= {"start": events["column"]} if signals else {n: events[n] for n in ("row", "column")}
+    fields["amplitude"] = events["amplitude"]
+    if details:
+        names = {"peak": "peak_column"} if signals else {n: n for n in ("peak_row", "peak_column")}
+        fields |= {name: events[own] for name, own in names.items()}
+        fields |= {name: events[name] for name in ("snr", "explained")}
+        if signals and (indexes := _indexes(X)):
+            peaks = np.split(fields["peak"], events["sample"].searchsorted(range(1, len(indexes))))
+            fields["time"] = np.concatenate(list(map(_times, indexes, peaks)))
+    table = np.empty(len(events), [(name, values.dtype) for name, values in fields.items()])
+    for name, values in fields.items():
+        table[name] = values
+    return table
