@@ -157,7 +157,7 @@ def _mark_recording(axes: Any, x: Array, marks: list[Array], length: int) -> Non
         axes.broken_barh(
             bands, (0, 1), transform=where, facecolor=f"C{k}", edgecolor="w", alpha=0.25
         )
-        if "peak" in events.dtype.names:
+        if "peak" in (events.dtype.names or ()):
             axes.plot(events["peak"], np.full(len(events), 0.98), "v", c=f"C{k}", transform=where)
     axes.set(xlim=(0, len(x)), yticks=[], xlabel="time, in samples")
 
@@ -166,7 +166,7 @@ def _mark_picture(axes: Any, x: Array, marks: list[Array], size: tuple[int, ...]
     _draw(axes, x, *np.nanquantile(x, [0.005, 0.995]))
     for k, events in enumerate(marks):
         centres = events["column"] + (size[1] - 1) / 2, events["row"] + (size[0] - 1) / 2
-        if "peak_row" in events.dtype.names:
+        if "peak_row" in (events.dtype.names or ()):
             centres = events["peak_column"], events["peak_row"]
         axes.plot(*centres, "+", color=f"C{k}")
 

@@ -86,7 +86,7 @@ class Background:
         live = np.zeros(values.shape[1:], bool)
         self.aligned(live)[:] = near.any(axis=0)
         values *= live
-        free = np.argwhere(~near & self.aligned(live)) + (0, 0, left)
+        free = np.add(np.argwhere(~near & self.aligned(live)), (0, 0, left))
         columns, unit = plain(self.mixing.T, np.float64), np.ones((1, 1))
         for taps, places in (unit, free), (self.kernel, np.argwhere(missing & near)), (unit, free):
             relax(values, live, columns, plain(taps, np.float64), plain(places, np.intp))

@@ -10,6 +10,7 @@ from skcfa._events.background import Background
 from skcfa._events.local import White, local_sum
 from skcfa._events.search import Events, Search, cut_out
 from skcfa._events.shapes import SIGNIFICANT, Atoms, Habits, synthesize
+from skcfa._events.surrounds import draw_surrounds
 from skcfa._features.pooling import Tile
 from skcfa._runtime.scaling import channel_medians
 from skcfa._runtime.types import Array
@@ -75,21 +76,26 @@ class Detector:
         return np.column_stack(np.divmod([one.argmax() for one in power], power.shape[2]))
 
     def _search(self, image: Array, wanted: Array) -> tuple[White, Events]:
-        """Search, and again while the events change what is in the ``wanted`` gaps."""
+        """Search, and again while the events change their surrounds or the ``wanted`` gaps."""
         size, background, found = self.filters.shape[2:], self.background, np.zeros_like(image)
-        gains = np.linalg.norm(background.mixing, axis=0)[np.nonzero(wanted)[0]]
+        gains, around = (
+            np.linalg.norm(background.mixing, axis=0)[np.nonzero(wanted)[0]],
+            np.zeros(1),
+        )
         for _ in range(_MOST_PASSES):
             white = whiten_beside(image, found, background, size)
+            white = white._replace(values=white.values - around) if around.any() else white
             search = Search(white, self._atoms, self.positive, self.ceiling)
-            events, before = search(self.threshold, np.arange(len(self.filters))), found
+            events, before = search(self.threshold, np.arange(len(self.filters))), (found, around)
             found = synthesize(self._atoms.raw, events.places, events.sizes, image.shape)
-            change = gains * (found[wanted] - before[wanted])
-            if np.abs(change).max(initial=0) < _SETTLED * np.median(events.noise[::8, ::64]):
+            around = draw_surrounds(self.habits.surrounds, events.places, events.sizes[:, 0], white)
+            filled = np.abs(gains * (found[wanted] - before[0][wanted])).max(initial=0)
+            change = max(filled, np.abs(around - before[1]).max())
+            if change < _SETTLED * np.median(events.noise[::8, ::64]):
                 break
-        if change.any():
-            events = events._replace(
-                residual=whiten_beside(image - found, 0 * found, background, size)
-            )
+        if change:
+            left = whiten_beside(image - found, 0 * found, background, size)
+            events = events._replace(residual=left._replace(values=left.values - around))
         return white, events
 
     def _describe(self, white: White, events: Events) -> Array:
@@ -129,7 +135,7 @@ class Detector:
                 events.residual,
                 events.places[:, 1:],
             )
-            seen = cut_out(~np.isnan(image).all(axis=0, keepdims=True), corners, size)
+            seen = cut_out(np.isfinite(image).max(axis=0)[None], corners, size)
             inside = (corners >= starts) & (corners < stops)
             inside &= corners + size <= margins + piece.shape[1:]
             table = table[inside.all(axis=1) & (seen.mean(axis=(1, 2, 3)) >= _LEAST_SEEN)]

@@ -23,11 +23,12 @@ from skcfa._runtime.memory import require_memory
 from skcfa._runtime.types import Array
 from skcfa._runtime.units import Units
 from skcfa._runtime.warn import warn
+from skcfa._runtime.workers import Workers
 from skcfa.exceptions import InputWarning, RecoveryWarning
 
 _MOST_TAPS = 4096  # A filter's least squares is a dense system of this size.
 _BYTES_PER_LAG = 24
-_CALIBRATED, _VARIANCE = 64, 50.0  # Stretches; and the variance of the rates, as of the amplitudes.
+_CALIBRATED, _VARIANCE = 32, 50.0  # Stretches; and the variance of the rates, as of the amplitudes.
 
 
 def _check_size(count: int, size: tuple[int, ...]) -> None:
@@ -45,12 +46,15 @@ def _check_size(count: int, size: tuple[int, ...]) -> None:
 
 
 def _read(
-    samples: Samples, earlier: tuple[Array, ...], size: tuple[int, ...], rng: RandomState
+    samples: Samples,
+    earlier: tuple[Array, ...],
+    size: tuple[int, ...],
+    options: Options,
+    rng: RandomState,
 ) -> tuple[Samples, list[Array]]:
     """Return the samples within the range of their data, and stretches in the user's units."""
-    pieces = [
-        one for one in choose_stretches(samples, earlier, size, rng) if not np.isnan(one).all()
-    ]
+    chosen = choose_stretches(samples, earlier, size, Workers(options.workers.n_jobs), rng)
+    pieces = [piece for piece in chosen if not np.isnan(piece).all()]
     known = np.any([~np.isnan(piece).all(axis=(1, 2)) for piece in pieces], axis=0)
     if not (pieces and known.all()):
         raise ValueError("Every position of X has NaN in some channel. Drop the empty channels.")
@@ -86,7 +90,7 @@ def _learn(
     """Learn from the stretches that a model has. Only a ``stream`` keeps them."""
     filters, shape = model.stack.filters[0][0].astype(float), planar_shape(samples.typical_shape)
     image = side_by_side(model.retained, filters.shape[2:])
-    active, spent = np.split(filters, [model.n_active])
+    active, spent = model.detector.filters.astype(float), filters[model.n_active :]
     start = image, active, model.detector.habits, spent, model.background
     settings = options.alpha or SIGNIFICANT, options.positive, options.positive_filters
     plan = len(filters), shape[1:], options.max_iter, options.tol
@@ -101,14 +105,14 @@ def _learn(
         return learning
 
     found = cached(options, rng, (start[:4], model.background.kernel, settings, plan), learn)
-    if not len(found.filters):
+    if not len(active := found.filters):
         warn(
             "No shape recurs clearly enough in X, so there will be no events. Check that "
             "filter_size is a little longer than the shape, or raise max_iter, or lower alpha.",
             RecoveryWarning,
         )
     # Any that are still missing repeat the others, and get no events.
-    filters = np.concatenate([found.filters, found.spent, filters])[None, : len(filters)]
+    filters = np.concatenate([active, found.spent, filters])[None, : len(filters)]
     model = replace(
         model,
         stack=Stack([filters.astype(model.layout.dtype)]),
@@ -116,7 +120,7 @@ def _learn(
         coding=options.coding(SIGNIFICANT),
         background=found.background,
         ceiling=found.ceiling,
-        n_active=len(found.filters),
+        n_active=len(active),
         habits=found.habits,
     )
     model = _calibrate(learn_features(model, samples, options, stream))
@@ -129,7 +133,7 @@ def learn_events(
     """Return the filters and the background of some samples. With ``once``, more may follow."""
     _, count, _, *sides = options.architecture.shapes(layout)[0]
     _check_size(count, size := tuple(sides))
-    samples, pieces = _read(samples, (), size, rng)
+    samples, pieces = _read(samples, (), size, options, rng)
     samples = replace(samples, units=Units(samples.peak or 1.0))
     base = first_model(layout, samples.units, options, SIGNIFICANT, draw_seed(rng), rng)
     stretches = tuple(centred(piece / samples.units.scale) for piece in pieces)
@@ -146,7 +150,7 @@ def update_events(model: EventModel, samples: Samples, options: Options) -> Even
     rng, scale = model.resumed_rng(), model.units.scale
     earlier = tuple(piece * np.float64(scale) for piece in model.retained)
     samples, pieces = _read(
-        replace(samples, units=model.units), earlier, model.banks.shape[3:], rng
+        replace(samples, units=model.units), earlier, model.banks.shape[3:], options, rng
     )
     stretches = tuple(centred(piece / scale) for piece in pieces)
     return _learn(replace(model, retained=stretches), samples, options, rng, stream=True)

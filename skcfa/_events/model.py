@@ -33,13 +33,13 @@ class EventModel(Model):
     retained: tuple[Array, ...]  # The centred stretches that ``partial_fit`` goes on learning from.
     #: The means and the gains of the events' columns.
     calibration: Array = field(default_factory=lambda: np.array([[0.0], [1.0]]))
-    habits: Habits | None = None  # Of those first filters. In format 4, ``alpha`` is every floor.
+    habits: Habits | None = None  # Of those first filters. Format 4 has none.
 
     @cached_property
     def detector(self) -> Detector:
         penalty, filters = self.coding.penalty, self.stack.filters[0][0, : self.n_active]
         habits, threshold = self.habits, penalty.alpha
-        if habits is None:
+        if habits is None:  # Its ``alpha`` is every filter's floor.
             floors = max(threshold, SIGNIFICANT) / norms(self.background.filter(filters)).ravel()
             habits = replace(Habits.unknown(filters), residues=0 * floors, floors=floors)
             threshold = min(threshold, SIGNIFICANT)
@@ -57,10 +57,10 @@ class EventModel(Model):
                 "n_filters and filter_size, and call fit."
             )
         # A filter that is still there, in any place, keeps what its events are like.
-        old, new = self.stack.filters[0][0, : self.n_active], filters[0]
+        old, new = self.detector.filters, filters[0]
         same = np.all(new[:, None] == np.concatenate([old, new]), axis=(2, 3, 4)).argmax(axis=1)
         habits = self.habits and (self.habits + Habits.unknown(new))[same]
-        return replace(super().with_first_layer(filters), n_active=len(new), habits=habits)
+        return replace(super().with_first_layer(filters), n_active=filters.shape[1], habits=habits)
 
     def search(self, samples: Samples, workers: Workers) -> Iterator[Piece]:
         """Search in overlapping pieces, and yield them in the order of the samples."""

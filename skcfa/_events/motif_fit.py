@@ -1,5 +1,6 @@
 """The shape that some events have in common, and how they vary: among whitened images."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.random import RandomState
 from skcfa._events.background import Background
 from skcfa._events.local import White
 from skcfa._events.search import Events, by_corner, cut_out
-from skcfa._events.shapes import WAYS, Atoms, norms, synthesize
+from skcfa._events.shapes import SIGNIFICANT, WAYS, Atoms, norms, reach_of, synthesize
 from skcfa._priors.statistics import principal_factors
 from skcfa._runtime.types import Array
 
@@ -26,6 +27,8 @@ class Fit(NamedTuple):
     residue: float
     size: float  # That of its usual event, as ``noise`` is.
     noise: float
+    sign: int  # Against the filter that it was.
+    slide: tuple[int, ...]  # Of its window.
 
 
 def _low_rank(target: Array, noise: float) -> tuple[Array, int]:
@@ -82,35 +85,46 @@ def refit(
     size, window, mains = atoms.raw.shape[3:], atoms.white.shape[3:], atoms.white[:, 0]
     (owners, *_), sizes, noises = events.places.T, events.sizes[:, 0], events.noises(window)
     margins = [(0, 0), *((side // 4, side // 4) for side in size)]
-    left = white.values - synthesize(mains, events.places, sizes, white.values.shape)
-    left, targets = np.pad(left * (white.seen > 0), margins), np.pad(mains, [(0, 0), *margins])
+    targets = np.pad(mains, [(0, 0), *margins])
+    # A window may slide onto what has so far been taken for its surrounds.
+    first = np.subtract(reach_of(size), [margin for margin, _ in margins[1:]])
+    wide = np.pad(atoms.surrounds, [(0, 0), (0, 0), *((0, side) for side in window)])
+    targets += wide[(..., *map(slice, first, first + targets.shape[2:]))]
     weights, steps = sizes / variances(events, window), np.zeros_like(targets)
     totals = np.bincount(owners, weights * sizes, len(mains)) + 1e-9
-    residues = {k: cut_out(left, events.places[owners == k, 1:], targets.shape[2:]) for k in used}
-    for k, windows in residues.items():
-        steps[k] = np.tensordot(weights[owners == k], windows, 1) / totals[k]
+    residues = {}
+    for k in used:
+        peers = events.peers(k)
+        left = white.values - synthesize(
+            mains, events.places[peers], sizes[peers], white.values.shape
+        )
+        left = np.pad(left * (white.seen > 0), margins)
+        residues[k] = cut_out(left, events.places[owners == k, 1:], targets.shape[2:])
+        steps[k] = np.tensordot(weights[owners == k], residues[k], 1) / totals[k]
     # Events that overlap in step would each make the whole correction.
-    change = synthesize(steps, events.places, sizes, left.shape)
+    change = synthesize(steps, events.places, sizes, np.pad(white.values, margins).shape)
     apart = np.sum((sizes * norms(steps).ravel()[owners]) ** 2)
     targets += min(apart / (np.sum(change**2) + 1e-20), 1) * steps
 
     def fit(k: int) -> Fit:
         own, noise = sizes[owners == k], noises[owners == k]
-        target, rank = _low_rank(
-            (-1 if np.sign(own).sum() < 0 else 1) * targets[k], totals[k] ** -0.5
-        )
+        sign = -1 if np.sign(own).sum() < 0 else 1
+        target, rank = _low_rank(sign * targets[k], totals[k] ** -0.5)
         kept = _best_window(target, size, background)
-        shapes, freedom = target[kept][None], rank * (np.prod(size) + len(target) - rank)
+        shapes, freedom = target[kept][None], rank * (math.prod(size) + len(target) - rank)
+        moves = sign, tuple(kept[i].start - margins[i][0] for i in (1, 2))
         if not len(own):
-            return Fit(np.pad(shapes, [(0, WAYS), *[(0, 0)] * 3]), freedom, 0.0, 0.0, 1.0)
+            return Fit(np.pad(shapes, [(0, WAYS), *[(0, 0)] * 3]), freedom, 0.0, 0.0, 1.0, *moves)
         some = slice(None, None, len(own) // _MOST_EVENTS + 1)
         rest = residues[k][(some, *kept)] - own[some, None, None, None] * steps[k][kept]
         ways, residue = _vary(rest / noise[some, None, None, None], (own / noise)[some], rng)
-        # Half of the power is in larger events, so a crowd of faint ones does not lower it.
+        # A median that neither a crowd of faint events nor a few huge ones can move.
         order = np.argsort(np.abs(own))
-        power = np.cumsum((own / noise)[order] ** 2)
-        usual = order[np.searchsorted(power, power[-1] / 2)]
-        return Fit(np.vstack([shapes, ways]), freedom, residue, abs(own[usual]), noise[usual])
+        votes = np.cumsum(np.log(np.maximum(np.abs(own / noise)[order] / SIGNIFICANT, 1.01)) ** 2)
+        usual = order[np.searchsorted(votes, votes[-1] / 2)]
+        return Fit(
+            np.vstack([shapes, ways]), freedom, residue, abs(own[usual]), noise[usual], *moves
+        )
 
     return [fit(k) for k in used]
 

@@ -12,19 +12,23 @@ The predictor is short until the filters have settled: a long one would learn a 
 has no filter yet, and hide it.
 """
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.random import RandomState
+from scipy import ndimage
+from scipy.spatial import KDTree
 
 from skcfa._events.background import Background
 from skcfa._events.detector import whiten_beside
 from skcfa._events.local import FAINTEST, White
 from skcfa._events.motif_fit import Fit, draw, refit, variances
 from skcfa._events.search import Events, Search
-from skcfa._events.shapes import SIGNIFICANT, Atoms, Habits, norms, synthesize
+from skcfa._events.shapes import Atoms, Habits, norms, synthesize
+from skcfa._events.surrounds import draw_surrounds, fit_surrounds
 from skcfa._runtime.types import Array
 from skcfa._runtime.workers import checkpoint
 
@@ -35,9 +39,7 @@ _LENIENCE = 0.8  # On the threshold while filters are young: a noisy window matc
 _RELATIVE = 0.3  # Real events vary. What is smaller than this share of one may be only that.
 _BURST, _ACTIVE = 6.0, 2.0  # A burst's local power over the usual events'; that of the weakest.
 _UNUSUAL = 4.0  # A residual's local power, over its 90th percentile, that the background ignores.
-# A part of a larger event: how far off, in filters' lengths; how steadily; and how much smaller.
-_REACH, _STEADY, _PART = 1.5, 0.15, 0.5
-_COMPARED = 200  # Events of a filter.
+_OVERLAP = 0.75  # Filters' lengths between two events that mark the same thing.
 
 
 def most_filters(count: int) -> int:
@@ -45,17 +47,20 @@ def most_filters(count: int) -> int:
     return count + _SPARES + count // 2
 
 
-def _share_attached(events: Events, k: int, size: tuple[int, ...]) -> float:
-    """Return the share of a filter's events that lie at one lag from a far larger event."""
-    places, sizes = events.places[:, 1:] / size, np.abs(events.sizes[:, 0])
-    own, others = (np.flatnonzero((events.places[:, 0] == k) == mine) for mine in (True, False))
-    own = own[:: len(own) // _COMPARED + 1]
-    if not (len(own) and len(others)):
-        return 0.0
-    lags = places[own, None] - places[others]
-    near = (np.abs(lags).max(axis=2) < _REACH) & (sizes[own, None] < _PART * sizes[others])
-    together = np.abs(lags[near][:, None] - lags[near]).max(axis=2, initial=0) < _STEADY
-    return float(together.sum(axis=1).max(initial=0) / len(own))
+def _marks_again(events: Events, k: int, size: tuple[int, ...], rng: RandomState) -> bool:
+    """Tell whether a filter's events lie on those of a stronger one, far more than by chance."""
+    owners, sizes = events.places[:, 0], np.abs(events.sizes[:, 0])
+    usual = {one: np.median(sizes[owners == one]) for one in np.unique(owners).tolist()}
+    stronger = [one for one in usual if usual[one] > usual.get(k, np.inf)]
+    if not stronger:
+        return False
+    tree, seen = KDTree(events.places[np.isin(owners, stronger), 1:] / size), events.residual.seen
+    anywhere = np.column_stack([rng.randint(side, size=1000) for side in seen.shape])
+    share, chance = (
+        np.mean(tree.query(places / size, p=np.inf)[0] < _OVERLAP)
+        for places in (events.places[owners == k, 1:], anywhere[seen[tuple(anywhere.T)] > 0])
+    )
+    return bool(share - chance > max((1 - chance) / 2, 0.2))
 
 
 @dataclass
@@ -80,8 +85,8 @@ class MotifLearning:
 
     def _refit_background(self) -> None:
         """Fit it to what the events leave, with less weight where that is noisy."""
-        left, size, background = self.image - self._found, self._size, self.background
-        white = White(*map(background.aligned, background.whiten(left).levelled(size)))
+        size, background = self._size, self.background
+        white = White(*map(background.aligned, self._residual))
         noise, known = white.noise(size), white.seen > 0
         power, heard = white.power(size) / noise**2, known & (noise > 2 * FAINTEST)
         usual = np.median(noise[heard]) if heard.any() else 1
@@ -89,7 +94,7 @@ class MotifLearning:
             power <= _UNUSUAL * np.quantile(power[known], 0.9)
         )
         explained = np.sum(self._found**2 * known, axis=(1, 2), dtype=float) / known.sum()
-        self.background = background.refit(left, weights, explained)
+        self.background = background.refit(self.image - self._found, weights * known, explained)
 
     def _whiten(self) -> White:
         """Fit the background, and return the whitened image with gaps in place of its bursts."""
@@ -104,15 +109,17 @@ class MotifLearning:
     def _gains(self, events: Events, atoms: Atoms, rivals: Array | float) -> Array:
         """Return the log-likelihood that each event adds, to a rival or to none."""
         count, window, sizes = atoms.white[0, 0].size, atoms.white.shape[3:], events.sizes[:, 0]
-        least = self.threshold * events.noises(window)
+        least = self.threshold * events.noises(window) * events.colours
         more = np.maximum(sizes**2 - np.maximum(rivals**2 + (_RELATIVE * sizes) ** 2, least**2), 0)
-        return np.asarray(count / 2 * np.log1p(more / (count * variances(events, window))))
+        return np.asarray(
+            count / 2 * np.log1p(more / (count * variances(events, window) * events.colours**2))
+        )
 
     def _prune(self, search: Search, most: int) -> tuple[Events, Array]:
         """Drop the least worthy filter in turn, until at ``most`` are left and each pays its way.
 
         A filter costs its free values, and the naming of it at each event. Its best event does not
-        count, as a shape must recur. It is worth nothing if it marks a part of another's events.
+        count, as a shape must recur. It is worth nothing if it marks what another has marked.
         """
         used = np.arange(count := len(self.filters))
         while len(used):
@@ -120,13 +127,16 @@ class MotifLearning:
             gains, owners = self._gains(events, search.atoms, events.rivals), events.places[:, 0]
             np.maximum.at(best := np.zeros(count), owners, gains)
             worth = (np.bincount(owners, gains - 1, count) - best - self._freedom)[used]
-            worth[[_share_attached(events, k, self._size) > 0.4 for k in used]] = -np.inf
+            explained = np.bincount(owners, events.sizes[:, 0] ** 2, count)[used]
+            worth[[_marks_again(events, k, self._size, self.rng) for k in used.tolist()]] = -np.inf
             if len(used) <= most and (worth > 0).all():
-                explained = np.bincount(owners, events.sizes[:, 0] ** 2, count)[used]
                 return events, used[np.argsort(-explained)]
             idle = ~np.isin(used, owners)
             used = used[~idle] if idle.any() else np.delete(used, worth.argmin())
-        return Events(*(part[:0] for part in events[:4]), search.white, events.noise), used
+        none = {
+            name: getattr(events, name)[:0] for name in ("places", "sizes", "rivals", "colours")
+        }
+        return events._replace(**none, residual=search.white), used
 
     def _unwhiten(self, targets: Array) -> tuple[Array, Array]:
         """Return filters of norm 1 and their variations, given ``(n, 1 + ways, ...)`` whitened."""
@@ -138,21 +148,39 @@ class MotifLearning:
             filters = np.maximum(filters, 0)
         return filters / norms(filters), shapes[:, 1:] / norms(filters)[:, None]
 
-    def _adopt(self, fits: list[Fit]) -> None:
+    def _adopt(self, fits: list[Fit], surrounds: Array) -> None:
         self.filters, self.habits, self._freedom = self.filters[:0], self.habits[:0], np.zeros(0)
         if fits:
-            shapes, self._freedom, residues, sizes, noises = map(np.array, zip(*fits, strict=True))
+            parts = map(np.array, zip(*fits, strict=True))
+            shapes, self._freedom, residues, sizes, noises, signs, slides = parts
             self.filters, variations = self._unwhiten(shapes)
             floors = _RELATIVE * sizes / norms(self.background.filter(self.filters)).ravel()
-            self.habits = Habits(variations, residues, floors, noises)
+            moves = zip(surrounds, signs, slides, strict=True)
+            moved = [sign * ndimage.shift(s, (0, *-slide), order=0) for s, sign, slide in moves]
+            self.habits = Habits(variations, residues, floors, noises, np.array(moved, np.float32))
+
+    def _without_twins(self) -> Atoms:
+        """Drop each filter that is an earlier one again, and return the atoms of the others.
+
+        Two filters would otherwise split a shape by where its events fall between the samples.
+        """
+        atoms = Atoms.of(self.filters, self.habits, self.background)
+        kept = np.tril(atoms.likeness(), -1).max(axis=1) ** 2 < 1 - _RELATIVE**2
+        if kept.all():
+            return atoms
+        self.filters, self.habits = self.filters[kept], self.habits[kept]
+        self._freedom = self._freedom[kept]
+        return Atoms.of(self.filters, self.habits, self.background)
 
     def _round(self, most: int | None) -> float:
         """Go through one round, which with ``most`` prunes. Return the events' log-likelihood."""
         checkpoint()
-        self._white = self._residual = self._whiten()
-        gain = 0.0
+        whole = self._whiten()
+        around = self._around * (whole.seen > 0) if len(self.filters) else 0
+        self._white = self._residual = whole._replace(values=whole.values - around)
+        gain, count = 0.0, 0
         if len(self.filters):
-            atoms = Atoms.of(self.filters, self.habits, self.background)
+            atoms = self._without_twins()
             search = Search(self._white, atoms, self.positive)
             if most is None:
                 events = search(_LENIENCE * self.threshold, used := np.arange(len(self.filters)))
@@ -161,10 +189,17 @@ class MotifLearning:
                 self.spent = np.concatenate([np.delete(self.filters, used, 0), self.spent])[:most]
             self._found = synthesize(atoms.raw, events.places, events.sizes, self.image.shape)
             self._residual, gain = events.residual, float(self._gains(events, atoms, 0.0).sum())
-            self._adopt(refit(self._white, events, atoms, used, self.background, self.rng))
+            count = len(events.places)
+            surrounds = self.habits.surrounds.copy()
+            for k, one in fit_surrounds(whole, events, atoms, used).items() if most else ():
+                surrounds[k] = one
+            self._around = draw_surrounds(surrounds, events.places, events.sizes[:, 0], whole)
+            fits = refit(self._white, events, atoms, used, self.background, self.rng)
+            self._adopt(fits, surrounds[used])
         values, seen = self._residual
         total = np.sum(seen * self.background.log_likelihood(values), dtype=float)
-        self.history.append(-float(total) / max(float(seen.sum()) * len(values), 1))
+        self.history = [*self.history, -float(total) / max(float(seen.sum()) * len(values), 1)]
+        self._evidence = total - count * self.threshold**2 / 2
         return gain
 
     def _add_spares(self, count: int) -> None:
@@ -176,6 +211,22 @@ class MotifLearning:
             self.filters = np.concatenate([self.filters, spares])
             self.habits += Habits.unknown(spares)
             self._freedom = np.append(self._freedom, np.zeros(len(drawn)))
+
+    def _settle(self, count: int) -> float:
+        """Let the filters get used to a longer predictor, in two rounds, and return as one does.
+
+        A rival's background sees the events too at first, so that it can take over any that are
+        only hum. The likelier of the two goes on.
+        """
+        rival = copy.copy(self)
+        rival._found = 0 * self._found
+        rival._round(None)
+        rival.filters, rival.habits, rival._freedom = self.filters, self.habits, self._freedom
+        self._round(None)
+        gains = [one._round(count) for one in (self, rival)]
+        wins = bool(rival._evidence > self._evidence)
+        vars(self).update(vars(rival) if wins else {})
+        return gains[wins]
 
     def run(
         self,
@@ -194,13 +245,12 @@ class MotifLearning:
         done = 0
         for order, end in stages:
             self.background, best, idle = self.background.with_order(order, shape), 0.0, 0
-            self._white = self._residual = self._whiten()
-            if len(self.filters) and done + 1 < end:  # They first get used to the new background.
-                # Once, it sees the events too, so that it can take over any that are only hum.
-                self._found, before = 0 * self._found, (self.filters, self.habits)
-                self._round(None)
-                self.filters, self.habits = before
-                best, done = self._round(count), done + 2
+            self._residual = self.background.whiten(self.image - self._found).levelled(self._size)
+            self._white = self._whiten()
+            self._around = np.zeros_like(self._white.values)
+            self._residual = self._residual if len(self.filters) else self._white
+            if len(self.filters) and done + 1 < end:
+                best, done = self._settle(count), done + 2
                 advance(2)
             while done < end and (idle < _PATIENCE or not tol):
                 self._add_spares(_SPARES + (count - len(self.filters)) // 2)

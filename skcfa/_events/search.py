@@ -18,7 +18,11 @@ from skcfa._kernels.matching import Pursuit, pursue
 from skcfa._kernels.simd import plain
 from skcfa._runtime.types import Array
 
+#: A part of an event is smaller than this share of it.
+PART = 0.5
 _DOMINANT = 0.8  # The share of a burst that one event must explain.
+_SURVEYED = 3000
+_SHARE, _QUANTILE = 0.8, 1.28  # This share of a standard normal variable is smaller than that.
 _MOST_OVERLAP = 16  # Events to a filter's area, on average.
 
 
@@ -31,10 +35,22 @@ class Events(NamedTuple):
     shifts: Array  # (n, 2): where each lies between the positions.
     residual: White
     noise: Array  # (h, w): the local deviation of the residual.
+    colours: Array  # The deviation of each event's filter's response to it, over that.
 
     def noises(self, size: tuple[int, ...]) -> Array:
         """Return the noise at the middle of each event, whose window has a size."""
         return np.asarray(self.noise[tuple((self.places[:, 1:] + np.floor_divide(size, 2)).T)])
+
+    def peers(self, k: int) -> Array:
+        """Tell which events are of filters that are not far fainter than filter ``k``.
+
+        The others may only be parts of its events, so it is fitted as if they were noise.
+        """
+        owners, sizes = self.places[:, 0], np.abs(self.sizes[:, 0])
+        usual = np.zeros(max(owners.max(initial=0), k) + 1)
+        for one in np.unique(owners):
+            usual[one] = np.median(sizes[owners == one])
+        return np.asarray(usual[owners] >= PART * usual[k])
 
 
 def cut_out(image: Array, corners: Array, size: tuple[int, ...]) -> Array:
@@ -69,15 +85,41 @@ class Search:
         least = burst * self._power * np.float32(_DOMINANT * flat[0, 0].size)
         self._least = by_corner(least, self._window) * self._seen**2
 
-    def _costs(self, power: Array, noise: Array, threshold: float, used: Array) -> Array:
-        count, least = self.atoms.white[0, 0].size, min(SIGNIFICANT, threshold) ** 2
+    def _costs(
+        self, power: Array, noise: Array, threshold: float, used: Array, colours: Array
+    ) -> Array:
+        count, least = self._seen * self.atoms.white[0, 0].size, min(SIGNIFICANT, threshold) ** 2
         power, noise = by_corner(power, self._window), by_corner(noise, self._window)
-        costs = np.maximum(least * count / (count + least) * power, (threshold * noise) ** 2)
-        costs = np.maximum(costs, self._least)
+        costs = np.maximum(
+            least * count / (count + least) * power * self._seen, (threshold * noise) ** 2
+        )
         floors = self.atoms.floors[used] * min(threshold / SIGNIFICANT, 1)
         pairs = zip(floors.tolist(), self.atoms.noises[used].tolist(), strict=True)
         lowest = (floor * np.minimum(noise / usual, 1) * self._seen for floor, usual in pairs)
-        return np.array([np.maximum(costs, size**2) for size in lowest], np.float32)
+        return np.array(
+            [
+                np.maximum(np.maximum(costs * colour**2, self._least), size**2)
+                for size, colour in zip(lowest, colours.tolist(), strict=True)
+            ],
+            np.float32,
+        )
+
+    def _colours(self, responses: Array, noise: Array) -> Array:
+        """Return the deviation of each filter's responses to a residual, over the local noise.
+
+        Whitening is never perfect, and what it leaves suits some filters more than white noise does.
+        """
+        whole = np.flatnonzero(self._seen > 0.5)
+        some = whole[:: len(whole) // _SURVEYED + 1]
+        if not len(some):
+            return np.ones(len(responses))
+        sizes = np.abs(responses.reshape(len(responses), -1)[:, some])
+        found = (
+            np.quantile(sizes / by_corner(noise, self._window).ravel()[some], _SHARE, axis=1)
+            / _QUANTILE
+        )
+        chance = 1 + (math.prod(self._size) / len(whole)) ** 0.5
+        return np.asarray(np.maximum(found / chance, 1))
 
     def __call__(self, threshold: float, used: Array) -> Events:
         """Find the events, past a ``threshold`` in local deviations, of the filters ``used``."""
@@ -85,10 +127,10 @@ class Search:
         rows = np.append(ways * used, ways * used[:, None] + np.arange(1, ways))
         gram = atoms.gram.reshape(len(self._responses), -1, *atoms.gram.shape[4:])
         grid = [-(-a // b) for a, b in zip(self._seen.shape, self._window, strict=True)]
-        room, cells = _MOST_OVERLAP * math.prod(grid), np.zeros((*grid, 4))
+        room, cells = _MOST_OVERLAP * math.prod(grid), np.zeros((*grid, 5))
         places, notes = np.zeros((room, 3), np.intp), np.zeros((room, 3), np.float32)
         # At first, the events that overlap one pass for noise.
-        costs, n = self._costs(self._power, self._noise, threshold, used), 0
+        costs, n = self._costs(self._power, self._noise, threshold, used, np.ones(len(used))), 0
         pursuit = Pursuit(
             plain(self._responses[rows], np.float32),
             plain(gram[np.ix_(rows, rows)], np.float32),
@@ -99,13 +141,21 @@ class Search:
             not self._positive,
             places,
             sizes := np.zeros((room, ways), np.float32),
+            cells,
+            np.zeros(
+                (2, len(used), *((side - 1) // 2 * 2 + 1 for side in self._window)), np.float32
+            ),
         )
         for last in (False, True):
-            n = pursue(pursuit, n, cells, notes)
+            cells[..., 4] = 1
+            n = pursue(pursuit, n, notes[: room * last])
             found = synthesize(atoms.white[used], places[:n], sizes[:n], self.white.values.shape)
             residual = self.white._replace(values=self.white.values - found)
             if not last:
                 noise = residual.noise(self._size)
-                costs[:] = self._costs(residual.power(self._window), noise, threshold, used)
-        places[:n, 0] = used[places[:n, 0]]
-        return Events(places[:n], sizes[:n], notes[:n, 0], notes[:n, 1:], residual, noise)
+                colours = self._colours(pursuit.responses[: len(used)], noise)
+                costs[:] = self._costs(
+                    residual.power(self._window), noise, threshold, used, colours
+                )
+        colours, places[:n, 0] = colours[places[:n, 0]], used[places[:n, 0]]
+        return Events(places[:n], sizes[:n], notes[:n, 0], notes[:n, 1:], residual, noise, colours)

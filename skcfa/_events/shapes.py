@@ -16,8 +16,16 @@ SIGNIFICANT = 4.5
 #: The most ways in which a filter's events vary.
 WAYS = 2
 _UNKNOWN_RESIDUE = 0.1
+_ALIGNED = 0.5  # The most of a residue that may have the shape of a filter which covers it.
+_FINER = 4  # Lags to a sample.
 # Correlations past which a second event is the first once more: in its own main lobe, and anywhere.
 _SAME, _ALIKE = 0.1, 0.6
+
+
+def reach_of(size: tuple[int, ...], wide: bool = False) -> tuple[int, ...]:
+    """Return how far surrounds go past a filter of a size or, with ``wide``, their own size."""
+    lengths = 2 if size[0] == 1 else 1
+    return tuple((side > 1) * lengths * side // (1 + 2 * lengths * wide) for side in size)
 
 
 def norms(filters: Array) -> Array:
@@ -48,18 +56,21 @@ def cross_correlations(atoms: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Habits:
-    """What each filter's events are like. None of it depends on the background's units."""
+    """What each filter's events are like."""
 
     variations: Array  # (n, ways, channels, fh, fw), each at its deviation for an amplitude of 1.
     residues: Array  # The share of an event's whitened power that those still leave.
     floors: Array  # An amplitude below which an event is not like the others.
     noises: Array  # The local noise that the floors were found in. In less, they fall with it.
+    surrounds: Array  # Whitened, for a size of 1, and past the filters by ``reach_of`` them.
 
     @classmethod
     def unknown(cls, filters: Array) -> "Habits":
         """Return those of filters that have had no events yet."""
         ones, variations = np.ones(len(filters)), np.zeros((len(filters), WAYS, *filters.shape[1:]))
-        return cls(variations, _UNKNOWN_RESIDUE * ones, 0 * ones, ones)
+        wide = np.add(size := filters.shape[2:], np.multiply(2, reach_of(size)))
+        surrounds = np.zeros((*filters.shape[:2], *wide), np.float32)
+        return cls(variations, _UNKNOWN_RESIDUE * ones, 0 * ones, ones, surrounds)
 
     def _parts(self) -> list[Array]:
         return [getattr(self, field.name) for field in fields(self)]
@@ -83,6 +94,7 @@ class Atoms(NamedTuple):
     gains: Array  # The size of an event with an amplitude of 1.
     floors: Array  # As sizes.
     noises: Array
+    surrounds: Array
 
     @classmethod
     def of(cls, filters: Array, habits: Habits, background: Background) -> "Atoms":
@@ -102,7 +114,25 @@ class Atoms(NamedTuple):
         gram, gains = gram.reshape(n, ways, n, ways, *gram.shape[2:]), sizes[:, 0]
         spill = _spill(white[:, 0], filters / background.spread[:, None, None], habits.residues)
         variances = (sizes[:, 1:] / gains[:, None]) ** 2
-        return cls(white, raw, variances, gram, spill, gains, gains * habits.floors, habits.noises)
+        return cls(
+            white,
+            raw,
+            variances,
+            gram,
+            spill,
+            gains,
+            gains * habits.floors,
+            habits.noises,
+            habits.surrounds,
+        )
+
+    def likeness(self) -> Array:
+        """Return each two filters' greatest correlation, at any lag, also between the samples."""
+        mains = self.gram[:, 0, :, 0]
+        for axis in (2, 3):
+            if (lags := mains.shape[axis]) > 1:
+                mains = fft.irfft(fft.rfft(mains, axis=axis), _FINER * lags, axis) * _FINER
+        return np.asarray(np.abs(mains).max(axis=(2, 3)))
 
 
 def _spill(atoms: Array, shapes: Array, residues: Array) -> Array:
@@ -111,8 +141,8 @@ def _spill(atoms: Array, shapes: Array, residues: Array) -> Array:
     A real shape varies, and a pursuit would mend a wide or a late one with a second event. So
     where another shape is much the same as an event's, no smaller event may lie at all.
     """
-    powers = ndimage.uniform_filter(atoms**2, (1, 1, 3, 3))
-    spill = SIGNIFICANT**2 * residues[:, None, None, None] * cross_correlations(powers)
+    envelopes = np.sqrt(np.abs(ndimage.uniform_filter(atoms**2, (1, 1, 3, 3))))
+    spill = _ALIGNED * residues[:, None, None, None] * cross_correlations(envelopes) ** 2
     margins = [(0, 0), (0, 0), *((0, n) for n in np.subtract(atoms.shape[2:], shapes.shape[2:]))]
     overlaps = cross_correlations(np.pad(shapes / norms(shapes), margins))
     same, centre = np.abs(overlaps) > _ALIKE, tuple(np.subtract(atoms.shape[2:], 1))

@@ -1,20 +1,23 @@
 """The part of the data that events are learned from: where something happens."""
 
 import math
+from functools import partial
+from operator import itemgetter
 
 import numpy as np
 from numpy.random import RandomState
 
 from skcfa._events.background import Background
 from skcfa._events.detector import centred, framed
-from skcfa._features.pooling import Tile, tiles
+from skcfa._features.pooling import tiles
 from skcfa._runtime.geometry import planar_shape
 from skcfa._runtime.inputs import Samples
 from skcfa._runtime.scaling import channel_medians
 from skcfa._runtime.types import Array
+from skcfa._runtime.workers import Workers
 
 _FEWEST_POSITIONS, _POSITIONS_PER_TAP, _MOST_VALUES = 100_000, 600, 2**22  # That are learned from.
-_SURVEYED_VALUES, _SURVEYED_TILES = 2**24, 2000
+_SURVEYED, _MOST_TILES = 2**24, 2000  # Values, and tiles of them, in which stretches are sought.
 _LENGTHS, _FEWEST_IN_STRETCH = 24, 1000  # A stretch of a signal: in filters, and in positions.
 _QUIET = 1e-3  # The chance of a stretch in which nothing happens, beside one in which much does.
 _MARKERS, _APART = 8, 10.0  # So few values, so many times further out than all others, are no data.
@@ -49,46 +52,64 @@ def side_by_side(pieces: tuple[Array, ...], size: tuple[int, ...]) -> Array:
     return framed(np.concatenate(padded, axis=2)[..., :-gap], (_MARGIN // 2 * (height > 1), gap))
 
 
-def _activity(piece: Array, parts: list[Tile], size: tuple[int, ...]) -> list[float]:
-    """Return, from 0 to 1, how surely each part of a piece has more power than its noise gives."""
+def _rough_background(piece: Array, size: tuple[int, ...]) -> Background:
     image = side_by_side((centred(piece),), size)
     background = Background.white(image).with_order(2, piece.shape[1:])
-    background = background.refit(image, np.ones(image.shape[1:]), np.zeros(len(image)))
-    white = background.whiten(image)
+    return background.refit(image, np.ones(image.shape[1:]), np.zeros(len(image)))
+
+
+def _survey(
+    piece: Array, background: Background, size: tuple[int, ...]
+) -> list[tuple[float, Array]]:
+    """Cut a piece into stretches, each with how surely, from 0 to 1, it holds more than noise."""
+    signal, (_, h, w) = len(piece[0]) == 1, piece.shape
+    longest = max(_LENGTHS * size[1], _FEWEST_IN_STRETCH) if signal else max(8 * max(size), 128)
+    white = background.whiten(side_by_side((centred(piece),), size))
     power = background.aligned(white.power(size) / white.noise(size) ** 2)
-    power = power[(len(power) - piece.shape[1]) // 2 :, (power.shape[1] - piece.shape[2]) // 2 :]
-    scores = (np.cbrt(power) - 1) * math.sqrt(4.5 * len(image) * math.prod(size))
-    return [float(np.clip(scores[part].max() - 4, 0, 1)) for part in parts]
+    power = power[(len(power) - h) // 2 :, (power.shape[1] - w) // 2 :]
+    unit = math.sqrt(4.5 * len(piece) * math.prod(size))  # The cube root of a power is normal.
+    return [
+        (float(np.clip(unit * (np.cbrt(power[part].max()) - 1) - 4, 0, 1)), piece[(..., *part)])
+        for part in tiles((h, w), 0, 1.5 * longest)
+    ]
 
 
 def choose_stretches(
-    samples: Samples, earlier: tuple[Array, ...], size: tuple[int, ...], rng: RandomState
+    samples: Samples,
+    earlier: tuple[Array, ...],
+    size: tuple[int, ...],
+    workers: Workers,
+    rng: RandomState,
 ) -> list[Array]:
     """Return as many stretches as learning needs, of the samples and of ``earlier`` ones."""
     shapes = [planar_shape(shape) for shape in samples.shapes]
-    channels, signals = shapes[0][0], size[0] == 1 == shapes[0][1]
+    sides, channels = [shapes[i % len(shapes)][1:] for i in range(len(samples))], shapes[0][0]
     room = max(_FEWEST_POSITIONS, _POSITIONS_PER_TAP * math.prod(size))
     room = min(room, _MOST_VALUES // channels)
-    longest = max(_LENGTHS * size[1], _FEWEST_IN_STRETCH) if signals else max(8 * max(size), 128)
-    sides = [shapes[i % len(shapes)][1:] for i in range(len(samples))]
     if sum(map(math.prod, sides)) + sum(piece[0].size for piece in earlier) <= room:
         return [*(samples.piece(i, slice(None), slice(None)) for i in range(len(sides))), *earlier]
     sources = [(i, tile) for i, side in enumerate(sides) for tile in tiles(side, 16 * channels)]
-    found: list[tuple[float, Array]] = []
-    budget = _SURVEYED_VALUES
-    for number in rng.permutation(len(sources) + len(earlier))[:_SURVEYED_TILES]:
+    areas = [math.prod(part.stop - part.start for part in tile) for _, tile in sources]
+    order = rng.permutation(len(areas := areas + [piece[0].size for piece in earlier]))
+    total = np.cumsum(np.take(areas, order))
+    enough = max(
+        min(total.searchsorted(_SURVEYED / channels), _MOST_TILES), total.searchsorted(room)
+    )
+
+    def read(number: int) -> Array:
         if number < len(sources):
-            piece = samples.piece(sources[number][0], *sources[number][1])
-        else:
-            piece = earlier[number - len(sources)]
-        if np.isnan(piece).all():
-            continue
-        parts = list(tiles(piece.shape[1:], 0, 1.5 * longest))
+            return samples.piece(sources[number][0], *sources[number][1])
+        return earlier[number - len(sources)]
+
+    whole = next((p for p in map(read, order) if not np.isnan(p).all(axis=(1, 2)).any()), None)
+    if whole is None:
+        return []
+    survey = partial(_survey, background=_rough_background(whole, size), size=size)
+    kept: list[tuple[float, Array]] = []
+    for found in workers.map(survey, order[: enough + 1].tolist(), lambda number: (read(number),)):
         # The least of exponential waiting times are a draw without replacement.
-        waits = rng.exponential(size=len(parts)) / np.add(_activity(piece, parts, size), _QUIET)
-        found += [(w, piece[(slice(None), *p)].copy()) for w, p in zip(waits, parts, strict=True)]
-        found.sort(key=lambda pair: pair[0])
-        del found[1 + np.searchsorted(np.cumsum([one[0].size for _, one in found]), room) :]
-        if (budget := budget - piece.size) <= 0:
-            break
-    return [piece for _, piece in found]
+        known = (pair for pair in found if not np.isnan(pair[1]).all())
+        kept += [(rng.exponential() / (sure + _QUIET), piece.copy()) for sure, piece in known]
+        kept.sort(key=itemgetter(0))
+        del kept[1 + np.searchsorted(np.cumsum([piece[0].size for _, piece in kept]), room) :]
+    return [piece for _, piece in kept]

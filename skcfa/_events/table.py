@@ -12,7 +12,7 @@ def _indexes(X: Any) -> list[Any]:
     """Return each sample's index of times, if they all have one."""
     samples = X.to_numpy().reshape(len(X), -1)[:, 0] if is_nested(X) else X
     listed = isinstance(samples, list | tuple) or getattr(samples, "ndim", 0) == 1
-    indexes = [getattr(one, "index", None) for one in samples] if listed else []
+    indexes: list[Any] = [getattr(one, "index", None) for one in samples] if listed else []
     indexes = [one.to_timestamp() if hasattr(one, "to_timestamp") else one for one in indexes]
     kinds = {getattr(getattr(one, "dtype", None), "kind", None) for one in indexes}
     return indexes if kinds in ({"M"}, {"m"}) else []

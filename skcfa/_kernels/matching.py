@@ -10,6 +10,7 @@ from skcfa._kernels.simd import helper, kernel, pointer
 from skcfa._runtime.types import Array
 
 _SWEEPS = 8
+_WORTH_MAKING, _WORTH_A_SWEEP = 0.002, 0.02  # Changes of an event, over its size.
 
 
 class Pursuit(NamedTuple):
@@ -24,6 +25,10 @@ class Pursuit(NamedTuple):
     signed: bool
     places: Array
     sizes: Array
+    #: For each cell of an atom's size: its best event's size, filter, row and column, and whether
+    #: that is stale.
+    cells: Array
+    nearby: Array  # (2, filters, h, w): room for the responses and the costs around one event.
 
 
 @helper
@@ -41,46 +46,81 @@ def _add(maps: Array, gram: Array, k: int, i: int, j: int, size: float) -> None:
 
 
 @helper
+def _atom(p: Pursuit, k: int, v: int) -> int:
+    """Return the number of a filter or, from 1 on, of one of its variations."""
+    return int(len(p.variances) + k * p.variances.shape[1] + v - 1) if v else k
+
+
+@helper
 def _apply(p: Pursuit, e: int, sign: float) -> None:
     """Take an event out of what is unexplained or, with a sign of -1, put it back."""
-    (count, ways), k, i, j = p.variances.shape, p.places[e, 0], p.places[e, 1], p.places[e, 2]
+    k, i, j = p.places[e, 0], p.places[e, 1], p.places[e, 2]
     _add(p.spilled, p.spill, k, i, j, sign * p.sizes[e, 0] ** 2)
-    for v in range(1 + ways):
-        _add(p.responses, p.gram, count + k * ways + v - 1 if v else k, i, j, -sign * p.sizes[e, v])
+    for v in range(p.sizes.shape[1]):
+        _add(p.responses, p.gram, _atom(p, k, v), i, j, -sign * p.sizes[e, v])
+    a, b = i // (p.gram.shape[2] // 2 + 1), j // (p.gram.shape[3] // 2 + 1)
+    for c in range(max(a - 1, 0), min(a + 2, p.cells.shape[0])):
+        for d in range(max(b - 1, 0), min(b + 2, p.cells.shape[1])):
+            p.cells[c, d, 4] = 1
+
+
+@helper
+def _varied(p: Pursuit, size: float, k: int, v: int, i: int, j: int, own: float) -> float:
+    """Return the size of an event's variation, shrunk as far as it may be noise."""
+    signal = p.variances[k, v - 1] * size * size
+    return float(signal / (signal + 1) * (p.responses[_atom(p, k, v), i, j] + own))
 
 
 @helper
 def _put(p: Pursuit, e: int, size: float, k: int, i: int, j: int) -> None:
-    """Make an event. Its variations are shrunk as far as they may be noise."""
-    count, ways = p.variances.shape
     p.places[e, 0], p.places[e, 1], p.places[e, 2], p.sizes[e, 0] = k, i, j, size
-    for v in range(ways):
-        signal = p.variances[k, v] * size * size
-        p.sizes[e, 1 + v] = signal / (signal + 1) * p.responses[count + k * ways + v, i, j]
+    for v in range(1, p.sizes.shape[1]):
+        p.sizes[e, v] = _varied(p, size, k, v, i, j, 0.0)
     _apply(p, e, 1.0)
 
 
 @helper
-def _best(p: Pursuit, box: tuple[int, int, int, int], skipped: int) -> tuple[float, int, int, int]:
-    """Return the size and place of the best event from (top, left) to (bottom, right), or 0."""
-    (count, rows, columns), (top, left, bottom, right) = p.costs.shape, box
-    most, found = 0.0, (0.0, 0, 0, 0)
-    for k in range(count):
-        for i in range(max(top, 0), min(bottom, rows) if k != skipped else 0):
-            at = (k * rows + i) * columns
-            row, cost, more = pointer(p.responses, at), pointer(p.costs, at), pointer(p.spilled, at)
-            for j in range(max(left, 0), min(right, columns)):
-                power = row[j] * row[j]
-                if power > cost[j] + more[j] and power > most and (p.signed or row[j] > 0):
-                    most, found = power, (float(row[j]), k, i, j)
-    return found
+def _look_around(p: Pursuit, e: int) -> None:
+    """Fill ``nearby`` as it would be without an event, which lies at its middle."""
+    (_, count, height, width), (_, rows, columns) = p.nearby.shape, p.costs.shape
+    (atoms, _, tall, wide), k = p.gram.shape, p.places[e, 0]
+    top, left = p.places[e, 1] - height // 2, p.places[e, 2] - width // 2
+    first, last, power = max(-left, 0), min(width, columns - left), p.sizes[e, 0] ** 2
+    whole = pointer(p.nearby, 0)
+    for at in range(p.nearby.size):
+        whole[at] = 0
+    for other in range(count):
+        for a in range(max(-top, 0), min(height, rows - top)):
+            at = (other * rows + top + a) * columns + left + first
+            lag = (other * tall + a + (tall - height) // 2) * wide + (wide - width) // 2 + first
+            row = pointer(p.nearby, (other * height + a) * width + first)
+            cost, now = pointer(row, count * height * width), pointer(p.responses, at)
+            base, more = pointer(p.costs, at), pointer(p.spilled, at)
+            own = pointer(p.spill, k * count * tall * wide + lag)
+            for b in range(last - first):
+                row[b], cost[b] = now[b], base[b] + max(more[b] - power * own[b], 0)
+            for v in range(p.sizes.shape[1]):
+                own, size = (
+                    pointer(p.gram, _atom(p, k, v) * atoms * tall * wide + lag),
+                    p.sizes[e, v],
+                )
+                for b in range(last - first):
+                    row[b] += size * own[b]
 
 
 @helper
-def _around(p: Pursuit, e: int) -> tuple[int, int, int, int]:
-    """Return the box of half a filter's length on each side of an event."""
-    down, across, i, j = p.gram.shape[2] // 4, p.gram.shape[3] // 4, p.places[e, 1], p.places[e, 2]
-    return i - down, j - across, i + down + 1, j + across + 1
+def _best_nearby(p: Pursuit, e: int, skipped: int) -> tuple[float, int, int, int]:
+    """Return the size and the place of the best event in ``nearby``, or 0."""
+    (_, count, height, width), most, found = p.nearby.shape, 0.0, (0.0, 0, 0, 0)
+    for k in range(count):
+        row = pointer(p.nearby, k * height * width)
+        cost = pointer(row, count * height * width)
+        for at in range(height * width if k != skipped else 0):
+            power = row[at] * row[at]
+            if power > most and power > cost[at] and (p.signed or row[at] > 0):
+                i, j = p.places[e, 1] + at // width - height // 2, p.places[e, 2] + at % width
+                most, found = power, (float(row[at]), k, i, j - width // 2)
+    return found
 
 
 @helper
@@ -88,30 +128,59 @@ def _move(p: Pursuit, n: int) -> tuple[int, bool]:
     """Let each event move, change its filter or go, with the others fixed."""
     kept, changed = 0, False
     for e in range(n):
-        _apply(p, e, -1.0)
-        size, k, i, j = _best(p, _around(p, e), -1)
-        changed |= (k, i, j) != (p.places[e, 0], p.places[e, 1], p.places[e, 2])
-        changed |= abs(size - p.sizes[e, 0]) > 0.02 * abs(size)
-        if size:
-            _put(p, kept, size, k, i, j)
-            kept += 1
+        _look_around(p, e)
+        size, k, i, j = _best_nearby(p, e, -1)
+        change = abs(size - p.sizes[e, 0])
+        if (k, i, j) != (p.places[e, 0], p.places[e, 1], p.places[e, 2]):
+            change += abs(size)
+        for v in range(1, p.sizes.shape[1]):
+            change += abs(_varied(p, size, k, v, i, j, p.sizes[e, v]) - p.sizes[e, v])
+        changed |= change > _WORTH_A_SWEEP * abs(size)
+        if change > _WORTH_MAKING * abs(size):
+            _apply(p, e, -1.0)
+            if size:
+                _put(p, kept, size, k, i, j)
+        else:
+            p.places[kept, 0], p.places[kept, 1], p.places[kept, 2] = k, i, j
+            for v in range(p.sizes.shape[1]):
+                p.sizes[kept, v] = p.sizes[e, v]
+        kept += size != 0
     return kept, changed
 
 
 @helper
-def _grow(p: Pursuit, n: int, cells: Array) -> int:
-    """Add an event in each cell whose best is better than all that would overlap it."""
+def _scan(p: Pursuit, a: int, b: int) -> None:
+    """Find the best event in a cell."""
+    (count, rows, columns), most, cell = p.costs.shape, 0.0, p.cells[a, b]
     height, width = p.gram.shape[2] // 2 + 1, p.gram.shape[3] // 2 + 1
+    cell[0] = cell[4] = 0
+    for k in range(count):
+        for i in range(a * height, min((a + 1) * height, rows)):
+            at, length = (k * rows + i) * columns + b * width, min(width, columns - b * width)
+            row, cost, more = pointer(p.responses, at), pointer(p.costs, at), pointer(p.spilled, at)
+            passing = 0
+            for j in range(length):  # Most rows have none, and this loop is in vectors.
+                passing += row[j] * row[j] > cost[j] + more[j]
+            for j in range(length if passing else 0):
+                power = row[j] * row[j]
+                if power > most and power > cost[j] + more[j] and (p.signed or row[j] > 0):
+                    most, cell[0], cell[1], cell[2], cell[3] = power, row[j], k, i, b * width + j
+
+
+@helper
+def _grow(p: Pursuit, n: int) -> int:
+    """Add an event in each cell whose best is better than all that would overlap it."""
+    height, width, cells = p.gram.shape[2] // 2 + 1, p.gram.shape[3] // 2 + 1, p.cells
     down, across, _ = cells.shape
     for a in range(down):
         for b in range(across):
-            size, k, i, j = _best(p, (a * height, b * width, (a + 1) * height, (b + 1) * width), -1)
-            cells[a, b, 0], cells[a, b, 1], cells[a, b, 2], cells[a, b, 3] = size, k, i, j
+            if cells[a, b, 4]:
+                _scan(p, a, b)
     for a in range(down):
         for b in range(across):
             size, i, j = cells[a, b, 0], int(cells[a, b, 2]), int(cells[a, b, 3])
             wins = size != 0 and n < len(p.sizes)
-            for c in range(max(a - 1, 0), min(a + 2, down)):
+            for c in range(max(a - 1, 0), min(a + 2, down) if wins else 0):
                 for d in range(max(b - 1, 0), min(b + 2, across)):
                     if abs(cells[c, d, 2] - i) < height and abs(cells[c, d, 3] - j) < width:
                         lead = abs(size) - abs(cells[c, d, 0])
@@ -130,29 +199,26 @@ def _vertex(before: float, middle: float, after: float) -> float:
 
 
 @kernel
-def pursue(p: Pursuit, n: int, cells: Array, notes: Array) -> int:
+def pursue(p: Pursuit, n: int, notes: Array) -> int:
     """Add to the first ``n`` events and improve them, while there is room. Return their number.
 
-    ``cells`` is room for four values for each cell of a filter's size. A row of ``notes`` gets an
-    event's size if it had to take another filter, which is 0 if none would do, and how far down
-    and across its response peaks.
+    A row of ``notes``, if it has any, gets an event's size if it had to take another filter, which
+    is 0 if none would do, and how far down and across its response peaks.
     """
     for _ in range(_SWEEPS):
         before = -1
         while n > before:
-            before, n = n, _grow(p, n, cells)
+            before, n = n, _grow(p, n)
         n, changed = _move(p, n)
         if not changed:
             break
-    for e in range(n):
-        _apply(p, e, -1.0)
-        own, i, j = p.responses[p.places[e, 0]], p.places[e, 1], p.places[e, 2]
-        up, down = max(i - 1, 0), min(i + 1, own.shape[0] - 1)
-        left, right = max(j - 1, 0), min(j + 1, own.shape[1] - 1)
-        notes[e, 0] = _best(p, _around(p, e), p.places[e, 0])[0]
-        notes[e, 1] = _vertex(own[up, j], own[i, j], own[down, j])
-        notes[e, 2] = _vertex(own[i, left], own[i, j], own[i, right])
-        _apply(p, e, 1.0)
+    for e in range(min(n, len(notes))):
+        _look_around(p, e)
+        own, i, j = p.nearby[0, p.places[e, 0]], p.nearby.shape[2] // 2, p.nearby.shape[3] // 2
+        down, across = min(i, 1), min(j, 1)
+        notes[e, 0] = _best_nearby(p, e, p.places[e, 0])[0]
+        notes[e, 1] = _vertex(own[i - down, j], own[i, j], own[i + down, j])
+        notes[e, 2] = _vertex(own[i, j - across], own[i, j], own[i, j + across])
     return n
 
 

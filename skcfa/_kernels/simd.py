@@ -91,7 +91,10 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 def helper(function: Callable[..., Any]) -> Any:
     """Make ``function`` a part of the kernels that call it. Python cannot call it."""
-    return numba.njit(function, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+    # It allocates nothing, so it need not count references, which can take longer than its work.
+    return numba.njit(
+        function, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False
+    )
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike, *, clear: bool = True) -> Array:

@@ -124,13 +124,21 @@ def fill_gaps(images: Array) -> Array:
     if not (gaps := np.isnan(images)).any():
         return images
     filled, (h, w) = images.copy(order="C"), images.shape[-2:]
-    for plane, missing in zip(filled.reshape(-1, h, w), gaps.reshape(-1, h, w), strict=True):
-        rows = np.flatnonzero(~missing.all(axis=1))
-        for i in rows[missing[rows].any(axis=1)]:
-            wanted = np.flatnonzero(missing[i])
-            ends = np.setdiff1d(np.r_[wanted - 1, wanted + 1].clip(0, w - 1), wanted)
-            plane[i, wanted] = np.interp(wanted, ends, plane[i, ends])
-        if len(rows) < h:
-            nearest = np.interp(range(h), rows, range(len(rows))).round() if len(rows) else None
-            plane[:] = 0 if nearest is None else plane[rows[nearest.astype(int)]]
+    rows, gaps = filled.reshape(-1, w), gaps.reshape(-1, w).copy()
+    every = np.arange(len(rows))
+    # With its ends held at the nearest values, no row runs on into the next.
+    rows[:, 0], rows[:, -1] = rows[every, gaps.argmin(1)], rows[every, -1 - gaps[:, ::-1].argmin(1)]
+    gaps[:, [0, -1]] = False
+    if len(wanted := np.flatnonzero(gaps)):
+        ends = np.flatnonzero(gaps.ravel()[1:] != gaps.ravel()[:-1])
+        ends[1::2] += 1
+        rows.ravel()[wanted] = np.interp(wanted, ends, rows.ravel()[ends])
+    for plane in filled.reshape(-1, h, w):
+        known = np.flatnonzero(~np.isnan(plane[:, 0]))
+        if 0 < len(known) < h:
+            plane[:] = plane[
+                known[np.interp(range(h), known, range(len(known))).round().astype(int)]
+            ]
+        elif not len(known):
+            plane[:] = 0
     return filled

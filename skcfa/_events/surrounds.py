@@ -1,0 +1,69 @@
+"""What goes with an event outside its window, as the P and T waves go with a heart beat.
+
+It is the mean of what lies around a filter's events, after whitening. Taking it out keeps it from
+drawing a filter of its own, and from passing for the events of a fainter one.
+"""
+
+import numpy as np
+from scipy import ndimage
+
+from skcfa._events.local import White
+from skcfa._events.search import PART, Events, cut_out
+from skcfa._events.shapes import Atoms, reach_of, synthesize
+from skcfa._runtime.types import Array
+
+_STEPS, _CLEAR = 2, 3.0  # Of descent; and a power, over what chance would give.
+
+
+def _margins(size: tuple[int, ...]) -> list[tuple[int, int]]:
+    return [(0, 0), *((side, side) for side in reach_of(size))]
+
+
+def draw_surrounds(surrounds: Array, places: Array, sizes: Array, white: White) -> Array:
+    """Return what is seen, in a whitened image, of what surrounds some events."""
+    (channels, h, w), size = white.values.shape, surrounds.shape[2:]
+    image = np.zeros(white.values.shape, np.float32)
+    if surrounds.any():
+        down, across = reach_of(size, wide=True)
+        whole = synthesize(surrounds, places, sizes, (channels, h + 2 * down, w + 2 * across))
+        image = whole[:, down : down + h, across : across + w] * (white.seen > 0)
+    return np.asarray(image)
+
+
+def _fit_one(left: White, places: Array, sizes: Array, atoms: Atoms) -> Array:
+    """Fit one filter's by steepest descent, as those of neighbouring events overlap."""
+    size, window = atoms.raw.shape[3:], atoms.white.shape[3:]
+    reach, places = reach_of(size), places * (0, 1, 1)
+    found = np.zeros((1, len(left.values), *np.add(size, np.multiply(2, reach))), np.float32)
+    residual = left.values
+    for step in range(_STEPS):
+        windows = cut_out(np.pad(residual, _margins(size)), places[:, 1:], found.shape[2:])
+        if not step:
+            noises = np.maximum(np.einsum("ncij,ncij->n", windows, windows) / found.size, 1e-12)
+            weights = (sizes / noises / np.sum(sizes**2 / noises)).astype(np.float32)
+        mean = np.einsum("n,ncij->cij", weights, windows)
+        mean[(slice(None), *map(slice, reach, np.add(reach, window)))] = 0
+        power = ndimage.uniform_filter(
+            np.mean(mean**2, axis=0), [max(s // 4, min(s, 8)) for s in size]
+        )
+        mean *= power > _CLEAR * np.sum(weights**2 * noises)
+        change = draw_surrounds(mean[None], places, sizes, left)
+        length = np.clip(np.vdot(change, residual) / (np.vdot(change, change) + 1e-20), 0, 1)
+        found, residual = found + length * mean, residual - length * change
+    largest = ndimage.uniform_filter(np.sum(found[0] ** 2, axis=0), size).max() * np.prod(size)
+    return np.asarray(found[0] * (largest < PART**2))
+
+
+def fit_surrounds(white: White, events: Events, atoms: Atoms, used: Array) -> dict[int, Array]:
+    """Return those of the filters that are ``used``."""
+    owners, sizes, found = events.places[:, 0], events.sizes[:, 0], {}
+    for k in sorted(used.tolist(), key=lambda k: -np.median(np.abs(sizes[owners == k]))):
+        peers, own = events.peers(k), owners == k
+        taken = synthesize(
+            atoms.white, events.places[peers], events.sizes[peers], white.values.shape
+        )
+        left = white._replace(values=white.values - taken)
+        found[k] = _fit_one(left, events.places[own], sizes[own], atoms)
+        around = draw_surrounds(found[k][None], events.places[own] * (0, 1, 1), sizes[own], white)
+        white = white._replace(values=white.values - around)
+    return found
