@@ -16,6 +16,7 @@ from skcfa._runtime.types import Array
 
 _CENTRING = 0.1  # How much less the ends of a window count than its middle.
 _PER_WAY, _MOST_EVENTS = 10, 400  # That a variation is learned from.
+_ROUGH = 1.15  # The power of the noise in a window, over what it is taken to be.
 _CLEAR = 2.0  # A variation's power, over the most that noise would give.
 
 
@@ -69,7 +70,7 @@ def _vary(residues: Array, sizes: Array, rng: RandomState) -> tuple[Array, float
         axes = (shown > _CLEAR * chance)[:, None] * factors / np.sqrt(shown[:, None] + 1e-20)
         found[:ways] = axes * np.sqrt(shown[:, None] / np.mean(weights * sizes**2))
         powers = powers - np.sum((rows @ axes.T) ** 2, axis=1)
-    residue = max(float(np.median((powers - count) / sizes**2)), 0)
+    residue = max(float(np.median((powers - _ROUGH * count) / sizes**2)), 0)
     return found.reshape(WAYS, *residues.shape[1:]), residue
 
 
@@ -89,7 +90,7 @@ def refit(
     # A window may slide onto what has so far been taken for its surrounds.
     first = np.subtract(reach_of(size), [margin for margin, _ in margins[1:]])
     wide = np.pad(atoms.surrounds, [(0, 0), (0, 0), *((0, side) for side in window)])
-    targets += wide[(..., *map(slice, first, first + targets.shape[2:]))]
+    targets += wide[:, :, first[0] :, first[1] :][:, :, : targets.shape[2], : targets.shape[3]]
     weights, steps = sizes / variances(events, window), np.zeros_like(targets)
     totals = np.bincount(owners, weights * sizes, len(mains)) + 1e-9
     residues = {}
@@ -105,6 +106,10 @@ def refit(
     change = synthesize(steps, events.places, sizes, np.pad(white.values, margins).shape)
     apart = np.sum((sizes * norms(steps).ravel()[owners]) ** 2)
     targets += min(apart / (np.sum(change**2) + 1e-20), 1) * steps
+
+    # The local noise is rough, and a residue is a small difference from it.
+    powers = (events.residual.power(window) / events.noise**2)[white.seen > 0][::7]
+    noises = noises * max(np.median(powers) ** 0.5, 1)
 
     def fit(k: int) -> Fit:
         own, noise = sizes[owners == k], noises[owners == k]

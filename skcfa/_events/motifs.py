@@ -26,7 +26,7 @@ from skcfa._events.background import Background
 from skcfa._events.detector import whiten_beside
 from skcfa._events.local import FAINTEST, White
 from skcfa._events.motif_fit import Fit, draw, refit, variances
-from skcfa._events.search import Events, Search
+from skcfa._events.search import PART, Events, Search
 from skcfa._events.shapes import Atoms, Habits, norms, synthesize
 from skcfa._events.surrounds import draw_surrounds, fit_surrounds
 from skcfa._runtime.types import Array
@@ -39,7 +39,9 @@ _LENIENCE = 0.8  # On the threshold while filters are young: a noisy window matc
 _RELATIVE = 0.3  # Real events vary. What is smaller than this share of one may be only that.
 _BURST, _ACTIVE = 6.0, 2.0  # A burst's local power over the usual events'; that of the weakest.
 _UNUSUAL = 4.0  # A residual's local power, over its 90th percentile, that the background ignores.
-_OVERLAP = 0.75  # Filters' lengths between two events that mark the same thing.
+
+_OVERLAP = 0.6  # Filters' lengths between two events that mark the same thing.
+_VAGUE = 0.5  # How far a faint filter's events may stray from it, over their power.
 
 
 def most_filters(count: int) -> int:
@@ -81,7 +83,8 @@ class MotifLearning:
 
     def __post_init__(self) -> None:
         self._size, self._found = self.filters.shape[2:], np.zeros_like(self.image)
-        self._freedom = np.zeros(len(self.filters))
+        self._rounds = np.full(len(self.filters), _CYCLE)  # Those that each has been through.
+        self._freedom, self._around = np.zeros(len(self.filters)), np.zeros(1)
 
     def _refit_background(self) -> None:
         """Fit it to what the events leave, with less weight where that is noisy."""
@@ -129,6 +132,16 @@ class MotifLearning:
             worth = (np.bincount(owners, gains - 1, count) - best - self._freedom)[used]
             explained = np.bincount(owners, events.sizes[:, 0] ** 2, count)[used]
             worth[[_marks_again(events, k, self._size, self.rng) for k in used.tolist()]] = -np.inf
+            # Noise that is not Gaussian has shapes too, but they differ each time. Spares get time.
+            floors, strays = (
+                search.atoms.floors[used],
+                self.habits.residues + search.atoms.variances.sum(axis=1),
+            )
+            worth[
+                (floors < PART * floors[worth.argmax()])
+                & (strays[used] > _VAGUE)
+                & (self._rounds[used] >= _CYCLE)
+            ] = -np.inf
             if len(used) <= most and (worth > 0).all():
                 return events, used[np.argsort(-explained)]
             idle = ~np.isin(used, owners)
@@ -169,7 +182,7 @@ class MotifLearning:
         if kept.all():
             return atoms
         self.filters, self.habits = self.filters[kept], self.habits[kept]
-        self._freedom = self._freedom[kept]
+        self._freedom, self._rounds = self._freedom[kept], self._rounds[kept]
         return Atoms.of(self.filters, self.habits, self.background)
 
     def _round(self, most: int | None) -> float:
@@ -195,6 +208,7 @@ class MotifLearning:
                 surrounds[k] = one
             self._around = draw_surrounds(surrounds, events.places, events.sizes[:, 0], whole)
             fits = refit(self._white, events, atoms, used, self.background, self.rng)
+            self._rounds = self._rounds[used] + 1
             self._adopt(fits, surrounds[used])
         values, seen = self._residual
         total = np.sum(seen * self.background.log_likelihood(values), dtype=float)
@@ -211,6 +225,7 @@ class MotifLearning:
             self.filters = np.concatenate([self.filters, spares])
             self.habits += Habits.unknown(spares)
             self._freedom = np.append(self._freedom, np.zeros(len(drawn)))
+            self._rounds = np.append(self._rounds, np.zeros(len(drawn), int))
 
     def _settle(self, count: int) -> float:
         """Let the filters get used to a longer predictor, in two rounds, and return as one does.
@@ -221,7 +236,8 @@ class MotifLearning:
         rival = copy.copy(self)
         rival._found = 0 * self._found
         rival._round(None)
-        rival.filters, rival.habits, rival._freedom = self.filters, self.habits, self._freedom
+        rival.filters, rival.habits = self.filters, self.habits
+        rival._freedom, rival._rounds = self._freedom, self._rounds
         self._round(None)
         gains = [one._round(count) for one in (self, rival)]
         wins = bool(rival._evidence > self._evidence)

@@ -104,22 +104,23 @@ class Search:
             np.float32,
         )
 
-    def _colours(self, responses: Array, noise: Array) -> Array:
-        """Return the deviation of each filter's responses to a residual, over the local noise.
+    def _colours(self, pursuit: Pursuit, noise: Array) -> Array:
+        """Return the deviation of each filter's responses between the events, over the noise.
 
-        Whitening is never perfect, and what it leaves suits some filters more than white noise does.
+        Whitening is never perfect, and what it leaves suits some filters more than others.
         """
-        whole = np.flatnonzero(self._seen > 0.5)
-        some = whole[:: len(whole) // _SURVEYED + 1]
-        if not len(some):
-            return np.ones(len(responses))
-        sizes = np.abs(responses.reshape(len(responses), -1)[:, some])
-        found = (
-            np.quantile(sizes / by_corner(noise, self._window).ravel()[some], _SHARE, axis=1)
-            / _QUANTILE
+        step, colours = self._seen.size // _SURVEYED | 1, np.ones(len(pursuit.costs))
+        seen, noise = (
+            part.ravel()[::step] for part in (self._seen, by_corner(noise, self._window))
         )
-        chance = 1 + (math.prod(self._size) / len(whole)) ** 0.5
-        return np.asarray(np.maximum(found / chance, 1))
+        for k, (responses, spilled) in enumerate(
+            zip(pursuit.responses, pursuit.spilled, strict=False)
+        ):
+            clear = (seen > 0.5) & (spilled.ravel()[::step] < (SIGNIFICANT * noise) ** 2)
+            if (count := step * clear.sum() / math.prod(self._size)) > 1:  # Independent ones.
+                found = np.quantile(np.abs(responses.ravel()[::step] / noise)[clear], _SHARE)
+                colours[k] = max(found / _QUANTILE / (1 + count**-0.5), 1)
+        return colours
 
     def __call__(self, threshold: float, used: Array) -> Events:
         """Find the events, past a ``threshold`` in local deviations, of the filters ``used``."""
@@ -153,7 +154,7 @@ class Search:
             residual = self.white._replace(values=self.white.values - found)
             if not last:
                 noise = residual.noise(self._size)
-                colours = self._colours(pursuit.responses[: len(used)], noise)
+                colours = self._colours(pursuit, noise)
                 costs[:] = self._costs(
                     residual.power(self._window), noise, threshold, used, colours
                 )

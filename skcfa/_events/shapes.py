@@ -16,7 +16,7 @@ SIGNIFICANT = 4.5
 #: The most ways in which a filter's events vary.
 WAYS = 2
 _UNKNOWN_RESIDUE = 0.1
-_ALIGNED = 0.5  # The most of a residue that may have the shape of a filter which covers it.
+_ALIGNED = 2.0  # A large residue, over the usual. All of it may suit a filter that covers it.
 _FINER = 4  # Lags to a sample.
 # Correlations past which a second event is the first once more: in its own main lobe, and anywhere.
 _SAME, _ALIKE = 0.1, 0.6

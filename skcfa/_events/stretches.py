@@ -69,7 +69,10 @@ def _survey(
     power = power[(len(power) - h) // 2 :, (power.shape[1] - w) // 2 :]
     unit = math.sqrt(4.5 * len(piece) * math.prod(size))  # The cube root of a power is normal.
     return [
-        (float(np.clip(unit * (np.cbrt(power[part].max()) - 1) - 4, 0, 1)), piece[(..., *part)])
+        (
+            float(np.clip(unit * (np.cbrt(power[part].max()) - 1) - 4, 0, 1)),
+            piece[:, part[0], part[1]],
+        )
         for part in tiles((h, w), 0, 1.5 * longest)
     ]
 
@@ -92,9 +95,8 @@ def choose_stretches(
     areas = [math.prod(part.stop - part.start for part in tile) for _, tile in sources]
     order = rng.permutation(len(areas := areas + [piece[0].size for piece in earlier]))
     total = np.cumsum(np.take(areas, order))
-    enough = max(
-        min(total.searchsorted(_SURVEYED / channels), _MOST_TILES), total.searchsorted(room)
-    )
+    surveyed = min(int(total.searchsorted(_SURVEYED / channels)), _MOST_TILES)
+    enough = max(surveyed, int(total.searchsorted(room)))
 
     def read(number: int) -> Array:
         if number < len(sources):
