@@ -40,7 +40,7 @@ right.suptitle("Digits from 78 measurements of 784 pixels, with no clean digit s
 
 walk = load_gait().left
 learner = ConvDictionaryLearner(1, (100,), fit_background=True, random_state=0).fit([walk])
-events = learner.find_events([walk])
+events = learner.find_events([walk], details=True)
 print(f"A walk: {len(events)} strides, found with no labels")
 plot_events(walk, events, learner, figure=middle).suptitle("The strides in a walk, with no labels")
 

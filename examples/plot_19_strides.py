@@ -16,7 +16,7 @@ from skcfa.plotting import plot_events
 
 gait = load_gait()
 learner = ConvDictionaryLearner(1, (100,), fit_background=True, random_state=0).fit([gait.left])
-events = learner.find_events([gait.left])
+events = learner.find_events([gait.left], details=True)
 print(f"{len(events)} strides were found, and {len(gait.left_strides)} are labelled")
 
 top, bottom = pyplot.figure(figsize=(9, 4.5), layout="constrained").subfigures(

@@ -29,7 +29,7 @@ def centred(piece: Array) -> Array:
     return np.asarray(np.clip(piece - channel_medians(piece), -1e30, 1e30), np.float32)
 
 
-def framed(image: Array, margins: tuple[int, ...]) -> Array:
+def framed(image: Array, margins: Array | tuple[int, ...]) -> Array:
     """Return an image with a margin of NaN on every side: its ends are gaps like any other."""
     return np.pad(image, [(0, 0), *((m, m) for m in margins)], constant_values=np.nan)
 
@@ -75,6 +75,10 @@ class Detector:
         power = np.sum((shapes - np.median(shapes, (2, 3), keepdims=True)) ** 2, axis=1)
         return np.column_stack(np.divmod([one.argmax() for one in power], power.shape[2]))
 
+    def _search_once(self, white: White) -> Events:
+        search = Search(white, self._atoms, self.positive, self.ceiling)
+        return search(self.threshold, np.arange(len(self.filters)))
+
     def _search(self, image: Array, wanted: Array) -> tuple[White, Events]:
         """Search, and again while the events change their surrounds or the ``wanted`` gaps."""
         size, background, found = self.filters.shape[2:], self.background, np.zeros_like(image)
@@ -85,8 +89,7 @@ class Detector:
         for _ in range(_MOST_PASSES):
             white = whiten_beside(image, found, background, size)
             white = white._replace(values=white.values - around) if around.any() else white
-            search = Search(white, self._atoms, self.positive, self.ceiling)
-            events, before = search(self.threshold, np.arange(len(self.filters))), (found, around)
+            events, before = self._search_once(white), (found, around)
             found = synthesize(self._atoms.raw, events.places, events.sizes, image.shape)
             around = draw_surrounds(self.habits.surrounds, events.places, events.sizes[:, 0], white)
             filled = np.abs(gains * (found[wanted] - before[0][wanted])).max(initial=0)
@@ -115,45 +118,52 @@ class Detector:
         table["explained"] = np.maximum(1 - left / whole, 0)
         return table
 
+    def _anomalies(self, residual: White, inside: Array) -> Array:
+        """Return its local power, where enough is seen of what lies ``inside`` the piece."""
+        size, seen = self.filters.shape[2:], residual.seen > 0
+        judged = seen & (local_sum(seen, size) > _LEAST_JUDGED * local_sum(inside, size))
+        return np.where(judged, residual.power(size), np.nan)
+
     def __call__(self, piece: Array, sample: int, tile: Tile, core: Tile) -> Piece:
         """Search a piece of a sample, whose ``core`` is the sample's ``tile``."""
         size, background = self.filters.shape[2:], self.background
-        margins = (
-            np.add(size, background.kernel.shape)
-            - 1
-            - (len(piece[0]) == 1 == size[0]) * np.array([1, 0])
+        margins = np.add(size, background.kernel.shape) - 2
+        image, inside = (
+            framed(centred(piece), margins),
+            np.pad(np.ones(piece.shape[1:], bool), margins[:, None]),
         )
-        image, wanted = framed(centred(piece), margins), framed(0 * piece, margins) > 0
         starts, stops = np.transpose([(part.start, part.stop) for part in core]) + margins
-        around = tuple(map(slice, starts - margins, stops + margins))
-        wanted[(slice(None), *around)] = np.isnan(image[(slice(None), *around)])
-        table, residual = np.zeros(0, EVENT), None
         if len(self.filters):
-            white, events = self._search(image, wanted)
-            table, residual, corners = (
-                self._describe(white, events),
-                events.residual,
-                events.places[:, 1:],
+            wanted, near = (
+                np.zeros(image.shape, bool),
+                map(slice, starts - margins, stops + margins),
             )
-            seen = cut_out(np.isfinite(image).max(axis=0)[None], corners, size)
-            inside = (corners >= starts) & (corners < stops)
-            inside &= corners + size <= margins + piece.shape[1:]
-            table = table[inside.all(axis=1) & (seen.mean(axis=(1, 2, 3)) >= _LEAST_SEEN)]
-        residual = residual or background.whiten(image).levelled(size)
+            wanted[(slice(None), *near)] = True
+            white, events = self._search(image, wanted & np.isnan(image))
+            residual, corners = events.residual, events.places[:, 1:]
+            # Those that an end cuts off are explained, and not reported.
+            own = (
+                (corners >= starts)
+                & (corners < stops)
+                & (corners + size <= margins + piece.shape[1:])
+            )
+            seen = cut_out(np.isfinite(image).max(axis=0)[None], corners, size).mean(axis=(1, 2, 3))
+            table = self._describe(white, events)[own.all(axis=1) & (seen >= _LEAST_SEEN)]
+        else:
+            table, residual = np.zeros(0, EVENT), background.whiten(image).levelled(size)
         table["sample"] = sample
         for name, start, part in zip(("row", "column"), starts, tile, strict=True):
             table[name] += part.start - start
             table[f"peak_{name}"] += part.start - start
-
-        values, seen = (background.aligned(part) for part in residual)
-        inner, own = (
+        residual, inner = (
+            White(*map(background.aligned, residual)),
             tuple(map(slice, starts, stops)),
-            ~np.isnan(framed(np.zeros_like(piece[:1]), margins)[0]),
         )
-        judged = (seen > 0) & (local_sum(seen > 0, size) > _LEAST_JUDGED * local_sum(own, size))
-        power = np.where(judged, White(values, seen).power(size), np.nan)[inner]
-        total = np.sum((seen * background.log_likelihood(values))[inner], dtype=float)
-        total -= len(table) * SIGNIFICANT**2 / 2
+        total = np.sum(
+            (residual.seen * background.log_likelihood(residual.values))[inner], dtype=float
+        )
+        likelihood = float(total) - len(table) * SIGNIFICANT**2 / 2
+        values = float(residual.seen[inner].sum()) * len(piece)
         return Piece(
-            sample, tile, table, power, float(total), float(seen[inner].sum()) * len(piece)
+            sample, tile, table, self._anomalies(residual, inside)[inner], likelihood, values
         )

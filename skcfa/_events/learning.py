@@ -11,7 +11,7 @@ from skcfa._events.background import Background
 from skcfa._events.detector import centred
 from skcfa._events.model import EventModel
 from skcfa._events.motifs import MotifLearning, most_filters
-from skcfa._events.shapes import SIGNIFICANT, WAYS, Habits
+from skcfa._events.shapes import SIGNIFICANT, WAYS
 from skcfa._events.stretches import choose_stretches, side_by_side, without_markers
 from skcfa._model.dictionary import first_model, learn_features
 from skcfa._model.model import Layout, Progress
@@ -137,11 +137,8 @@ def learn_events(
     samples = replace(samples, units=Units(samples.peak or 1.0))
     base = first_model(layout, samples.units, options, SIGNIFICANT, draw_seed(rng), rng)
     stretches = tuple(centred(piece / samples.units.scale) for piece in pieces)
-    background, habits = (
-        Background.white(side_by_side(stretches, size)),
-        Habits.unknown(base.banks[0]),
-    )
-    model = EventModel(*base.parts, background, math.inf, 0, stretches, habits=habits[:0])
+    background = Background.white(side_by_side(stretches, size))
+    model = EventModel(*base.parts, background, math.inf, 0, stretches)
     return _learn(model, samples, options, rng, once)
 
 

@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from skcfa._events.background import Background
 from skcfa._events.detector import Detector, Piece
-from skcfa._events.shapes import SIGNIFICANT, Habits, norms, synthesize
+from skcfa._events.shapes import Habits, synthesize
 from skcfa._features.pooling import Tile, tiles
 from skcfa._model.model import SCORE_CAP, Model, Output
 from skcfa._recovery.report import blank_reports
@@ -33,17 +33,15 @@ class EventModel(Model):
     retained: tuple[Array, ...]  # The centred stretches that ``partial_fit`` goes on learning from.
     #: The means and the gains of the events' columns.
     calibration: Array = field(default_factory=lambda: np.array([[0.0], [1.0]]))
-    habits: Habits | None = None  # Of those first filters. Format 4 has none.
+    habits: Habits | None = None  # Of those first filters.
 
     @cached_property
     def detector(self) -> Detector:
         penalty, filters = self.coding.penalty, self.stack.filters[0][0, : self.n_active]
-        habits, threshold = self.habits, penalty.alpha
-        if habits is None:  # Its ``alpha`` is every filter's floor.
-            floors = max(threshold, SIGNIFICANT) / norms(self.background.filter(filters)).ravel()
-            habits = replace(Habits.unknown(filters), residues=0 * floors, floors=floors)
-            threshold = min(threshold, SIGNIFICANT)
-        return Detector(filters, habits, self.background, threshold, self.ceiling, penalty.positive)
+        habits = self.habits or Habits.unknown(filters)
+        return Detector(
+            filters, habits, self.background, penalty.alpha, self.ceiling, penalty.positive
+        )
 
     @property
     def extra_columns(self) -> list[str]:

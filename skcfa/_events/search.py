@@ -88,21 +88,18 @@ class Search:
     def _costs(
         self, power: Array, noise: Array, threshold: float, used: Array, colours: Array
     ) -> Array:
-        count, least = self._seen * self.atoms.white[0, 0].size, min(SIGNIFICANT, threshold) ** 2
+        """Return what the squared size of each filter's event must exceed, at each corner."""
+        atoms, seen = self.atoms, self._seen
         power, noise = by_corner(power, self._window), by_corner(noise, self._window)
-        costs = np.maximum(
-            least * count / (count + least) * power * self._seen, (threshold * noise) ** 2
-        )
-        floors = self.atoms.floors[used] * min(threshold / SIGNIFICANT, 1)
-        pairs = zip(floors.tolist(), self.atoms.noises[used].tolist(), strict=True)
-        lowest = (floor * np.minimum(noise / usual, 1) * self._seen for floor, usual in pairs)
-        return np.array(
-            [
-                np.maximum(np.maximum(costs * colour**2, self._least), size**2)
-                for size, colour in zip(lowest, colours.tolist(), strict=True)
-            ],
-            np.float32,
-        )
+        # An event's own power is a part of its window's.
+        count, least = seen * atoms.white[0, 0].size, min(SIGNIFICANT, threshold) ** 2
+        bare = np.maximum(least * count / (count + least) * seen * power, (threshold * noise) ** 2)
+        costs = np.empty((len(used), *seen.shape), np.float32)
+        for cost, k, colour in zip(costs, used, colours.tolist(), strict=True):
+            floor = float(atoms.floors[k]) * min(threshold / SIGNIFICANT, 1)
+            lowest = floor * seen * np.minimum(noise / float(atoms.noises[k]), 1)
+            np.maximum(np.maximum(colour**2 * bare, self._least), lowest**2, out=cost)
+        return costs
 
     def _colours(self, pursuit: Pursuit, noise: Array) -> Array:
         """Return the deviation of each filter's responses between the events, over the noise.
@@ -110,53 +107,53 @@ class Search:
         Whitening is never perfect, and what it leaves suits some filters more than others.
         """
         step, colours = self._seen.size // _SURVEYED | 1, np.ones(len(pursuit.costs))
-        seen, noise = (
-            part.ravel()[::step] for part in (self._seen, by_corner(noise, self._window))
-        )
-        for k, (responses, spilled) in enumerate(
-            zip(pursuit.responses, pursuit.spilled, strict=False)
-        ):
-            clear = (seen > 0.5) & (spilled.ravel()[::step] < (SIGNIFICANT * noise) ** 2)
+        seen, noise = self._seen.flat[::step], by_corner(noise, self._window).flat[::step]
+        for k, spilled in enumerate(pursuit.spilled):
+            clear = (seen > 0.5) & (spilled.flat[::step] < (SIGNIFICANT * noise) ** 2)
             if (count := step * clear.sum() / math.prod(self._size)) > 1:  # Independent ones.
-                found = np.quantile(np.abs(responses.ravel()[::step] / noise)[clear], _SHARE)
+                found = np.quantile(
+                    np.abs(pursuit.responses[k].flat[::step] / noise)[clear], _SHARE
+                )
                 colours[k] = max(found / _QUANTILE / (1 + count**-0.5), 1)
         return colours
 
-    def __call__(self, threshold: float, used: Array) -> Events:
-        """Find the events, past a ``threshold`` in local deviations, of the filters ``used``."""
-        atoms, (_, ways) = self.atoms, self.atoms.white.shape[:2]
+    def _start(self, costs: Array, used: Array) -> Pursuit:
+        atoms, ways = self.atoms, self.atoms.white.shape[1]
         rows = np.append(ways * used, ways * used[:, None] + np.arange(1, ways))
         gram = atoms.gram.reshape(len(self._responses), -1, *atoms.gram.shape[4:])
         grid = [-(-a // b) for a, b in zip(self._seen.shape, self._window, strict=True)]
-        room, cells = _MOST_OVERLAP * math.prod(grid), np.zeros((*grid, 5))
-        places, notes = np.zeros((room, 3), np.intp), np.zeros((room, 3), np.float32)
-        # At first, the events that overlap one pass for noise.
-        costs, n = self._costs(self._power, self._noise, threshold, used, np.ones(len(used))), 0
-        pursuit = Pursuit(
-            plain(self._responses[rows], np.float32),
-            plain(gram[np.ix_(rows, rows)], np.float32),
-            costs,
-            np.zeros_like(costs),
-            plain(atoms.spill[np.ix_(used, used)], np.float32),
-            plain(atoms.variances[used], np.float64),
-            not self._positive,
-            places,
-            sizes := np.zeros((room, ways), np.float32),
-            cells,
-            np.zeros(
-                (2, len(used), *((side - 1) // 2 * 2 + 1 for side in self._window)), np.float32
-            ),
+        room, around = _MOST_OVERLAP * math.prod(grid), [(side - 1) | 1 for side in self._window]
+        return Pursuit(
+            responses=plain(self._responses[rows], np.float32),
+            gram=plain(gram[np.ix_(rows, rows)], np.float32),
+            costs=costs,
+            spilled=np.zeros_like(costs),
+            spill=plain(atoms.spill[np.ix_(used, used)], np.float32),
+            variances=plain(atoms.variances[used], np.float64),
+            signed=not self._positive,
+            places=np.zeros((room, 3), np.intp),
+            sizes=np.zeros((room, ways), np.float32),
+            cells=np.ones((*grid, 5)),
+            nearby=np.zeros((2, len(used), *around), np.float32),
         )
-        for last in (False, True):
-            cells[..., 4] = 1
-            n = pursue(pursuit, n, notes[: room * last])
-            found = synthesize(atoms.white[used], places[:n], sizes[:n], self.white.values.shape)
-            residual = self.white._replace(values=self.white.values - found)
-            if not last:
-                noise = residual.noise(self._size)
-                colours = self._colours(pursuit, noise)
-                costs[:] = self._costs(
-                    residual.power(self._window), noise, threshold, used, colours
-                )
-        colours, places[:n, 0] = colours[places[:n, 0]], used[places[:n, 0]]
-        return Events(places[:n], sizes[:n], notes[:n, 0], notes[:n, 1:], residual, noise, colours)
+
+    def _residual(self, pursuit: Pursuit, n: int, used: Array) -> White:
+        events, values = (pursuit.places[:n], pursuit.sizes[:n]), self.white.values
+        found = synthesize(self.atoms.white[used], *events, values.shape)
+        return self.white._replace(values=values - found)
+
+    def __call__(self, threshold: float, used: Array) -> Events:
+        """Find the events, past a ``threshold`` in local deviations, of the filters ``used``.
+
+        At first, the events that overlap one pass for noise. What is left then tells the noise.
+        """
+        costs = self._costs(self._power, self._noise, threshold, used, np.ones(len(used)))
+        notes = np.zeros((len((pursuit := self._start(costs, used)).places), 3), np.float32)
+        left = self._residual(pursuit, n := pursue(pursuit, 0, notes[:0]), used)
+        colours = self._colours(pursuit, noise := left.noise(self._size))
+        costs[:] = self._costs(left.power(self._window), noise, threshold, used, colours)
+        pursuit.cells[..., 4] = 1
+        left = self._residual(pursuit, n := pursue(pursuit, n, notes), used)
+        places, sizes, notes = pursuit.places[:n], pursuit.sizes[:n], notes[:n]
+        colours, places[:, 0] = colours[places[:, 0]], used[places[:, 0]]
+        return Events(places, sizes, notes[:, 0], notes[:, 1:], left, noise, colours)

@@ -13,6 +13,7 @@ from sklearn.pipeline import make_pipeline
 
 from skcfa import ConvDictionaryLearner
 from skcfa.datasets import load_gait
+from skcfa.exceptions import RecoveryWarning
 from skcfa.plotting import plot_events
 
 TAPS = 32
@@ -81,9 +82,10 @@ def test_spare_filters_get_few_events(noise):
 
 
 @pytest.mark.parametrize("hum", [0, 3])
-def test_pure_noise_gives_almost_no_events(hum):
+def test_pure_noise_gives_no_events(hum):
     x = np.random.RandomState(0).randn(20_000) + hum * np.sin(np.arange(20_000) / 2)
-    assert len(learner(3).fit([x]).find_events([x])) <= 3
+    with pytest.warns(RecoveryWarning, match="No shape recurs"):
+        assert len(learner(3).fit([x]).find_events([x])) == 0
 
 
 def test_lists_gaps_and_units_do_no_harm():

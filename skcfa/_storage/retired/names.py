@@ -4,6 +4,7 @@ from skcfa._storage.retired.adaptive import AdaptiveRecovery
 from skcfa._storage.retired.background import Background
 from skcfa._storage.retired.coding import UnscheduledCoding
 from skcfa._storage.retired.contest import Screen
+from skcfa._storage.retired.events import MergingEventModel
 from skcfa._storage.retired.gaussians import Enriched, Mixed, Sharpened
 from skcfa._storage.retired.layers import LayeredFactors
 from skcfa._storage.retired.mixture import Mixture
@@ -27,6 +28,7 @@ RETIRED: dict[str, type] = {
     "pooled responses": PooledResponses,
     "unscheduled coding": UnscheduledCoding,
     "layered factors": LayeredFactors,
+    "merging event model": MergingEventModel,
     "mixture": Mixture,
     "background": Background,
     "gaussian noise": GaussianNoise,
