@@ -75,8 +75,10 @@ class Detector:
         power = np.sum((shapes - np.median(shapes, (2, 3), keepdims=True)) ** 2, axis=1)
         return np.column_stack(np.divmod([one.argmax() for one in power], power.shape[2]))
 
-    def _search_once(self, white: White) -> Events:
+    def _search_once(self, white: White, first: bool) -> Events:
         search = Search(white, self._atoms, self.positive, self.ceiling)
+        if first:
+            search.allow_for_gaps()
         return search(self.threshold, np.arange(len(self.filters)))
 
     def _search(self, image: Array, wanted: Array) -> tuple[White, Events]:
@@ -86,10 +88,10 @@ class Detector:
             np.linalg.norm(background.mixing, axis=0)[np.nonzero(wanted)[0]],
             np.zeros(1),
         )
-        for _ in range(_MOST_PASSES):
+        for done in range(_MOST_PASSES):
             white = whiten_beside(image, found, background, size)
             white = white._replace(values=white.values - around) if around.any() else white
-            events, before = self._search_once(white), (found, around)
+            events, before = self._search_once(white, not done), (found, around)
             found = synthesize(self._atoms.raw, events.places, events.sizes, image.shape)
             around = draw_surrounds(self.habits.surrounds, events.places, events.sizes[:, 0], white)
             filled = np.abs(gains * (found[wanted] - before[0][wanted])).max(initial=0)
@@ -122,7 +124,13 @@ class Detector:
         """Return its local power, where enough is seen of what lies ``inside`` the piece."""
         size, seen = self.filters.shape[2:], residual.seen > 0
         judged = seen & (local_sum(seen, size) > _LEAST_JUDGED * local_sum(inside, size))
-        return np.where(judged, residual.power(size), np.nan)
+        power = residual.power(size)
+        for axis, side in enumerate(size):  # At the ends, the window stays within the piece.
+            first, last = np.flatnonzero(inside.any(axis=1 - axis))[[0, -1]]
+            low, high = first + side // 2, last - (side - 1) // 2
+            if low <= high:
+                power = power.take(np.arange(power.shape[axis]).clip(low, high), axis)
+        return np.where(judged, power, np.nan)
 
     def __call__(self, piece: Array, sample: int, tile: Tile, core: Tile) -> Piece:
         """Search a piece of a sample, whose ``core`` is the sample's ``tile``."""

@@ -60,7 +60,10 @@ class White(NamedTuple):
         region = np.ceil(np.minimum(sides, self.seen.shape) / cell).astype(int)
         ones = np.ones(_CELL, np.float32)
         sums, counts = (_cut(part, cell, 0) @ ones for part in (maps, self.seen))
-        means = _median(_cut(sums / np.where(counts > _CELL / 4, counts, np.nan), region, np.nan))
+        cells = _cut(sums / np.where(counts > _CELL / 4, counts, np.nan), region, np.nan)
+        # A region that an end or a gap has cut short may be all one event.
+        known = np.sum(~np.isnan(cells), axis=-1)
+        means = np.where(2 * known >= known.max(), _median(cells), np.nan)
         reach = [(0, 0), (axes - 1,) * 2, (1, 1)]
         padded = np.pad(means, reach, "edge")
         near = np.lib.stride_tricks.sliding_window_view(padded, (1, 2 * axes - 1, 3))

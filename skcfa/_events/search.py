@@ -21,6 +21,7 @@ from skcfa._runtime.types import Array
 #: A part of an event is smaller than this share of it.
 PART = 0.5
 _DOMINANT = 0.8  # The share of a burst that one event must explain.
+_NEARLY_WHOLE, _LEAST_SHARE = 0.85, 0.05  # Of an atom, that is seen.
 _SURVEYED = 3000
 _SHARE, _QUANTILE = 0.8, 1.28  # This share of a standard normal variable is smaller than that.
 _MOST_OVERLAP = 16  # Events to a filter's area, on average.
@@ -84,6 +85,18 @@ class Search:
         burst = self._power > ceiling * np.maximum(self._noise, 1) ** 2
         least = burst * self._power * np.float32(_DOMINANT * flat[0, 0].size)
         self._least = by_corner(least, self._window) * self._seen**2
+
+    def allow_for_gaps(self) -> None:
+        """Divide each response by the norm of what is seen of its atom, if much is missing.
+
+        An event would otherwise go where it overlaps the data most, and not where it fits best.
+        """
+        corners = np.argwhere((self._seen > 0) & (self._seen < _NEARLY_WHOLE))
+        powers = np.sum(self.atoms.white**2, axis=2, dtype=np.float32).reshape(-1, *self._window)
+        for some in np.array_split(corners, corners.size * powers[0].size // 2**22 + 1):
+            seen = cut_out(self.white.seen[None], some, self._window)[:, 0]
+            shares = np.tensordot(powers, seen, ((1, 2), (1, 2)))
+            self._responses[:, some[:, 0], some[:, 1]] /= np.sqrt(np.maximum(shares, _LEAST_SHARE))
 
     def _costs(
         self, power: Array, noise: Array, threshold: float, used: Array, colours: Array

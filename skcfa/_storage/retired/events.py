@@ -30,7 +30,7 @@ class _MergingDetector(Detector):
         atoms = Atoms.of(self.filters, self.habits, self.background)
         return atoms._replace(spill=0 * atoms.spill)
 
-    def _search_once(self, white: White) -> Events:
+    def _search_once(self, white: White, first: bool) -> Events:
         search = _WhiteSearch(white, self._atoms, self.positive, self.ceiling)
         return search(self.threshold, np.arange(len(self.filters)))
 
