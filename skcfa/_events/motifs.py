@@ -118,11 +118,21 @@ class MotifLearning:
             count / 2 * np.log1p(more / (count * variances(events, window) * events.colours**2))
         )
 
+    def _is_spurious(self, events: Events, atoms: Atoms, k: int, leader: int) -> bool:
+        """Tell whether a filter marks what another has marked, or is of noise beside the leader.
+
+        Noise that is not Gaussian has faint shapes too, but they differ each time. So do the
+        events of a spare, which first gets a cycle to settle.
+        """
+        strays = self.habits.residues[k] + atoms.variances[k].sum() > _VAGUE
+        faint = atoms.floors[k] < PART * atoms.floors[leader] and self._rounds[k] >= _CYCLE
+        return bool(strays and faint) or _marks_again(events, int(k), self._size, self.rng)
+
     def _prune(self, search: Search, most: int) -> tuple[Events, Array]:
         """Drop the least worthy filter in turn, until at ``most`` are left and each pays its way.
 
         A filter costs its free values, and the naming of it at each event. Its best event does not
-        count, as a shape must recur. It is worth nothing if it marks what another has marked.
+        count, as a shape must recur.
         """
         used = np.arange(count := len(self.filters))
         while len(used):
@@ -131,16 +141,11 @@ class MotifLearning:
             np.maximum.at(best := np.zeros(count), owners, gains)
             worth = (np.bincount(owners, gains - 1, count) - best - self._freedom)[used]
             explained = np.bincount(owners, events.sizes[:, 0] ** 2, count)[used]
-            worth[[_marks_again(events, k, self._size, self.rng) for k in used.tolist()]] = -np.inf
-            # Noise that is not Gaussian has shapes too, but they differ each time. Spares get time.
-            floors, strays = (
-                search.atoms.floors[used],
-                self.habits.residues + search.atoms.variances.sum(axis=1),
-            )
+            leader = used[
+                np.bincount(owners, self._gains(events, search.atoms, 0.0), count)[used].argmax()
+            ]
             worth[
-                (floors < PART * floors[worth.argmax()])
-                & (strays[used] > _VAGUE)
-                & (self._rounds[used] >= _CYCLE)
+                [k != leader and self._is_spurious(events, search.atoms, k, leader) for k in used]
             ] = -np.inf
             if len(used) <= most and (worth > 0).all():
                 return events, used[np.argsort(-explained)]

@@ -122,6 +122,7 @@ def test_fitted_upper_filter_is_a_sum_of_first_layer_filters(small):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_deep_model_recovers_digits(options, n_maps, small):
     deep = DeepCFATransformer(**{**QUICK, **options}, csr=0.5, random_state=0).fit(small[:40])
     assert deep.encode(small[:2]).shape[1] == n_maps
@@ -140,6 +141,7 @@ def test_joint_training_codes_the_images_better(small):
 
 
 @pytest.mark.parametrize("channels", ["shared", "separate"])
+@pytest.mark.slow
 def test_deep_model_takes_colour(channels, photo):
     images = photo[:96, :120].reshape(4, 24, 5, 24, 3).swapaxes(1, 2).reshape(20, 24, 24, 3)
     deep = DeepCFATransformer(**QUICK, channels=channels, sensing="mask", noise=0, random_state=0)

@@ -51,6 +51,7 @@ def test_pipeline_classifies_digits_with_no_scaler(classifier, features, digits,
     assert_array_equal(pipe.set_params(cfa__input="measurements").predict(Y), predicted[-20:])
 
 
+@pytest.mark.slow
 def test_grid_search_without_labels_is_changed_by_each_parameter(small):
     search = GridSearchCV(quick(), GRID, cv=2, n_jobs=2, error_score="raise").fit(small[:30])
     scores = search.cv_results_["mean_test_score"].reshape(2, 2, 2)

@@ -47,5 +47,6 @@ def test_no_tag_switches_the_checks_off(estimator):
     ],
 )
 @pytest.mark.parametrize("estimator", ESTIMATORS[:2], ids=repr)
+@pytest.mark.slow
 def test_transformer_passes_the_checks_for_frames(estimator, name):
     getattr(estimator_checks, name)(type(estimator).__name__, estimator)

@@ -60,6 +60,7 @@ def test_result_is_independent_of_the_batch_and_of_n_jobs(options, small):
     assert_allclose(two.transform(small[-7:-6]), together[-7:-6], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_in_situ_result_depends_on_the_measurements_alone(small):
     rng = np.random.RandomState(0)
     A = rng.randint(-2, 3, (70, 196)).astype(float)
@@ -91,6 +92,7 @@ def test_planted_filters_are_recovered_from_measurements(prior):
     assert matches(planted, cfa.set_params(max_iter=200).fit(images).components_).min() > 0.93
 
 
+@pytest.mark.slow
 def test_in_situ_learning_does_not_end_worse_than_no_learning(small):
     cfa = CompressiveCFATransformer(**QUICK, csr=0.1, learn_from="measurements", value_range=(0, 1))
     images = small[:60]
@@ -98,6 +100,7 @@ def test_in_situ_learning_does_not_end_worse_than_no_learning(small):
     assert psnr(images, cfa.reconstruct(images)) > psnr(images, untrained) - 0.05
 
 
+@pytest.mark.slow
 def test_in_situ_learning_gains_on_a_texture():
     rng, (rows, columns) = np.random.RandomState(0), np.indices((24, 24))
     wobble = 25 * gaussian_filter(rng.randn(40, 24, 24), (0, 6, 6)) + 7 * rng.rand(40, 1, 1)
@@ -109,6 +112,7 @@ def test_in_situ_learning_gains_on_a_texture():
 
 @pytest.mark.parametrize("learn_from", ["images", "measurements"])
 @pytest.mark.parametrize("prior", ["adaptive", "l1"])
+@pytest.mark.slow
 def test_each_image_is_recovered_with_its_own_matrix(learn_from, prior, small):
     images = small[:20]
     matrices = np.random.RandomState(0).standard_normal((20, 110, 196))
@@ -156,6 +160,7 @@ def test_filters_can_be_given_as_an_array_or_as_a_learner(small):
     assert_array_equal(cfa.set_params(dictionary=doubled).fit(small[:9]).components_, doubled)
 
 
+@pytest.mark.slow
 def test_noise_is_estimated_from_the_measurements(fitted, small):
     clean = fitted.measure(small[:70]).astype(float)
     noisy = clean + 0.05 * np.random.RandomState(0).standard_normal(clean.shape)
@@ -181,6 +186,7 @@ def test_noise_below_the_models_error_is_bounded_and_not_called_zero(photo):
     assert 0.001 < cfa.noise_ < scene.std() / 2
 
 
+@pytest.mark.slow
 def test_a_given_noise_level_sets_how_closely_in_situ_fits_the_measurements(fitted, small):
     clean = fitted.measure(small[:40]).astype(float)
     noisy = clean + 0.05 * np.random.RandomState(0).standard_normal(clean.shape)
@@ -194,6 +200,7 @@ def test_a_given_noise_level_sets_how_closely_in_situ_fits_the_measurements(fitt
     assert np.argmax([psnr(small[:40], recovered) for recovered in images]) == 1
 
 
+@pytest.mark.slow
 def test_automatic_noise_does_about_as_well_as_being_told(fitted, small):
     clean = fitted.measure(small[-60:]).astype(float)
     noisy = clean + 0.04 * np.random.RandomState(0).standard_normal(clean.shape)

@@ -82,6 +82,7 @@ def test_the_network_learns_in_situ_too(small):
     assert psnr(new, cfa.reconstruct(measured(new))) > psnr(new, untrained) + 2
 
 
+@pytest.mark.slow
 def test_one_large_image_behind_a_block_camera_teaches_in_crops():
     scene, blocks = stripes(1, 128), BlockSensing(np.random.RandomState(0).randn(38, 256), 16)
     cfa = CompressiveCFATransformer(**QUICK, sensing=blocks, learn_from="measurements")

@@ -83,6 +83,7 @@ def test_colour_gains_from_its_channels(scene):
     assert quality(scene, together) > quality(scene, np.dstack(apart)) + 0.5
 
 
+@pytest.mark.slow
 def test_neither_the_stack_nor_the_workers_change_a_result(scene):
     A = hadamard(1024)
     Y = (A @ scene[:32, :32].reshape(-1, 3)).T
@@ -157,6 +158,7 @@ def test_large_images_get_the_network_and_a_stored_model_keeps_its_weights(photo
     assert_allclose(pickle.loads(stored).reconstruct(images), found, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_fine_tuning_gains_on_images_unlike_photographs(small):
     cfa = CompressiveCFATransformer(prior="learned", unrolled_steps=25, max_iter=5, random_state=0)
     test = small[-20:]

@@ -78,6 +78,7 @@ def of_digits(digits):
     return cfa.set_params(input="measurements")
 
 
+@pytest.mark.slow
 def test_stray_light_leaves_no_image_far_below_the_pretrained_network(of_digits, digits):
     light = np.resize([0.03, 0.1], (12, 1, 1))
     scenes = light + (1 - light) * digits[-12:]
@@ -211,6 +212,7 @@ def test_csr_beside_a_matrix_and_a_drawn_sensing_for_real_measurements_warn(smal
         CompressiveCFATransformer(max_iter=3, **drawn).fit(measure(small[:9]))
 
 
+@pytest.mark.slow
 def test_score_ranks_models_from_measurements_alone(small):
     Y, scores, truths = measure(small[:16]), [], []
     common = {"sensing": MATRIX, "input": "measurements", "image_shape": (14, 14), "max_iter": 30}

@@ -44,6 +44,7 @@ def test_threads_share_an_estimator(fitted, small):
     assert_array_equal(found, fitted.transform(small[:120]))
 
 
+@pytest.mark.slow
 def test_blas_is_limited_and_restored_when_calls_overlap():
     script = """
 import threading, threadpoolctl
@@ -68,6 +69,7 @@ print(counts())
 
 
 @pytest.mark.parametrize(("backend", "share"), [("threading", 1), ("loky", 4)])
+@pytest.mark.slow
 def test_workers_of_an_outer_loop_share_the_cores(backend, share):
     script = f"""
 import joblib
@@ -155,6 +157,7 @@ def test_the_limits_of_nested_control_groups_are_seen(tmp_path):
     assert list(cgroup_limits(tmp_path)) == [1000, 2000]
 
 
+@pytest.mark.slow
 def test_silent_calls_start_no_progress_machinery():
     script = """
 import sys, skcfa
@@ -230,6 +233,7 @@ def test_progress_shows_only_when_asked(verbose, small, capsys):
     assert not out
 
 
+@pytest.mark.slow
 def test_import_compiles_nothing_and_no_writable_cache_is_needed():
     script = """
 from numba.core import caching
@@ -323,6 +327,7 @@ def test_result_survives_workers_lost_midway(client, fitted, small, lost):
     assert_allclose(remote, fitted.transform(small[:1000]), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_call_may_outlive_the_main_thread():
     script = """
 import threading, numpy as np

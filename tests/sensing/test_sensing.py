@@ -113,6 +113,7 @@ def test_operator_with_no_structure_recovers_a_large_image(photo):
 
 
 @pytest.mark.parametrize("sensing", ["hadamard", "mask", BlockSensing(np.eye(64)[::3], 8)])
+@pytest.mark.slow
 def test_large_image_is_recovered_with_no_large_matrix(sensing, photo):
     grey = photo.mean(axis=2)
     cfa = CompressiveCFATransformer(8, 5, sensing=sensing, max_iter=10, random_state=0, noise=0)

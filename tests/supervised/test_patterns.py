@@ -48,6 +48,7 @@ def test_decoder_gradient_matches_finite_differences():
 
 
 @pytest.mark.parametrize("sensing", ["learned", "learned-binary"])
+@pytest.mark.slow
 def test_patterns_beat_random_ones_and_can_be_given_back(small, sensing):
     training, test = small[:300], small[-40:]
     cfa = camera(20, sensing).fit(training)
