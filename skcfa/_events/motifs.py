@@ -126,7 +126,7 @@ class MotifLearning:
         """
         strays = self.habits.residues[k] + atoms.variances[k].sum() > _VAGUE
         faint = atoms.floors[k] < PART * atoms.floors[leader] and self._rounds[k] >= _CYCLE
-        return bool(strays and faint) or _marks_again(events, int(k), self._size, self.rng)
+        return bool(strays and faint) or _marks_again(events, k, self._size, self.rng)
 
     def _prune(self, search: Search, most: int) -> tuple[Events, Array]:
         """Drop the least worthy filter in turn, until at ``most`` are left and each pays its way.
@@ -145,7 +145,10 @@ class MotifLearning:
                 np.bincount(owners, self._gains(events, search.atoms, 0.0), count)[used].argmax()
             ]
             worth[
-                [k != leader and self._is_spurious(events, search.atoms, k, leader) for k in used]
+                [
+                    k != leader and self._is_spurious(events, search.atoms, k, leader)
+                    for k in used.tolist()
+                ]
             ] = -np.inf
             if len(used) <= most and (worth > 0).all():
                 return events, used[np.argsort(-explained)]

@@ -3,6 +3,7 @@
 import weakref
 
 import numpy as np
+from scipy import linalg
 
 from skcfa._runtime.geometry import row_dot
 from skcfa._runtime.types import Array
@@ -50,7 +51,12 @@ class HeldOut:
 
     def missed(self, images: Array) -> Array:
         """Return the errors with which some images predict them."""
-        return (self.whole.forward(images) - self._data).take(self._held, axis=1)
+        missed = (self.whole.forward(images) - self._data).take(self._held, axis=1)
+        if self.whole.left_out is None:
+            return missed
+        # What is left out ties them to the others, so a close fit of those would seem to predict.
+        tied = linalg.orth(self.whole.left_out[:, self._held].T)[:, : len(self) // 2]
+        return np.asarray((missed - missed @ tied @ tied.T) / (1 - len(tied.T) / len(self)) ** 0.5)
 
     def error(self, images: Array) -> Array:
         """Return the root of the mean square of those, ``(n, 1)``."""

@@ -37,6 +37,8 @@ class Sensor(ABC):
     #: The user's sensing, and what its measurements have been multiplied by.
     sensing: object = None
     weights: float | Array = 1.0
+    #: Orthonormal directions of the data that are not heeded, a row for each.
+    left_out: Array | None = None
     #: A label for each row, if rows with the same label must be held out together.
     groups: Array | None = None
 

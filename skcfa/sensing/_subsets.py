@@ -65,6 +65,8 @@ class LeavingOut(Sensor):
     """Another sensor, blind to some of the user's measurements, which its rotation may have mixed,
     and with ``offset`` to a constant in all of them."""
 
+    left_out: Array
+
     def __init__(self, whole: Sensor, rows: Array, offset: bool) -> None:
         self._whole, self.disperses = whole, whole.disperses
         self.shape, self.gain, self.n_measurements = whole.shape, whole.gain, whole.n_measurements
@@ -72,10 +74,10 @@ class LeavingOut(Sensor):
         impulses[np.arange(len(rows)), rows] = 1
         if offset and whole.offsets is not None:
             impulses = np.linalg.qr(np.vstack([impulses, whole.offsets]).T)[0].T
-        self._directions = whole.prepare(impulses * whole.gain)
+        self.left_out = whole.prepare(impulses * whole.gain)
 
     def keep(self, data: Array) -> Array:
-        return np.asarray(data - data @ self._directions.T @ self._directions)
+        return np.asarray(data - data @ self.left_out.T @ self.left_out)
 
     def forward(self, images: Array) -> Array:
         return self.keep(self._whole.forward(images))
@@ -91,7 +93,7 @@ class LeavingOut(Sensor):
 
     def precondition(self, right: Array, shift: Array) -> Array:
         """The whole's, constrained to have no part in the directions; for one image."""
-        whole, directions, level = self._whole, self._directions, np.asarray(np.mean(shift))
+        whole, directions, level = self._whole, self.left_out, np.asarray(np.mean(shift))
         solved = self.memo.get(float(level), lambda: whole.precondition(directions, level))
         free = whole.precondition(right, level)
         multipliers = np.linalg.lstsq(directions @ solved.T, directions @ free.T, rcond=1e-6)[0]
@@ -109,7 +111,7 @@ class LeavingOut(Sensor):
         return self._whole.local_mean(images)
 
     def local_density(self, values: Array) -> Array:
-        return self._whole.local_density(values * (1 - np.sum(self._directions**2, axis=0)))
+        return self._whole.local_density(values * (1 - np.sum(self.left_out**2, axis=0)))
 
     @property
     def part_size(self) -> int:

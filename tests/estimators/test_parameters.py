@@ -39,6 +39,7 @@ CHANGES = {
     "sparsity": 0.02,
     "tol": 0.5,
     "training": "joint",
+    "transform_max_iter": 2,
     "unpooling": "greedy",
     "unrolled_steps": 3,
     "value_range": (0, 0.8),

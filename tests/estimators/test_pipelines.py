@@ -85,10 +85,10 @@ def test_dictionary_survives_clone_and_grid_search(wrap, small):
 @pytest.mark.parametrize(
     ("estimator", "change", "more"),
     [
-        (quick(), {"eta": 2.0, "sparsity": 0.05}, 0),
+        (quick(), {"eta": 2.0, "sparsity": 0.05}, 1),  # Only the features are weighed anew.
         (quick(), {"csr": 0.5}, 1),  # The prior is chosen anew.
         (quick(), {"noise": 0.05}, 1),
-        (ConvDictionaryLearner(4, 3, max_iter=5, random_state=0), {"sparsity": 0.05}, 0),
+        (ConvDictionaryLearner(4, 3, max_iter=5, random_state=0), {"sparsity": 0.05}, 1),
         (DeepCFATransformer((4, 4), 3, prior="l1", max_iter=5, random_state=0), {"csr": 0.5}, 0),
     ],
     ids=["weights", "csr", "noise", "learner", "layers"],

@@ -12,6 +12,7 @@ from skcfa import conv_sparse_encode
 from skcfa._kernels.convolution import WHOLE_MAP, Convolution
 from skcfa._kernels.gram import Separable, Spectrum, dense_gram
 from skcfa._kernels.matrix import Matrix
+from skcfa._storage.retired.gaussians import _variances
 
 
 @st.composite
@@ -82,7 +83,9 @@ def test_a_revisit_moves_the_working_set_as_a_whole_step_would(problem, positive
 def test_variances_in_the_separable_basis_are_those_of_a_sample(problem):
     convolution, _, images = problem
     basis, rows = Separable(convolution, 1.0), images.reshape(2, -1)
-    assert_allclose(basis.diagonal(rows.T @ rows), np.sum(basis.forward(images) ** 2, 0), atol=1e-8)
+    assert_allclose(
+        _variances(basis, rows.T @ rows), np.sum(basis.forward(images) ** 2, 0), atol=1e-8
+    )
 
 
 @given(problems(padded=[True]))

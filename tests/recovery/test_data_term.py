@@ -11,9 +11,10 @@ from scipy import ndimage, signal
 
 from skcfa import CompressiveCFATransformer, recover
 from skcfa._recovery.held_out import improves
-from skcfa._recovery.noise import rounding
+from skcfa._recovery.noise import rounding, unexplained
 from skcfa.exceptions import RecoveryWarning
 from skcfa.sensing import ConvolutionSensing, MaskSensing, RadonSensing
+from skcfa.sensing._camera import Camera
 
 PATTERNS = 1.0 * (np.random.RandomState(0).rand(250, 576) < 0.5)
 SCANNER = RadonSensing((24, 24), np.arange(20) * 9.0)
@@ -75,7 +76,8 @@ def test_rounding_is_found_where_there_are_many_levels(step, start):
 
 def test_the_noise_that_is_found_is_at_least_the_rounding(photo):
     psf = np.eye(5) / 5
-    y = np.round(60 * signal.fftconvolve(photo[:40, :40, 0], psf, "same"))
+    y = np.round(255 * signal.fftconvolve(photo[:40, :40, 0], psf, "same"))
+    assert len(np.unique(y)) > 32
     _, info = recover(y, ConvolutionSensing(psf, np.ones((40, 40), bool)), return_info=True)
     assert info.noise > 0.28
 
@@ -95,10 +97,12 @@ def test_the_image_changes_steadily_with_the_noise_that_is_given(photo):
     assert (np.diff(removed) > 0).all()
 
 
-def test_errors_that_neighbouring_bins_share_count_as_noise(photo):
-    scanner, disc = RadonSensing((48, 48), np.arange(40) * 4.5), np.indices((48, 48)) - 24
-    scene = photo[48:96, 68:116, 0] * (np.hypot(*disc) < 22)
-    errors = ndimage.gaussian_filter1d(np.random.RandomState(0).randn(48, 40), 1.5, axis=0)
-    y = scanner @ scene.ravel() + 0.3 * errors.ravel() / errors.std()
-    found, told = (decibels(scene, recover(y, scanner, noise=n)) for n in ("auto", 0.3))
-    assert found > told - 0.3
+def test_the_noise_that_no_image_could_give_is_measured():
+    scanner, rng = RadonSensing((48, 48), np.arange(60) * 3.0), np.random.RandomState(0)
+    y = scanner @ ndimage.gaussian_filter(rng.randn(48, 48), 3).ravel()
+    exact, noisy = (
+        unexplained(*Camera(scanner, (48, 48)).observe(row[None], (48, 48)))
+        for row in (y, y + 0.3 * rng.randn(len(y)))
+    )
+    assert noisy * 48**0.5 == pytest.approx(0.3, rel=0.2)
+    assert exact < 0.05 * noisy
