@@ -14,7 +14,7 @@ from skcfa._priors.weighted import Weighted
 from skcfa._recovery.annealed_admm import annealed_admm
 from skcfa._recovery.message_passing import GUIDED, USUAL, Schedule, message_passing
 from skcfa._recovery.protocol import Haste
-from skcfa._runtime.geometry import image_deviation
+from skcfa._runtime.geometry import image_deviation, image_mean
 from skcfa._runtime.types import Array
 from skcfa.sensing._coherence import coherence, rate_of
 from skcfa.sensing._per_image import each_image
@@ -50,7 +50,9 @@ def channels_of(sensor: Sensor) -> Channels:
 
 def unless_diverged(images: Array, start: Array, bounds: ValueRange) -> Solution:
     """Return the images or, of those that blew up, the estimates that they started from."""
-    sound = image_deviation(images - start) < _DIVERGED * image_deviation(start) + 1e-3
+    # From very few measurements, a start can be flat by chance.
+    room = _DIVERGED * image_deviation(start) + np.abs(image_mean(start)) + 1e-3
+    sound = image_deviation(images - start) < room
     solution = Solution.of(np.where(sound, images, bounds.project(start)))
     return solution._replace(diverged=~sound.ravel())
 

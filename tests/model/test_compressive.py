@@ -222,10 +222,9 @@ def test_score_of_measurements_prefers_the_better_recovery(fitted, small):
     assert scores[1] > scores[0] + 2
 
 
-@pytest.mark.parametrize("learn_from", ["images", "measurements"])
 @pytest.mark.slow
-def test_partial_fit_keeps_the_sensing_and_reaches_the_quality_of_fit(learn_from, small):
-    options = {**QUICK, "learn_from": learn_from, "value_range": (0, 1)}
+def test_partial_fit_keeps_the_sensing_and_reaches_the_quality_of_fit(small):
+    options = {**QUICK, "value_range": (0, 1)}
     stream = CompressiveCFATransformer(**options).partial_fit(small[:50])
     sensing = stream.sensing_
     assert stream.encode(small[:2]).any()

@@ -139,4 +139,4 @@ def test_a_stream_goes_on_learning_and_keeps_no_images(small):
         sizes.append(len(pickle.dumps(cfa.partial_fit(batch))))
         scores.append(psnr(small[-60:], cfa.reconstruct(measured(small[-60:]))))
     assert scores[-1] > scores[0] + 0.5
-    assert sizes[-1] < sizes[1] + 2000
+    assert max(sizes) < 1.6 * sizes[0]  # At most, the best weights beside the latest.
