@@ -18,6 +18,7 @@ _PATCHES_PER_VALUE, _MOST_VALUES = 100, 2**20
 #: A bank's floor, over the patches' root mean square deviation; its ridge; and its dead zone.
 _PICTURES, _SIGNALS = (1.5, 0.03, 1e-3), (0.3, 0.1, 1e-2)
 _FEWEST_COMPARED, _COMPARED_PIXELS = 8, 64_000
+_BARELY = 0.01  # A column's span, over the usual.
 _FAINT = 0.1  # A column's variance, over the mean of its block.
 _TOTAL_VARIANCE = 100.0  # It suits the default penalties of linear classifiers.
 #: How the variance is shared among the groups of columns that there are.
@@ -81,4 +82,7 @@ def calibrate(pyramid: Pyramid, inputs: Array, workers: Workers) -> Pyramid:
     totals_by_block = np.add.reduceat(evening * variances, starts)
     wanted = _TOTAL_VARIANCE * shares / shares.sum() / totals_by_block
     gains = np.sqrt(evening * np.repeat(wanted, counts))
+    # A column that has barely left its dead zone is silenced, as a scaler would magnify it.
+    spans = np.ptp(columns, axis=0)
+    gains *= (spans == 0) | (spans > _BARELY * np.median(spans))
     return replace(pyramid, means=means, gains=gains.astype(np.float32))
