@@ -122,7 +122,7 @@ def test_a_stream_learns_its_scaling_until_it_has_seen_enough(small):
     stream, gains = learner(5), []
     for part in (small[:2], small[2:300], small[300:400]):
         gains.append(stream.partial_fit(part)._model.features.gains)
-    assert np.abs(gains[1] / gains[0] - 1).max() > 0.1
+    assert np.any((gains[0] > 0) & (np.abs(gains[1] - gains[0]) > 0.1 * gains[0]))
     assert_array_equal(gains[2], gains[1])
 
 
