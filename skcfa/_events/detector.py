@@ -90,7 +90,7 @@ class Detector:
         )
         for done in range(_MOST_PASSES):
             white = whiten_beside(image, found, background, size)
-            white = white._replace(values=white.values - around) if around.any() else white
+            white = white.less(around) if around.any() else white
             events, before = self._search_once(white, not done), (found, around)
             found = synthesize(self._atoms.raw, events.places, events.sizes, image.shape)
             around = draw_surrounds(self.habits.surrounds, events.places, events.sizes[:, 0], white)
@@ -100,7 +100,7 @@ class Detector:
                 break
         if change:
             left = whiten_beside(image - found, 0 * found, background, size)
-            events = events._replace(residual=left._replace(values=left.values - around))
+            events = events._replace(residual=left.less(around))
         return white, events
 
     def _describe(self, white: White, events: Events) -> Array:

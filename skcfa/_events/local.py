@@ -47,6 +47,10 @@ class White(NamedTuple):
     values: Array  # (channels, h, w)
     seen: Array  # (h, w): the share of each position's channels that are not missing.
 
+    def less(self, part: Array | float) -> "White":
+        """Return it with a part of its values taken out."""
+        return self._replace(values=self.values - part)
+
     def power(self, size: tuple[int, ...]) -> Array:
         """Return the mean square of what is seen in a box around each position."""
         squares = np.einsum("cij,cij->ij", self.values, self.values) / len(self.values)
@@ -83,5 +87,5 @@ class White(NamedTuple):
     def levelled(self, size: tuple[int, ...]) -> "White":
         """Return it less any level that it clearly has."""
         level = np.nan_to_num(self._usual(self.values, size)) * (self.seen > 0)
-        level *= np.abs(level) > _SHIFT * self._replace(values=self.values - level).noise(size)
-        return self._replace(values=self.values - level)
+        level *= np.abs(level) > _SHIFT * self.less(level).noise(size)
+        return self.less(level)

@@ -51,8 +51,7 @@ def most_filters(count: int) -> int:
 
 def _marks_again(events: Events, k: int, size: tuple[int, ...], rng: RandomState) -> bool:
     """Tell whether a filter's events lie on those of a stronger one, far more than by chance."""
-    owners, sizes = events.places[:, 0], np.abs(events.sizes[:, 0])
-    usual = {one: np.median(sizes[owners == one]) for one in np.unique(owners).tolist()}
+    owners, usual = events.places[:, 0], events.usual_sizes()
     stronger = [one for one in usual if usual[one] > usual.get(k, np.inf)]
     if not stronger:
         return False
@@ -198,7 +197,7 @@ class MotifLearning:
         checkpoint()
         whole = self._whiten()
         around = self._around * (whole.seen > 0) if len(self.filters) else 0
-        self._white = self._residual = whole._replace(values=whole.values - around)
+        self._white = self._residual = whole.less(around)
         gain, count = 0.0, 0
         if len(self.filters):
             atoms = self._without_twins()

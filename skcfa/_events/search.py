@@ -42,16 +42,19 @@ class Events(NamedTuple):
         """Return the noise at the middle of each event, whose window has a size."""
         return np.asarray(self.noise[tuple((self.places[:, 1:] + np.floor_divide(size, 2)).T)])
 
+    def usual_sizes(self) -> dict[int, float]:
+        """Return the median size of the events of each filter that has any."""
+        owners, sizes = self.places[:, 0], np.abs(self.sizes[:, 0])
+        return {k: float(np.median(sizes[owners == k])) for k in np.unique(owners).tolist()}
+
     def peers(self, k: int) -> Array:
         """Tell which events are of filters that are not far fainter than filter ``k``.
 
         The others may only be parts of its events, so it is fitted as if they were noise.
         """
-        owners, sizes = self.places[:, 0], np.abs(self.sizes[:, 0])
-        usual = np.zeros(max(owners.max(initial=0), k) + 1)
-        for one in np.unique(owners):
-            usual[one] = np.median(sizes[owners == one])
-        return np.asarray(usual[owners] >= PART * usual[k])
+        usual = self.usual_sizes()
+        kept = [one for one, size in usual.items() if size >= PART * usual.get(k, 0.0)]
+        return np.isin(self.places[:, 0], kept)
 
 
 def cut_out(image: Array, corners: Array, size: tuple[int, ...]) -> Array:

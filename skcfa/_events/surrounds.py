@@ -57,13 +57,13 @@ def _fit_one(left: White, places: Array, sizes: Array, atoms: Atoms) -> Array:
 def fit_surrounds(white: White, events: Events, atoms: Atoms, used: Array) -> dict[int, Array]:
     """Return those of the filters that are ``used``."""
     owners, sizes, found = events.places[:, 0], events.sizes[:, 0], {}
-    for k in sorted(used.tolist(), key=lambda k: -np.median(np.abs(sizes[owners == k]))):
+    for k in sorted(used.tolist(), key=events.usual_sizes().__getitem__, reverse=True):
         peers, own = events.peers(k), owners == k
         taken = synthesize(
             atoms.white, events.places[peers], events.sizes[peers], white.values.shape
         )
-        left = white._replace(values=white.values - taken)
+        left = white.less(taken)
         found[k] = _fit_one(left, events.places[own], sizes[own], atoms)
         around = draw_surrounds(found[k][None], events.places[own] * (0, 1, 1), sizes[own], white)
-        white = white._replace(values=white.values - around)
+        white = white.less(around)
     return found
