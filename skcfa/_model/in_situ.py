@@ -51,6 +51,7 @@ _FAINTEST_NOISE = 0.25  # Of the error in held-out measurements. Less changes no
 _PRIMING = 0.4  # The share of ``max_iter`` in which the factor model learns the first recoveries.
 # What an iteration visits: a share of the pixels, but at least so many if there are, and at most.
 _VISITED, _FEWEST_PIXELS, _MOST_PIXELS = 0.45, 45_000, 150_000
+_PASSES = 3  # The most that an iteration makes over a stream's batch, which never comes again.
 _NETWORK_RATE = 0.004
 _FACTORS_RATE = 0.4  # In the solver, over that on clean images.
 # The shares of a training at which turns end. In the solver, examples are fresh without turns.
@@ -153,6 +154,7 @@ class _Training:
     plain: DenoiserRecovery  # With the prior that needs no training.
     best: Candidate
     rng: RandomState
+    stream: bool  # What a batch teaches may pay only with later ones, so it is one whole turn.
 
     def _in_solver(
         self, prior: Trainable, start: Solution, trainer: DenoiserTrainer
@@ -198,7 +200,7 @@ class _Training:
         in_solver = self._in_solver(prior, start, trainer)
         # Only the part of the held-out error that is not noise can fall.
         noise = np.mean(start.errors[:, 1] ** 2) / (validation.errors(start.images).var() + 1e-20)
-        for end in _TURNS_IN_SOLVER if in_solver else _TURNS:
+        for end in _TURNS if not in_solver else (1.0,) if self.stream else _TURNS_IN_SOLVER:
             if not (steps := math.ceil(end * trainer.steps) - len(losses)):
                 continue
             turn = replace(trainer, steps=steps)
@@ -264,11 +266,13 @@ class InSitu(Recipe):
     ) -> CompressiveModel:
         """Train the denoisers, and learn the rest from the best recoveries."""
         plain, shape, seen = self.untrained(model), images.shape, model.n_chosen_on + len(images)
-        train = _Training(model, images, validation, plain, first, self.rng)
+        train = _Training(model, images, validation, plain, first, self.rng, stream)
         # In a stream, the steps shrink as each batch becomes a smaller part of what has been seen.
         pixels, pace = math.prod(shape[1:]) * len(images), math.sqrt(len(images) / seen)
         if iterations and (factors := model.factors):
-            visited = min(pixels, max(_VISITED * pixels, _FEWEST_PIXELS))
+            visited = min(
+                (_PASSES if stream else 1) * pixels, max(_VISITED * pixels, _FEWEST_PIXELS)
+            )
             trainer = self.trainer(model, shape, iterations, visited, _MOST_PIXELS)
             trainer = replace(trainer, rate=pace * trainer.rate)
             start = evaluate(replace(plain, prior=factors), validation)

@@ -223,6 +223,17 @@ def test_score_of_measurements_prefers_the_better_recovery(fitted, small):
 
 
 @pytest.mark.slow
+def test_a_stream_of_measurements_learns_most_of_what_fit_does(small):
+    options = {**QUICK, "value_range": (0, 1), "learn_from": "measurements"}
+    stream, scores = CompressiveCFATransformer(**options), []
+    for batch in np.split(small[:250], 5):
+        scores.append(stream.partial_fit(batch).score(small[-60:]))
+    whole = CompressiveCFATransformer(**options).fit(small[:250]).score(small[-60:])
+    assert scores[-1] > scores[0] + 3
+    assert scores[-1] > whole - 2
+
+
+@pytest.mark.slow
 def test_partial_fit_keeps_the_sensing_and_reaches_the_quality_of_fit(small):
     options = {**QUICK, "value_range": (0, 1)}
     stream = CompressiveCFATransformer(**options).partial_fit(small[:50])
