@@ -20,7 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcfa._dictionary.penalty import CodePrior
+from skcfa._dictionary.penalty import SparseCodes
 from skcfa._kernels.convolution import Convolution
 from skcfa._runtime.geometry import row_dot
 from skcfa._runtime.types import Array
@@ -125,19 +125,19 @@ class Step(ABC):
         return np.asarray(change / np.maximum(objective, 1e-30))
 
 
-def _penalty(prior: CodePrior, convolution: Convolution, codes: Array) -> Array:
+def _penalty(prior: SparseCodes, convolution: Convolution, codes: Array) -> Array:
     sizes = convolution.activity(codes, _CELL_BITS).reshape(len(codes), -1)
     return np.asarray(prior.alpha * sizes.sum(axis=1, dtype=np.float64))
 
 
-def solve(step: Step, prior: CodePrior, state: State, sensor: Sensor | None = None) -> Solution:
+def solve(step: Step, prior: SparseCodes, state: State, sensor: Sensor | None = None) -> Solution:
     """Run ADMM on a batch. Each image stops on its own, so none depends on the others.
 
     Parameters
     ----------
     step : Step
         The data term, with the filters and the settings.
-    prior : CodePrior
+    prior : SparseCodes
         The penalty on the codes.
     state : dict of ndarray
         From the step's ``start``, with a row for each image. ``"dual"`` is p. It may bring

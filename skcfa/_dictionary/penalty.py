@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
@@ -28,14 +27,17 @@ class SparseCodes:
 
     @property
     def cell_bits(self) -> int:
+        """Codes share a weight in square cells of ``2 ** cell_bits`` a side."""
         return WHOLE_MAP
 
     def reweight(self, convolution: Convolution, codes: Array, weights: Array) -> Array:
+        """Return the cells' weights that suit some codes."""
         return weights
 
     def tightening(
         self, convolution: Convolution, codes: Array, dual: Array, thresholds: Array, step: float
     ) -> Array:
+        """Return each image's factor on the thresholds that shrink ``codes + step · Tᵀ dual``."""
         if self.sparsity is None:
             return np.ones((len(codes), 1, 1, 1, 1), codes.dtype)
         bits = 0 if thresholds.shape[2:] == codes.shape[2:] else self.cell_bits
@@ -58,27 +60,3 @@ class SparseCodes:
             factor = ratios[:, dropped] * (1 + 4 * np.finfo(ratios.dtype).eps)
         factor = np.maximum(factor, float(self.alpha_is_floor))
         return np.asarray(factor.reshape(-1, 1, 1, 1, 1))
-
-
-class CodePrior(Protocol):
-    """A weighted ℓ1 penalty on convolutional codes."""
-
-    @property
-    def alpha(self) -> float:
-        """The penalty's weight."""
-
-    @property
-    def positive(self) -> bool:
-        """Whether negative codes are forbidden."""
-
-    @property
-    def cell_bits(self) -> int:
-        """Codes share a weight in square cells of ``2 ** cell_bits`` a side."""
-
-    def reweight(self, convolution: Convolution, codes: Array, weights: Array) -> Array:
-        """Return the cells' weights that suit some codes."""
-
-    def tightening(
-        self, convolution: Convolution, codes: Array, dual: Array, thresholds: Array, step: float
-    ) -> Array:
-        """Return each image's factor on the thresholds that shrink ``codes + step · Tᵀ dual``."""

@@ -1,7 +1,5 @@
 """The quadratic step for a Gaussian whose covariance is diagonal in a basis that bounds T Tᵀ."""
 
-from typing import Protocol
-
 import numpy as np
 
 from skcfa._kernels.convolution import Convolution
@@ -10,8 +8,8 @@ from skcfa._priors.protocols import Map
 from skcfa._runtime.types import Array
 
 
-class DiagonalPreconditioner:
-    """``power`` is each coefficient's variance, times the Gaussian's weight."""
+class Preconditioner:
+    """``power`` is each coefficient's variance, times the Gaussian's weight: the diagonal of C."""
 
     def __init__(
         self,
@@ -21,11 +19,9 @@ class DiagonalPreconditioner:
         image_step: float,
         steps: list[float],
     ) -> None:
-        self.convolution, self._basis, self._power = (
-            convolution,
-            basis,
-            np.asarray(power, np.float32),
-        )
+        self.convolution, self._basis = convolution, basis
+        self._power = np.asarray(power, np.float32)
+        #: The term ``step · T Tᵀ``, and K = (that + C + image_step)⁻¹, for each of the steps.
         self.grams: list[Map] = [(step * basis.gram).astype(np.float32).__mul__ for step in steps]
         self.inverses: list[Map] = [
             (1 / (step * basis.gram + power + image_step)).astype(np.float32).__mul__
@@ -33,29 +29,13 @@ class DiagonalPreconditioner:
         ]
 
     def change(self, unexplained: Array, dual: Array, stage: int) -> Array:
+        """Return ``K (unexplained - C dual)``."""
         return self.inverses[stage](unexplained - self._power * dual)
 
     def forward(self, images: Array) -> Array:
+        """Return the images' coefficients in the basis."""
         return self._basis.forward(images)
 
     def inverse(self, coefficients: Array) -> Array:
-        return self._basis.inverse(coefficients)
-
-
-class Preconditioner(Protocol):
-    """The products with a Gaussian's covariance C that ADMM needs, in a basis that suits them."""
-
-    convolution: Convolution
-    #: K = (step · T Tᵀ + weight · C + image_step)⁻¹, for each step of the schedule.
-    inverses: list[Map]
-    #: The term ``step · T Tᵀ`` of each.
-    grams: list[Map]
-
-    def change(self, unexplained: Array, dual: Array, stage: int) -> Array:
-        """Return ``K (unexplained - weight · C dual)``."""
-
-    def forward(self, images: Array) -> Array:
-        """Return the images' coefficients in the basis."""
-
-    def inverse(self, coefficients: Array) -> Array:
         """Undo ``forward``."""
+        return self._basis.inverse(coefficients)

@@ -84,10 +84,8 @@ class Detector:
     def _search(self, image: Array, wanted: Array) -> tuple[White, Events]:
         """Search, and again while the events change their surrounds or the ``wanted`` gaps."""
         size, background, found = self.filters.shape[2:], self.background, np.zeros_like(image)
-        gains, around = (
-            np.linalg.norm(background.mixing, axis=0)[np.nonzero(wanted)[0]],
-            np.zeros(1),
-        )
+        gains = np.linalg.norm(background.mixing, axis=0)[np.nonzero(wanted)[0]]
+        around = np.zeros(1)
         for done in range(_MOST_PASSES):
             white = whiten_beside(image, found, background, size)
             white = white.less(around) if around.any() else white
@@ -136,16 +134,12 @@ class Detector:
         """Search a piece of a sample, whose ``core`` is the sample's ``tile``."""
         size, background = self.filters.shape[2:], self.background
         margins = np.add(size, background.kernel.shape) - 2
-        image, inside = (
-            framed(centred(piece), margins),
-            np.pad(np.ones(piece.shape[1:], bool), margins[:, None]),
-        )
+        image = framed(centred(piece), margins)
+        inside = np.pad(np.ones(piece.shape[1:], bool), margins[:, None])
         starts, stops = np.transpose([(part.start, part.stop) for part in core]) + margins
         if len(self.filters):
-            wanted, near = (
-                np.zeros(image.shape, bool),
-                map(slice, starts - margins, stops + margins),
-            )
+            wanted = np.zeros(image.shape, bool)
+            near = map(slice, starts - margins, stops + margins)
             wanted[(slice(None), *near)] = True
             white, events = self._search(image, wanted & np.isnan(image))
             residual, corners = events.residual, events.places[:, 1:]
@@ -163,10 +157,8 @@ class Detector:
         for name, start, part in zip(("row", "column"), starts, tile, strict=True):
             table[name] += part.start - start
             table[f"peak_{name}"] += part.start - start
-        residual, inner = (
-            White(*map(background.aligned, residual)),
-            tuple(map(slice, starts, stops)),
-        )
+        residual = White(*map(background.aligned, residual))
+        inner = tuple(map(slice, starts, stops))
         total = np.sum(
             (residual.seen * background.log_likelihood(residual.values))[inner], dtype=float
         )

@@ -110,10 +110,8 @@ class EventModel(Model):
 
     def event_columns(self, images: Array) -> Array:
         """Return, for images in the user's units, each filter's rate of events and their size."""
-        events, (n, count) = (
-            self.events(wrap_images(images), Workers(1)),
-            (len(images), self.banks.shape[1]),
-        )
+        events = self.events(wrap_images(images), Workers(1))
+        n, count = (len(images), self.banks.shape[1])
         slots = events["sample"] * count + events["filter"]
         counts = np.bincount(slots, minlength=n * count).reshape(n, count)
         sizes = np.bincount(slots, np.abs(events["amplitude"]), n * count).reshape(n, count)
@@ -145,10 +143,8 @@ class EventModel(Model):
             parts = [images] if whole else [self._without_gaps(image)[None] for image in images]
             pooled = np.vstack([self.current_features(part) for part in parts])
             return np.hstack([pooled, self.event_columns(images)]), reports
-        events, (count, _, fh, fw) = (
-            self.events(wrap_images(images), Workers(1)),
-            self.banks.shape[1:],
-        )
+        events = self.events(wrap_images(images), Workers(1))
+        count, _, fh, fw = self.banks.shape[1:]
         which, amplitudes = events["sample"], events["amplitude"] / self.units.scale
         places = np.column_stack([events[name] for name in ("filter", "row", "column")])
         if output == "codes":

@@ -169,10 +169,8 @@ class Convolution:
     def correlate(self, codes: Array, images: Array) -> Array:
         """Return the gradient of ``⟨images, T codes⟩`` in the filters, on the channels seen."""
         banks, n_filters, depth, fh, fw = self.filters.shape
-        out, canvases = (
-            aligned_zeros(self._atoms.shape, self.dtype),
-            self._paste(images, len(codes)),
-        )
+        out = aligned_zeros(self._atoms.shape, self.dtype)
+        canvases = self._paste(images, len(codes))
         self._sweep(sweeps.CORRELATE, codes, canvases, canvases, out)
         atoms = out.reshape(self.groups, LANES, fh, self._seen.shape[1], -1)[..., :fw]
         gradient = np.zeros((self.groups, LANES, depth, fh, fw), self.dtype)

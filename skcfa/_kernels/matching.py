@@ -100,10 +100,8 @@ def _look_around(p: Pursuit, e: int) -> None:
             for b in range(last - first):
                 row[b], cost[b] = now[b], base[b] + max(more[b] - power * own[b], 0)
             for v in range(p.sizes.shape[1]):
-                own, size = (
-                    pointer(p.gram, _atom(p, k, v) * atoms * tall * wide + lag),
-                    p.sizes[e, v],
-                )
+                own = pointer(p.gram, _atom(p, k, v) * atoms * tall * wide + lag)
+                size = p.sizes[e, v]
                 for b in range(last - first):
                     row[b] += size * own[b]
 

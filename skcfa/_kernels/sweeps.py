@@ -169,10 +169,8 @@ def sweep(
                 count = _find(values, bits, job == REVISIT, columns, places)
                 few = count * (2 * n_spans + _CODE_COST) < columns * (n_taps + _POSITION_COST)
             if few:
-                patches, group = (
-                    pointer(canvases, corner),
-                    pointer(atoms, g * LANES * n_spans * SPAN),
-                )
+                patches = pointer(canvases, corner)
+                group = pointer(atoms, g * LANES * n_spans * SPAN)
                 count = _revisit(
                     values,
                     patches,

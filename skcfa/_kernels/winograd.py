@@ -108,10 +108,8 @@ def _transform_inputs(
     for k in range(0, channels, LANES):
         some = pointer(maps, k)
         for j in range(6):
-            a, b = (
-                _read(some, places[j], channels, zero),
-                _read(some, places[j + 6], channels, zero),
-            )
+            a = _read(some, places[j], channels, zero)
+            b = _read(some, places[j + 6], channels, zero)
             c = _read(some, places[j + 12], channels, zero)
             d = _read(some, places[j + 18], channels, zero)
             e = _read(some, places[j + 24], channels, zero)

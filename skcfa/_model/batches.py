@@ -71,10 +71,8 @@ class Dataset:
 
     def batch(self, rows: slice) -> tuple[Array, ImageShape, PerImage, bool]:
         """Return a Model's arguments for some rows."""
-        shape, sensing = (
-            self.image_shapes[rows.start % len(self.image_shapes)],
-            self.per_image_sensing,
-        )
+        shape = self.image_shapes[rows.start % len(self.image_shapes)]
+        sensing = self.per_image_sensing
         return self.samples.rows(rows), shape, sensing and sensing[rows], self.measured
 
 

@@ -74,11 +74,9 @@ def supervise(
         return model
     if dataset.samples.ragged:
         raise ValueError("Supervision needs images of one size. Resize them, or set supervision=0.")
-    rng, shape, pyramid = (
-        model.resumed_rng(),
-        planar_shape(model.layout.image_shape),
-        model.features,
-    )
+    rng = model.resumed_rng()
+    shape = planar_shape(model.layout.image_shape)
+    pyramid = model.features
     assert isinstance(pyramid, Pyramid)
     most = max(_SUPERVISED_VALUES // math.prod(shape), 2)
     chosen = np.sort(rng.permutation(len(labels.classes))[:most])

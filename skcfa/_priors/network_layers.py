@@ -105,10 +105,8 @@ class Network:
 
     def codes(self, images: Array, levels: Array) -> Iterator[Array]:
         """Yield, for each scale, the thresholded maps of its last step on the way down."""
-        maps, levels = (
-            mix(_patches(images, extend=True), self._first),
-            levels[..., None],
-        )
+        maps = mix(_patches(images, extend=True), self._first)
+        levels = levels[..., None]
         for s, steps in enumerate(self._steps):
             tape: Tape = []
             maps = mix(_fold(maps), self.weights[f"down{s - 1}"]) if s else maps

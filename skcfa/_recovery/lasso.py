@@ -8,7 +8,7 @@ import numpy as np
 from skcfa._dictionary.admm import Solution, solve
 from skcfa._dictionary.closed_form_step import ClosedFormStep
 from skcfa._dictionary.coding import Coding, fingerprint
-from skcfa._dictionary.preconditioner import DiagonalPreconditioner
+from skcfa._dictionary.preconditioner import Preconditioner
 from skcfa._dictionary.split_step import SplitStep
 from skcfa._dictionary.stack import Stack
 from skcfa._kernels.convolution import Convolution
@@ -54,7 +54,7 @@ class LassoRecovery:
         def factor() -> SplitStep:
             convolution = Convolution(filters, shape, padded=True)
             terms = convolution, Spectrum(convolution), 0.0, 1.0, settings.steps()
-            return SplitStep(DiagonalPreconditioner(*terms), settings)
+            return SplitStep(Preconditioner(*terms), settings)
 
         step, estimate = coding.memo.get(key, factor), Stationary().estimate(data, sensor)
         variance = np.full((len(data), 1), settings.eta * sensor.column_energy, np.float32)

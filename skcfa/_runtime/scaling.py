@@ -38,10 +38,8 @@ def _outlier_limits(images: list[Array]) -> tuple[Array, Array]:
         )
     # And a few whole images may be bursts.
     lows, highs = np.transpose(ends, (2, 0, 1))
-    low, high = (
-        np.quantile(lows, 0.1, 0, method="higher"),
-        np.quantile(highs, 0.9, 0, method="lower"),
-    )
+    low = np.quantile(lows, 0.1, 0, method="higher")
+    high = np.quantile(highs, 0.9, 0, method="lower")
     if len(images) < 5:
         low, high = lows.min(axis=0), highs.max(axis=0)
     reach = np.where(high > low, _OUTLYING * (high - low), np.inf)

@@ -162,10 +162,8 @@ class Camera:
         return sensor.prepare(measurements), sensor
 
     def _sensor(self, sensing: Sensing, image_shape: ImageShape) -> Sensor:
-        sensor, form = (
-            make_sensor(sensing, planar_shape(image_shape)),
-            form_of(sensing, image_shape),
-        )
+        sensor = make_sensor(sensing, planar_shape(image_shape))
+        form = form_of(sensing, image_shape)
         offsets = to_real(np.outer([1, 1j] if form.is_complex else [1.0], np.ones(form.size)))
         if self.weights is not None:
             sensor, offsets = weigh(sensor, self.weights), offsets * self.weights

@@ -145,10 +145,8 @@ def hold_out(sensor: Sensor, fold: int = 0, share: float = _HELD_SHARE) -> tuple
     if n < 2:
         return np.arange(n), np.arange(n)
     groups = np.arange(n) if sensor.groups is None else sensor.groups
-    ordinary, count = (
-        np.unique(groups[ordinary_rows(sensor)]),
-        max(round(share * (groups.max() + 1)), 1),
-    )
+    ordinary = np.unique(groups[ordinary_rows(sensor)])
+    count = max(round(share * (groups.max() + 1)), 1)
     chosen = np.roll(np.random.RandomState(0).permutation(ordinary), -fold * count)[:count]
     held = np.flatnonzero(np.isin(groups, chosen))
     return np.setdiff1d(np.arange(n), held), held

@@ -61,10 +61,8 @@ def annealed_admm(
         level = np.maximum(share * deviation, least)
         shift = max(rate, _LEAST_RATE) * (noise / level[..., 0, 0]) ** 2
         noisy = dual + project(image + momentum * (image - previous) - dual, shift)
-        previous, image = (
-            image,
-            bounds.project(prior.denoiser(noisy, done, channels)(noisy, noise_map * level)),
-        )
+        previous = image
+        image = bounds.project(prior.denoiser(noisy, done, channels)(noisy, noise_map * level))
         dual = fading * (noisy - image)
         if done >= iterations - averaged:
             total += image / averaged

@@ -36,14 +36,10 @@ class _MergingDetector(Detector):
 
     def __call__(self, piece: Array, sample: int, tile: Tile, core: Tile) -> Piece:
         """Fold into each event the weaker ones of its filter that lie within its main lobe."""
-        found, centre = (
-            super().__call__(piece, sample, tile, core),
-            np.subtract(self.filters.shape[2:], 1),
-        )
-        places, sizes = (
-            np.c_[found.events["row"], found.events["column"]],
-            found.events["amplitude"],
-        )
+        found = super().__call__(piece, sample, tile, core)
+        centre = np.subtract(self.filters.shape[2:], 1)
+        places = np.c_[found.events["row"], found.events["column"]]
+        sizes = found.events["amplitude"]
         kept = np.ones(len(sizes), bool)
         for k, shape in enumerate(self.filters / self.background.spread[:, None, None]):
             overlaps = cross_correlations(shape[None] / norms(shape[None]))[0, 0]

@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from skcfa._dictionary.preconditioner import DiagonalPreconditioner, Preconditioner
+from skcfa._dictionary.preconditioner import Preconditioner
 from skcfa._kernels.convolution import Convolution
 from skcfa._kernels.gram import Separable, Spectrum, dense_gram, suits_separable
 from skcfa._kernels.matrix import Matrix, invert
@@ -54,14 +54,14 @@ class Sharpened(Stationary):
         basis = Spectrum(convolution := Convolution(filters, shape, padded=True))
         # Amplitudes fall as 1/f, level off below 0.02 cycles a pixel, and are 1 near 0.1.
         power = weight * basis.power * 0.01 / (basis.frequencies() + 0.02**2)
-        return DiagonalPreconditioner(convolution, basis, power, image_step, steps)
+        return Preconditioner(convolution, basis, power, image_step, steps)
 
 
 def _scaled(matrix: Matrix, factor: float, rows: Array) -> Array:
     return factor * matrix(rows)
 
 
-class _DensePreconditioner:
+class _DensePreconditioner(Preconditioner):
     def __init__(
         self, filters: Array, shape: Shape, covariance: Array, image_step: float, steps: list[float]
     ) -> None:
@@ -149,7 +149,7 @@ class Enriched(EmpiricalGaussian):
             return _DensePreconditioner(filters, shape, self.covariance * scale, image_step, steps)
         basis = Separable(convolution := Convolution(filters, shape), image_step / max(steps))
         power = self.memo.get(filters.tobytes(), lambda: _variances(basis, self.covariance))
-        return DiagonalPreconditioner(convolution, basis, power * scale, image_step, steps)
+        return Preconditioner(convolution, basis, power * scale, image_step, steps)
 
 
 def _variances(basis: Separable, covariance: Array) -> Array:

@@ -31,10 +31,8 @@ class LayeredFactors:
         analysis, coder, thresholds, filters = (self.weights[f"{k}{number}"] for k in names)
         stride, steps = (1, *self.strides[number]), Steps(self.weights, number)
         placement = place(filters.shape, stride, (1, 1, 1) if number else stride)
-        patches, atoms = (
-            patches_of(inputs.shape[1:], placement.size, stride),
-            placement.atoms(filters),
-        )
+        patches = patches_of(inputs.shape[1:], placement.size, stride)
+        atoms = placement.atoms(filters)
         levels = np.ascontiguousarray(levels[..., :: stride[1], :: stride[2]])
         planes, count = levels.reshape(-1, *patches.grid[1:], 1), len(thresholds)
         maps = (patches.gather(inputs) @ analysis).reshape(*planes.shape[:3], -1)

@@ -44,10 +44,8 @@ class NetworkRecovery(DenoiserRecovery):
         with np.errstate(over="ignore", invalid="ignore"):
             if suits_message_passing(sensor):
                 start = Stationary().rough(data, sensor)
-                first, schedule = (
-                    start if guide is None else guide,
-                    self.schedules[guide is not None],
-                )
+                first = start if guide is None else guide
+                schedule = self.schedules[guide is not None]
                 problem = data, sensor, first, self._known(data, sensor), schedule
                 images, done, errors, _ = message_passing(self.prior, self.bounds, *problem)
             if (rest := ~done).any():

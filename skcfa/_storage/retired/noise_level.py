@@ -117,10 +117,8 @@ def estimate_level(data: Array, sensor: Sensor) -> Array:
     if count := ignored_directions(sensor):
         left = ignored_part(data, sensor)
         return np.asarray(np.sqrt(row_dot(left, left) / np.float32(count)))
-    split, (low, high, robust) = (
-        _lanczos(data, sensor),
-        sensor.memo.get("bands", lambda: _bands(sensor)),
-    )
+    split = _lanczos(data, sensor)
+    low, high, robust = sensor.memo.get("bands", lambda: _bands(sensor))
     (weak, first), (strong, second) = (band.power(split, sensor, robust) for band in (low, high))
     ratio = max(high.expected / low.expected, 1.01)
     if robust and min(sensor.shape[1:]) > 1 and is_pointwise(sensor):
