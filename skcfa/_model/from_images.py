@@ -11,7 +11,7 @@ from skcfa._model.dictionary import first_model, in_units_of, learn_features
 from skcfa._model.model import Layout
 from skcfa._model.options import cached
 from skcfa._model.recipe import Recipe, with_lasso
-from skcfa._model.validation import Candidate, Simulation, choose, evaluate, levels_met
+from skcfa._model.validation import Candidate, Simulation, choose, evaluate
 from skcfa._priors.fine_tuning import fine_tune
 from skcfa._priors.stationary import Stationary
 from skcfa._priors.statistics import FEWEST_IMAGES, retain, split_off
@@ -125,8 +125,8 @@ class FromImages(Recipe):
         assert model.factors
         priors = [plain.prior, model.factors]
         if self.fine_tunes(model):
-            problem = simulation.training, levels_met(plain, validation), plain.bounds
-            priors.append(fine_tune(*problem, self.wanted.steps, self.options.workers, self.rng))
+            problem = simulation.training, plain.bounds, self.wanted.steps
+            priors.append(fine_tune(*problem, self.options.workers, self.rng))
         best = choose(
             (evaluate(replace(plain, prior=prior), validation) for prior in priors), validation
         )

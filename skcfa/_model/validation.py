@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ from numpy.random import RandomState
 
 from skcfa._dictionary.admm import Solution
 from skcfa._kernels.matrix import DENSE_LIMIT
-from skcfa._priors.protocols import Channels, Denoiser, DenoiserPrior, GaussianPrior
+from skcfa._priors.protocols import GaussianPrior
 from skcfa._priors.stationary import Stationary
 from skcfa._priors.statistics import (
     FEWEST_IMAGES,
@@ -94,32 +94,6 @@ class ValidationSet:
         """Return the model whose own estimates, within the bounds, are best."""
         found = self.workers.map(_estimate, gaussians, lambda one: (one, self.data, self.sensor))
         return gaussians[int(np.argmax([self.score(bounds.project(images)) for images in found]))]
-
-
-@dataclass
-class _LevelRecorder:
-    """A prior that notes the levels at which it is used."""
-
-    prior: DenoiserPrior
-    levels: list[Array] = field(default_factory=list)
-
-    @property
-    def name(self) -> str:
-        return self.prior.name
-
-    def denoiser(self, guide: Array, view: int, channels: Channels = "colours") -> Denoiser:
-        def denoise(images: Array, levels: Array) -> Array:
-            self.levels.append(np.quantile(levels, [0.1, 0.3, 0.5, 0.7, 0.9]))
-            return self.prior.denoiser(guide, view, channels)(images, levels)
-
-        return denoise
-
-
-def levels_met(recovery: DenoiserRecovery, validation: ValidationSet) -> Array:
-    """Return a sample of the noise levels at which a recovery calls its denoiser."""
-    recorder = _LevelRecorder(recovery.prior)
-    replace(recovery, prior=recorder)(validation.data, validation.sensor)
-    return np.asarray(np.maximum(np.concatenate(recorder.levels), 0.003))
 
 
 class Candidate(NamedTuple):

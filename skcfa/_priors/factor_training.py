@@ -71,6 +71,7 @@ def minibatches_of(
     pixels: float,
     bounds: ValueRange,
     rng: RandomState,
+    floor: float = _FLOOR,
 ) -> Iterator[Minibatch]:
     """Return minibatches of about so many pixels, which are the same whatever the sensing."""
     size = crop_size(planar_shape(samples.typical_shape), filter_size)
@@ -80,4 +81,4 @@ def minibatches_of(
     def levels(n: int) -> Array:
         return np.asarray(deviation * np.exp(rng.triangular(*_LOG_LEVELS, size=n)))
 
-    return noisy_copies(crops, levels, bounds, rng, _FLOOR * deviation**2)
+    return noisy_copies(crops, levels, bounds, rng, floor * deviation**2)

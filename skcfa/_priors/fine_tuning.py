@@ -1,4 +1,4 @@
-"""Fine-tuning the network on a kind of image, at the noise levels that the solver meets."""
+"""Fine-tuning the network on a kind of image."""
 
 import math
 from dataclasses import replace
@@ -6,19 +6,19 @@ from dataclasses import replace
 import numpy as np
 from numpy.random import RandomState
 
-from skcfa._priors.losses import noisy_copies
+from skcfa._priors.factor_training import minibatches_of
 from skcfa._priors.network import NetworkPrior
 from skcfa._priors.statistics import FEWEST_IMAGES
 from skcfa._priors.training import PARTS, DenoiserTrainer
 from skcfa._priors.value_range import ValueRange
-from skcfa._runtime.crops import minibatches
+from skcfa._runtime.crops import crop_size
 from skcfa._runtime.geometry import planar_shape
 from skcfa._runtime.inputs import Samples
-from skcfa._runtime.types import Array, Shape
+from skcfa._runtime.types import Shape
 from skcfa._runtime.workers import Workers
 
 _PIXELS_PER_PART = 8000
-_CROP = 64
+_REACH = (16, 16)  # The network's, as that of a filter: it sets the size of the crops.
 _MOST_EPOCHS = 40
 _PROBE_STEPS, _PROBE_RATE = 15, 0.002
 _RATES = (0.0005, 0.012)
@@ -26,20 +26,12 @@ _RATE_PER_DECIBEL = 0.012
 _USUAL_STEPS, _MOST_HASTE = 1000, 3.0  # A shorter run takes bolder steps, by up to this factor.
 
 
-def _crop_size(samples: Samples) -> tuple[int, int]:
-    _, h, w = planar_shape(samples.typical_shape)
-    return h if h <= 1.5 * _CROP else _CROP, w if w <= 1.5 * _CROP else _CROP
-
-
-def _symmetries(samples: Samples, size: tuple[int, int], rng: RandomState) -> tuple[bool, bool]:
+def _symmetries(samples: Samples, rng: RandomState) -> tuple[bool, bool]:
     """Tell whether the images are aligned, and if so whether their mirror images are like them."""
-    if (
-        len(samples) < FEWEST_IMAGES
-        or samples.ragged
-        or size != planar_shape(samples.shapes[0])[1:]
-    ):
+    shape = planar_shape(samples.typical_shape)
+    if len(samples) < FEWEST_IMAGES or samples.ragged or crop_size(shape, _REACH) != shape[1:]:
         return False, False
-    images = samples.crops(256, size, rng)
+    images = samples.crops(256, shape[1:], rng)
     images -= images.mean(axis=(2, 3), keepdims=True)
     mean = images.mean(axis=0)
     aligned = np.mean(mean**2) > (0.1 + 1 / len(images)) * np.mean(images**2)
@@ -48,7 +40,7 @@ def _symmetries(samples: Samples, size: tuple[int, int], rng: RandomState) -> tu
 
 def network_to_tune(samples: Samples, rng: RandomState) -> NetworkPrior:
     """Return the pretrained network, as it is to see such images."""
-    upright, mirror = _symmetries(samples, _crop_size(samples), rng)
+    upright, mirror = _symmetries(samples, rng)
     weights = NetworkPrior.pretrained().weights
     return NetworkPrior(weights, upright, "fine-tuned network", mirror)
 
@@ -62,26 +54,13 @@ def network_trainer(shape: Shape, values: float, steps: int) -> DenoiserTrainer:
 
 
 def fine_tune(
-    samples: Samples,
-    levels_seen: Array,
-    bounds: ValueRange,
-    steps: int,
-    workers: Workers,
-    rng: RandomState,
+    samples: Samples, bounds: ValueRange, steps: int, workers: Workers, rng: RandomState
 ) -> NetworkPrior:
-    """Return the pretrained network, trained on the samples for at most ``steps``.
-
-    ``levels_seen`` are deviations of noise to train around, and ``bounds`` those of the pixels.
-    """
-    prior, size = network_to_tune(samples, rng), _crop_size(samples)
+    """Return the pretrained network, trained on the samples for at most ``steps``."""
+    prior = network_to_tune(samples, rng)
     values = np.mean([math.prod(shape) for shape in samples.shapes]) * len(samples)
     trainer = network_trainer(planar_shape(samples.typical_shape), float(values), steps)
-    crops = minibatches(samples, max(int(trainer.pixels / math.prod(size)), 1), size, rng)
-
-    def levels(n: int) -> Array:
-        return np.asarray(rng.choice(levels_seen, n) * np.exp(0.35 * rng.standard_normal(n)))
-
-    examples = noisy_copies(crops, levels, bounds, rng)
+    examples = minibatches_of(samples, _REACH, trainer.pixels, bounds, rng, floor=0.0)
     if trainer.steps >= 4 * _PROBE_STEPS:
         # The less these images are like photographs, the more there is to gain, and to forget.
         unseen, steps = [next(examples) for _ in range(4)], trainer.steps - _PROBE_STEPS
