@@ -9,6 +9,7 @@ README = Path(__file__).parents[1].joinpath("README.md").read_text(encoding="utf
 
 
 @pytest.mark.parametrize("code", re.findall(r"```python\n(.*?)```", README, re.DOTALL), ids=len)
+@pytest.mark.slow
 def test_readme_example_prints_what_it_says(code, capsys):
     exec(code, {})
     printed = [float(line) for line in capsys.readouterr().out.split()]

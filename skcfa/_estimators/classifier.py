@@ -67,8 +67,8 @@ class CFAClassifier(ClassifierMixin, StoredEstimator):
     >>> from skcfa import CFAClassifier, CompressiveCFATransformer
     >>> from skcfa.datasets import load_mnist_sample
     >>> X, y = load_mnist_sample(return_X_y=True)
-    >>> cfa = CompressiveCFATransformer(csr=0.3, max_iter=20, random_state=0)
-    >>> classifier = CFAClassifier(cfa).fit(X[:200], y[:200])
+    >>> cfa = CompressiveCFATransformer(csr=0.3, max_iter=10, random_state=0)
+    >>> classifier = CFAClassifier(cfa).fit(X[:50], y[:50])
     >>> classifier.predict_proba(X[-3:]).shape, classifier.reconstruct(X[-3:]).shape
     ((3, 10), (3, 28, 28))
     """

@@ -76,6 +76,16 @@ def clean(whole):
     return functools.cache(lambda estimator: outputs(estimator, whole))
 
 
+@pytest.fixture(scope="module")
+def fit_once(whole):
+    @functools.cache
+    def fit(estimator):
+        model = clone(estimator).fit(whole, np.arange(10) % 2)
+        return model, model.reconstruct(whole)
+
+    return fit
+
+
 @each_estimator
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_gives_the_result_of_clean_floats(estimator, form, whole, clean, tmp_path):
@@ -179,9 +189,8 @@ def with_value(value):
         (np.full((10, 4), "a"), "must hold numbers"),
     ],
 )
-def test_bad_images_are_refused_and_the_fit_is_kept(estimator, X, message, whole):
-    model = clone(estimator).fit(whole, np.arange(10) % 2)
-    before = model.reconstruct(whole)
+def test_bad_images_are_refused_and_the_fit_is_kept(estimator, X, message, whole, fit_once):
+    model, before = copy.deepcopy(fit_once(estimator))
     with pytest.raises(ValueError, match=message):
         model.fit(X, np.arange(10) % 2)
     with pytest.raises(ValueError, match=message):
@@ -263,6 +272,7 @@ def test_memory_limit_refuses_huge_codes_and_can_be_raised(fitted, small, monkey
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="Caps the address space as Linux does.")
+@pytest.mark.slow
 def test_dense_matrix_is_refused_under_a_memory_cap():
     script = """
 import resource, numpy, skcfa

@@ -114,6 +114,7 @@ def test_fit_transform_equals_fit_then_transform(small):
     )
 
 
+@pytest.mark.slow
 def test_a_matrix_per_image_is_routed_as_metadata(small, labels):
     matrices = np.random.RandomState(0).standard_normal((60, 120, 196))
     measurements = np.einsum("nmp,np->nm", matrices, small[:60].reshape(60, -1))

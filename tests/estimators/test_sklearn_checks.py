@@ -21,13 +21,13 @@ ESTIMATORS = [
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
-@parametrize_with_checks(ESTIMATORS[:3])
+@parametrize_with_checks(ESTIMATORS[:2])
 def test_estimator_passes_the_check(estimator, check):
     check(estimator)
 
 
 @pytest.mark.slow
-@parametrize_with_checks(ESTIMATORS[3:])
+@parametrize_with_checks(ESTIMATORS[2:])
 def test_estimator_that_builds_on_the_others_passes_the_check(estimator, check):
     check(estimator)
 

@@ -106,6 +106,7 @@ def test_a_planted_filter_of_three_axes_is_found(positive):
 @each_kind
 @pytest.mark.parametrize("deep", [False, True])
 @pytest.mark.parametrize("source", ["images", "measurements"])
+@pytest.mark.slow
 def test_both_transformers_recover_and_are_stored(size, shape, deep, source):
     X, options = (
         smooth(shape, 12),
@@ -153,6 +154,7 @@ def test_shapes_that_do_not_suit_the_filters_are_refused():
         ConvDictionaryLearner(2).fit(smooth((40, 2)))
 
 
+@pytest.mark.slow
 def test_filters_stay_non_negative_through_every_training(small, labels):
     options = {"positive_filters": True, "max_iter": 3, "random_state": 0}
     deep = DeepCFATransformer((4, 4), (5, 2), pool_size=2, training="joint", **options)

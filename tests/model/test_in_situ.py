@@ -64,6 +64,7 @@ def test_crops_cover_each_pixel_once_and_are_of_a_bounded_size(h, w, pixels):
     assert (cover == 1).all()
 
 
+@pytest.mark.slow
 def test_measurements_alone_teach_nearly_what_clean_images_do(small):
     cfa, new = in_situ().fit(measured(small[:400])), small[-60:]
     clean = CompressiveCFATransformer(**QUICK, sensing=A).fit(small[:400])

@@ -94,6 +94,7 @@ def test_setting_the_components_changes_the_recovery(fitted, small):
     assert changed.score(small[-10:]) < fitted.score(small[-10:]) - 1
 
 
+@pytest.mark.slow
 def test_a_fit_beats_the_pretrained_network_and_training_is_what_counts(fitted, small):
     images = small[-40:]
     pretrained = recover(fitted.measure(images), fitted.sensing_, value_range=(0, 1))
@@ -110,6 +111,7 @@ def test_the_pretrained_network_is_kept_where_it_is_better(photo):
 
 
 @pytest.mark.parametrize("max_iter", [1, 20], ids=["network", "factor model"])
+@pytest.mark.slow
 def test_eta_and_alpha_weigh_either_prior_and_can_be_given_back(max_iter, small):
     def fit(**options):
         return CompressiveCFATransformer(**QUICK | {"max_iter": max_iter}, **options).fit(

@@ -121,6 +121,7 @@ def test_an_estimator_takes_a_level_for_each_reading(fitted, small):
     ],
     ids=lambda sensing: type(sensing).__name__,
 )
+@pytest.mark.slow
 def test_noise_that_is_not_told_is_found(sensing):
     shape = getattr(sensing, "image_shape", (64, 64))
     truth = np.atleast_3d(COLOUR)[: shape[0], :64, : 4096 // 64 // shape[0]].reshape(shape)

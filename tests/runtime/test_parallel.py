@@ -97,6 +97,7 @@ print(Workers().count)
 
 
 @pytest.mark.parametrize("backend", ["loky", "multiprocessing"])
+@pytest.mark.slow
 def test_process_backends_use_every_core_and_give_the_local_results(backend, fitted, small):
     with joblib.parallel_config(backend=backend):
         assert Workers().remote
@@ -184,6 +185,7 @@ def test_kernels_are_compiled_again_after_the_intrinsics_change(tmp_path):
     assert python(HADAMARD, tmp_path) == "[16.]\n"
 
 
+@pytest.mark.slow
 def test_without_the_compiler_the_error_says_so():
     assert "cannot run with NUMBA_DISABLE_JIT" in python(HADAMARD, NUMBA_DISABLE_JIT="1")
 
@@ -345,6 +347,7 @@ threading.Thread(target=late).start()
     assert python(script).startswith("done")
 
 
+@pytest.mark.slow
 def test_the_package_imports_where_its_source_cannot_be_read():
     script = """
 import inspect, numba, sklearn.linear_model
@@ -357,6 +360,7 @@ print("done")
     assert python(script).startswith("done")
 
 
+@pytest.mark.slow
 def test_one_job_stays_in_this_process_under_loky():
     with joblib.parallel_config(backend="loky", n_jobs=2):
         assert set(Workers(1).map(os.getpid, range(3), lambda _: ())) == {os.getpid()}

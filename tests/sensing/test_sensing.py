@@ -98,6 +98,7 @@ def awkward_matrices():
 
 @pytest.mark.parametrize("name", awkward_matrices())
 @pytest.mark.filterwarnings("ignore:dictionary serves the codes")  # Either prior may win.
+@pytest.mark.slow
 def test_awkward_matrix_recovers_as_well_as_a_gaussian_one(name, small, fitted):
     cfa = CompressiveCFATransformer(sensing=awkward_matrices()[name], dictionary=fitted)
     score = cfa.set_params(max_iter=30, random_state=0).fit(small[:400]).score(small[-20:])

@@ -87,6 +87,7 @@ def test_a_deep_copy_shares_no_factorisation_and_they_die_with_the_model(fitted,
     assert sensor() is None
 
 
+@pytest.mark.slow
 def test_round_trips_give_identical_results_in_a_new_process(fitted, small, tmp_path):
     (tmp_path / "pickled").write_bytes(pickle.dumps((fitted, small[:5])))
     joblib.dump((fitted, small[:5]), tmp_path / "dumped")

@@ -77,6 +77,7 @@ def test_without_supervision_it_is_the_pipeline(small, labels):
     [quick(), DeepCFATransformer((4, 4), (5, 2), pool_size=2, max_iter=15, random_state=0)],
     ids=["one layer", "deep"],
 )
+@pytest.mark.slow
 def test_supervision_fits_the_filters_to_the_labels(transformer, small, labels):
     transformer = clone(transformer).set_params(prior="l1", csr=0.7)
 
