@@ -48,9 +48,10 @@ class Piece(NamedTuple):
     sample: int
     tile: Tile
     events: Array  # Of type ``EVENT``.
-    anomalies: Array
-    log_likelihood: float
-    values: float  # Those that it is of.
+    # Of what the events leave, if that was judged:
+    anomalies: Array = np.zeros(0)
+    log_likelihood: float = 0.0
+    values: float = 0.0  # Those that it is of.
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,12 +131,12 @@ class Detector:
                 power = power.take(np.arange(power.shape[axis]).clip(low, high), axis)
         return np.where(judged, power, np.nan)
 
-    def __call__(self, piece: Array, sample: int, tile: Tile, core: Tile) -> Piece:
-        """Search a piece of a sample, whose ``core`` is the sample's ``tile``."""
+    def __call__(self, piece: Array, sample: int, tile: Tile, core: Tile, judge: bool) -> Piece:
+        """Search a piece of a sample, whose ``core`` is the sample's ``tile``, and perhaps
+        ``judge`` what the events leave."""
         size, background = self.filters.shape[2:], self.background
         margins = np.add(size, background.kernel.shape) - 2
         image = framed(centred(piece), margins)
-        inside = np.pad(np.ones(piece.shape[1:], bool), margins[:, None])
         starts, stops = np.transpose([(part.start, part.stop) for part in core]) + margins
         if len(self.filters):
             wanted = np.zeros(image.shape, bool)
@@ -157,7 +158,10 @@ class Detector:
         for name, start, part in zip(("row", "column"), starts, tile, strict=True):
             table[name] += part.start - start
             table[f"peak_{name}"] += part.start - start
+        if not judge:
+            return Piece(sample, tile, table)
         residual = White(*map(background.aligned, residual))
+        inside = np.pad(np.ones(piece.shape[1:], bool), margins[:, None])
         inner = tuple(map(slice, starts, stops))
         total = np.sum(
             (residual.seen * background.log_likelihood(residual.values))[inner], dtype=float

@@ -21,8 +21,9 @@ FAINTEST = 1e-3  # The least noise, over the background's.
 
 def local_sum(values: Array, size: tuple[int, ...]) -> Array:
     """Return the sum of a map over a box around each position."""
-    means = ndimage.uniform_filter(values.astype(np.float64), size, mode="constant")
-    return np.asarray(np.maximum(means, 0) * math.prod(size), np.float32)
+    sums = ndimage.uniform_filter(values, size, np.float32, "constant")
+    sums *= math.prod(size)
+    return np.asarray(np.maximum(sums, 0, out=sums))
 
 
 def _cut(values: Array, size: tuple[int, ...], fill: float) -> Array:
@@ -51,13 +52,16 @@ class White(NamedTuple):
         """Return it with a part of its values taken out."""
         return self._replace(values=self.values - part)
 
-    def power(self, size: tuple[int, ...]) -> Array:
-        """Return the mean square of what is seen in a box around each position."""
-        squares = np.einsum("cij,cij->ij", self.values, self.values) / len(self.values)
-        return np.asarray(local_sum(squares, size) / np.maximum(local_sum(self.seen, size), 1))
+    def _squares(self) -> Array:
+        return np.asarray(np.einsum("cij,cij->ij", self.values, self.values) / len(self.values))
 
-    def _usual(self, maps: Array, size: tuple[int, ...]) -> Array:
-        """Return the usual mean of some maps around each position, for filters of a size."""
+    def power(self, size: tuple[int, ...], seen: Array | None = None) -> Array:
+        """Return the mean square in a box around each position, in which so much is ``seen``."""
+        seen = local_sum(self.seen, size) if seen is None else seen
+        return np.asarray(local_sum(self._squares(), size) / np.maximum(seen, 1))
+
+    def _usual(self, maps: Array, size: tuple[int, ...]) -> tuple[Array, Array]:
+        """Return the usual mean of some maps in each region, and the sides of a region."""
         axes = 1 + (len(self.seen) > 1)
         cell = (1, _CELL) if axes == 1 else (math.isqrt(_CELL),) * 2
         sides = np.maximum(np.multiply(size, _LENGTHS / axes), _REGION ** (1 / axes))
@@ -71,21 +75,28 @@ class White(NamedTuple):
         reach = [(0, 0), (axes - 1,) * 2, (1, 1)]
         padded = np.pad(means, reach, "edge")
         near = np.lib.stride_tricks.sliding_window_view(padded, (1, 2 * axes - 1, 3))
-        usual = _median(near.reshape(*means.shape, -1))
-        for axis, count in enumerate(region * cell, 1):
-            usual = usual.repeat(count, axis)
-        return usual[:, : self.seen.shape[0], : self.seen.shape[1]]
+        return _median(near.reshape(*means.shape, -1)), region * cell
+
+    def _spread(self, values: Array, sides: Array) -> Array:
+        """Give each position the values of its region."""
+        h, w = self.seen.shape
+        return values.repeat(sides[0], 1)[:, :h].repeat(sides[1], 2)[..., :w]
+
+    def _noises(self, size: tuple[int, ...]) -> tuple[Array, Array]:
+        usual, sides = self._usual(self._squares()[None], size)
+        median = 1 - 2 / (3 * _CELL * len(self.values))  # That of a cell of normal variables.
+        found = np.sqrt(usual / np.float32(median))
+        found = np.where(np.isnan(found), 1, np.maximum(found, FAINTEST))
+        return np.clip(1, found * (1 - _CHANCE), found * (1 + _CHANCE)).astype(np.float32), sides
 
     def noise(self, size: tuple[int, ...]) -> Array:
         """Return its deviation at each position. That is 1 unless it clearly is not."""
-        squares = np.einsum("cij,cij->ij", self.values, self.values)[None] / len(self.values)
-        median = 1 - 2 / (3 * _CELL * len(self.values))  # That of a cell of normal variables.
-        found = np.sqrt(self._usual(squares, size)[0] / np.float32(median))
-        found = np.where(found > 0, np.maximum(found, FAINTEST), np.where(found == 0, FAINTEST, 1))
-        return np.asarray(np.clip(1, found * (1 - _CHANCE), found * (1 + _CHANCE)), np.float32)
+        return np.asarray(self._spread(*self._noises(size))[0])
 
     def levelled(self, size: tuple[int, ...]) -> "White":
         """Return it less any level that it clearly has."""
-        level = np.nan_to_num(self._usual(self.values, size)) * (self.seen > 0)
-        level *= np.abs(level) > _SHIFT * self.less(level).noise(size)
-        return self.less(level)
+        (levels, sides), seen = self._usual(self.values, size), self.seen > 0
+        levels = np.nan_to_num(levels)
+        noises, _ = self.less(self._spread(levels, sides) * seen)._noises(size)
+        levels *= np.abs(levels) > _SHIFT * noises
+        return self.less(self._spread(levels, sides) * seen) if levels.any() else self

@@ -60,21 +60,21 @@ class EventModel(Model):
         habits = self.habits and (self.habits + Habits.unknown(new))[same]
         return replace(super().with_first_layer(filters), n_active=filters.shape[1], habits=habits)
 
-    def search(self, samples: Samples, workers: Workers) -> Iterator[Piece]:
+    def search(self, samples: Samples, workers: Workers, judge: bool = True) -> Iterator[Piece]:
         """Search in overlapping pieces, and yield them in the order of the samples."""
         shapes = [planar_shape(shape) for shape in samples.shapes]
         halo = _HALO * np.add(self.banks.shape[3:], self.background.kernel.shape)
         jobs = [
             (i, tile)
             for i in range(len(samples))
-            for tile in tiles(shapes[i % len(shapes)][1:], 16 + 2 * self.channels)
+            for tile in tiles(shapes[i % len(shapes)][1:], 7 + self.channels)
         ]
 
         def arguments(job: tuple[int, Tile]) -> tuple[object, ...]:
             (i, tile), starts = job, np.maximum([part.start for part in job[1]] - halo, 0)
             read = [slice(a, part.stop + h) for a, part, h in zip(starts, tile, halo, strict=True)]
             core = (slice(t.start - a, t.stop - a) for t, a in zip(tile, starts, strict=True))
-            return samples.piece(i, *read) / self.units.scale, i, tile, tuple(core)
+            return samples.piece(i, *read) / self.units.scale, i, tile, tuple(core), judge
 
         with workers.bar("Finding events", len(jobs), "piece") as advance:
             for piece in workers.map(self.detector, jobs, arguments):
@@ -83,7 +83,7 @@ class EventModel(Model):
 
     def events(self, samples: Samples, workers: Workers) -> Array:
         """Return ``EVENT`` records in the user's units: the largest that ``sparsity`` allows."""
-        events = np.concatenate([piece.events for piece in self.search(samples, workers)])
+        events = np.concatenate([piece.events for piece in self.search(samples, workers, False)])
         events["amplitude"] *= self.units.scale
         if bound := self.coding.penalty.sparsity:
             entries = [np.prod(code_shape(self.banks, shape)) for shape in samples.shapes]
@@ -111,7 +111,7 @@ class EventModel(Model):
     def event_columns(self, images: Array) -> Array:
         """Return, for images in the user's units, each filter's rate of events and their size."""
         events = self.events(wrap_images(images), Workers(1))
-        n, count = (len(images), self.banks.shape[1])
+        n, count = len(images), self.banks.shape[1]
         slots = events["sample"] * count + events["filter"]
         counts = np.bincount(slots, minlength=n * count).reshape(n, count)
         sizes = np.bincount(slots, np.abs(events["amplitude"]), n * count).reshape(n, count)

@@ -140,15 +140,11 @@ class MotifLearning:
             np.maximum.at(best := np.zeros(count), owners, gains)
             worth = (np.bincount(owners, gains - 1, count) - best - self._freedom)[used]
             explained = np.bincount(owners, events.sizes[:, 0] ** 2, count)[used]
-            leader = used[
-                np.bincount(owners, self._gains(events, search.atoms, 0.0), count)[used].argmax()
-            ]
-            worth[
-                [
-                    k != leader and self._is_spurious(events, search.atoms, k, leader)
-                    for k in used.tolist()
-                ]
-            ] = -np.inf
+            alone = np.bincount(owners, self._gains(events, search.atoms, 0.0), count)
+            leader = used[alone[used].argmax()]
+            for place, k in enumerate(used.tolist()):
+                if k != leader and self._is_spurious(events, search.atoms, k, leader):
+                    worth[place] = -np.inf
             if len(used) <= most and (worth > 0).all():
                 return events, used[np.argsort(-explained)]
             idle = ~np.isin(used, owners)

@@ -83,8 +83,9 @@ class Search:
         responses = convolution.unpack(convolution.analyze(white.values[None]))[0, 0]
         # At each corner that keeps an atom inside the image.
         self._responses = responses[:, fh - 1 : h, fw - 1 : w]
-        self._seen = by_corner(local_sum(white.seen, self._window), self._window) / (fh * fw)
-        self._power, self._noise = white.power(self._window), white.noise(self._size)
+        self._counts = local_sum(white.seen, self._window)
+        self._seen = by_corner(self._counts, self._window) / (fh * fw)
+        self._power, self._noise = white.power(self._window, self._counts), white.noise(self._size)
         burst = self._power > ceiling * np.maximum(self._noise, 1) ** 2
         least = burst * self._power * np.float32(_DOMINANT * flat[0, 0].size)
         self._least = by_corner(least, self._window) * self._seen**2
@@ -123,12 +124,14 @@ class Search:
         Whitening is never perfect, and what it leaves suits some filters more than others.
         """
         step, colours = self._seen.size // _SURVEYED | 1, np.ones(len(pursuit.costs))
-        seen, noise = self._seen.flat[::step], by_corner(noise, self._window).flat[::step]
+        seen, noise = (
+            part.ravel()[::step] for part in (self._seen, by_corner(noise, self._window))
+        )
         for k, spilled in enumerate(pursuit.spilled):
-            clear = (seen > 0.5) & (spilled.flat[::step] < (SIGNIFICANT * noise) ** 2)
+            clear = (seen > 0.5) & (spilled.ravel()[::step] < (SIGNIFICANT * noise) ** 2)
             if (count := step * clear.sum() / math.prod(self._size)) > 1:  # Independent ones.
                 found = np.quantile(
-                    np.abs(pursuit.responses[k].flat[::step] / noise)[clear], _SHARE
+                    np.abs(pursuit.responses[k].ravel()[::step] / noise)[clear], _SHARE
                 )
                 colours[k] = max(found / _QUANTILE / (1 + count**-0.5), 1)
         return colours
@@ -167,7 +170,8 @@ class Search:
         notes = np.zeros((len((pursuit := self._start(costs, used)).places), 3), np.float32)
         left = self._residual(pursuit, n := pursue(pursuit, 0, notes[:0]), used)
         colours = self._colours(pursuit, noise := left.noise(self._size))
-        costs[:] = self._costs(left.power(self._window), noise, threshold, used, colours)
+        power = left.power(self._window, self._counts)
+        costs[:] = self._costs(power, noise, threshold, used, colours)
         pursuit.cells[..., 4] = 1
         left = self._residual(pursuit, n := pursue(pursuit, n, notes), used)
         places, sizes, notes = pursuit.places[:n], pursuit.sizes[:n], notes[:n]

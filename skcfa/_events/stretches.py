@@ -16,7 +16,7 @@ from skcfa._runtime.scaling import channel_medians
 from skcfa._runtime.types import Array
 from skcfa._runtime.workers import Workers
 
-_FEWEST_POSITIONS, _POSITIONS_PER_TAP, _MOST_VALUES = 100_000, 600, 2**22  # That are learned from.
+_FEWEST_POSITIONS, _POSITIONS_PER_TAP, _MOST_VALUES = 65_000, 600, 2**22  # That are learned from.
 _SURVEYED, _MOST_TILES = 2**24, 2000  # Values, and tiles of them, in which stretches are sought.
 _LENGTHS, _FEWEST_IN_STRETCH = 24, 1000  # A stretch of a signal: in filters, and in positions.
 _QUIET = 1e-3  # The chance of a stretch in which nothing happens, beside one in which much does.
@@ -91,7 +91,7 @@ def choose_stretches(
     room = min(room, _MOST_VALUES // channels)
     if sum(map(math.prod, sides)) + sum(piece[0].size for piece in earlier) <= room:
         return [*(samples.piece(i, slice(None), slice(None)) for i in range(len(sides))), *earlier]
-    sources = [(i, tile) for i, side in enumerate(sides) for tile in tiles(side, 16 * channels)]
+    sources = [(i, tile) for i, side in enumerate(sides) for tile in tiles(side, 8 * channels)]
     areas = [math.prod(part.stop - part.start for part in tile) for _, tile in sources]
     order = rng.permutation(len(areas := areas + [piece[0].size for piece in earlier]))
     total = np.cumsum(np.take(areas, order))

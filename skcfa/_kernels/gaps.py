@@ -1,6 +1,6 @@
 """Missing values, predicted by least squares from the background that whitening knows."""
 
-from skcfa._kernels.simd import helper, kernel
+from skcfa._kernels.simd import helper, kernel, pointer
 from skcfa._runtime.types import Array
 
 _SWEEPS = 12
@@ -9,18 +9,19 @@ _SWEEPS = 12
 @helper
 def _descend(white: Array, live: Array, column: Array, taps: Array, i: int, j: int) -> None:
     """Take out of ``white`` its part along one direction: ``column`` times ``taps`` at a corner."""
-    along, size = 0.0, 1e-20
+    (channels, h, w), (kh, kw), along, size = white.shape, taps.shape, 0.0, 1e-20
     for step in range(2):
-        for a in range(taps.shape[0]):
-            for b in range(taps.shape[1]):
-                if live[i + a, j + b]:
-                    for c in range(len(white)):
-                        weight = column[c] * taps[a, b]
-                        if step:
-                            white[c, i + a, j + b] -= along / size * weight
-                        else:
-                            along += weight * white[c, i + a, j + b]
-                            size += weight * weight
+        for line in range(channels * kh):
+            c, a = line // kh, line % kh
+            values, heeded = pointer(white, (c * h + i + a) * w + j), pointer(live, (i + a) * w + j)
+            row, factor = pointer(taps, a * kw), along / size
+            for b in range(kw):
+                weight = column[c] * row[b] * heeded[b]
+                if step:
+                    values[b] -= factor * weight
+                else:
+                    along += weight * values[b]
+                    size += weight * weight
 
 
 @kernel

@@ -34,9 +34,9 @@ class _MergingDetector(Detector):
         search = _WhiteSearch(white, self._atoms, self.positive, self.ceiling)
         return search(self.threshold, np.arange(len(self.filters)))
 
-    def __call__(self, piece: Array, sample: int, tile: Tile, core: Tile) -> Piece:
+    def __call__(self, piece: Array, sample: int, tile: Tile, core: Tile, judge: bool) -> Piece:
         """Fold into each event the weaker ones of its filter that lie within its main lobe."""
-        found = super().__call__(piece, sample, tile, core)
+        found = super().__call__(piece, sample, tile, core, judge)
         centre = np.subtract(self.filters.shape[2:], 1)
         places = np.c_[found.events["row"], found.events["column"]]
         sizes = found.events["amplitude"]
