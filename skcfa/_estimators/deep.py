@@ -35,8 +35,17 @@ class DeepCFATransformer(CompressiveCFATransformer):
     With ``prior="l1"`` it is the paper's model and no more. Each upper filter is projected to the
     image through its most activated pooling map, and one deconvolution serves at test time.
 
+    The first parameters are those that most people set. The others start with those of the paper's
+    algorithm, and end with one that is kept for older programs. See :doc:`/guide/parameters`.
+
     Parameters
     ----------
+    {camera}
+    {max_iter}
+
+    Other Parameters
+    ----------------
+    {prior}
     n_filters : tuple of int, default=(16, 64)
         The number of filters in each layer, from the image upwards.
     filter_size : tuple, default=(9, 7)
@@ -51,10 +60,11 @@ class DeepCFATransformer(CompressiveCFATransformer):
         Whose filters give the codes and features; layers count from 1. With "all", the first
         layer's come first, centred in the size of the top layer's. With 1 this is the one-layer
         model, with no fine-tuning.
-    {sensing}
-    {coding}
-    {hasty}
-    {running}
+    {paper}
+    {recovery}
+    {layout}
+    {further}
+    {older}
 
     Attributes
     ----------

@@ -5,6 +5,25 @@ from typing import TypeVar
 _Class = TypeVar("_Class", bound=type)
 
 _PARTS = {
+    "camera": """csr : float, default=0.3
+    Measurements per pixel, in (0, 1]. It applies when ``sensing`` is a name. With 1, and images
+    as input, nothing needs recovering, and the features are those of the images themselves.
+sensing : str, matrix or operator, default="gaussian"
+    "gaussian", "hadamard" or "mask", drawn at random; "learned" or "learned-binary", designed
+    from clean images; an ``(M, N)`` array or sparse matrix over row-major pixels, real or
+    complex; a SciPy or PyLops ``LinearOperator``; or a class of ``skcfa.sensing``.
+input : {"images", "measurements"}, default="images"
+    What X holds. Images are measured first, and only their measurements are used. It can be
+    switched after ``fit``.
+value_range : (float, float), None or "auto", default="auto"
+    Bounds on the pixels. "auto" takes a hint from any clean training images, which an image
+    may refute.
+noise : float, array-like, "auto" or "poisson", default="auto"
+    The standard deviation of the measurements, in their units, or of each of an image's M;
+    "poisson" is for photon counts. ``measure`` adds none.""",
+    "max_iter": """max_iter : int, default=100
+    The length of learning, in updates of ℓ1 filters or in runs of a few steps of the factor
+    model, which in situ visit more images; and the most iterations of ℓ1 coding for an image.""",
     "filters": """n_filters : int, default=16
     The number of filters, at most 4,096. Sixteen are processed side by side, so multiples of 16
     waste nothing.
@@ -13,12 +32,18 @@ filter_size : int or tuple of int, default=7
     and one more axis in the images is channels: ``(32,)`` suits a recording of shape
     ``(512, 12)``, and ``(5, 5, 3)`` a video of ``(256, 256, 8)``.
     A filter has at most 65,536 taps.""",
-    "coding": """image_shape : tuple of int, optional
+    "layout": """image_shape : tuple of int, optional
     One to three axes, then any channels: what flat, row-major rows of X mean.
     Without it they are square images where they can be, and else 1-D signals.
-channels : {"shared", "separate"}, default="shared"
-    One code map for all channels, or one for each: the paper's slice-by-slice model.
-sparsity : float or int, optional
+windows : int or "auto", default="auto"
+    The most pooling windows along a side. With 1 the features do not depend on where things are,
+    which suits textures. "auto" has the fewer, the less the training images differ by place.""",
+    "prior": """prior : {"adaptive", "learned", "l1"}, default="adaptive"
+    "adaptive" trains the factor model, a denoiser built on the filters, and keeps it or the
+    pretrained network, whichever recovers held-out data better. "learned" also tries the network
+    fine-tuned on the data. "l1" is the paper's objective and nothing more: no range, noise level
+    or checks.""",
+    "paper": """sparsity : float or int, optional
     The most non-zeros that an image's code may have, as a share of its entries or as a count.
     The codes are then the best so many, and none is added to those that a given ``alpha`` leaves
     a learner. With ``prior="l1"`` the threshold adapts to the bound, as in the paper. It also
@@ -29,60 +54,33 @@ alpha : float or "auto", default="auto"
 eta : float, (float, float) or "auto", default="auto"
     The ADMM penalty, or the first and last values of the paper's rising schedule. A prior that
     is a denoiser has the weight ``alpha / eta``, against that of their automatic values.
-positive : bool, default=False
-    Keep the codes non-negative.
-positive_filters : bool, default=False
-    Keep the filters non-negative.
-features : {"pooled", "codes"}, default="pooled"
-    What ``transform`` returns: the filters' responses, pooled at several scales into columns
-    that a classifier can use unscaled, or the flattened codes.
-windows : int or "auto", default="auto"
-    The most pooling windows along a side. With 1 the features do not depend on where things are,
-    which suits textures. "auto" has the fewer, the less the training images differ by place.""",
-    "sensing": """csr : float, default=0.3
-    Measurements per pixel, in (0, 1]. It applies when ``sensing`` is a name. With 1, and images
-    as input, nothing needs recovering, and the features are those of the images themselves.
-sensing : str, matrix or operator, default="gaussian"
-    "gaussian", "hadamard" or "mask", drawn at random; "learned" or "learned-binary", designed
-    from clean images; an ``(M, N)`` array or sparse matrix over row-major pixels, real or
-    complex; a SciPy or PyLops ``LinearOperator``; or a class of ``skcfa.sensing``.
-input : {"images", "measurements"}, default="images"
-    What X holds. Images are measured first, and only their measurements are used. It can be
-    switched after ``fit``.
-learn_from : {"auto", "images", "measurements"}, default="auto"
+channels : {"shared", "separate"}, default="shared"
+    One code map for all channels, or one for each: the paper's slice-by-slice model.
+tol : float, default=1e-3
+    Learning of filters stops when an update gains less than this share of the objective, on
+    average over ten, and an image is coded when ten iterations change its objective by less than
+    this share. With 0, all ``max_iter`` run.""",
+    "recovery": """learn_from : {"auto", "images", "measurements"}, default="auto"
     With "measurements", nothing is taken from clean images. With "images", the X of ``fit``
     holds images whatever ``input`` is. "auto" follows ``input``.
 dictionary : array-like or ConvDictionaryLearner, optional
     Filters to use as they are, for the codes, the features and the factor model. A fitted learner
     stays fitted when this estimator is cloned, and an unfitted one is fitted on the training
     images. In a search's grid, wrap a fitted one in ``FrozenEstimator``.
-value_range : (float, float), None or "auto", default="auto"
-    Bounds on the pixels. "auto" takes a hint from any clean training images, which an image
-    may refute.
-noise : float, array-like, "auto" or "poisson", default="auto"
-    The standard deviation of the measurements, in their units, or of each of an image's M;
-    "poisson" is for photon counts. ``measure`` adds none.
-prior : {"adaptive", "learned", "l1"}, default="adaptive"
-    "adaptive" trains the factor model, a denoiser built on the filters, and keeps it or the
-    pretrained network, whichever recovers held-out data better. "learned" also tries the network
-    fine-tuned on the data. "l1" is the paper's objective and nothing more: no range, noise level
-    or checks.
-solver : {"admm", "unrolled"}, default="admm"
-    "unrolled" is another name for ``prior="learned"`` on clean images.
+transform_max_iter : int, "auto" or None, default="auto"
+    The most iterations of the recovery from which ``transform`` takes its features. "auto" stops
+    when pooled features have settled, and leaves codes and ``prior="l1"`` their whole run. None
+    recovers as ``reconstruct`` does. It can be set after ``fit``.
 unrolled_steps : int, default=1000
     The most gradient steps that fine-tune the network. The result is kept only if held-out data
     improve.""",
-    "hasty": """transform_max_iter : int, "auto" or None, default="auto"
-    The most iterations of the recovery from which ``transform`` takes its features. "auto" stops
-    when pooled features have settled, and leaves codes and ``prior="l1"`` their whole run. None
-    recovers as ``reconstruct`` does. It can be set after ``fit``.""",
-    "running": """max_iter : int, default=100
-    The length of learning, in updates of ℓ1 filters or in runs of a few steps of the factor
-    model, which in situ visit more images; and the most iterations of ℓ1 coding for an image.
-tol : float, default=1e-3
-    Learning of filters stops when an update gains less than this share of the objective, on
-    average over ten, and an image is coded when ten iterations change its objective by less than
-    this share. With 0, all ``max_iter`` run.
+    "further": """features : {"pooled", "codes"}, default="pooled"
+    What ``transform`` returns: the filters' responses, pooled at several scales into columns
+    that a classifier can use unscaled, or the flattened codes.
+positive : bool, default=False
+    Keep the codes non-negative.
+positive_filters : bool, default=False
+    Keep the filters non-negative.
 batch_size : int, optional
     The images in an update of the filters, and the most that are solved together. By default
     it follows their size.
@@ -96,6 +94,8 @@ n_jobs : int, optional
     The number of threads; by default, all the cores that this process is allowed.
 verbose : int, default=0
     Above 0, long calls show a progress bar.""",
+    "older": """solver : {"admm", "unrolled"}, default="admm"
+    Kept for older programs: "unrolled" is ``prior="learned"`` on clean images.""",
     "fitted": """image_shape_ : tuple of int
     The shape of an image; after a list of differing sizes, that of the crops.
 scale_ : float

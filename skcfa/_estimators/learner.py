@@ -51,6 +51,9 @@ class ConvDictionaryLearner(ConvolutionalTransformer[Model]):
     which is learned too. The filters are then the shapes that recur, and ``find_events`` says
     where.
 
+    The first parameters are those that most people set. The others start with those of the paper's
+    algorithm. See :doc:`/guide/parameters`.
+
     Parameters
     ----------
     {filters}
@@ -60,8 +63,13 @@ class ConvDictionaryLearner(ConvolutionalTransformer[Model]):
         ``alpha`` is the least size of an event, in local deviations of the background, and
         ``max_iter`` counts rounds. Filters are ordered by what they explain, and spare ones get no
         events.
-    {coding}
-    {running}
+    {layout}
+    {max_iter}
+
+    Other Parameters
+    ----------------
+    {paper}
+    {further}
 
     Attributes
     ----------
