@@ -71,16 +71,13 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
     denoiser on them: the factor model. It recovers with that or with the pretrained network,
     whichever does better on held-out data.
 
-    The first parameters are those that most people set. The others start with those of the paper's
+    The first six parameters are those that most people set. The rest start with the paper's
     algorithm, and end with one that is kept for older programs. See :doc:`/guide/parameters`.
 
     Parameters
     ----------
     {camera}
     {max_iter}
-
-    Other Parameters
-    ----------------
     {prior}
     {filters}
     {paper}

@@ -35,16 +35,13 @@ class DeepCFATransformer(CompressiveCFATransformer):
     With ``prior="l1"`` it is the paper's model and no more. Each upper filter is projected to the
     image through its most activated pooling map, and one deconvolution serves at test time.
 
-    The first parameters are those that most people set. The others start with those of the paper's
+    The first six parameters are those that most people set. The rest start with the paper's
     algorithm, and end with one that is kept for older programs. See :doc:`/guide/parameters`.
 
     Parameters
     ----------
     {camera}
     {max_iter}
-
-    Other Parameters
-    ----------------
     {prior}
     n_filters : tuple of int, default=(16, 64)
         The number of filters in each layer, from the image upwards.

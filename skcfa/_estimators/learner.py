@@ -51,7 +51,7 @@ class ConvDictionaryLearner(ConvolutionalTransformer[Model]):
     which is learned too. The filters are then the shapes that recur, and ``find_events`` says
     where.
 
-    The first parameters are those that most people set. The others start with those of the paper's
+    The first six parameters are those that most people set. The rest start with the paper's
     algorithm. See :doc:`/guide/parameters`.
 
     Parameters
@@ -65,9 +65,6 @@ class ConvDictionaryLearner(ConvolutionalTransformer[Model]):
         events.
     {layout}
     {max_iter}
-
-    Other Parameters
-    ----------------
     {paper}
     {further}
 

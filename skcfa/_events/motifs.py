@@ -133,6 +133,10 @@ class MotifLearning:
         A filter costs its free values, and the naming of it at each event. Its best event does not
         count, as a shape must recur.
         """
+
+        def total_gain(some: Array) -> float:
+            return float(self._gains(search(self.threshold, some), search.atoms, 0.0).sum())
+
         used = np.arange(count := len(self.filters))
         while len(used):
             events = search(self.threshold, used)
@@ -148,7 +152,11 @@ class MotifLearning:
             if len(used) <= most and (worth > 0).all():
                 return events, used[np.argsort(-explained)]
             idle = ~np.isin(used, owners)
-            used = used[~idle] if idle.any() else np.delete(used, worth.argmin())
+            fewer = [np.delete(used, weak) for weak in np.argsort(worth)[:2]]
+            if len(used) == most + 1 and (worth > 0).all():
+                # A filter of part of a shape is worth much beside the whole's, and little alone.
+                fewer = fewer[total_gain(fewer[0]) < PART * total_gain(fewer[1]) :]
+            used = used[~idle] if idle.any() else fewer[0]
         none = {
             name: getattr(events, name)[:0] for name in ("places", "sizes", "rivals", "colours")
         }

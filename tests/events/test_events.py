@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from importlib.resources import files
 
 import numpy as np
 import pandas as pd
@@ -176,3 +177,14 @@ def test_volumes_are_refused_and_a_plain_learner_has_no_events():
     with pytest.raises(ValueError, match="signals and pictures"):
         learner().set_params(filter_size=(3, 3, 3)).fit(np.ones((1, 8, 8, 8)))
     assert not hasattr(ConvDictionaryLearner(), "find_events")
+
+
+@pytest.mark.slow
+def test_a_filter_of_the_nucleis_edge_does_not_oust_that_of_the_whole():
+    with np.load(files("skcfa.datasets") / "nuclei_crop.npz") as stored:
+        image, centres = stored["image"], stored["centres"]
+    image = np.pad(image / image.max(), 10, "reflect")
+    learner = ConvDictionaryLearner(1, 21, fit_background=True, positive=True, random_state=0)
+    events = learner.fit([image]).find_events([image])
+    distances = np.hypot(centres[:, :1] - events["row"], centres[:, 1:] - events["column"])
+    assert np.mean(distances.min(axis=1) <= 6) > 0.7

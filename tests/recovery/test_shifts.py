@@ -178,11 +178,13 @@ def test_a_weak_channel_is_coded_as_well_as_a_strong_one(small):
 def test_unknown_noise_is_found_through_a_blur_or_no_sensing_at_all(case, width, noise, request):
     training, new, _, _ = case
     if width and new.ndim == 2:
-        reason = "Blurred signals come back at 44.6 dB, and with the level told at 46.7."
+        reason = "Faint noise on blurred signals is judged too low, which costs about 2 dB."
         request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
     impulses = np.eye(196).reshape(-1, *new.shape[1:])
     A = np.array([ndimage.gaussian_filter(x, width).ravel() for x in impulses]).T
-    Y = measure(new, A) + noise * np.random.RandomState(0).randn(8, 196)
+    draws = [np.random.RandomState(seed).randn(8, 196) for seed in range(4)]
+    new = np.concatenate([new] * len(draws))
+    Y = measure(new, A) + noise * np.concatenate(draws)
     auto, told = (decibels(new, quietly(fit(training, A, noise=n), Y)) for n in ("auto", noise))
     assert auto > told - 1.5
 
