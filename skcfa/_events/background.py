@@ -84,9 +84,9 @@ class Background:
         near = ndimage.maximum_filter(known, (1, kh, kw), origin=(0, -(kh // 2), -(kw // 2)))
         near = near[:, : image.shape[1], : image.shape[2]]
         live = np.zeros(values.shape[1:], np.float32)
-        self.aligned(live)[:] = near.any(axis=0)
+        self.aligned(live)[:] = reached = near.any(axis=0)
         values *= live
-        free = np.add(np.argwhere(~near & near.any(axis=0)), (0, 0, left))
+        free = np.add(np.argwhere(~near & reached), (0, 0, left))
         columns, unit = plain(self.mixing.T, np.float64), np.ones((1, 1))
         for taps, places in (unit, free), (self.kernel, np.argwhere(missing & near)), (unit, free):
             relax(values, live, columns, plain(taps, np.float64), plain(places, np.intp))

@@ -127,16 +127,25 @@ class MotifLearning:
         faint = atoms.floors[k] < PART * atoms.floors[leader] and self._rounds[k] >= _CYCLE
         return bool(strays and faint) or _marks_again(events, k, self._size, self.rng)
 
+    def _without_weakest(self, search: Search, used: Array, worth: Array, most: int) -> Array:
+        """Return the filters that are ``used``, less the one of least ``worth``.
+
+        A filter of part of a shape is worth much beside the whole's, and little alone. So where one
+        must go only for want of room, the next weakest goes if that leaves far more gain.
+        """
+        first, *others = (np.delete(used, weak) for weak in np.argsort(worth)[:2])
+        if len(used) != most + 1 or (worth <= 0).any():
+            return first
+        found = (search(self.threshold, some) for some in (first, *others))
+        gain, rival = (self._gains(events, search.atoms, 0.0).sum() for events in found)
+        return others[0] if gain < PART * rival else first
+
     def _prune(self, search: Search, most: int) -> tuple[Events, Array]:
         """Drop the least worthy filter in turn, until at ``most`` are left and each pays its way.
 
         A filter costs its free values, and the naming of it at each event. Its best event does not
         count, as a shape must recur.
         """
-
-        def total_gain(some: Array) -> float:
-            return float(self._gains(search(self.threshold, some), search.atoms, 0.0).sum())
-
         used = np.arange(count := len(self.filters))
         while len(used):
             events = search(self.threshold, used)
@@ -152,11 +161,7 @@ class MotifLearning:
             if len(used) <= most and (worth > 0).all():
                 return events, used[np.argsort(-explained)]
             idle = ~np.isin(used, owners)
-            fewer = [np.delete(used, weak) for weak in np.argsort(worth)[:2]]
-            if len(used) == most + 1 and (worth > 0).all():
-                # A filter of part of a shape is worth much beside the whole's, and little alone.
-                fewer = fewer[total_gain(fewer[0]) < PART * total_gain(fewer[1]) :]
-            used = used[~idle] if idle.any() else fewer[0]
+            used = used[~idle] if idle.any() else self._without_weakest(search, used, worth, most)
         none = {
             name: getattr(events, name)[:0] for name in ("places", "sizes", "rivals", "colours")
         }

@@ -126,7 +126,10 @@ class FromImages(Recipe):
         priors = [plain.prior, model.factors]
         if self.fine_tunes(model):
             problem = simulation.training, plain.bounds, self.wanted.steps
-            priors.append(fine_tune(*problem, self.options.workers, self.rng))
+            options, rng = self.options, self.rng
+            priors.append(
+                cached(options, rng, problem, lambda: fine_tune(*problem, options.workers, rng))
+            )
         best = choose(
             (evaluate(replace(plain, prior=prior), validation) for prior in priors), validation
         )

@@ -56,6 +56,7 @@ _NETWORK_RATE = 0.004
 _FACTORS_RATE = 0.4  # In the solver, over that on clean images.
 # The shares of a training at which turns end. In the solver, examples are fresh without turns.
 _TURNS, _TURNS_IN_SOLVER = (0.25, 0.5, 0.75, 1.0), (0.25, 1.0)
+_TURNS_OF_BATCH = (1.0,)  # In the solver too. What a stream's batch teaches may pay only later.
 _LEAST_GAIN = 0.2  # dB
 
 
@@ -154,7 +155,7 @@ class _Training:
     plain: DenoiserRecovery  # With the prior that needs no training.
     best: Candidate
     rng: RandomState
-    stream: bool  # What a batch teaches may pay only with later ones, so it is one whole turn.
+    turns_in_solver: tuple[float, ...]
 
     def _in_solver(
         self, prior: Trainable, start: Solution, trainer: DenoiserTrainer
@@ -200,7 +201,7 @@ class _Training:
         in_solver = self._in_solver(prior, start, trainer)
         # Only the part of the held-out error that is not noise can fall.
         noise = np.mean(start.errors[:, 1] ** 2) / (validation.errors(start.images).var() + 1e-20)
-        for end in _TURNS if not in_solver else (1.0,) if self.stream else _TURNS_IN_SOLVER:
+        for end in self.turns_in_solver if in_solver else _TURNS:
             if not (steps := math.ceil(end * trainer.steps) - len(losses)):
                 continue
             turn = replace(trainer, steps=steps)
@@ -266,13 +267,12 @@ class InSitu(Recipe):
     ) -> CompressiveModel:
         """Train the denoisers, and learn the rest from the best recoveries."""
         plain, shape, seen = self.untrained(model), images.shape, model.n_chosen_on + len(images)
-        train = _Training(model, images, validation, plain, first, self.rng, stream)
+        turns, passes = (_TURNS_OF_BATCH, _PASSES) if stream else (_TURNS_IN_SOLVER, 1)
+        train = _Training(model, images, validation, plain, first, self.rng, turns)
         # In a stream, the steps shrink as each batch becomes a smaller part of what has been seen.
         pixels, pace = math.prod(shape[1:]) * len(images), math.sqrt(len(images) / seen)
         if iterations and (factors := model.factors):
-            visited = min(
-                (_PASSES if stream else 1) * pixels, max(_VISITED * pixels, _FEWEST_PIXELS)
-            )
+            visited = min(passes * pixels, max(_VISITED * pixels, _FEWEST_PIXELS))
             trainer = self.trainer(model, shape, iterations, visited, _MOST_PIXELS)
             trainer = replace(trainer, rate=pace * trainer.rate)
             start = evaluate(replace(plain, prior=factors), validation)

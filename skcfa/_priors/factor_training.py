@@ -2,17 +2,18 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 from numpy.random import RandomState
 
 from skcfa._priors.factor_layers import first_weights
 from skcfa._priors.factor_model import FactorPrior
-from skcfa._priors.losses import Minibatch, noisy_copies
+from skcfa._priors.losses import Minibatch, supervised_loss
 from skcfa._priors.steps import Weights
 from skcfa._priors.training import PARTS, DenoiserTrainer
 from skcfa._priors.value_range import ValueRange
-from skcfa._runtime.crops import crop_size, minibatches, preview
+from skcfa._runtime.crops import crop_size, draw_seed, minibatches, preview
 from skcfa._runtime.geometry import image_deviation, planar_shape
 from skcfa._runtime.inputs import Samples
 from skcfa._runtime.types import Array, Shape
@@ -78,7 +79,9 @@ def minibatches_of(
     deviation = max(float(image_deviation(preview(samples, rng)).mean()), 1e-3)
     crops = minibatches(samples, max(round(pixels / math.prod(size)), 1), size, rng)
 
-    def levels(n: int) -> Array:
-        return np.asarray(deviation * np.exp(rng.triangular(*_LOG_LEVELS, size=n)))
+    def noisy_copy(clean: Array) -> Minibatch:
+        levels = deviation * np.exp(rng.triangular(*_LOG_LEVELS, size=(len(clean), 1, 1, 1)))
+        noise = levels.astype(np.float32), draw_seed(rng)
+        return partial(supervised_loss, clean, *noise, bounds, floor * deviation**2)
 
-    return noisy_copies(crops, levels, bounds, rng, floor * deviation**2)
+    return map(noisy_copy, crops)

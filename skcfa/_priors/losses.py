@@ -1,11 +1,9 @@
 """The two losses that train a denoiser D: against clean images, or from noisy ones alone."""
 
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from numpy.random import RandomState
 
 from skcfa._priors.factor_model import FactorPrior
 from skcfa._priors.network import NetworkPrior
@@ -66,19 +64,6 @@ def supervised_loss(
         by_result = view.planes(errors * (2 / (sizes * clean[0].size)), "constant")
         network.backward(tape, by_result, gradient)
     return float(np.log(sizes).mean())
-
-
-def noisy_copies(
-    crops: Iterator[Array],
-    levels: Callable[[int], Array],
-    bounds: ValueRange,
-    rng: RandomState,
-    floor: float = 0.0,
-) -> Iterator[Minibatch]:
-    """Yield ``supervised_loss`` for each batch of ``crops``. ``levels`` draws so many of those."""
-    for clean in crops:
-        deviations = levels(len(clean)).astype(np.float32)[:, None, None, None]
-        yield partial(supervised_loss, clean, deviations, rng.randint(2**31 - 1), bounds, floor)
 
 
 class Risk(NamedTuple):
