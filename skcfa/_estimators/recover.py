@@ -115,8 +115,8 @@ def recover(
         With ``return_info``, and with a value for each image of a stack: ``noise``, the level
         that was assumed (of levels that were given, the median); ``offset``, a constant that was
         found in the measurements, or 0; ``held_out_snr``, the measurements' power over the error in
-        predicting them, in dB; and ``prior``, which is "network", "factors" or "spectra". If the
-        solver diverged, ``prior`` is "total variation" and the noise and the ratio are NaN.
+        predicting them, in dB; and ``prior``, which is "network", "factors", "spectra" or, if
+        the solver diverged, "total variation".
 
     Examples
     --------

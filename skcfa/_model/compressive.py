@@ -139,12 +139,10 @@ class CompressiveModel(Model):
         per_image: PerImage,
         measured: bool,
     ) -> tuple[Array, Array]:
-        truth, units = None, self.units
+        truth, units, whole = None, self.units, self.complete and not (measured or per_image)
         if not measured:
             truth, units = units.normalize(to_planar(rows, planar_shape(image_shape))), Units()
-            if self.complete and not per_image:
-                return self._as_given(output, truth.astype(np.float32)), blank_reports(len(rows))
-            rows = self.camera.measure(to_rows(truth), image_shape, per_image)
+            rows = rows if whole else self.camera.measure(to_rows(truth), image_shape, per_image)
 
         photons, spread = self.photons and measured, output == "images and deviations"
         given = Measurements(self.camera, rows, image_shape, units, per_image, photons)
@@ -152,7 +150,11 @@ class CompressiveModel(Model):
             held, kept = HeldOut(*given.observe()), replace(given, scored=True, photons=False)
             _, images, _, reports = self._recover(kept, False)
             return decibels(held.missed(images), SCORE_CAP), reports
-        codes, images, maps, reports = self._recover(given, spread)
+        if whole and truth is not None:
+            truth = images = truth.astype(np.float32)
+            codes, maps, reports = np.empty(0), 0 * images, blank_reports(len(rows))
+        else:
+            codes, images, maps, reports = self._recover(given, spread)
         if spread:
             maps = maps * np.float64(self.units.scale) * self.units.gains
             return np.stack([to_rows(self.units.restore(images)), to_rows(maps)], 1), reports
@@ -167,12 +169,6 @@ class CompressiveModel(Model):
             read = np.where(sound[:, None, None, None], sensor.project(images, data), images)
             result = np.hstack([result, self.decoder(read, "classes")])
         return result, reports
-
-    def _as_given(self, output: Output, images: Array) -> Array:
-        if output == "images and deviations":
-            return np.stack([rows := to_rows(self.units.restore(images)), 0 * rows], axis=1)
-        codes = self._coding(self.filters, images).codes if output == "codes" else np.empty(0)
-        return self._finish(output, images, codes, images)
 
     def _recover(self, given: Measurements, spread: bool) -> tuple[Array, Array, Array, Array]:
         """Return codes, if they draw the images; the images; any ``spread``; and the reports."""

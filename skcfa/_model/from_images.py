@@ -11,10 +11,10 @@ from skcfa._model.dictionary import first_model, in_units_of, learn_features
 from skcfa._model.model import Layout
 from skcfa._model.options import cached
 from skcfa._model.recipe import Recipe, with_lasso
-from skcfa._model.validation import Candidate, Simulation, choose, evaluate
+from skcfa._model.validation import Candidate, ValidationSet, choose, evaluate, simulate
 from skcfa._priors.fine_tuning import fine_tune
 from skcfa._priors.stationary import Stationary
-from skcfa._priors.statistics import FEWEST_IMAGES, retain, split_off
+from skcfa._priors.statistics import FEWEST_IMAGES, gaussians_of, retain, split_off
 from skcfa._runtime.crops import preview
 from skcfa._runtime.geometry import planar_shape, to_planar, to_rows
 from skcfa._runtime.inputs import Samples, wrap_images
@@ -70,10 +70,11 @@ class FromImages(Recipe):
             model = replace(model, recovery=recovery, expected=self.stated(model), complete=True)
             return learn_features(model, samples, self.options, once)
         model, unseen = train_camera(self, model, samples)
-        simulation = self._simulate(model, samples, unseen)
-        model = self._choose(self.train(model, simulation.training), simulation)
+        training, validation = self._simulate(model, samples, unseen)
+        model = self._choose(self.train(model, training), training, validation)
         retained = retain(None, samples, layout.image_shape, self.rng) if once else None
-        return learn_features(replace(model, retained=retained), samples, self.options, once)
+        model = replace(model, retained=retained, n_chosen_on=len(samples))
+        return learn_features(model, samples, self.options, once)
 
     def update(self, model: CompressiveModel) -> CompressiveModel:
         """Learn from more data."""
@@ -94,47 +95,42 @@ class FromImages(Recipe):
         model = replace(model, retained=(retained := retain(model.retained, samples, shape, rng)))
         if len(retained) < 1.5 * model.n_chosen_on or self.dataset.per_image_sensing:
             return model
-        return self._choose(model, self._simulate(model, wrap_images(retained), None))
+        model = replace(model, n_chosen_on=len(retained))
+        return self._choose(model, *self._simulate(model, wrap_images(retained)))
 
     def _simulate(
-        self, model: CompressiveModel, samples: Samples, unseen: Array | None
-    ) -> Simulation:
+        self, model: CompressiveModel, samples: Samples, held: Array | None = None
+    ) -> tuple[Samples, ValidationSet]:
         camera = model.camera, self.dataset.per_image_sensing, model.noise / model.units.scale
-        return Simulation(samples, *camera, self.options.workers, self.rng, unseen)
+        return simulate(samples, *camera, self.options.workers, self.rng, held)
 
-    def _choose(self, model: CompressiveModel, simulation: Simulation) -> CompressiveModel:
+    def _choose(
+        self, model: CompressiveModel, training: Samples, validation: ValidationSet
+    ) -> CompressiveModel:
         """Choose once for each sensing, which the validation set's measurements stand for in the
         key."""
-        plain, validation = self.untrained(model), simulation.validation
-        candidates = model.factors, model.decoder, self.fine_tunes(model), self.wanted.steps
-        key = candidates, plain.bounds, plain.noise, simulation.samples, validation.data
-        best = cached(self.options, self.rng, key, lambda: self._best(model, simulation))
-        recovery = replace(best.recovery, neutral_alpha=plain.neutral_alpha)
-        model = replace(model, n_chosen_on=len(simulation.samples))
-        return self.adopt(model, best._replace(recovery=recovery))
-
-    def _best(self, model: CompressiveModel, simulation: Simulation) -> Candidate:
-        validation, gaussian = simulation.validation, simulation.choose_gaussian()
-        if model.decoder:  # It was trained to be clipped.
-            gaussian = validation.best_gaussian(
-                [gaussian, Decoded(gaussian, model.decoder)], model.bounds
-            )
-        plain = replace(
-            self.untrained(model), gaussian=None if gaussian == Stationary() else gaussian
-        )
+        plain, options, rng = self.untrained(model), self.options, self.rng
         assert model.factors
         priors = [plain.prior, model.factors]
         if self.fine_tunes(model):
-            problem = simulation.training, plain.bounds, self.wanted.steps
-            options, rng = self.options, self.rng
+            problem = training, plain.bounds, self.wanted.steps
             priors.append(
                 cached(options, rng, problem, lambda: fine_tune(*problem, options.workers, rng))
             )
-        best = choose(
-            (evaluate(replace(plain, prior=prior), validation) for prior in priors), validation
-        )
-        recovery = replace(best.recovery, gaussian=plain.gaussian and simulation.refit(gaussian))
-        return best._replace(recovery=recovery)
+
+        def best() -> Candidate:
+            first = validation.best_gaussian(gaussians_of(training, validation.sensor.shape, rng))
+            if model.decoder:  # It was trained to be clipped.
+                both = [first, Decoded(first, model.decoder)]
+                first = validation.best_gaussian(both, model.bounds)
+            guided = replace(plain, gaussian=None if first == Stationary() else first)
+            found = (evaluate(replace(guided, prior=prior), validation) for prior in priors)
+            return choose(found, validation)
+
+        key = priors[1:], model.decoder, plain.bounds, plain.noise, training, validation.data
+        chosen = cached(options, rng, key, best)
+        recovery = replace(chosen.recovery, neutral_alpha=plain.neutral_alpha)
+        return self.adopt(model, chosen._replace(recovery=recovery))
 
 
 def _wants_decoder(recipe: Recipe, count: int, n: int) -> bool:

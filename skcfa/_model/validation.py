@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
 
@@ -10,17 +10,8 @@ import numpy as np
 from numpy.random import RandomState
 
 from skcfa._dictionary.admm import Solution
-from skcfa._kernels.matrix import DENSE_LIMIT
 from skcfa._priors.protocols import GaussianPrior
-from skcfa._priors.stationary import Stationary
-from skcfa._priors.statistics import (
-    FEWEST_IMAGES,
-    STATISTICS_VALUES,
-    Kind,
-    Statistics,
-    kinds_of_statistics,
-    split_off,
-)
+from skcfa._priors.statistics import split_off
 from skcfa._priors.value_range import ValueRange
 from skcfa._recovery.held_out import HeldOut, improves
 from skcfa._recovery.plug_and_play import DenoiserRecovery
@@ -29,20 +20,14 @@ from skcfa._runtime.geometry import decibels, planar_shape, to_rows
 from skcfa._runtime.inputs import Samples
 from skcfa._runtime.types import Array
 from skcfa._runtime.workers import Workers
-from skcfa._supervised.decoder import Decoded
 from skcfa.sensing._camera import Camera
 from skcfa.sensing._resolve import PerImage
 from skcfa.sensing._sensor import Sensor
 
 _CAP = 55.0  # dB. Past it an image is as good as exact, and should not outvote the others.
-_VALIDATION_PIXELS = 60_000
+_SIMULATED_PIXELS, _MOST_SIMULATED = 60_000, 48
 _BATCH_VALUES = 40_000
 _BLENDS = np.linspace(0, 1, 11)
-
-
-def validation_size(pixels: int) -> int:
-    """Return how many images of this many pixels make a validation set."""
-    return int(np.clip(_VALIDATION_PIXELS // pixels, 1, 48))
 
 
 def _estimate(gaussian: GaussianPrior, data: Array, sensor: Sensor) -> Array:
@@ -123,75 +108,34 @@ def choose(candidates: Iterable[Candidate], validation: ValidationSet) -> Candid
     return reduce(better, candidates)
 
 
-@dataclass
-class Simulation:
-    """Clean training images, a camera to measure them with, and some of them held out."""
+def simulate(
+    samples: Samples,
+    camera: Camera,
+    per_image: PerImage,
+    noise: float,
+    workers: Workers,
+    rng: RandomState,
+    held: Array | None = None,
+) -> tuple[Samples, ValidationSet]:
+    """Return the images to train on, and the measurements of others; if very few, of the same.
 
-    samples: Samples
-    camera: Camera
-    per_image_sensing: PerImage  # A sensing for each image, in place of the camera's.
-    noise: float  # Of the user's measurements of images in our units.
-    workers: Workers
-    rng: RandomState
-    unseen: Array | None = None  # The images to hold out, if something was trained on the others.
-
-    def __post_init__(self) -> None:
-        samples, n = self.samples, len(self.samples)
-        #: The shape that validation runs at: that of the images, or of crops where the sensing
-        #: allows.
-        self.image_shape = self.camera.validation_shape()
-        self._shape = planar_shape(self.image_shape)
-        self._whole = not samples.ragged and self._shape == planar_shape(samples.shapes[0])
-        size = math.prod(self._shape)
-        count = validation_size(size // self._shape[0])
-        self._may_be_aligned = self._whole and size <= DENSE_LIMIT and n >= FEWEST_IMAGES
-        self._used = np.sort(self.rng.permutation(n)[: max(STATISTICS_VALUES // size, count)])
-        self._rest, held = (
-            self._used[i] for i in split_off(len(self._used), min(2 * count, len(self._used) // 4))
-        )
-        if self.unseen is not None:
-            self._rest, held = np.setdiff1d(self._used, self.unseen), self.unseen
-        self._held, pool = held, held if len(held) else self._used
-        chosen = pool[np.linspace(0, len(pool) - 1, min(count, len(pool))).astype(int)]
-        #: The images that the validation leaves to train on: all of them, if they are very few.
-        self.training = samples.subset(np.setdiff1d(np.arange(n), held)) if len(held) else samples
-        sensing = self.per_image_sensing and [self.per_image_sensing[i] for i in chosen]
-        self.validation = self._validation_set(self._truth(chosen, count), sensing)
-        self._kind: Kind | None = None
-
-    def _truth(self, chosen: Array, count: int) -> Array:
-        """Return some images, or crops of them; of others, if none is as large as a validation
-        set's."""
-        if self._whole:
-            return self.samples.images(chosen)
-        some = self.samples.subset(chosen)
-        large = np.greater_equal([planar_shape(shape) for shape in some.shapes], self._shape)
-        source = some if large.all(axis=1).any() else self.samples
-        return source.crops(count, self._shape[1:], self.rng)
-
-    def _validation_set(self, truth: Array, sensing: PerImage) -> ValidationSet:
-        rows = self.camera.measure(to_rows(truth).astype(np.float64), self.image_shape, sensing)
-        if self.noise:  # It has its own stream, so that training does not depend on it.
-            rows = rows + RandomState([self.camera.seed, 2]).randn(*rows.shape) * self.noise
-        return ValidationSet(
-            *self.camera.observe(rows, self.image_shape, sensing), truth, self.workers
-        )
-
-    def choose_gaussian(self) -> GaussianPrior:
-        """Return the model whose estimate is best. It has seen none of the validation set's
-        images."""
-        kinds: dict[GaussianPrior, Kind | None] = {Stationary(): None}
-        if self._may_be_aligned:
-            statistics = Statistics(self.samples.images(self._rest), self.rng)
-            kinds |= {statistics.fit(kind): kind for kind in kinds_of_statistics(self._shape)}
-        best = self.validation.best_gaussian(list(kinds))
-        self._kind = kinds[best]
-        return best
-
-    def refit(self, chosen: GaussianPrior) -> GaussianPrior:
-        """Return the chosen model, now of the held-out images too if they count."""
-        if isinstance(chosen, Decoded):
-            return replace(chosen, gaussian=self.refit(chosen.gaussian))
-        if self._kind is None or len(self._held) < 0.05 * len(self._used):
-            return chosen
-        return Statistics(self.samples.images(self._used), self.rng).fit(self._kind)
+    The ``camera``, or a sensing ``per_image``, measures them with ``noise``, in crops if it can.
+    ``held`` names the images to hold out, if something has been trained on the others.
+    """
+    n, shape = len(samples), planar_shape(image_shape := camera.validation_shape())
+    count = int(np.clip(_SIMULATED_PIXELS // math.prod(shape[1:]), 1, _MOST_SIMULATED))
+    held = split_off(n, min(2 * count, n // 4))[1] if held is None else held
+    pool = held if len(held) else np.arange(n)
+    chosen = pool[np.linspace(0, len(pool) - 1, min(count, len(pool))).astype(int)]
+    if samples.all_have(shape):
+        truth = samples.images(chosen)
+    else:  # Of other images, if none of those is large enough.
+        some = samples.subset(chosen)
+        large = np.greater_equal([planar_shape(s) for s in some.shapes], shape).all(axis=1)
+        truth = (some if large.any() else samples).crops(count, shape[1:], rng)
+    problem = image_shape, per_image and [per_image[i] for i in chosen]
+    rows = camera.measure(to_rows(truth).astype(np.float64), *problem)
+    # The noise has its own stream, so that training does not depend on it.
+    rows = rows + noise * RandomState([camera.seed, 2]).randn(*rows.shape)
+    validation = ValidationSet(*camera.observe(rows, *problem), truth, workers)
+    return samples.subset(np.setdiff1d(np.arange(n), held)) if len(held) else samples, validation

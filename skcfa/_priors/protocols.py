@@ -15,13 +15,6 @@ Channels: TypeAlias = Literal["colours", "frames", "bands"]
 Fill: TypeAlias = Literal["symmetric", "constant"]
 
 
-class PixelPrior(Protocol):
-    """A constraint on each pixel."""
-
-    def project(self, images: Array) -> Array:
-        """Return the nearest images that meet it."""
-
-
 class AnalysisPrior(Protocol):
     """A norm of ``D x``, for a linear D."""
 

@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from numpy.random import RandomState
 
+from skcfa._kernels.matrix import DENSE_LIMIT
 from skcfa._priors.empirical import EmpiricalGaussian
+from skcfa._priors.protocols import GaussianPrior
+from skcfa._priors.stationary import Stationary
 from skcfa._runtime.blas import one_blas_thread
 from skcfa._runtime.geometry import planar_shape
 from skcfa._runtime.inputs import Samples
@@ -17,8 +19,7 @@ _KEPT_VALUES = 2**22
 _RANK = 256
 #: Fewer images than this give no usable covariance.
 FEWEST_IMAGES = 20
-#: The most values, over all the images, that statistics are fitted to.
-STATISTICS_VALUES = 2**24
+_SURVEYED_VALUES = 2**24
 
 
 def principal_factors(rows: Array, rank: int, rng: RandomState) -> Array:
@@ -34,7 +35,9 @@ def principal_factors(rows: Array, rank: int, rng: RandomState) -> Array:
     return np.pad(factors, [(0, rank - len(factors)), (0, 0)]).astype(np.float32)
 
 
-def _gaussian(images: Array, rng: RandomState) -> EmpiricalGaussian:
+@one_blas_thread()  # The products are small, and BLAS's idle threads would spin beside ours.
+def fit_gaussian(images: Array, rng: RandomState) -> EmpiricalGaussian:
+    """Return the statistics of some aligned images."""
     n, side = len(images), max(images.shape[2:])
     mean = images.mean(axis=0, dtype=np.float64).astype(np.float32)
     rows = (images - mean).reshape(n, -1)
@@ -44,38 +47,25 @@ def _gaussian(images: Array, rng: RandomState) -> EmpiricalGaussian:
     return EmpiricalGaussian(mean, factors, taper, 0)
 
 
-class Kind(NamedTuple):
-    """A kind of Gaussian model; ``mirror`` adds the images' reflections to the sample."""
+def surveyed(samples: Samples, rng: RandomState) -> Array:
+    """Return as many of some small images as statistics are fitted to."""
+    count = _SURVEYED_VALUES // math.prod(samples.shapes[0])
+    return samples.images(np.sort(rng.permutation(len(samples))[:count]))
 
-    jitter: int = 0
-    mirror: bool = False
 
-
-def kinds_of_statistics(shape: Shape) -> list[Kind]:
-    """Return the kinds that are worth trying."""
-    jitter = min(max(round(max(shape[1:]) / 32), 1), 2)
-    kinds = [Kind(), Kind(jitter), Kind(jitter, mirror=True)]
+def gaussians_of(samples: Samples, shape: Shape, rng: RandomState) -> list[GaussianPrior]:
+    """Return the models of images of a shape that are worth trying: a power law and, if the
+    samples are such and small, their statistics as they are, over small shifts, and mirrored."""
+    small = samples.all_have(shape) and math.prod(shape) <= DENSE_LIMIT
+    if not small or len(samples) < 0.75 * FEWEST_IMAGES:  # A quarter may have been held out.
+        return [Stationary()]
+    (_, h, w), images = shape, surveyed(samples, rng)
+    plain, jitter = fit_gaussian(images, rng), min(max(round(max(h, w) / 32), 1), 2)
     # A recording is seldom cut into windows in step with its events.
-    return [*kinds, Kind(shape[2] // 20)] if shape[1] == 1 and shape[2] >= 80 else kinds
-
-
-class Statistics:
-    """Models of some aligned images, which share what they can."""
-
-    def __init__(self, images: Array, rng: RandomState) -> None:
-        self._images, self._rng = images, rng
-        self._plain: dict[bool, EmpiricalGaussian] = {}
-
-    def _sample(self, mirror: bool) -> Array:
-        return np.concatenate([self._images, self._images[..., ::-1]]) if mirror else self._images
-
-    @one_blas_thread()  # The products are small, and BLAS's idle threads would spin beside ours.
-    def fit(self, kind: Kind) -> EmpiricalGaussian:
-        """Return a model of one kind."""
-        images = self._sample(kind.mirror)
-        if kind.mirror not in self._plain:
-            self._plain[kind.mirror] = _gaussian(images, self._rng)
-        return replace(self._plain[kind.mirror], jitter=kind.jitter)
+    shifts = (0, jitter, w // 20) if h == 1 and w >= 80 else (0, jitter)
+    mirrored = fit_gaussian(np.concatenate([images, images[..., ::-1]]), rng)
+    shifted = (replace(plain, jitter=shift) for shift in shifts)
+    return [Stationary(), *shifted, replace(mirrored, jitter=jitter)]
 
 
 def retain(

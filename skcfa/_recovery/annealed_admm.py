@@ -16,12 +16,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcfa._priors.protocols import Channels, DenoiserPrior, PixelPrior
+from skcfa._dictionary.admm import Solution
+from skcfa._priors.protocols import Channels
+from skcfa._priors.value_range import ValueRange
 from skcfa._recovery.first_estimate import first_estimate
 from skcfa._recovery.held_out import HeldOut, improves
 from skcfa._recovery.noise import NoiseBound, unexplained
-from skcfa._recovery.protocol import Haste
-from skcfa._runtime.geometry import image_deviation
+from skcfa._recovery.protocol import Problem
+from skcfa._runtime.geometry import image_deviation, image_mean
 from skcfa._runtime.types import Array
 from skcfa.sensing._coherence import flat_gain, rate_of
 from skcfa.sensing._sensor import Projection, Sensor
@@ -31,6 +33,23 @@ from skcfa.sensing._sensor import Projection, Sensor
 _USUAL_SHARE, _TRIED, _ASSUMED = 0.6, (1.0, 0.5, 0.15), (0.95, 0.4, 0.0)
 _SHARED = 2.0  # The most by which errors that neighbours share can pass the bound.
 _LAST_SHIFT = 30  # The last data step makes exact measurements hold, and lets little noise back in.
+_MOST_COLOURS = 4
+_DIVERGED = 20  # Deviations of the first estimate by which a result may differ from it.
+
+
+def channels_of(sensor: Sensor) -> Channels:
+    if sensor.shape[0] <= _MOST_COLOURS:
+        return "colours"
+    return "bands" if sensor.disperses else "frames"
+
+
+def unless_diverged(images: Array, start: Array, bounds: ValueRange = ValueRange()) -> Solution:
+    """Return the images or, of those that blew up, the estimates that they started from."""
+    # From very few measurements, a start can be flat by chance.
+    room = _DIVERGED * image_deviation(start) + np.abs(image_mean(start)) + 1e-3
+    sound = image_deviation(images - start) < room
+    solution = Solution.of(np.where(sound, images, bounds.project(start)))
+    return solution._replace(diverged=~sound.ravel())
 
 
 class _Schedule(NamedTuple):
@@ -64,14 +83,11 @@ class _State(NamedTuple):
 
 @dataclass(frozen=True)
 class _Iterations:
-    """A prior and a schedule, for images with some deviations."""
+    """A problem and a schedule, for images with some deviations."""
 
-    prior: DenoiserPrior
-    bounds: PixelPrior
-    channels: Channels
+    problem: Problem
     noise_map: float | Array
     schedule: _Schedule
-    sensor: Sensor
     deviation: Array
 
     def weigh(self, done: int, noise: Array) -> tuple[Array, Array]:
@@ -79,15 +95,16 @@ class _Iterations:
         share = float(np.append(self.schedule.held, self.schedule.whole)[done])
         level = np.maximum(share * self.deviation, noise[..., None, None])
         # Through a sensing with few rows, the dual strengthens the prior: the data then weigh more.
-        return level, float(rate_of(self.sensor).mean()) ** 0.5 * (noise / level[..., 0, 0]) ** 2
+        rate = float(rate_of(self.problem.sensor).mean())
+        return level, rate**0.5 * (noise / level[..., 0, 0]) ** 2
 
     def step(self, state: _State, project: Projection, done: int, noise: Array) -> _State:
         (level, shift), schedule = self.weigh(done, noise), self.schedule
         momentum = schedule.momentum * (done < len(schedule.held))
         ahead = state.image + momentum * (state.image - state.previous)
         noisy = state.dual + project(ahead - state.dual, shift)
-        denoise = self.prior.denoiser(noisy, done, self.channels)
-        image = self.bounds.project(denoise(noisy, self.noise_map * level))
+        denoise = self.problem.prior.denoiser(noisy, done, channels_of(self.problem.sensor))
+        image = self.problem.bounds.project(denoise(noisy, self.noise_map * level))
         return _State(image, state.image, schedule.fading * (noisy - image))
 
     def settled(self, state: _State, held: HeldOut, done: int, noise: Array) -> Array:
@@ -96,49 +113,12 @@ class _Iterations:
         return held.sensor.project(mean, held.data, self.weigh(done, noise)[1])
 
 
-def annealed_admm(
-    prior: DenoiserPrior,
-    bounds: PixelPrior,
-    data: Array,
-    sensor: Sensor,
-    given: Array | None,
-    channels: Channels,
-    noise_map: float | Array = 1.0,
-    least: float = 0.0,
-    haste: Haste = Haste(),
-) -> tuple[Array, Array, Array, Array]:
-    """Recover a batch of images that share their sensing.
-
-    Parameters
-    ----------
-    prior : DenoiserPrior
-        D.
-    bounds : PixelPrior
-        What every pixel must satisfy.
-    data : ndarray of shape (n, M)
-        The measurements, as ``sensor.prepare`` gives them.
-    sensor : Sensor
-        A.
-    given : ndarray of shape (n, 1) or None
-        The deviation of each image's noise. None finds it from held-out measurements.
-    channels : {"colours", "frames", "bands"}
-        What the channels are, which sets the schedule and how D mixes them.
-    noise_map : float or ndarray of shape (1, channels, h, w)
-        A factor on σ at each pixel.
-    least : float
-        The least noise that can be found.
-    haste : Haste
-        Its ``iterations`` bound the length of the schedule.
-
-    Returns
-    -------
-    images, start : ndarray of shape (n, channels, h, w)
-        The recoveries, and the first estimates that they started from.
-    errors, misses : ndarray
-        As in ``Solution``.
-    """
+def annealed_admm(problem: Problem, noise_map: float | Array = 1.0, least: float = 0.0) -> Solution:
+    """Recover a batch. ``noise_map``, ``(1, channels, h, w)``, is a factor on σ at each pixel, and
+    ``least`` is the least noise that can be found."""
+    _, bounds, data, sensor, given, haste = problem
     held = HeldOut(data, sensor, just_enough=True)
-    schedule = _BANDS if channels == "bands" else _USUAL
+    schedule = _BANDS if channels_of(sensor) == "bands" else _USUAL
     schedule = schedule.shortened(haste.iterations) if haste.iterations else schedule
     bound = NoiseBound(held, data, given, least)
     if given is None:
@@ -148,7 +128,7 @@ def annealed_admm(
     # A start that predicts little, as a smooth one does of tones, is fainter than the image.
     missed = held.error(start)[..., None, None] / flat_gain(sensor)
     deviation = np.maximum(image_deviation(start), missed)
-    run = _Iterations(prior, bounds, channels, noise_map, schedule, sensor, deviation)
+    run = _Iterations(problem, noise_map, schedule, deviation)
     state, project = _State(start, start, 0 * start), Projection(held.sensor, held.data)
     for done in range(released - schedule.probing):
         state = run.step(state, project, done, bound.share(_USUAL_SHARE))
@@ -180,4 +160,4 @@ def annealed_admm(
         if done >= last - schedule.averaged:
             total += state.image / schedule.averaged
     images = bounds.project(sensor.project(total, data, _LAST_SHIFT * run.weigh(done, noise)[1]))
-    return images, start, np.hstack([held.error(best), noise]), held.misses(best)
+    return held.reported(unless_diverged(images, start, bounds), best, noise)

@@ -16,12 +16,11 @@ from skcfa._priors.network import untrained_prior
 from skcfa._priors.value_range import ValueRange
 from skcfa._recovery.data_term import DataTerm, Measurements
 from skcfa._recovery.error_map import deviations
-from skcfa._recovery.first_estimate import SpectrumRecovery
 from skcfa._recovery.held_out import improves
+from skcfa._recovery.plain import PlainRecovery, SpectrumRecovery, VariationRecovery
 from skcfa._recovery.plug_and_play import DenoiserRecovery
 from skcfa._recovery.protocol import Recovery, Solver
 from skcfa._recovery.report import Flags, blank_reports, report_on
-from skcfa._recovery.variation import VariationRecovery
 from skcfa._runtime.geometry import image_deviation, planar_shape
 from skcfa._runtime.memo import Memo
 from skcfa._runtime.types import Array, ImageShape
@@ -113,14 +112,10 @@ class Expectations:
 
     def solve(self, solver: Solver, term: DataTerm) -> tuple[Solver, Solution, Array]:
         """Return a candidate as it ran on a data term, its solution, and the reports."""
-        assert isinstance(solver, DenoiserRecovery | SpectrumRecovery | VariationRecovery)
+        assert isinstance(solver, DenoiserRecovery | PlainRecovery)
         solver = term.tell(solver) if isinstance(solver, DenoiserRecovery) else solver
-        solution = solver(term.data, term.sensor)
-        return (
-            solver,
-            solution,
-            report_on(solution, term.data, term.sensor, solver.name, solver.noise is not None),
-        )
+        solution, told = solver(term.data, term.sensor), solver.noise is not None
+        return solver, solution, report_on(solution, term.data, term.sensor, solver.name, told)
 
     def _run(self, solver: Solver, given: Measurements, frame: ImageShape, spread: bool) -> Found:
         (data, sensor), n = given.observe(), len(given.rows)
@@ -132,11 +127,8 @@ class Expectations:
                 maps[term.images] = deviations(told, solution.images, notes, term.data, term.sensor)
             notes["offset"] = term.offset(solution.images)
             notes["flags"] |= Flags.OUTLIERS * bool(len(term.left_out))
-            if (
-                np.isinf(self.span)
-                and np.sum(term.whole.flat_response() ** 2) < 1e-4 * maps[0].size
-            ):
-                notes["flags"] |= Flags.UNSEEN_MEAN
+            unseen = np.sum(term.whole.flat_response() ** 2) < 1e-4 * maps[0].size
+            notes["flags"] |= Flags.UNSEEN_MEAN * bool(unseen and np.isinf(self.span))
             images[term.images], reports[term.images] = solution.images, notes
             misses[term.images] = solution.misses * np.mean(term.sensor.gain) ** 2
         return Found(given.in_frame(images, frame), given.in_frame(maps, frame), reports, misses)

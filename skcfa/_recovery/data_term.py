@@ -16,9 +16,8 @@ from skcfa._recovery.noise import (
     shot_noise,
     variances,
 )
-from skcfa._recovery.nuisances import Batch, Fault, find_faults, offsets
+from skcfa._recovery.nuisances import Batch, Fault, find_faults, innovation, offsets
 from skcfa._recovery.plug_and_play import DenoiserRecovery, suits_message_passing
-from skcfa._recovery.residuals import innovation
 from skcfa._runtime.geometry import blur, planar_shape, row_dot, to_planar, to_rows
 from skcfa._runtime.types import Array, ImageShape
 from skcfa._runtime.units import Units

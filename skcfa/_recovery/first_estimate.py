@@ -3,15 +3,10 @@
 A signal may be made of tones, which are not smooth, so it gets the spectrum of its own estimate.
 """
 
-from dataclasses import dataclass, replace
-
 import numpy as np
 from scipy import fft, ndimage
 
-from skcfa._dictionary.admm import Solution
 from skcfa._priors.stationary import Stationary
-from skcfa._priors.value_range import ValueRange
-from skcfa._recovery.held_out import HeldOut
 from skcfa._runtime.types import Array
 from skcfa.sensing._krylov import conjugate_gradients
 from skcfa.sensing._sensor import Sensor
@@ -58,26 +53,3 @@ def first_estimate(data: Array, sensor: Sensor, noise: Array | None) -> Array:
     for _ in range(_REFITS):
         images = _refit(images, data, sensor, 0.0 if noise is None else noise)
     return images
-
-
-@dataclass(frozen=True)
-class SpectrumRecovery:
-    """The first estimate as a candidate of its own: of pure tones, it is nearly exact."""
-
-    bounds: ValueRange
-    noise: float | None
-
-    name = "spectra"
-
-    def with_noise(self, level: float | None) -> "SpectrumRecovery":
-        return replace(self, noise=level)
-
-    def __call__(self, data: Array, sensor: Sensor) -> Solution:
-        held = HeldOut(data, sensor, just_enough=True)
-        noise = np.full((len(data), 1), (self.noise or 0.0) / sensor.gain, np.float32)
-        trial, images = (
-            self.bounds.project(first_estimate(*problem, noise))
-            for problem in ((held.data, held.sensor), (data, sensor))
-        )
-        errors = np.hstack([held.error(trial), noise])
-        return Solution.of(images)._replace(errors=errors, misses=held.misses(trial))

@@ -5,6 +5,7 @@ import weakref
 import numpy as np
 from scipy import linalg
 
+from skcfa._dictionary.admm import Solution
 from skcfa._runtime.geometry import row_dot
 from skcfa._runtime.types import Array
 from skcfa.sensing._sensor import Sensor, without_mean
@@ -69,6 +70,11 @@ class HeldOut:
         weight = row_dot(alike, alike) / (row_dot(some, some) + 1e-12)
         misses[:, self._held] = weight * self.missed(images) ** 2
         return misses
+
+    def reported(self, solution: Solution, trial: Array, noise: Array) -> Solution:
+        """Return a solution with its ``noise``, and the errors of a ``trial`` made without them."""
+        errors = np.hstack([self.error(trial), noise])
+        return solution._replace(errors=errors, misses=self.misses(trial))
 
     def completed(self, images: Array, noise: float | Array) -> Array:
         """Return the ``whole`` sensor's data, with those of images plus noise where held out."""

@@ -16,8 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcfa._priors.protocols import DenoiserPrior, PixelPrior
-from skcfa._recovery.protocol import Haste
+from skcfa._dictionary.admm import Solution
+from skcfa._recovery.protocol import Problem
 from skcfa._runtime.geometry import blur, image_deviation, image_mean, row_dot
 from skcfa._runtime.types import Array, Index
 from skcfa.sensing._coherence import coherence
@@ -131,49 +131,17 @@ class MessagePassing:
         return State(data, scale, variance, u, missed, power, noise_power, u + step * missed, level)
 
 
-def message_passing(
-    prior: DenoiserPrior,
-    bounds: PixelPrior,
-    data: Array,
-    sensor: Sensor,
-    start: Array,
-    noise: Array | None,
-    schedule: Schedule = USUAL,
-    haste: Haste = Haste(),
-) -> tuple[Array, Array, Array, Array]:
-    """Recover a batch of images that share their sensing. Each stops on its own.
+def message_passing(problem: Problem, start: Array, schedule: Schedule = USUAL) -> Solution:
+    """Recover a batch from some first estimates. Each image stops on its own.
 
-    Parameters
-    ----------
-    prior : DenoiserPrior
-        D.
-    bounds : PixelPrior
-        What every pixel must satisfy.
-    data : ndarray of shape (n, M)
-        The measurements, as ``sensor.prepare`` gives them.
-    sensor : Sensor
-        A.
-    start : ndarray of shape (n, channels, h, w)
-        First estimates.
-    noise : ndarray of shape (n, 1) or None
-        The deviation of each image's noise. None finds it.
-    schedule : Schedule
-        The damping, and the number of iterations.
-    haste : Haste
-        Any reason to stop before those are done.
-
-    Returns
-    -------
-    images : ndarray of shape (n, channels, h, w)
-    converged : bool ndarray of shape (n,)
-    errors, misses : ndarray
-        As in ``Solution``. The error is that of u, which has not been fitted to any measurement.
+    The solution's error is that of u, which has not been fitted to any measurement.
     """
+    prior, bounds, data, sensor, noise, haste = problem
     solver, rate = MessagePassing(sensor, schedule, noise is not None), coherence(sensor).rate
     state = solver.start(data, start, noise)
     rng, active = np.random.RandomState(0), np.arange(len(data))
-    images, converged = np.empty_like(start), np.zeros(len(data), bool)
-    errors, misses = np.zeros((len(data), 2)), np.zeros_like(data)
+    solution = Solution.of(np.empty_like(start))._replace(misses=np.zeros_like(data))
+    _, images, converged, _, errors, misses = solution
     odds, history = 0 * state.scale, np.zeros((len(data), 0))
     estimates: deque[Array] = deque(maxlen=schedule.averaged)
     last = min(haste.iterations or _MOST_ITERATIONS, _MOST_ITERATIONS) - 1
@@ -216,4 +184,4 @@ def message_passing(
             break
         state, active, odds, history = state.take(going), active[going], odds[going], history[going]
         estimates = deque((x[going] for x in estimates), schedule.averaged)
-    return images, converged, errors, misses
+    return solution

@@ -7,7 +7,6 @@ likelihood is met by Gaussian noise with the variances of an earlier estimate.
 import numpy as np
 
 from skcfa._recovery.held_out import FEWEST, HeldOut
-from skcfa._recovery.residuals import ignored_directions, ignored_part
 from skcfa._runtime.geometry import blur, row_dot
 from skcfa._runtime.types import Array
 from skcfa.sensing._sensor import Sensor
@@ -17,6 +16,7 @@ _LEVEL_MARGIN = 2.5
 # Of the noise that a close fit leaves: the share that is assumed, as a little less than the truth
 # recovers best, and the most that the fit has taken into its image besides.
 _TRUSTED, _ABSORBED = 0.9, 0.38
+_PROBED_VALUES, _FEWEST_IGNORED = 8000, 24
 _FEWEST_LEVELS = 32  # Measurements that take fewer values may well be exact.
 _SHARE, _QUANTILE = 0.4, 0.5244  # This share of a standard normal variable is smaller than that.
 
@@ -74,6 +74,29 @@ def noise_map(variance: Array, sensor: Sensor) -> Array:
     )
     floor = 1e-3 * np.abs(even).max() + 1e-30
     return np.asarray(np.sqrt(np.clip((local + floor) / (np.abs(even) + floor), _FLOOR, 1e3)))
+
+
+def white_noise(sensor: Sensor) -> Array:
+    """Return some rows of it."""
+    count = min(-(-_PROBED_VALUES // sensor.n_measurements), 32)
+    noise = np.random.RandomState(0).standard_normal((count, sensor.n_measurements))
+    return sensor.keep(noise.astype(np.float32))
+
+
+def ignored_part(data: Array, sensor: Sensor) -> Array:
+    """Return the part of the measurements in the directions that A all but ignores."""
+    return data - sensor.forward(sensor.adjoint(sensor.dual(data, 0.0, thorough=True)))
+
+
+def ignored_directions(sensor: Sensor) -> float:
+    """Return the number of directions that hold only noise, or 0 if they are too few to tell by."""
+
+    def count() -> float:
+        left = ignored_part(white_noise(sensor), sensor)
+        return float(row_dot(left, left).mean())
+
+    found = sensor.memo.get("ignored directions", count)
+    return found if found >= _FEWEST_IGNORED else 0.0
 
 
 def unexplained(missed: Array, sensor: Sensor) -> Array | float:

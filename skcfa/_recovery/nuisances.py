@@ -9,13 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from skcfa._recovery.residuals import (
-    ignored_directions,
-    ignored_part,
-    innovation,
-    smooth_gram,
-    white_noise,
-)
+from skcfa._priors.stationary import smooth
+from skcfa._recovery.noise import ignored_directions, ignored_part, white_noise
 from skcfa._runtime.geometry import row_dot
 from skcfa._runtime.types import Array
 from skcfa.sensing._coherence import coherence
@@ -30,7 +25,8 @@ _NEIGHBOURS = 33  # Measurements in a row, which see one block or one band.
 _FEWEST_FOR_OUTLIERS, _FEWEST_FOR_OFFSET = 24, 40
 _MOST_SHARE, _MOST_OUTLIERS = 0.05, 256
 _ONE_PIXEL = 0.3  # The most of its energy that a row which mixes the pixels gives to one.
-_CORNER, _STEPS = 0.01, 24
+_CORNER = 0.06  # Cycles per pixel, at which the power is 1. A lower one is slower to solve for.
+_BROAD_CORNER, _STEPS = 0.01, 24
 
 
 class Batch(NamedTuple):
@@ -48,6 +44,16 @@ class Fault(NamedTuple):
     image: int
     measurements: Array
     offset: bool = False
+
+
+def smooth_gram(data: Array, sensor: Sensor, corner: float = _CORNER) -> Array:
+    """Return ``A C Aᵀ data``, for a C whose spectrum falls as 1/f past a ``corner``."""
+    return sensor.forward((_CORNER / corner) ** 2 * smooth(sensor.adjoint(data), corner, 1))
+
+
+def innovation(data: Array, sensor: Sensor, ridge: float = 0.05, steps: int = 12) -> Array:
+    """Return ``(A C Aᵀ + ridge)⁻¹ data``: in each entry, what the others fail to predict of it."""
+    return conjugate_gradients(lambda q: smooth_gram(q, sensor) + ridge * q, data, steps, 1e-2)
 
 
 def _usual(sizes: Array) -> Array:
@@ -115,7 +121,7 @@ def offsets(batch: Batch) -> Iterator[Fault]:
     def weigh(data: Array) -> Array:
         """Weigh data against a prior with broad shapes: a lone object is not an offset."""
         ridge = np.full((1, 1), 0.05, np.float32)
-        problem = lambda q: smooth_gram(q, sensor, _CORNER) + ridge * q, data, _STEPS, 1e-3
+        problem = lambda q: smooth_gram(q, sensor, _BROAD_CORNER) + ridge * q, data, _STEPS, 1e-3
         return conjugate_gradients(*problem, lambda q: sensor.precondition(q, ridge))
 
     def find_directions() -> tuple[Array, Array]:

@@ -7,14 +7,14 @@ import numpy as np
 from skcfa._dictionary.admm import Solution
 from skcfa._dictionary.coding import Coding
 from skcfa._dictionary.stack import Stack
-from skcfa._priors.protocols import Channels, DenoiserPrior, GaussianPrior
+from skcfa._priors.protocols import DenoiserPrior, GaussianPrior
 from skcfa._priors.stationary import Stationary
 from skcfa._priors.value_range import ValueRange
 from skcfa._priors.weighted import Weighted
-from skcfa._recovery.annealed_admm import annealed_admm
+from skcfa._recovery.annealed_admm import annealed_admm, unless_diverged
 from skcfa._recovery.message_passing import GUIDED, USUAL, Schedule, message_passing
-from skcfa._recovery.protocol import Haste
-from skcfa._runtime.geometry import image_deviation, image_mean
+from skcfa._recovery.protocol import Haste, Problem
+from skcfa._runtime.geometry import image_deviation
 from skcfa._runtime.types import Array
 from skcfa.sensing._coherence import coherence, rate_of
 from skcfa.sensing._per_image import each_image
@@ -24,9 +24,7 @@ from skcfa.sensing._sensor import Sensor
 NEUTRAL_ETA = 4.0
 _MOST_RATE = 0.7  # Past this, message passing cannot tell noise from its own error.
 _MOST_NOISE_GAIN = 8  # Past this, undoing the sensing magnifies its noise too much.
-_MOST_COLOURS = 4
 _FEW = 128  # Measurements. With more, it matters little where message passing starts.
-_DIVERGED = 20  # Deviations of the first estimate by which a result may differ from it.
 
 
 def suits_message_passing(sensor: Sensor) -> bool:
@@ -40,21 +38,6 @@ def suits_message_passing(sensor: Sensor) -> bool:
 def noise_in(data: Array, sensor: Sensor, level: float) -> Array:
     """Return each image's deviation in ``data``, given a ``level`` in the user's terms."""
     return np.full((len(data), 1), level / sensor.gain, np.float32)
-
-
-def channels_of(sensor: Sensor) -> Channels:
-    if sensor.shape[0] <= _MOST_COLOURS:
-        return "colours"
-    return "bands" if sensor.disperses else "frames"
-
-
-def unless_diverged(images: Array, start: Array, bounds: ValueRange) -> Solution:
-    """Return the images or, of those that blew up, the estimates that they started from."""
-    # From very few measurements, a start can be flat by chance.
-    room = _DIVERGED * image_deviation(start) + np.abs(image_mean(start)) + 1e-3
-    sound = image_deviation(images - start) < room
-    solution = Solution.of(np.where(sound, images, bounds.project(start)))
-    return solution._replace(diverged=~sound.ravel())
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,25 +94,17 @@ class DenoiserRecovery:
     def _known(self, data: Array, sensor: Sensor) -> Array | None:
         return None if self.noise is None else noise_in(data, sensor, self.noise)
 
+    @np.errstate(over="ignore", invalid="ignore")  # What diverges is replaced.
     def _solve(self, data: Array, sensor: Sensor, guide: Array | None = None) -> Solution:
-        prior, n = Weighted(self.prior, *self.weights), len(data)
-        images, start = np.empty((2, n, *sensor.shape), np.float32)
-        done, errors, misses = np.zeros(n, bool), np.zeros((n, 2)), np.zeros_like(data)
-        least = float(self.least_noise / np.mean(sensor.gain))
-        with np.errstate(over="ignore", invalid="ignore"):
-            if suits_message_passing(sensor):
-                start = Stationary().rough(data, sensor) if guide is None else guide.copy()
-                problem = data, sensor, start, self._known(data, sensor)
-                schedule = self.schedules[guide is not None]
-                images, done, errors, misses = message_passing(
-                    prior, self.bounds, *problem, schedule, self.haste
-                )
-            if (rest := ~done).any():
-                known, kind = self._known(data[rest], sensor), channels_of(sensor)
-                settings = known, kind, self.noise_map, least, self.haste
-                images[rest], start[rest], errors[rest], misses[rest] = annealed_admm(
-                    prior, self.bounds, data[rest], sensor, *settings
-                )
-            return unless_diverged(images, start, self.bounds)._replace(
-                errors=errors, misses=misses
-            )
+        prior, noise = Weighted(self.prior, *self.weights), self._known(data, sensor)
+        problem = Problem(prior, self.bounds, data, sensor, noise, self.haste)
+        settings = self.noise_map, float(self.least_noise / np.mean(sensor.gain))
+        if not suits_message_passing(sensor):
+            return annealed_admm(problem, *settings)
+        start = Stationary().rough(data, sensor) if guide is None else guide
+        solution = message_passing(problem, start, self.schedules[guide is not None])
+        if (rest := ~solution.converged | unless_diverged(solution.images, start).diverged).any():
+            problem = problem._replace(data=data[rest], noise=self._known(data[rest], sensor))
+            for whole, part in zip(solution, annealed_admm(problem, *settings), strict=True):
+                whole[rest] = part
+        return solution

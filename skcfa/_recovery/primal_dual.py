@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from skcfa._priors.protocols import AnalysisPrior, PixelPrior
+from skcfa._priors.protocols import AnalysisPrior
+from skcfa._priors.value_range import ValueRange
 from skcfa._runtime.geometry import row_dot
 from skcfa._runtime.types import Array
 from skcfa._runtime.workers import checkpoint
@@ -22,7 +23,7 @@ def primal_dual(
     tol: float = 0.0,
     weight: float | Array = 0.0,
     peak: float | Array = 1.0,
-    bounds: PixelPrior | None = None,
+    bounds: ValueRange | None = None,
 ) -> Array:
     """Return the images after at most ``max_iter`` iterations.
 
@@ -39,7 +40,7 @@ def primal_dual(
     weight, peak : float or ndarray of shape (n, 1, 1, 1)
         The prior's weight, at 0 of which the data hold exactly; the images' size, which sets the
         step.
-    bounds : PixelPrior, optional
+    bounds : ValueRange, optional
         What every pixel must satisfy.
     """
     step, project = _STEP * peak, Projection(sensor, data)

@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol, TypeVar
 from skcfa._dictionary.admm import Solution
 from skcfa._dictionary.coding import Coding
 from skcfa._dictionary.stack import Stack
+from skcfa._priors.protocols import DenoiserPrior
 from skcfa._priors.value_range import ValueRange
 from skcfa._runtime.types import Array
 from skcfa.sensing._sensor import Sensor
@@ -21,6 +22,17 @@ class Haste(NamedTuple):
 
 #: Until the features have settled.
 SETTLED = Haste(6, 0.05)
+
+
+class Problem(NamedTuple):
+    """What a solver is given: a denoiser D, and a batch of images that share their sensing."""
+
+    prior: DenoiserPrior
+    bounds: ValueRange
+    data: Array  # (n, M), as ``sensor.prepare`` gives them.
+    sensor: Sensor
+    noise: Array | None = None  # (n, 1): each image's deviation. None is for the solver to find.
+    haste: Haste = Haste()
 
 
 class Solver(Protocol):

@@ -7,6 +7,7 @@ import numpy as np
 from skcfa._dictionary.admm import Solution
 from skcfa._recovery.held_out import FEWEST
 from skcfa._recovery.noise import blind_noise
+from skcfa._recovery.plain import VariationRecovery
 from skcfa._runtime.geometry import row_dot
 from skcfa._runtime.types import Array
 from skcfa._runtime.warn import name_samples, warn
@@ -58,9 +59,7 @@ def report_on(solution: Solution, data: Array, sensor: Sensor, name: str, told: 
     """Return the reports on a solution by the prior of a ``name``, which was ``told`` the noise."""
     reports, count = blank_reports(len(data)), sensor.n_measurements
     reports["prior"], reports["flags"] = name, Flags.DIVERGED * solution.diverged
-    if solution.misses.shape != data.shape:  # Only the last resort measures nothing of itself.
-        reports["flags"] = Flags.LAST_RESORT
-        return reports
+    reports["flags"] |= Flags.LAST_RESORT * (name == VariationRecovery.name)
     (error, noise), missed = solution.errors.T, solution.misses.sum(axis=1, dtype=np.float64)
     reports["error"], reports["noise"] = error, noise * np.mean(sensor.gain)
     power, varied = row_dot(data, data)[:, 0].astype(np.float64), without_mean(data, sensor)

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from skcfa._runtime.frames import is_nested, unnest
 from skcfa._runtime.geometry import brief, inner_shape, planar_shape, to_planar
-from skcfa._runtime.types import Array, ImageShape, Index
+from skcfa._runtime.types import Array, ImageShape, Index, Shape
 from skcfa._runtime.units import Units
 from skcfa._runtime.warn import warn
 from skcfa.exceptions import InputWarning
@@ -121,6 +121,10 @@ class Samples:
         shape = shapes[np.searchsorted(values, values[-1] / 10)]
         longest = _RAGGED_SIDE if planar_shape(shape)[1] > 1 else _RAGGED_SIDE**2
         return (*(min(side, longest) for side in shape[:2]), *shape[2:])
+
+    def all_have(self, shape: Shape) -> bool:
+        """Tell whether every image has this planar shape."""
+        return not self.ragged and planar_shape(self.shapes[0]) == shape
 
     def subset(self, index: Array) -> "Samples":
         """Return some of the samples, with no copy of their values."""

@@ -5,13 +5,14 @@ Where a decoder can be trained, they are only its start.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from numpy.random import RandomState
 from scipy import linalg
 
 from skcfa._kernels.matrix import DENSE_LIMIT
-from skcfa._priors.statistics import FEWEST_IMAGES, STATISTICS_VALUES, Kind, Statistics
+from skcfa._priors.statistics import FEWEST_IMAGES, fit_gaussian, surveyed
 from skcfa._runtime.geometry import planar_shape
 from skcfa._runtime.inputs import Samples
 from skcfa._runtime.types import Array, ImageShape
@@ -38,10 +39,8 @@ def is_sensed_whole(samples: Samples) -> bool:
 
 def principal_patterns(samples: Samples, csr: float, rng: RandomState) -> Array:
     """Return ``(M, N)`` orthonormal patterns over planar pixels."""
-    count = STATISTICS_VALUES // math.prod(samples.shapes[0])
-    images = samples.images(np.sort(rng.permutation(len(samples))[:count]))
-    gaussian = Statistics(images, rng).fit(Kind(jitter=int(len(images) < _MANY_IMAGES)))
-    return _leading(gaussian.covariance, csr)
+    gaussian = fit_gaussian(images := surveyed(samples, rng), rng)
+    return _leading(replace(gaussian, jitter=int(len(images) < _MANY_IMAGES)).covariance, csr)
 
 
 def block_patterns(

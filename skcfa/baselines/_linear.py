@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skcfa._model.validation import Simulation
+from skcfa._model.validation import simulate
 from skcfa._priors.protocols import GaussianPrior
 from skcfa._priors.stationary import Stationary
+from skcfa._priors.statistics import gaussians_of
 from skcfa._runtime.inputs import read_images
 from skcfa._runtime.types import Array
 from skcfa._runtime.units import Units
@@ -54,10 +55,10 @@ def linear_estimate(
     if training_images is not None:
         samples = read_images(training_images, camera.image_shape, "linear_estimate")
         scale, rng = samples.peak or 1.0, np.random.RandomState(0)
-        simulation = Simulation(
-            replace(samples, units=Units(scale)), camera, None, 0.0, Workers(n_jobs), rng
-        )
-        gaussian = simulation.refit(simulation.choose_gaussian())
+        samples = replace(samples, units=Units(scale))
+        training, validation = simulate(samples, camera, None, 0.0, Workers(n_jobs), rng)
+        tried, whole = (gaussians_of(s, validation.sensor.shape, rng) for s in (training, samples))
+        gaussian = whole[tried.index(validation.best_gaussian(tried))]
 
     def method(data: Array, sensor: Sensor, size: float) -> Array:
         ratio = np.float32(size / (scale or size))

@@ -14,6 +14,7 @@ from skcfa._priors.network import NetworkPrior
 from skcfa._priors.stationary import Stationary
 from skcfa._priors.value_range import ValueRange
 from skcfa._recovery.message_passing import message_passing
+from skcfa._recovery.protocol import Problem
 from skcfa.baselines import total_variation
 from skcfa.metrics import psnr
 from skcfa.sensing import ConvolutionSensing, HadamardSensing, MaskSensing
@@ -106,8 +107,8 @@ def test_a_run_that_diverges_is_never_returned(grey, name, monkeypatch):
 def test_the_scatter_of_a_few_measurements_is_not_taken_for_divergence(small):
     camera, images = Camera(np.random.RandomState(0).randn(30, 196), (14, 14)), small[:20]
     data, sensor = camera.observe(camera.measure(images.reshape(20, -1), (14, 14)), (14, 14))
-    problem = data, sensor, Stationary().estimate(data, sensor), None
-    assert message_passing(NetworkPrior.pretrained(), ValueRange(0.0, 1.0), *problem)[1].all()
+    problem = Problem(NetworkPrior.pretrained(), ValueRange(0.0, 1.0), data, sensor)
+    assert message_passing(problem, Stationary().estimate(data, sensor)).converged.all()
 
 
 def test_scattered_pixels_of_a_texture_are_the_networks_and_near_total_variations(photo):

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcfa._priors.protocols import Channels, DenoiserPrior, PixelPrior
+from skcfa._priors.protocols import Channels, DenoiserPrior
+from skcfa._priors.value_range import ValueRange
 from skcfa._runtime.geometry import image_deviation
 from skcfa._runtime.types import Array
 from skcfa.sensing._coherence import coherence, flat_gain
@@ -34,7 +35,7 @@ _COARSE = _Schedule(24, 16, 0.5, 0.4, 1.0, 0.0)
 
 def annealed_admm(
     prior: DenoiserPrior,
-    bounds: PixelPrior,
+    bounds: ValueRange,
     data: Array,
     sensor: Sensor,
     start: Array,

@@ -16,10 +16,10 @@ from skcfa._priors.value_range import ValueRange
 from skcfa._recovery.candidates import Expectations, Found
 from skcfa._recovery.data_term import DataTerm
 from skcfa._recovery.noise import photon_level, variances
+from skcfa._recovery.plain import VariationRecovery
 from skcfa._recovery.plug_and_play import DenoiserRecovery
 from skcfa._recovery.protocol import Recovery, Solver
 from skcfa._recovery.report import Flags, blank_reports
-from skcfa._recovery.variation import VariationRecovery
 from skcfa._runtime.types import Array
 from skcfa._storage.retired.network import NetworkRecovery
 from skcfa._storage.retired.noise_level import estimate_level, noise_levels
@@ -41,8 +41,8 @@ _VARIATION_HEAT, _VARIATION_TRIAL, _VARIATION_FINAL = 80, 200, 800  # Iterations
 
 
 class _Variation(VariationRecovery):
-    def _levels(self, data: Array, sensor: Sensor) -> Array:
-        return noise_levels(self.noise, data, sensor)
+    def __call__(self, data: Array, sensor: Sensor) -> Solution:
+        return Solution.of(self.estimate(data, sensor, noise_levels(self.noise, data, sensor)))
 
 
 def _fold_errors(method: _Method, data: Array, sensor: Sensor, fold: int) -> Array:

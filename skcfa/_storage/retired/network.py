@@ -9,15 +9,12 @@ from skcfa._dictionary.coding import Coding
 from skcfa._dictionary.stack import Stack
 from skcfa._priors.stationary import Stationary
 from skcfa._priors.total_variation import TotalVariation
+from skcfa._recovery.annealed_admm import channels_of, unless_diverged
 from skcfa._recovery.message_passing import message_passing
-from skcfa._recovery.plug_and_play import (
-    DenoiserRecovery,
-    channels_of,
-    suits_message_passing,
-    unless_diverged,
-)
+from skcfa._recovery.noise import ignored_directions
+from skcfa._recovery.plug_and_play import DenoiserRecovery, suits_message_passing
 from skcfa._recovery.primal_dual import primal_dual
-from skcfa._recovery.residuals import ignored_directions
+from skcfa._recovery.protocol import Problem
 from skcfa._runtime.geometry import image_deviation
 from skcfa._runtime.types import Array
 from skcfa._storage.retired.annealed import annealed_admm
@@ -46,8 +43,8 @@ class NetworkRecovery(DenoiserRecovery):
                 start = Stationary().rough(data, sensor)
                 first = start if guide is None else guide
                 schedule = self.schedules[guide is not None]
-                problem = data, sensor, first, self._known(data, sensor), schedule
-                images, done, errors, _ = message_passing(self.prior, self.bounds, *problem)
+                problem = Problem(self.prior, self.bounds, data, sensor, self._known(data, sensor))
+                _, images, done, _, errors, _ = message_passing(problem, first, schedule)
             if (rest := ~done).any():
                 images[rest], start[rest], errors[rest, 1:2] = self._anneal(data[rest], sensor)
             return unless_diverged(images, start, self.bounds)._replace(errors=errors)

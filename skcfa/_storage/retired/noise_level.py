@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcfa._recovery.residuals import ignored_directions, ignored_part, smooth_gram, white_noise
+from skcfa._recovery.noise import ignored_directions, ignored_part, white_noise
+from skcfa._recovery.nuisances import smooth_gram
 from skcfa._runtime.geometry import row_dot
 from skcfa._runtime.types import Array
 from skcfa._storage.retired.sensings import is_pointwise
