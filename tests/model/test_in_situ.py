@@ -141,3 +141,8 @@ def test_a_stream_goes_on_learning_and_keeps_no_images(small):
         scores.append(psnr(small[-60:], cfa.reconstruct(measured(small[-60:]))))
     assert scores[-1] > scores[0] + 0.5
     assert max(sizes) < 1.6 * sizes[0]  # At most, the best weights beside the latest.
+
+
+def test_one_burst_among_the_images_does_not_set_the_scale(small):
+    burst = measured(small[:40]) * np.where(np.arange(40) == 3, 300, 1)[:, None]
+    assert in_situ(max_iter=1, value_range=None).fit(burst).scale_ == pytest.approx(1, abs=0.3)

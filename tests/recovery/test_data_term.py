@@ -13,7 +13,7 @@ from skcfa import CompressiveCFATransformer, recover
 from skcfa._recovery.held_out import improves
 from skcfa._recovery.noise import rounding, unexplained
 from skcfa.exceptions import RecoveryWarning
-from skcfa.sensing import ConvolutionSensing, MaskSensing, RadonSensing
+from skcfa.sensing import BlockSensing, ConvolutionSensing, MaskSensing, RadonSensing, WalshSensing
 from skcfa.sensing._camera import Camera
 
 PATTERNS = 1.0 * (np.random.RandomState(0).rand(250, 576) < 0.5)
@@ -106,3 +106,17 @@ def test_the_noise_that_no_image_could_give_is_measured():
     )
     assert noisy * 48**0.5 == pytest.approx(0.3, rel=0.2)
     assert exact < 0.15 * noisy  # Of an image itself, a little stays unsolved.
+
+
+def test_one_bright_block_in_a_dark_scene_is_not_taken_for_outliers(photo):
+    scene, matrix = 0.002 * photo[:128, :128, 0], np.random.RandomState(0).randn(64, 256)
+    scene[:16, :16] = photo[60:76, 60:76, 0]
+    blocks = scene.reshape(8, 16, 8, 16).swapaxes(1, 2).reshape(64, -1)
+    found = recover((blocks @ matrix.T).ravel(), BlockSensing(matrix, 16), scene.shape)
+    assert decibels(scene, found) > 30
+
+
+def test_split_patterns_that_are_read_one_place_late_get_a_warning(photo):
+    sensing = WalshSensing((128, 128), 2000, split=True)
+    with pytest.warns(RecoveryWarning, match="do not predict"):
+        recover(np.roll(sensing @ photo[:128, :128, 0].ravel(), 1), sensing)
