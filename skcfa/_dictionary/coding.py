@@ -20,7 +20,7 @@ from skcfa._runtime.types import Array, Shape
 from skcfa._runtime.workers import Workers
 
 _BATCH_BYTES = 2**22  # Codes that stay in the processor's cache from one iteration to the next.
-_MOST_IMAGES = 48
+_MOST_IMAGES = 256
 _BRIEF, _STAGES = 20, 4  # Iterations too few for η to fall, and the values that it otherwise takes.
 
 

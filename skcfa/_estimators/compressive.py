@@ -549,6 +549,8 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
             model = hasty
         elif most:
             warn_of_stale({"transform_max_iter"})
+        if self.memory is not None and not dataset.per_image_sensing:
+            model = model.sharing(repr(self.memory))
         return self._columns(self._map(model, self.features, dataset))
 
     def encode(self, X: ArrayLike, sensing: Sensing | None = None) -> Any:

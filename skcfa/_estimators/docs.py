@@ -86,8 +86,9 @@ batch_size : int, optional
     it follows their size.
 memory : str, path or joblib.Memory, optional
     Where to keep what ``fit`` learns from clean images. With a fixed ``random_state``, a search
-    over ``csr``, ``eta`` and ``sparsity`` then trains the factor model once for each fold, and
-    chooses the prior once for each ``csr``. A fitted model does not need the folder.
+    over ``csr``, ``eta`` and ``sparsity`` then trains the factor model once for each fold,
+    chooses the prior once for each ``csr``, and does not recover again for another ``sparsity``.
+    A fitted model does not need the folder.
 random_state : int, RandomState or None, default=None
     Seeds everything that is drawn in ``fit``.
 n_jobs : int, optional

@@ -48,7 +48,8 @@ def unit_columns(columns: Array, centre: bool) -> Array:
 
 def fill_lanes(columns: Array) -> Array:
     """Add columns of zeros, up to a multiple of the kernels' lanes."""
-    return np.pad(columns, [(0, 0), (0, -columns.shape[1] % LANES)])
+    missing = -columns.shape[1] % LANES
+    return np.pad(columns, [(0, 0), (0, missing)]) if missing else columns
 
 
 def lay_out(inputs: Array, source: Source, size: Sides, dilation: int) -> tuple[Patches, Array]:

@@ -14,7 +14,7 @@ from skcfa._kernels.patches import Sides
 from skcfa._runtime.types import Array
 
 _ANTIALIAS = 0.7
-_BATCH_VALUES = 2**15  # So that the patches stay in the processor's cache.
+_BATCH_VALUES = 2**16  # So that the patches stay in the processor's cache.
 
 
 class Scales:
@@ -89,7 +89,7 @@ class Pyramid:
 
     def columns(self, inputs: Array) -> Array:
         """Return the columns before they are centred and weighed."""
-        step = max(_BATCH_VALUES // inputs[0, ..., 0].size, 1)
+        step = max(_BATCH_VALUES // inputs[0].size, 1)
         parts = (inputs[i : i + step] for i in range(0, len(inputs), step))
         return np.vstack([self._columns(part) for part in parts])
 

@@ -146,9 +146,14 @@ class Separable(Basis):
             vector, previous = product / (off[-1] or 1.0), vector
         return float(linalg.eigvalsh_tridiagonal(main, off[1:-1])[-1])
 
-    # BLAS gets a plane at a time, so batches cannot matter.
+    @staticmethod
+    def _apply(down: Array, images: Array, across: Array) -> Array:
+        """BLAS gets an image at a time, so batches cannot matter. A lone row needs no basis."""
+        rows = (images.reshape(len(images), -1, len(across)) @ across).reshape(images.shape)
+        return np.asarray(down @ rows if len(down) > 1 else rows)
+
     def forward(self, images: Array) -> Array:
-        return np.asarray(self._down.T @ self._rotate(images, back=False) @ self._across)
+        return self._apply(self._down.T, self._rotate(images, back=False), self._across)
 
     def inverse(self, coefficients: Array) -> Array:
-        return self._rotate(self._down @ coefficients @ self._back, back=True)
+        return self._rotate(self._apply(self._down, coefficients, self._back), back=True)

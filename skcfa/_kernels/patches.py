@@ -23,6 +23,12 @@ def _move(padded: Array, corners: Array, runs: Array, patches: Array, back: bool
     whole = length - length % SPAN
     for m in range(n):
         for p in range(count):
+            if length == 1 and not back:  # As in a dilated signal, where the loops below are slow.
+                pixels = pointer(padded, m * padded.shape[1] + corners[p])
+                run = pointer(patches, (m * count + p) * size)
+                for r in range(size):
+                    run[r] = pixels[runs[r]]
+                continue
             for r in range(len(runs)):
                 pixels = pointer(padded, m * padded.shape[1] + corners[p] + runs[r])
                 run = pointer(patches, (m * count + p) * size + r * length)

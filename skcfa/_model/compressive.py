@@ -1,8 +1,10 @@
 """The Model of a transformer that sees its images through measurements."""
 
+import math
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
+import joblib
 import numpy as np
 
 from skcfa._dictionary.coding import Coding
@@ -19,6 +21,7 @@ from skcfa._recovery.plug_and_play import DenoiserRecovery
 from skcfa._recovery.protocol import Haste, Recovery
 from skcfa._recovery.report import Flags, blank_reports
 from skcfa._runtime.geometry import decibels, planar_shape, to_planar, to_rows
+from skcfa._runtime.memo import Recent
 from skcfa._runtime.types import Array, ImageShape
 from skcfa._runtime.units import Units
 from skcfa._supervised.decoder import Decoder
@@ -26,6 +29,7 @@ from skcfa.sensing._camera import Camera
 from skcfa.sensing._resolve import PerImage
 
 _GROSS = 0.8  # An error, over the image's deviation.
+_RECOVERED = Recent(2**26)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +51,8 @@ class CompressiveModel(Model):
     factors: FactorPrior | None = None
     losses: Array = field(default_factory=lambda: np.zeros(0))  # Of its training.
     complete: bool = False  # Whether images are measured whole, and so need no recovery.
+    #: Models with the same key recover alike, and share what they have lately recovered.
+    key: str | None = field(default=None, repr=False)
 
     @property
     def history(self) -> Array:
@@ -119,6 +125,16 @@ class CompressiveModel(Model):
             return replace(self, coding=replace(self.coding, max_iter=most))
         return None
 
+    def sharing(self, name: object) -> "CompressiveModel":
+        """Return the model with a key, for those of a ``name`` that differ only in ``sparsity``."""
+        if self.complete or not self.expected:
+            return self
+        # A user's operator may not be hashed, so its measurements of noise stand for it.
+        shape = self.camera.image_shape
+        seen = self.camera.measure(np.random.RandomState(0).randn(1, math.prod(shape)), shape)
+        parts = self.current_recovery, self.expected, self.units, self.photons, self.camera.weights
+        return replace(self, key=joblib.hash((name, seen, parts)))
+
     @cached_property
     def current_recovery(self) -> Recovery:
         """The recovery, with the filters and the settings that are now in force."""
@@ -178,7 +194,12 @@ class CompressiveModel(Model):
             codes, images, *_ = recovery(*problem)
             maps = deviations(recovery, images, reports, *problem) if spread else np.empty(0)
             return codes, images, maps, reports
-        images, maps, reports, _ = self.expected.recover(recovery, given, spread)
+        if self.key:
+            key = joblib.hash((self.key, given.rows, given.image_shape, given.units))
+            recover = partial(self.expected.recover, recovery, given)
+            (images, reports), maps = _RECOVERED.get(key, lambda: recover()[::2]), np.empty(0)
+        else:
+            images, maps, reports, _ = self.expected.recover(recovery, given, spread)
         hasty = getattr(recovery, "haste", Haste()).iterations
         if hasty or not (self.factors and self.coding.penalty.sparsity):
             return np.empty(0), images, maps, reports

@@ -5,6 +5,8 @@ import threading
 from collections.abc import Callable
 from typing import TypeVar, cast
 
+from skcfa._runtime.types import Array
+
 _Value = TypeVar("_Value")
 
 
@@ -41,3 +43,21 @@ class Memo:
             if len(self._values) > self._size:
                 del self._values[next(iter(self._values))]
             return cast(_Value, value)
+
+
+class Recent:
+    """The arrays that were last built, up to so many bytes. Threads build side by side."""
+
+    def __init__(self, most_bytes: int) -> None:
+        self._most, self._bytes, self._lock = most_bytes, 0, Lock()
+        self._values: dict[str, tuple[Array, ...]] = {}
+
+    def get(self, key: str, build: Callable[[], tuple[Array, ...]]) -> tuple[Array, ...]:
+        """Return the arrays for ``key``, which the caller must not change."""
+        arrays = self._values.get(key) or tuple(array.copy() for array in build())
+        with self._lock:
+            self._bytes += sum(array.nbytes for array in arrays) * (key not in self._values)
+            self._values[key] = arrays
+            while self._bytes > self._most:
+                self._bytes -= sum(a.nbytes for a in self._values.pop(next(iter(self._values))))
+        return arrays

@@ -21,6 +21,8 @@ from skcfa import (
     ConvDictionaryLearner,
     DeepCFATransformer,
 )
+from skcfa._recovery.candidates import Expectations
+from skcfa._runtime.memo import Recent
 from skcfa.metrics import psnr, psnr_scorer
 
 GRID = {"csr": [0.1, 0.5], "eta": [0.3, 30.0], "sparsity": [0.002, 0.05]}
@@ -106,6 +108,34 @@ def test_memory_spares_the_learning_and_changes_no_result(estimator, change, mor
     assert_array_equal(kept.encode(small[-3:]), plain.encode(small[-3:]))
     kept.fit(small[20:40])
     assert stored() == 2 * count + more
+
+
+@pytest.mark.parametrize(
+    ("change", "shared"),
+    [
+        ({"sparsity": 0.05}, True),
+        ({"eta": 16.0}, False),
+        ({"sensing": "hadamard"}, False),
+        ({"noise": 0.05}, False),
+        ({"value_range": (0, 0.5)}, False),
+        ({"transform_max_iter": 2}, False),
+    ],
+)
+def test_with_memory_only_sparsity_shares_a_recovery(change, shared, small, tmp_path, monkeypatch):
+    kept, plain = quick().set_params(memory=tmp_path).fit(small[:20]), quick().fit(small[:20])
+    kept.transform(small[-3:])
+    expected = plain.set_params(**change).transform(small[-3:])
+    calls, recover = [], Expectations.recover
+    monkeypatch.setattr(Expectations, "recover", lambda *given: calls.append(1) or recover(*given))
+    assert_array_equal(kept.set_params(**change).transform(small[-3:]), expected)
+    assert bool(calls) != shared
+
+
+def test_recent_arrays_are_forgotten_past_the_limit():
+    recent = Recent(most_bytes=2 * 80)
+    for key in "abc":
+        recent.get(key, lambda: (np.zeros(10),))
+    assert [recent.get(key, lambda: (np.ones(10),))[0][0] for key in "cba"] == [0, 0, 1]
 
 
 def test_fit_transform_equals_fit_then_transform(small):
