@@ -1,4 +1,4 @@
-"""A fixed matrix applied to many rows, by the tile that analysis uses.
+"""A fixed matrix applied to many rows, a tile at a time.
 
 BLAS rounds a row differently as the rows around it change, and the solvers' thresholds would
 amplify that. This product gives each image the same bits in any batch, and starts no threads.
@@ -8,43 +8,25 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy import linalg
 
-from skcfa._kernels.simd import (
-    LANES,
-    TILE,
-    aligned_zeros,
-    kernel,
-    load,
-    plain,
-    pointer,
-    store,
-    tile_product,
-)
+from skcfa._kernels.simd import LANES, TILE, aligned_zeros, kernel, plain, set_product
 from skcfa._runtime.types import Array
 
 #: The most values that an image may have for N-by-N matrices to be used.
 DENSE_LIMIT = 4096
-_TILES = 8  # A panel is fetched once for this many tiles of rows.
+_ROWS = 8 * TILE  # A panel is fetched once for this many.
 
 
 @kernel
-def _multiply(
-    rows: Array, panels: Array, bands: Array, taps: Array, scratch: Array, out: Array
-) -> None:
-    (n, width), pitch = rows.shape, out.shape[1]
-    tile, packed = pointer(scratch, 0), pointer(scratch, TILE * LANES)
-    for first in range(0, n, _TILES * TILE):
-        count = n - first if n - first < _TILES * TILE else _TILES * TILE
-        for r in range(count):
-            source = pointer(rows, (first + r) * width)
-            target = pointer(packed, r // TILE * TILE * width + r % TILE)
-            for i in range(width):
-                target[i * TILE] = source[i]
+def _multiply(rows: Array, panels: Array, bands: Array, out: Array) -> None:
+    """Fill at least a tile of rows. The last tile overlaps the one before."""
+    (n, depth), width = rows.shape, out.shape[1]
+    for block in range(0, n, _ROWS):
         for p in range(len(panels)):
-            panel, band = pointer(panels, p * width * LANES), pointer(bands, 2 * p)
-            for r in range(count):
-                if r % TILE == 0:
-                    tile_product(tile, packed, r * width, taps, panel, band[0], band[1])
-                store(out, (first + r) * pitch + p * LANES, load(tile, r % TILE * LANES))
+            top, count = bands[p, 0], bands[p, 1] - bands[p, 0]
+            for first in range(block, min(block + _ROWS, n), TILE):
+                i, panel = min(first, n - TILE), ((p * depth + top) * LANES, LANES)
+                target, source = (i * width + p * LANES, width), (i * depth + top, depth, 1)
+                set_product(out, target, rows, source, panels, panel, count)
 
 
 class Matrix:
@@ -64,13 +46,11 @@ class Matrix:
 
     def __call__(self, rows: Array) -> Array:
         """Return ``(n, columns)`` for ``n`` rows of any shape."""
-        rows = plain(rows, self._panels.dtype).reshape(len(rows), self._height)
+        n, rows = len(rows), plain(rows, self._panels.dtype).reshape(len(rows), self._height)
+        rows = np.resize(rows, (TILE, self._height)) if n < TILE else rows
         out = np.empty((len(rows), len(self._panels) * LANES), rows.dtype)
-        tiles = min(-(-len(rows) // TILE), _TILES)
-        scratch = np.zeros(TILE * (LANES + tiles * self._height), rows.dtype)
-        taps = np.arange(self._height, dtype=np.intp) * TILE  # Another process has its own TILE.
-        _multiply(rows, self._panels, self._bands, taps, scratch, out)
-        return out[:, : self._width]
+        _multiply(rows, self._panels, self._bands, out)
+        return out[:n, : self._width]
 
 
 def invert(matrix: Array) -> Array:

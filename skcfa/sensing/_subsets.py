@@ -9,12 +9,31 @@ from skcfa.sensing._sensor import Sensor
 _HELD_SHARE = 0.1
 
 
-class SomeRows(Sensor):
+class _Part(Sensor):
+    """What is left of another sensor, in so many rows."""
+
+    def __init__(self, whole: Sensor, count: int) -> None:
+        self._whole, self.disperses = whole, whole.disperses
+        self.shape, self.gain, self.n_measurements = whole.shape, whole.gain, count
+
+    @property
+    def csr(self) -> float:
+        return self._whole.csr * self.n_measurements / self._whole.n_measurements
+
+    def local_mean(self, images: Array) -> Array:
+        return self._whole.local_mean(images)
+
+    @property
+    def part_size(self) -> int:
+        return self._whole.part_size
+
+
+class SomeRows(_Part):
     """Part of another sensor's measurements."""
 
     def __init__(self, whole: Sensor, rows: Array) -> None:
-        self._whole, self._rows, self.disperses = whole, rows, whole.disperses
-        self.shape, self.gain, self.n_measurements = whole.shape, whole.gain, len(rows)
+        super().__init__(whole, len(rows))
+        self._rows = rows
         if whole.row_energy is not None:
             self.row_energy = whole.row_energy.take(rows, axis=-1)
 
@@ -39,13 +58,6 @@ class SomeRows(Sensor):
         missing = 1 - self.n_measurements / self._whole.n_measurements
         return self._whole.precondition(self._pad(right), shift + missing).take(self._rows, axis=1)
 
-    @property
-    def csr(self) -> float:
-        return self._whole.csr * self.n_measurements / self._whole.n_measurements
-
-    def local_mean(self, images: Array) -> Array:
-        return self._whole.local_mean(images)
-
     def local_density(self, values: Array) -> Array:
         return self._whole.local_density(self._pad(values))
 
@@ -56,20 +68,15 @@ class SomeRows(Sensor):
     def shared(self) -> bool:
         return self._whole.shared
 
-    @property
-    def part_size(self) -> int:
-        return self._whole.part_size
 
-
-class LeavingOut(Sensor):
+class LeavingOut(_Part):
     """Another sensor, blind to some of the user's measurements, which its rotation may have mixed,
     and with ``offset`` to a constant in all of them."""
 
     left_out: Array
 
     def __init__(self, whole: Sensor, rows: Array, offset: bool) -> None:
-        self._whole, self.disperses = whole, whole.disperses
-        self.shape, self.gain, self.n_measurements = whole.shape, whole.gain, whole.n_measurements
+        super().__init__(whole, whole.n_measurements)
         impulses = np.zeros((len(rows), whole.n_measurements))
         impulses[np.arange(len(rows)), rows] = 1
         if offset and whole.offsets is not None:
@@ -103,19 +110,8 @@ class LeavingOut(Sensor):
     def is_factored(self) -> bool:
         return self._whole.is_factored
 
-    @property
-    def csr(self) -> float:
-        return self._whole.csr
-
-    def local_mean(self, images: Array) -> Array:
-        return self._whole.local_mean(images)
-
     def local_density(self, values: Array) -> Array:
         return self._whole.local_density(values * (1 - np.sum(self.left_out**2, axis=0)))
-
-    @property
-    def part_size(self) -> int:
-        return self._whole.part_size
 
 
 def _find_ordinary(sensor: Sensor) -> Array:
