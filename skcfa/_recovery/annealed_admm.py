@@ -30,7 +30,8 @@ from skcfa.sensing._sensor import Projection, Sensor
 
 # Shares of the bound on the noise: at first, those that are tried, and what each leads to. A
 # matter of chance goes to the larger, as real errors are not white and are predicted too well.
-_USUAL_SHARE, _TRIED, _ASSUMED = 0.6, (1.0, 0.5, 0.15), (0.95, 0.4, 0.0)
+# Zero is tried as itself: through a blur, a little noise that is taken for none is magnified.
+_USUAL_SHARE, _TRIED, _ASSUMED = 0.6, (1.0, 0.5, 0.0), (0.95, 0.4, 0.0)
 _SHARED = 2.0  # The most by which errors that neighbours share can pass the bound.
 _LAST_SHIFT = 30  # The last data step makes exact measurements hold, and lets little noise back in.
 _MOST_COLOURS = 4

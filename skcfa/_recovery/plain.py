@@ -10,6 +10,7 @@ from skcfa._priors.total_variation import TotalVariation
 from skcfa._priors.value_range import ValueRange
 from skcfa._recovery.first_estimate import first_estimate
 from skcfa._recovery.held_out import HeldOut
+from skcfa._recovery.noise import NoiseBound
 from skcfa._recovery.plug_and_play import noise_in
 from skcfa._recovery.primal_dual import primal_dual
 from skcfa._runtime.geometry import image_deviation
@@ -17,13 +18,14 @@ from skcfa._runtime.types import Array
 from skcfa.sensing._sensor import Sensor
 
 _Plain = TypeVar("_Plain", bound="PlainRecovery")
+_NOISE_SHARE = 0.4  # Of its bound. The rest of the error in what is held out is the prior's.
 _PEAK = 4  # Standard deviations of an image.
 _SLOPE = 0.4  # The typical difference of neighbours, in those: the Laplace prior's scale.
 
 
 @dataclass(frozen=True)
 class PlainRecovery(ABC):
-    """It estimates the images twice: the second time tells how well they predict."""
+    """It estimates the images twice: first to see how well they predict, which bounds the noise."""
 
     name: ClassVar[str]
     bounds: ValueRange
@@ -39,8 +41,10 @@ class PlainRecovery(ABC):
     def __call__(self, data: Array, sensor: Sensor) -> Solution:
         held = HeldOut(data, sensor, just_enough=True)
         noise = noise_in(data, sensor, self.noise or 0.0)
-        solution = Solution.of(self.estimate(data, sensor, noise))
-        return held.reported(solution, self.estimate(held.data, held.sensor, noise), noise)
+        bound = NoiseBound(held, data, None if self.noise is None else noise, 0.0)
+        bound.lower(trial := self.estimate(held.data, held.sensor, noise))
+        noise = bound.share(_NOISE_SHARE)
+        return held.reported(Solution.of(self.estimate(data, sensor, noise)), trial, noise)
 
 
 class SpectrumRecovery(PlainRecovery):

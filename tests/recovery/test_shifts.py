@@ -27,6 +27,11 @@ def measure(images, matrix=MATRIX):
     return images.reshape(len(images), -1) @ matrix.T
 
 
+def blurring(shape, width):
+    impulses = np.eye(196).reshape(-1, *shape)
+    return np.array([ndimage.gaussian_filter(x, width).ravel() for x in impulses]).T
+
+
 def fit(images, matrix=MATRIX, **options):
     shape = images.shape[1:]
     cfa = CompressiveCFATransformer(
@@ -180,13 +185,32 @@ def test_unknown_noise_is_found_through_a_blur_or_no_sensing_at_all(case, width,
     if width and new.ndim == 2:
         reason = "Faint noise on blurred signals is judged too low, which costs about 2 dB."
         request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
-    impulses = np.eye(196).reshape(-1, *new.shape[1:])
-    A = np.array([ndimage.gaussian_filter(x, width).ravel() for x in impulses]).T
+    A = blurring(new.shape[1:], width)
     draws = [np.random.RandomState(seed).randn(8, 196) for seed in range(4)]
     new = np.concatenate([new] * len(draws))
     Y = measure(new, A) + noise * np.concatenate(draws)
     auto, told = (decibels(new, quietly(fit(training, A, noise=n), Y)) for n in ("auto", noise))
     assert auto > told - 1.5
+
+
+@pytest.mark.slow
+def test_noisy_blurred_pictures_are_never_taken_as_exact(small):
+    A, model = blurring((14, 14), 1), fit(small[:200], blurring((14, 14), 1))
+    Y = measure(small[:256], A) + 0.005 * np.random.RandomState(1).randn(256, 196)
+    errors = quietly(model, Y).reshape(256, 14, 14) - small[:256]
+    blurred = Y.reshape(256, 14, 14) - small[:256]
+    assert (errors.std(axis=(1, 2)) < blurred.std(axis=(1, 2))).all()
+
+
+@pytest.mark.slow
+def test_noisy_blurred_tones_do_not_come_back_as_magnified_noise():
+    rng, A = np.random.RandomState(3), blurring((196,), 1)
+    phases = 3 * rng.rand(3, 48, 1) * np.arange(196) + 6 * rng.rand(3, 48, 1)
+    tones = np.sin(phases).sum(axis=0) / 6
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        found = recover(measure(tones, A) + 0.05 * rng.randn(48, 196), A, image_shape=(196,))
+    assert ((found - tones).std(axis=1) < 1.5 * tones.std(axis=1)).all()
 
 
 def test_sensing_and_noise_changed_after_fit_take_effect(case):
