@@ -61,7 +61,7 @@ class _Cohort:
     def _start(self, data: Array, sensor: Sensor) -> tuple[MessagePassing, State]:
         level = self._recovery.noise
         solver = MessagePassing(sensor, _SCHEDULE, level is not None)
-        noise = None if level is None else noise_in(data, sensor, level)
+        noise = noise_in(data, sensor, level)
         return solver, solver.start(data, Stationary().rough(data, sensor), noise)
 
     def __call__(self, prior: Trainable, gradient: Weights | None) -> float:

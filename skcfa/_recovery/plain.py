@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import ClassVar, TypeVar
 
+import numpy as np
+
 from skcfa._dictionary.admm import Solution
 from skcfa._priors.stationary import Stationary
 from skcfa._priors.total_variation import TotalVariation
@@ -40,8 +42,9 @@ class PlainRecovery(ABC):
 
     def __call__(self, data: Array, sensor: Sensor) -> Solution:
         held = HeldOut(data, sensor, just_enough=True)
-        noise = noise_in(data, sensor, self.noise or 0.0)
-        bound = NoiseBound(held, data, None if self.noise is None else noise, 0.0)
+        given = noise_in(data, sensor, self.noise)
+        noise = np.zeros((len(data), 1), np.float32) if given is None else given
+        bound = NoiseBound(held, data, given, 0.0)
         bound.lower(trial := self.estimate(held.data, held.sensor, noise))
         noise = bound.share(_NOISE_SHARE)
         return held.reported(Solution.of(self.estimate(data, sensor, noise)), trial, noise)

@@ -35,9 +35,9 @@ def suits_message_passing(sensor: Sensor) -> bool:
     return bool(found.incoherent and found.noise_gain.mean() < _MOST_NOISE_GAIN * rate)
 
 
-def noise_in(data: Array, sensor: Sensor, level: float) -> Array:
-    """Return each image's deviation in ``data``, given a ``level`` in the user's terms."""
-    return np.full((len(data), 1), level / sensor.gain, np.float32)
+def noise_in(data: Array, sensor: Sensor, level: float | None) -> Array | None:
+    """Return each image's deviation in ``data``, if a ``level`` is given in the user's terms."""
+    return None if level is None else np.full((len(data), 1), level / sensor.gain, np.float32)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,12 +91,9 @@ class DenoiserRecovery:
             change /= 1 + (solution.errors[:, 1, None, None, None] / image_deviation(change)) ** 4
         return solution._replace(images=self.bounds.project(solution.images + self.blend * change))
 
-    def _known(self, data: Array, sensor: Sensor) -> Array | None:
-        return None if self.noise is None else noise_in(data, sensor, self.noise)
-
     @np.errstate(over="ignore", invalid="ignore")  # What diverges is replaced.
     def _solve(self, data: Array, sensor: Sensor, guide: Array | None = None) -> Solution:
-        prior, noise = Weighted(self.prior, *self.weights), self._known(data, sensor)
+        prior, noise = Weighted(self.prior, *self.weights), noise_in(data, sensor, self.noise)
         problem = Problem(prior, self.bounds, data, sensor, noise, self.haste)
         settings = self.noise_map, float(self.least_noise / np.mean(sensor.gain))
         if not suits_message_passing(sensor):
@@ -104,7 +101,8 @@ class DenoiserRecovery:
         start = Stationary().rough(data, sensor) if guide is None else guide
         solution = message_passing(problem, start, self.schedules[guide is not None])
         if (rest := ~solution.converged | unless_diverged(solution.images, start).diverged).any():
-            problem = problem._replace(data=data[rest], noise=self._known(data[rest], sensor))
+            noise = noise_in(data[rest], sensor, self.noise)
+            problem = problem._replace(data=data[rest], noise=noise)
             for whole, part in zip(solution, annealed_admm(problem, *settings), strict=True):
                 whole[rest] = part
         return solution

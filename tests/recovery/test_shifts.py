@@ -195,7 +195,8 @@ def test_unknown_noise_is_found_through_a_blur_or_no_sensing_at_all(case, width,
 
 @pytest.mark.slow
 def test_noisy_blurred_pictures_are_never_taken_as_exact(small):
-    A, model = blurring((14, 14), 1), fit(small[:200], blurring((14, 14), 1))
+    A = blurring((14, 14), 1)
+    model = fit(small[:200], A)
     Y = measure(small[:256], A) + 0.005 * np.random.RandomState(1).randn(256, 196)
     errors = quietly(model, Y).reshape(256, 14, 14) - small[:256]
     blurred = Y.reshape(256, 14, 14) - small[:256]

@@ -12,7 +12,7 @@ from skcfa._priors.total_variation import TotalVariation
 from skcfa._recovery.annealed_admm import channels_of, unless_diverged
 from skcfa._recovery.message_passing import message_passing
 from skcfa._recovery.noise import ignored_directions
-from skcfa._recovery.plug_and_play import DenoiserRecovery, suits_message_passing
+from skcfa._recovery.plug_and_play import DenoiserRecovery, noise_in, suits_message_passing
 from skcfa._recovery.primal_dual import primal_dual
 from skcfa._recovery.protocol import Problem
 from skcfa._runtime.geometry import image_deviation
@@ -43,7 +43,8 @@ class NetworkRecovery(DenoiserRecovery):
                 start = Stationary().rough(data, sensor)
                 first = start if guide is None else guide
                 schedule = self.schedules[guide is not None]
-                problem = Problem(self.prior, self.bounds, data, sensor, self._known(data, sensor))
+                noise = noise_in(data, sensor, self.noise)
+                problem = Problem(self.prior, self.bounds, data, sensor, noise)
                 _, images, done, _, errors, _ = message_passing(problem, first, schedule)
             if (rest := ~done).any():
                 images[rest], start[rest], errors[rest, 1:2] = self._anneal(data[rest], sensor)
