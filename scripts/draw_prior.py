@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from skcfa._priors.network import NetworkPrior
+from skcfa._priors.network import NetworkDenoiser
 from skcfa._priors.network_layers import SCALES
 from skcfa.plotting import plot_filters
 
@@ -26,7 +26,7 @@ class WithCode:
 
 def projected(scale):
     """Return what codes of a scale's last step add to the image, through all the steps after it."""
-    network, one = NetworkPrior.pretrained().network, np.float32(1)
+    network, one = NetworkDenoiser.pretrained().network, np.float32(1)
     layers, plain, images = network._steps[scale]._layers, network(NOISE, one), []
     (analysis, last), margin = layers[-1], (19, 13, 4)[scale]
     for number in range(2 * COUNT):

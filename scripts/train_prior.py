@@ -9,21 +9,25 @@ copy it to ``skcfa/_priors/photographs.npz`` if it is clearly better.
 
 import argparse
 import time
-from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from PIL import Image
-from threadpoolctl import threadpool_limits
 
-from skcfa._priors.muon import Muon
+from skcfa._optimizers.descent import minimize
+from skcfa._optimizers.muon import Muon
 from skcfa._priors.network_layers import STRIDE, Network, random_weights
+from skcfa._priors.training import direction
+from skcfa._runtime.workers import Workers
 
 MAPS, STEPS = (48, 64, 96), (4, 4, 2)
 SIDE, CROPS, PARTS = 64, 4, 4
 LEVELS = (0.012, 0.4)  # Of the noise, as shares of the range.
 VIEWS = 24  # Of each photograph.
 WARM_UP, DECAY = 100, 0.02
+CHECKPOINT_EVERY = 500
 
 
 def views(photograph, rng):
@@ -92,6 +96,21 @@ def denoising_psnr(network, images, level):
     return -10 * np.log10(np.mean(errors**2, axis=(1, 2))).mean()
 
 
+@dataclass
+class LongMuon(Muon):
+    """Muon for a run of ``total`` steps, made in stretches of ``n_steps`` between checkpoints.
+
+    Its rate stays level from the warm-up until the last ``cooling`` steps.
+    """
+
+    total: int = 0
+    cooling: int = 1
+
+    def current_rate(self):
+        remaining = self.total - self.done
+        return self.rate * min((self.done + 1) / WARM_UP, 1, remaining / self.cooling)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder that holds kodak.npz and t91.npz")
@@ -104,7 +123,8 @@ def main():
     options.out.mkdir(parents=True, exist_ok=True)
     checkpoint, rng = options.out / "checkpoint.npz", np.random.RandomState(0)
 
-    weights, muon, done = random_weights(MAPS, STEPS, rng), Muon(), 0
+    weights = random_weights(MAPS, STEPS, rng)
+    muon = LongMuon(options.rate, 0, decay=DECAY, total=options.steps, cooling=options.cooling)
     pool = [
         view for image in np.load(options.data / "kodak.npz").values() for view in views(image, rng)
     ]
@@ -114,29 +134,29 @@ def main():
     unseen = np.array([image[:128, :128] for image in unseen[::4]]) / 255
     if checkpoint.exists():
         with np.load(checkpoint) as stored:
-            muon = Muon(means={name: stored[f"momentum_{name}"] for name in weights})
-            weights, done = {name: stored[name] for name in weights}, int(stored["done"])
+            muon.sums = {name: stored[f"momentum_{name}"] for name in weights}
+            muon.done = int(stored["done"])
+            weights = {name: stored[name] for name in weights}
 
     start = time.perf_counter()
-    with threadpool_limits(1), ThreadPoolExecutor(options.threads) as threads:
-        for step in range(done + 1, options.steps + 1):
-            network, seeds = Network(weights), [[step, part] for part in range(PARTS)]
-            parts = list(threads.map(part_gradient, [network] * PARTS, [pool] * PARTS, seeds))
-            gradient = {name: sum(part[name] for part in parts) for name in weights}
-            # Batches count alike, so that no extreme one can own the momentum.
-            size = np.sqrt(sum(np.vdot(values, values) for values in gradient.values()))
-            gradient = {name: values / size for name, values in gradient.items()}
-            pace = min(step / WARM_UP, 1, (options.steps + 1 - step) / options.cooling)
-            weights = muon.step(weights, gradient, options.rate * pace, DECAY)
-            if step % 500 == 0 or step == options.steps:
-                momentum = {f"momentum_{name}": values for name, values in muon.means.items()}
-                np.savez(options.out / "partial.npz", done=step, **weights, **momentum)
-                (options.out / "partial.npz").replace(checkpoint)
-                halves = {name: np.float16(values) for name, values in weights.items()}
-                np.savez(options.out / "photographs.npz", **halves)
-                scores = [denoising_psnr(Network(weights), unseen, s / 255) for s in (10, 25, 50)]
-                minutes = (time.perf_counter() - start) / 60
-                print(f"step {step}, {minutes:.1f} min, T91: {np.round(scores, 3)} dB", flush=True)
+    workers = Workers(options.threads)
+
+    def loss_and_gradient(weights, _):
+        gradient_of = partial(part_gradient, Network(weights), pool)
+        parts = workers.map(gradient_of, range(PARTS), lambda part: ([muon.done + 1, part],))
+        return np.nan, direction(list(parts))  # Progress is judged on T91 instead.
+
+    while muon.done < options.steps:
+        muon.n_steps = min(CHECKPOINT_EVERY, options.steps - muon.done)
+        weights, _ = minimize(loss_and_gradient, weights, muon, workers=workers, label=None)
+        momentum = {f"momentum_{name}": values for name, values in muon.sums.items()}
+        np.savez(options.out / "partial.npz", done=muon.done, **weights, **momentum)
+        (options.out / "partial.npz").replace(checkpoint)
+        halves = {name: np.float16(values) for name, values in weights.items()}
+        np.savez(options.out / "photographs.npz", **halves)
+        scores = [denoising_psnr(Network(weights), unseen, s / 255) for s in (10, 25, 50)]
+        minutes = (time.perf_counter() - start) / 60
+        print(f"step {muon.done}, {minutes:.1f} min, T91: {np.round(scores, 3)} dB", flush=True)
 
 
 if __name__ == "__main__":

@@ -5,7 +5,7 @@ from skcfa._estimators.compressive import CompressiveCFATransformer
 from skcfa._estimators.deep import DeepCFATransformer
 from skcfa._estimators.encode import conv_sparse_encode
 from skcfa._estimators.learner import ConvDictionaryLearner
-from skcfa._estimators.recover import recover
+from skcfa._estimators.recover import denoise, recover
 from skcfa._runtime.version import VERSION as _VERSION
 
 __version__ = _VERSION
@@ -16,5 +16,6 @@ __all__ = [
     "ConvDictionaryLearner",
     "DeepCFATransformer",
     "conv_sparse_encode",
+    "denoise",
     "recover",
 ]

@@ -10,7 +10,7 @@ from sklearn.utils.validation import _check_sample_weight
 
 from skcfa._estimators.base import ConvolutionalTransformer
 from skcfa._estimators.classifier import CFAClassifier
-from skcfa._runtime.inputs import as_numbers, finite_range
+from skcfa._runtime.arrays import as_numbers, finite_range
 
 __all__ = ["psnr", "psnr_scorer"]
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skcfa._runtime.inputs import as_numbers, read_filters
+from skcfa._runtime.arrays import as_numbers, read_filters
 from skcfa._runtime.types import Array
 
 __all__ = ["plot_error_map", "plot_events", "plot_filters", "plot_images"]

@@ -1,9 +1,11 @@
-"""Codes with at most one non-zero per block, which pooling therefore carries upwards whole."""
+"""Codes with at most one non-zero in each block, so that max pooling loses nothing of them."""
+
+from collections.abc import Callable
 
 import numpy as np
 
-from skcfa._dictionary.coding import Coding
-from skcfa._dictionary.stack import unpool
+from skcfa._dictionary.admm import Coded
+from skcfa._dictionary.dictionary import unpool
 from skcfa._kernels.convolution import Convolution
 from skcfa._kernels.simd import kernel
 from skcfa._runtime.types import Array
@@ -64,24 +66,39 @@ def _search(codes: Array, residual: Array, filters: Array, ph: int, pw: int, alp
 
 
 def block_codes(
-    coding: Coding, filters: Array, images: Array, size: tuple[int, int], greedy: bool
+    images: Array,
+    filters: Array,
+    code: Callable[..., Coded],
+    *,
+    size: tuple[int, int],
+    greedy_alpha: float | None = None,
 ) -> Array:
-    """Return non-negative ``(n, banks, n_filters, rows, columns)`` codes, at most one per block.
+    """Return non-negative codes, ``(n, banks, n_filters, rows, columns)``, at most one per block.
 
-    Free codes give each block its position, and the values are then solved for again. ``greedy``
-    goes on to search every position of every block.
+    Unconstrained codes choose the position in each block, and the values are then solved for again.
+
+    Parameters
+    ----------
+    images : ndarray of shape (n, channels, h, w)
+    filters : ndarray of shape (banks, n_filters, depth, fh, fw)
+    code : callable
+        ``sparse_code``, with these filters and its settings bound.
+    size : (int, int)
+        The height and width of a block.
+    greedy_alpha : float, optional
+        If given, go on to try every position of every block, under this ℓ1 penalty.
     """
-    coding = coding.with_penalty(positive=True)
     convolution = Convolution(filters, images.shape[1:])
-    values, positions = pool(convolution.unpack(coding(filters, images).codes), size)
+    values, positions = pool(convolution.unpack(code(images, positive=True).codes), size)
     rows, columns = convolution.code_shape
     allowed = unpool(values > 0, positions, size)[..., :rows, :columns]
-    solution = coding(filters, images, convolution.pack(np.where(allowed, 0, _FORBIDDEN)) + 1)
-    codes = convolution.unpack(solution.codes) * allowed
-    if greedy:
+    weights = convolution.pack(np.where(allowed, 0, _FORBIDDEN)) + 1
+    coded = code(images, positive=True, weights=weights)
+    codes = convolution.unpack(coded.codes) * allowed
+    if greedy_alpha is not None:
         banks, _, depth = filters.shape[:3]
         codes, filters = np.ascontiguousarray(codes), np.ascontiguousarray(filters)
-        residual = (images - solution.images).reshape(len(images), banks, depth, *images.shape[2:])
-        for m, bank, _ in np.ndindex(len(images), banks, _SWEEPS):
-            _search(codes[m, bank], residual[m, bank], filters[bank], *size, coding.penalty.alpha)
+        residual = (images - coded.images).reshape(len(images), banks, depth, *images.shape[2:])
+        for i, bank, _ in np.ndindex(len(images), banks, _SWEEPS):
+            _search(codes[i, bank], residual[i, bank], filters[bank], *size, greedy_alpha)
     return np.asarray(codes)

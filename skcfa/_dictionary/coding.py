@@ -1,14 +1,10 @@
-"""The sparse codes of clean images, and the memory that they take."""
+"""Sparse coding of clean images, and the memory that it takes."""
 
-import hashlib
 import math
-from collections.abc import Hashable
-from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TypeAlias
 
-from skcfa._dictionary.admm import Settings, Solution, solve
-from skcfa._dictionary.clean_step import DirectStep, choose_eta, schedule_eta
-from skcfa._dictionary.penalty import SparseCodes, count_nonzeros
+from skcfa._dictionary.admm import Coded, Schedule, admm, count_nonzeros
+from skcfa._dictionary.clean_step import CleanStep, choose_eta, schedule_eta
 from skcfa._dictionary.pursuit import pursue
 from skcfa._kernels.convolution import Convolution
 from skcfa._kernels.gram import suits_separable
@@ -17,16 +13,17 @@ from skcfa._kernels.simd import LANES
 from skcfa._runtime.memo import Memo
 from skcfa._runtime.memory import require_memory
 from skcfa._runtime.types import Array, Shape
+from skcfa._runtime.warn import warn
 from skcfa._runtime.workers import Workers
+from skcfa.exceptions import RecoveryWarning
 
 _BATCH_BYTES = 2**22  # Codes that stay in the processor's cache from one iteration to the next.
 _MOST_IMAGES = 256
-_BRIEF, _STAGES = 20, 4  # Iterations too few for η to fall, and the values that it otherwise takes.
+_BRIEF = 20  # With no more iterations than this, η stays constant.
+_STAGES = 4  # The number of values that a falling η takes.
 
-
-def fingerprint(filters: Array) -> Hashable:
-    """Return a key for what has been factored from these filters."""
-    return filters.shape, filters.dtype, hashlib.blake2b(filters.tobytes()).digest()
+#: The ADMM penalty: a constant, or the first and the last value of a schedule.
+Eta: TypeAlias = float | tuple[float, float]
 
 
 def code_bytes(filters: Array, shape: Shape) -> int:
@@ -59,63 +56,95 @@ def split_work(workers: Workers, n: int, filters: Array, shape: Shape) -> list[s
     return workers.split(n, batch_size(filters, shape))
 
 
-@dataclass(frozen=True)
-class Coding:
-    """The penalty on the codes and the solver's settings, for whatever filters."""
+def check_sparsity(sparsity: float | None, filters: Array, shape: Shape) -> None:
+    """Refuse a share of non-zeros that comes to none for images of this shape."""
+    if sparsity and not count_nonzeros(sparsity, Convolution(filters, shape)):
+        raise ValueError(f"sparsity={sparsity} allows no non-zero code at all. Raise it.")
 
-    penalty: SparseCodes
-    eta: float | tuple[float, float] | None = None  # None follows the filters.
-    max_iter: int = 100
-    tol: float = 0.0
-    working_set: bool = False  # A limit on the non-zeros needs all the codes, and overrides it.
-    pursuit: bool = False  # Whether ``sparsity`` is met by pursuit, or by the paper's threshold.
-    memo: Memo = field(default_factory=Memo, repr=False, compare=False)
 
-    def eta_for(self, filters: Array, share: float = 1.0) -> float | tuple[float, float]:
-        """Return the η that was given, or a ``share`` of the one that suits clean images."""
-        return self.eta or share * choose_eta(filters, self.penalty.alpha)
+def warn_of_zero_codes() -> None:
+    """Tell the user that the penalty was so strong that nothing was coded."""
+    warn(
+        "All codes are zero. Lower alpha, or raise sparsity; with positive=True, check that the "
+        "filters can add up to the images.",
+        RecoveryWarning,
+    )
 
-    def clean_settings(self, filters: Array, shape: Shape) -> Settings:
-        """Return the solver's settings for clean images of some shape."""
-        settings = self.settings(filters)
-        if self.eta or self.max_iter <= _BRIEF:
-            return settings
-        first, last = schedule_eta(filters, self.penalty.alpha, shape)
-        return replace(settings, eta=last, first_eta=first, most_stages=_STAGES)
 
-    def _step(self, filters: Array, shape: Shape) -> DirectStep:
-        separable = suits_separable(shape)
-        return DirectStep(filters, shape, self.clean_settings(filters, shape), separable)
+def schedule_of(eta: Eta, max_iter: int, tol: float) -> Schedule:
+    """Return the schedule for a constant η, or for a first and a last."""
+    first, last = eta if isinstance(eta, tuple) else (None, eta)
+    return Schedule(last, first, max_iter, tol)
 
-    def settings(self, filters: Array) -> Settings:
-        """Return the solver's settings."""
-        eta = self.eta_for(filters)
-        first, last = eta if isinstance(eta, tuple) else (None, eta)
-        settings = Settings(last, first, self.max_iter, self.tol)
-        return replace(settings, working_set=self.working_set and self.penalty.sparsity is None)
 
-    def with_penalty(self, **changes: Any) -> "Coding":
-        """Return a copy with some fields of the penalty changed."""
-        return replace(self, penalty=replace(self.penalty, **changes))
+def automatic_schedule(
+    filters: Array, shape: Shape, *, alpha: float, max_iter: int, tol: float
+) -> Schedule:
+    """Return the schedule of η that codes clean images of this shape soonest."""
+    if max_iter <= _BRIEF:
+        return Schedule(choose_eta(filters, alpha), None, max_iter, tol)
+    first, last = schedule_eta(filters, alpha, shape)
+    return Schedule(last, first, max_iter, tol, _STAGES)
 
-    def _bounded(self, filters: Array, images: Array, sparsity: float) -> Solution:
-        convolution, penalty = Convolution(filters, images.shape[1:]), self.penalty
-        solution = self.with_penalty(sparsity=None)(filters, images)
-        count, grow = count_nonzeros(sparsity, convolution), not penalty.alpha_is_floor
-        codes = pursue(convolution, images, solution.codes, count, penalty.positive, grow)
-        return solution._replace(codes=codes, images=convolution.synthesize(codes))
 
-    def __call__(self, filters: Array, images: Array, weights: Array | None = None) -> Solution:
-        """Code a batch; ``weights`` has a factor on each code's threshold."""
-        shape = images.shape[1:]
-        if self.pursuit and self.penalty.sparsity:
-            return self._bounded(filters, images, self.penalty.sparsity)
-        key = self.penalty, self.eta, self.max_iter, self.tol
-        step = self.memo.get((fingerprint(filters), shape, key), lambda: self._step(filters, shape))
-        state = step.start(images) | ({} if weights is None else {"weights": weights})
-        return solve(step, self.penalty, state)
+def sparse_code(
+    images: Array,
+    filters: Array,
+    *,
+    alpha: float,
+    positive: bool = False,
+    sparsity: float | None = None,
+    alpha_is_floor: bool = False,
+    pursuit: bool = False,
+    eta: Eta | None = None,
+    max_iter: int = 100,
+    tol: float = 0.0,
+    weights: Array | None = None,
+    memo: Memo | None = None,
+) -> Coded:
+    """Find the codes z that minimise ``½‖x - T z‖² + alpha ‖z‖₁`` for each image x.
 
-    def over(self, workers: Workers, filters: Array, images: Array) -> Solution:
-        """Code images that are all in memory, in parallel."""
-        batches = split_work(workers, len(images), filters, images.shape[1:])
-        return Solution.join(workers.map(self, batches, lambda batch: (filters, images[batch])))
+    Parameters
+    ----------
+    images : ndarray of shape (n, channels, h, w)
+        In our units.
+    filters : ndarray of shape (banks, n_filters, depth, fh, fw)
+        The filters of T.
+    alpha, positive, sparsity, alpha_is_floor, weights
+        As in ``admm``.
+    pursuit : bool
+        Meet ``sparsity`` by hard thresholding pursuit from the ℓ1 codes, and not by the paper's
+        adaptive threshold. With ``alpha_is_floor``, the pursuit then adds no non-zeros.
+    eta : float or (float, float), optional
+        The ADMM penalty. By default it follows the filters and ``alpha``.
+    max_iter, tol : int, float
+        An image is done after ``max_iter`` iterations, or when ten of them change its objective
+        by less than the share ``tol``.
+    memo : Memo, optional
+        Where to keep the factorisation. It must serve these filters only.
+    """
+    shape = images.shape[1:]
+
+    def factor() -> CleanStep:
+        if eta:
+            schedule = schedule_of(eta, max_iter, tol)
+        else:
+            schedule = automatic_schedule(filters, shape, alpha=alpha, max_iter=max_iter, tol=tol)
+        return CleanStep(filters, shape, schedule, separable=suits_separable(shape))
+
+    step = memo.get((shape, alpha, eta, max_iter, tol), factor) if memo else factor()
+    coded = admm(
+        step,
+        step.start(images),
+        alpha=alpha,
+        positive=positive,
+        sparsity=None if pursuit else sparsity,
+        alpha_is_floor=alpha_is_floor,
+        weights=weights,
+    )
+    if not (pursuit and sparsity):
+        return coded
+    convolution = Convolution(filters, shape)
+    count = count_nonzeros(sparsity, convolution)
+    codes = pursue(convolution, images, coded.codes, count, positive, grow=not alpha_is_floor)
+    return Coded(codes, convolution.synthesize(codes), coded.converged)

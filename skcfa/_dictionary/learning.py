@@ -1,48 +1,40 @@
-"""Learning filters from minibatches of images."""
+"""Learning filters from minibatches: brief sparse coding, then a Newton step with momentum."""
 
 import math
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from numbers import Integral
 from typing import NamedTuple
 
 import numpy as np
 from numpy.random import RandomState
 
-from skcfa._dictionary.coding import Coding, require_room
-from skcfa._dictionary.stack import filter_dot, normalize
+from skcfa._dictionary.admm import Coded
+from skcfa._dictionary.clean_step import choose_eta
+from skcfa._dictionary.coding import Eta, require_room, sparse_code, split_work
+from skcfa._dictionary.filters import filter_dot, non_negative, normalize
+from skcfa._inputs.batch import Batch
+from skcfa._inputs.crops import crop_size, minibatch_size
 from skcfa._kernels.convolution import WHOLE_MAP, Convolution
 from skcfa._kernels.volume import fold, per_filter, unroll
 from skcfa._runtime.blas import one_blas_thread
-from skcfa._runtime.crops import crop_size, minibatch_size
 from skcfa._runtime.geometry import blur, planar_shape, row_dot
-from skcfa._runtime.inputs import Samples
+from skcfa._runtime.memo import Memo
 from skcfa._runtime.types import Array
 from skcfa._runtime.workers import Workers
 
 _CODING_STEPS = 20
 _CG_STEPS = 4
 _MOMENTUM = 0.6
-_SHADING_BLUR = 0.15  # Over the filters' size.
-_SHADING, _LEAST_KEPT = 2.0, 0.2  # Its most power, over the detail's; the least share that stays.
-_CHECK_EVERY, _SPAN = 5, 10  # Updates between two checks of progress, and those that one judges.
-
-
-def non_negative(filters: Array) -> Array:
-    """Return the nearest filters with no negative entry. None is left empty."""
-    clipped = np.maximum(filters, 0)
-    return np.where(filter_dot(clipped, clipped) > 0, clipped, -filters)
-
-
-def random_filters(shape: tuple[int, ...], rng: RandomState) -> Array:
-    """Return smooth random filters that fade at their edges."""
-    window = np.outer(*(np.hanning(side + 4)[2:-2] for side in shape[-2:]))
-    noise = rng.standard_normal(shape)
-    filters = (
-        blur(0.3 * noise + noise.mean(axis=tuple(range(2, len(shape) - 2)), keepdims=True), 0.8)
-        * window
-    )
-    return normalize(filters).astype(np.float32)
+_SHADING_BLUR = (
+    0.15  # The blur that separates shading from detail, as a share of the filters' size.
+)
+_SHADING = 2.0  # The most power that shading may keep, over the power of the detail.
+_LEAST_KEPT = 0.2  # The least share of the shading that is kept.
+_CHECK_EVERY = 5  # Updates between two checks for early stopping.
+_SPAN = 10  # The number of updates whose progress a check judges.
 
 
 def choose_alpha(images: Array) -> float:
@@ -53,10 +45,11 @@ def choose_alpha(images: Array) -> float:
 
 
 def without_shading(images: Array, shape: tuple[int, ...]) -> Array:
-    """Weaken what is too smooth for filters of a shape to tell apart, if it outweighs the rest.
+    """Weaken the smooth shading in images, if it outweighs their detail.
 
-    Filters that are learned on photographs as they are spend themselves on shading. Yet they must
-    still span every channel's, so the more channels there are to a filter, the more of it stays.
+    Filters of this ``shape`` that are learned on raw photographs would mostly model shading. They
+    must still be able to express each channel's shading, so more is kept the more channels there
+    are for each filter.
     """
     shading = blur(images, _SHADING_BLUR * max(shape[-2:]))
     ratio = np.mean((images - shading) ** 2) / (np.mean(shading**2) + 1e-30)
@@ -71,7 +64,11 @@ def newton_step(
     residual: Array,
     positive: bool,
 ) -> Array:
-    """Return the change of the filters, along their unit spheres, that best fits fixed codes."""
+    """Return the change of the filters, along their unit spheres, that best fits fixed codes.
+
+    ``convolution`` synthesises with ``filters``, ``codes`` are in its layout, and ``residual`` is
+    what they leave of the images. With ``positive``, entries that are zero may only rise.
+    """
     gradient = fold(convolution.correlate(codes, residual), filters.shape)
     free = (filters > 0) | (gradient > 0) if positive else True
     # The multiplier of the norm constraint is the curvature that the sphere adds.
@@ -135,133 +132,170 @@ def _recentre(filters: Array, velocity: Array) -> None:
                     velocity[index] = 0
 
 
-class _Coded(NamedTuple):
+class CodedMinibatch(NamedTuple):
+    """What an update of the filters needs to know about a minibatch."""
+
     convolution: Convolution
     codes: Array
     residual: Array
-    use: Array  # The ℓ1 norm of each filter's codes.
-    objective: float  # Per image.
-
-
-def code_briefly(filters: Array, images: Array, coding: Coding, workers: Workers) -> _Coded:
-    """Code a minibatch, briefly."""
-    copies, alpha = unroll(filters, images.shape[1]), coding.penalty.alpha
-    codes, synthesis, *_ = replace(coding, max_iter=_CODING_STEPS, tol=0.0).over(
-        workers, copies, images
-    )
-    convolution = Convolution(copies, images.shape[1:])
-    activity = convolution.activity(codes, WHOLE_MAP)
-    # Codes that were cut short are too large or small as a whole, and would mislead the step.
-    cost = alpha * row_dot(activity, np.ones_like(activity))
-    factors = (row_dot(images, synthesis) - cost) / (row_dot(synthesis, synthesis) + 1e-20)
-    factors = np.clip(factors, 0.5, 2)[..., None, None] ** (coding.penalty.sparsity is None)
-    codes *= factors[..., None]
-    residual = images - factors * synthesis
-    use = convolution.unpack(activity * factors[..., None]).sum(axis=(0, 3, 4))
-    objective = float(np.sum(residual**2) / 2 + alpha * use.sum()) / len(images)
-    return _Coded(convolution, codes, residual, per_filter(use, filters.shape), objective)
+    #: The ℓ1 norm of each filter's codes.
+    use: Array
+    #: The objective per image.
+    objective: float
 
 
 @dataclass
-class FilterLearning:
+class LearningState:
     """Filters in the course of being learned."""
 
     filters: Array
+    #: The last step, for momentum.
     velocity: Array | None = None
+    #: The objective at each update so far.
     history: list[float] = field(default_factory=list)
-    #: Whether the last minibatch held something, and yet all its codes were zero.
+    #: Whether every code has been zero in every update so far.
     all_codes_zero: bool = False
-
-    def average(self, earlier: list[Array]) -> None:
-        """Even out the minibatches' noise. A filter that was since slid or redrawn is left out."""
-        alike = (old * (filter_dot(old, self.filters) > 0.9) for old in earlier)
-        self.filters = normalize(sum(alike, self.filters))
-
-    def update(self, images: Array, coding: Coding, trainer: "FilterTrainer") -> None:
-        """Code a minibatch, and move the filters."""
-        filters, count = self.filters, len(self.history)
-        convolution, codes, residual, use, objective = code_briefly(
-            filters, images, coding, trainer.workers
-        )
-        self.history.append(objective)
-        self.all_codes_zero = bool((self.all_codes_zero or not count) and not use.any())
-        velocity = newton_step(filters, convolution, codes, residual, trainer.positive_filters)
-        if self.velocity is not None:
-            velocity += _MOMENTUM * self.velocity
-        # Later steps shrink, so that the filters average over more and more minibatches.
-        moved = filters + velocity / (1 + (count / 50) ** 2) ** 0.5
-        if count % 10 == 9 and count < 60:
-            _recentre(moved, velocity)
-        if count % 5 == 0 and count < 80 and residual.any():
-            for bank, k, *_ in np.argwhere(use <= 1e-3 * use.mean()):
-                patch = _worst_patch(residual, filters.shape, trainer.rng)[bank]
-                if patch.any():
-                    moved[bank, k], velocity[bank, k] = patch, 0
-        self.filters, self.velocity = normalize(trainer.allowed(moved)), velocity
 
 
 @dataclass(frozen=True)
 class FilterTrainer:
-    """Draws minibatches and updates filters on them."""
+    """The algorithm that learns filters, with its settings."""
 
-    coding: Coding
-    batch_size: int | None
     workers: Workers
     rng: RandomState
+    # These five are as in ``sparse_code``.
+    alpha: float
+    positive: bool = False
+    sparsity: float | None = None
+    alpha_is_floor: bool = False
+    eta: Eta | None = None
+    #: Learning stops when updates lower the objective by less than this share, on average over ten.
+    tol: float = 0.0
+    #: The number of crops in a minibatch. By default it follows their size.
+    batch_size: int | None = None
     positive_filters: bool = False
-    on_detail: bool = False  # Whether images first lose most of any strong shading.
+    #: Whether the images first lose most of any strong shading.
+    on_detail: bool = False
+
+    def cache_key(self) -> "FilterTrainer":
+        """Return the trainer without the settings that do not affect its results."""
+        return replace(self, workers=Workers())
 
     def target(self, images: Array, filters: Array) -> Array:
-        """Return what filters of this size are to learn of some images."""
+        """Return the part of some images that these filters are to learn."""
         return without_shading(images, filters.shape) if self.on_detail else images
 
-    def allowed(self, filters: Array) -> Array:
-        """Return the nearest filters that are allowed, but for their norm."""
-        return non_negative(filters) if self.positive_filters else filters
+    def project(self, filters: Array) -> Array:
+        """Return the nearest filters of norm 1 that satisfy ``positive_filters``."""
+        return normalize(non_negative(filters) if self.positive_filters else filters)
+
+    def coder(self, filters: Array, max_iter: int) -> Callable[..., Coded]:
+        """Return ``sparse_code`` with these filters, for exactly ``max_iter`` iterations."""
+        return partial(
+            sparse_code,
+            filters=filters,
+            alpha=self.alpha,
+            positive=self.positive,
+            sparsity=self.sparsity,
+            alpha_is_floor=self.alpha_is_floor,
+            eta=self.eta,
+            max_iter=max_iter,
+            memo=Memo(),
+        )
+
+    def code(self, images: Array, filters: Array, max_iter: int) -> Coded:
+        """Run ``coder`` on images, in parallel."""
+        parts = split_work(self.workers, len(images), filters, images.shape[1:])
+        results = self.workers.map(self.coder(filters, max_iter), parts, lambda i: (images[i],))
+        return Coded(*map(np.concatenate, zip(*results, strict=True)))
+
+    def code_minibatch(self, images: Array, filters: Array) -> CodedMinibatch:
+        """Code a minibatch roughly, and rescale each image's codes to lower the objective."""
+        copies = unroll(filters, images.shape[1])
+        codes, synthesis, _ = self.code(images, copies, _CODING_STEPS)
+        convolution = Convolution(copies, images.shape[1:])
+        activity = convolution.activity(codes, WHOLE_MAP)
+        # Unconverged codes are too large or too small as a whole, which would mislead the step.
+        cost = self.alpha * row_dot(activity, np.ones_like(activity))
+        factors = (row_dot(images, synthesis) - cost) / (row_dot(synthesis, synthesis) + 1e-20)
+        factors = np.clip(factors, 0.5, 2) if self.sparsity is None else np.ones_like(factors)
+        factors = factors[..., None, None]
+        codes *= factors[..., None]
+        residual = images - factors * synthesis
+        use = convolution.unpack(activity * factors[..., None]).sum(axis=(0, 3, 4))
+        objective = float(np.sum(residual**2) / 2 + self.alpha * use.sum()) / len(images)
+        return CodedMinibatch(
+            convolution, codes, residual, per_filter(use, filters.shape), objective
+        )
 
     def train(
-        self,
-        learning: FilterLearning,
-        samples: Samples,
-        updates: int,
-        *,
-        once: bool = False,
+        self, state: LearningState, batch: Batch, n_updates: int, *, one_pass: bool = False
     ) -> None:
-        """Make at most so many ``updates``, or go about ``once`` through the data.
-
-        It stops when the last ten have each lowered the objective by less than a share ``tol``.
-        Minibatches differ by far more than that, so old and new filters code the same one.
-        """
-        filters, coding = learning.filters, self.coding
-        shape = planar_shape(samples.typical_shape)
+        """Update ``state`` at most ``n_updates`` times or, with ``one_pass``, for about an epoch."""
+        filters = state.filters
+        shape = planar_shape(batch.typical_shape)
         size = crop_size(shape, filters.shape[-2:])
         frames = shape[0] // (len(filters) * filters.shape[2])
-        count = self.batch_size or max(
-            minibatch_size(size, math.prod(filters.shape[3:])) // frames, 2
-        )
-        require_room(unroll(filters, shape[0]), (shape[0], *size), min(count, len(samples)))
-        pixels = np.mean([math.prod(planar_shape(s)[1:]) for s in samples.shapes])
-        if once:
-            updates = min(updates, math.ceil(len(samples) * pixels / (count * math.prod(size))))
+        usual_count = minibatch_size(size, math.prod(filters.shape[3:])) // frames
+        count = self.batch_size or max(usual_count, 2)
+        require_room(unroll(filters, shape[0]), (shape[0], *size), min(count, len(batch)))
+        pixels = len(batch) * batch.mean_pixels
+        if one_pass:
+            n_updates = min(n_updates, math.ceil(pixels / (count * math.prod(size))))
         # Data with hardly more values than the filters have can teach them little.
-        updates = min(updates, max(int(4 * len(samples) * pixels * shape[0] / filters.size), 5))
-        if isinstance(sparsity := coding.penalty.sparsity, Integral):
-            # A crop gets its share of a whole image's non-zeros.
-            share = max(round(int(sparsity) * math.prod(size) / pixels), 1)
-            coding = coding.with_penalty(sparsity=share)
+        n_updates = min(n_updates, max(int(4 * pixels * shape[0] / filters.size), 5))
+        trainer = self
+        if isinstance(self.sparsity, Integral):  # A crop gets its share of an image's non-zeros.
+            share = round(int(self.sparsity) * math.prod(size) / batch.mean_pixels)
+            trainer = replace(self, sparsity=max(share, 1))
+
         earlier: deque[Array] = deque(maxlen=_SPAN + 1)
-        with one_blas_thread(), self.workers.bar("Learning filters", updates, "update") as advance:
-            for done in range(updates):
-                if check := done % _CHECK_EVERY == 0:  # η follows the filters, which move little.
-                    coding = replace(
-                        coding, eta=self.coding.eta_for(unroll(learning.filters, shape[0]))
-                    )
-                images = self.target(samples.crops(count, size, self.rng), filters)
-                earlier.append(learning.filters)
-                learning.update(images, coding, self)
+        with (
+            one_blas_thread(),
+            self.workers.bar("Learning filters", n_updates, "update") as advance,
+        ):
+            for done in range(n_updates):
+                checks = done % _CHECK_EVERY == 0
+                if checks and not self.eta:  # η follows the filters, which move only a little.
+                    eta = choose_eta(unroll(state.filters, shape[0]), self.alpha)
+                    trainer = replace(trainer, eta=eta)
+                images = self.target(batch.crops(count, size, self.rng), filters)
+                earlier.append(state.filters)
+                trainer._update(state, images)
                 advance(1)
-                if check and coding.tol and done > _SPAN:
-                    before = code_briefly(earlier[0], images, coding, self.workers).objective
-                    if before - learning.history[-1] < _SPAN * coding.tol * before:
-                        learning.average(list(earlier)[-_CHECK_EVERY:])
+                if checks and self.tol and done > _SPAN:
+                    # Minibatches differ far more than the filters do, so the old filters are
+                    # judged on the same one.
+                    before = trainer.code_minibatch(images, earlier[0]).objective
+                    if before - state.history[-1] < _SPAN * self.tol * before:
+                        state.filters = _average(state.filters, list(earlier)[-_CHECK_EVERY:])
                         break
+
+    def _update(self, state: LearningState, images: Array) -> None:
+        """Code one minibatch, and move the filters."""
+        filters = state.filters
+        done = len(state.history)
+        convolution, codes, residual, use, objective = self.code_minibatch(images, filters)
+        state.history.append(objective)
+        state.all_codes_zero = bool((state.all_codes_zero or not done) and not use.any())
+        velocity = newton_step(filters, convolution, codes, residual, self.positive_filters)
+        if state.velocity is not None:
+            velocity += _MOMENTUM * state.velocity
+        # Later steps shrink, so that the filters average over more and more minibatches.
+        moved = filters + velocity / (1 + (done / 50) ** 2) ** 0.5
+        if done % 10 == 9 and done < 60:
+            _recentre(moved, velocity)
+        if done % 5 == 0 and done < 80 and residual.any():  # Unused filters are drawn again.
+            for bank, k, *_ in np.argwhere(use <= 1e-3 * use.mean()):
+                patch = _worst_patch(residual, filters.shape, self.rng)[bank]
+                if patch.any():
+                    moved[bank, k] = patch
+                    velocity[bank, k] = 0
+        state.filters = self.project(moved)
+        state.velocity = velocity
+
+
+def _average(filters: Array, earlier: list[Array]) -> Array:
+    """Average filters with their earlier values, except where one was since shifted or redrawn."""
+    alike = (old * (filter_dot(old, filters) > 0.9) for old in earlier)
+    return normalize(sum(alike, filters))

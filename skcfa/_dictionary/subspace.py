@@ -8,11 +8,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from skcfa._dictionary.learning import FilterLearning, FilterTrainer, code_briefly, newton_step
-from skcfa._dictionary.stack import normalize
+from skcfa._dictionary.filters import normalize
+from skcfa._dictionary.learning import FilterTrainer, LearningState, newton_step
+from skcfa._inputs.batch import Batch
+from skcfa._inputs.crops import preview
 from skcfa._kernels.convolution import Convolution
-from skcfa._runtime.crops import preview
-from skcfa._runtime.inputs import Samples, wrap_images
 from skcfa._runtime.types import Array
 
 #: The most channels that filters are learned in directly.
@@ -27,19 +27,21 @@ def _rotate(values: Array, matrix: Array) -> Array:
 
 
 def train_in_subspace(
-    trainer: FilterTrainer, filters: Array, samples: Samples, updates: int
-) -> FilterLearning:
-    """Return the learning of ``(1, n_filters, channels, fh, fw)`` filters, from a random start."""
-    images = trainer.target(preview(samples, trainer.rng), filters)
+    trainer: FilterTrainer, filters: Array, batch: Batch, n_updates: int
+) -> LearningState:
+    """Learn filters of shape ``(1, n_filters, channels, fh, fw)``, starting from ``filters``."""
+    images = trainer.target(preview(batch, trainer.rng), filters)
     energy, axes = np.linalg.eigh(np.tensordot(images, images, ((0, 2, 3), (0, 2, 3))))
     count = np.sum(np.cumsum(energy) > _NEGLIGIBLE * energy.sum())
     axes = axes[:, ::-1][:, : np.clip(count, 1, MOST_CHANNELS)]
-    few, learning = _rotate(images, axes.T), FilterLearning(normalize(_rotate(filters, axes.T)))
-    replace(trainer, on_detail=False).train(learning, wrap_images(few), updates)
+    reduced = _rotate(images, axes.T)
+    state = LearningState(normalize(_rotate(filters, axes.T)))
+    replace(trainer, on_detail=False).train(state, Batch.from_planar(reduced), n_updates)
+
     some = slice(max(len(images) // 4, 8))
-    codes = code_briefly(learning.filters, few[some], trainer.coding, trainer.workers).codes
-    convolution = Convolution(filters := _rotate(learning.filters, axes), images.shape[1:])
-    step = newton_step(
-        filters, convolution, codes, images[some] - convolution.synthesize(codes), False
-    )
-    return replace(learning, filters=normalize(filters + step), velocity=None)
+    codes = trainer.code_minibatch(reduced[some], state.filters).codes
+    filters = _rotate(state.filters, axes)
+    convolution = Convolution(filters, images.shape[1:])
+    residual = images[some] - convolution.synthesize(codes)
+    step = newton_step(filters, convolution, codes, residual, positive=False)
+    return replace(state, filters=normalize(filters + step), velocity=None)

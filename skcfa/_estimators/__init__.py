@@ -1,1 +1,1 @@
-"""Parameters, validation and docstrings: one estimator or function a file."""
+"""The public estimators and functions: their parameters, their docstrings and their methods."""

@@ -1,12 +1,16 @@
-"""What the three transformers share: their parameters, and views of the Model."""
+"""What the three transformers share."""
 
+import copy
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar, Generic, TypeVar
+from itertools import zip_longest
+from typing import Any, ClassVar, Generic, TypeAlias, TypeVar
 
 import numpy as np
+from joblib import Memory
+from numpy.random import RandomState
 from numpy.typing import ArrayLike
 from sklearn.base import TransformerMixin
 from sklearn.utils import Tags
@@ -17,65 +21,89 @@ from sklearn.utils.validation import (
     validate_data,
 )
 
-from skcfa._estimators.changes import warn_of_stale
-from skcfa._estimators.parameters import COMMON, Constraints, axes_of, read_eta
+from skcfa._dictionary.architecture import Architecture
+from skcfa._dictionary.coding import batch_size, check_sparsity, require_room, warn_of_zero_codes
+from skcfa._dictionary.learning import FilterTrainer
+from skcfa._estimators.parameters import COMMON, Constraints, axes_of, read_eta, refuse_changes
 from skcfa._estimators.stored import StoredEstimator
-from skcfa._model import batches
-from skcfa._model.model import Model, Output
-from skcfa._model.options import Architecture, Options
-from skcfa._runtime.frames import column_names
-from skcfa._runtime.geometry import check_image_shape, inner_shape, to_banks, to_components
-from skcfa._runtime.inputs import as_numbers, finite_range, read_filters
-from skcfa._runtime.types import Array
+from skcfa._features.protocol import Features
+from skcfa._fitting.model import Model
+from skcfa._inputs.batch import Batch
+from skcfa._inputs.frames import feature_names
+from skcfa._inputs.units import warn_of_other_units
+from skcfa._recovery.report import blank_reports
+from skcfa._runtime.arrays import as_numbers, finite_range, read_filters
+from skcfa._runtime.geometry import (
+    check_image_shape,
+    inner_shape,
+    planar_shape,
+    to_banks,
+    to_components,
+    to_rows,
+)
+from skcfa._runtime.memory import require_memory
+from skcfa._runtime.types import Array, ImageShape, Shape
 from skcfa._runtime.workers import Workers
 
 _Model = TypeVar("_Model", bound=Model)
-# The parameters that every call reads afresh.
-_LIVE = {"alpha", "eta", "sparsity", "positive", "max_iter", "tol"}
-_LIVE |= {"transform_max_iter", "features", "input", "batch_size", "memory", "n_jobs", "verbose"}
-
-
-def fitted(read: Callable[[Any], object]) -> Any:
-    """Return an attribute that shows a part of the Model, and is absent before ``fit``."""
-    return property(lambda self: read(self._model))
-
-
-def in_use(read: Callable[[Any], object]) -> Any:
-    """Return such an attribute that follows the parameters which can be changed after ``fit``."""
-    return property(lambda self: read(self._apply(self._model, self._changed())[0]))
-
-
-def _present(value: object) -> object:
-    if value is None:
-        raise AttributeError("The X of fit had no such property.")
-    return value
+#: Given a part of a batch, it returns an output and a report for each image.
+Compute: TypeAlias = Callable[[Batch], tuple[Array, Array]]
+SCORE_CAP = 100.0  # dB
 
 
 class ConvolutionalTransformer(TransformerMixin, StoredEstimator, Generic[_Model]):
-    """An estimator whose whole fit is one Model."""
+    """A transformer that holds what it learned in ``_model``, and reads its settings from itself."""
 
     _parameter_constraints: ClassVar[Constraints] = COMMON
+    #: The parameters that may be changed after ``fit``.
+    _ADJUSTABLE: ClassVar[frozenset[str]] = frozenset(
+        {"alpha", "eta", "sparsity", "positive", "max_iter", "tol", "features"}
+        | {"batch_size", "memory", "n_jobs", "verbose"}
+    )
     _model: _Model
 
-    image_shape_ = fitted(lambda model: model.layout.user_shape(model.layout.image_shape))
-    n_features_in_ = fitted(lambda model: _present(model.layout.n_features))
-    feature_names_in_ = fitted(lambda model: _present(model.layout.feature_names))
-    scale_ = fitted(lambda model: model.units.scale)
-    alpha_ = in_use(lambda model: model.coding.penalty.alpha)
-    objective_history_ = fitted(lambda model: model.history)
-    n_iter_ = fitted(lambda model: len(model.history))
+    # Fitted attributes. Before ``fit`` they raise AttributeError, as there is no ``_model``.
 
     @property
     def components_(self) -> Any:
         layout = self._model.layout
-        return to_components(self._model.stack.filters[0], layout.image_shape, layout.axes)
+        return to_components(self._model.dictionary.filters[0], layout.image_shape, layout.axes)
 
     @components_.setter
     def components_(self, components: ArrayLike) -> None:
-        model = self._model
-        filters = read_filters(components, "components_").astype(model.layout.dtype)
-        banks = to_banks(filters, len(model.banks) > 1, model.layout.axes)
-        self._model = model.with_first_layer(banks)
+        self._set_components([components])
+
+    @property
+    def image_shape_(self) -> ImageShape:
+        return self._model.layout.user_shape(self._model.layout.image_shape)
+
+    @property
+    def n_features_in_(self) -> int:
+        if self._model.layout.n_features is None:
+            raise AttributeError("The images of fit differed in size.")
+        return self._model.layout.n_features
+
+    @property
+    def feature_names_in_(self) -> Array:
+        if self._model.layout.feature_names is None:
+            raise AttributeError("The X of fit had no feature names.")
+        return self._model.layout.feature_names
+
+    @property
+    def scale_(self) -> float:
+        return self._model.units.scale
+
+    @property
+    def alpha_(self) -> float:
+        return self._alpha(self._model)
+
+    @property
+    def objective_history_(self) -> Array:
+        return self._model.history
+
+    @property
+    def n_iter_(self) -> int:
+        return len(self._model.history)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -86,93 +114,10 @@ class ConvolutionalTransformer(TransformerMixin, StoredEstimator, Generic[_Model
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_model")
 
-    def _axes(self, filter_size: object) -> int:
-        return axes_of(filter_size)
-
-    def _architecture(self) -> Architecture:
-        return Architecture(
-            (int(self.n_filters),),
-            (self.filter_size,),
-            self.channels == "separate",
-            axes=self._axes(self.filter_size),
-        )
-
-    def _options(self) -> Options:
-        """Check the parameters, and return them."""
-        self._validate_params()
-        check_image_shape(self.image_shape)
-        return Options(
-            self._architecture(),
-            alpha=None if self.alpha == "auto" else float(self.alpha),
-            eta=read_eta(self.eta),
-            sparsity=self.sparsity,
-            positive=bool(self.positive),
-            positive_filters=bool(self.positive_filters),
-            max_iter=int(self.max_iter),
-            tol=float(self.tol),
-            batch_size=self.batch_size,
-            workers=Workers(self.n_jobs, int(self.verbose)),
-            papers=getattr(self, "prior", None) == "l1",
-            windows=None if self.windows == "auto" else int(self.windows),
-        )
-
-    def _fit_options(self) -> Options:
-        """Return the parameters for learning, which alone may touch the folder of ``memory``."""
-        options, path = self._options(), isinstance(self.memory, os.PathLike)
-        if self.memory is None:
-            return options
-        return replace(
-            options, memory=check_memory(os.fspath(self.memory) if path else self.memory)
-        )
-
-    def _apply(self, model: _Model, changed: set[str]) -> tuple[_Model, set[str]]:
-        """Return the Model with the changes that can take effect, and the names of the others."""
-        coding = self._options().coding(model.coding.penalty.alpha)
-        settings = {name: getattr(coding, name) for name in ("penalty", "eta", "max_iter", "tol")}
-        live = _LIVE - ({"alpha"} if self.alpha == "auto" else set())
-        return replace(model, coding=replace(model.coding, **settings)), changed - live
-
-    def _current(self) -> _Model:
-        """Return the Model, with the parameters that are now in force."""
-        check_is_fitted(self)
-        model, stale = self._apply(self._model, self._changed())
-        warn_of_stale(stale)
-        return model
-
-    def _keep(self, model: _Model, *, anew: bool) -> None:
-        """End a fit: the one place where an estimator changes."""
-        changed = set() if anew else self._changed()
-        applied = None if anew else changed - self._apply(self._model, changed)[1]
-        self._model = model
-        self._note_parameters(applied)
-
-    def _check_names(self, X: ArrayLike) -> None:
-        # Frames that have ``column_names`` are put in order when they are read.
-        if hasattr(self, "feature_names_in_") or (hasattr(X, "columns") and not column_names(X)):
-            validate_data(self, X, reset=False, skip_check_array=True, ensure_2d=False)
-
-    def _map(self, model: Model, output: Output, dataset: batches.Dataset) -> Any:
-        workers = Workers(self.n_jobs, int(self.verbose))
-        return batches.run(model, output, dataset, workers, self.batch_size)
-
-    @property
-    def _code_shape(self) -> tuple[int, ...]:
-        return self._model.output_shape("codes", self._model.layout.image_shape)
-
-    def _columns(self, out: Array | list[Array]) -> Array:
-        """Return the output that ``features`` names as a table."""
-        shape = self._model.output_shape(self.features, self._model.layout.image_shape)
-        if isinstance(out, list) or out.shape[1:] != shape:
-            raise ValueError(
-                f'features="codes" needs images of shape {self.image_shape_}, so that the columns '
-                "stay the same. For other sizes, call encode."
-            )
-        return out.reshape(len(out), -1)
-
     def decode(self, codes: ArrayLike) -> Array:
         """Return the images that codes stand for: the sum of each map convolved with its filter.
 
-        If ``fit`` took a pedestal off the images, or scaled a weak channel up, that is undone too.
+        If ``fit`` subtracted an offset from the images, or scaled a weak channel up, that is undone.
 
         Parameters
         ----------
@@ -185,28 +130,30 @@ class ConvolutionalTransformer(TransformerMixin, StoredEstimator, Generic[_Model
             In the units of the codes, with channels last if there are any.
         """
         check_is_fitted(self)
-        maps, model = as_numbers(codes, "codes"), self._model
-        fitted_shape, expected = self.image_shape_, self._code_shape
-        # The height and the width may be others than those of fit.
-        free = 1 if model.layout.axes == 1 else min(len(fitted_shape), 2)
-        sides = [
-            n + m - e
-            for n, m, e in zip(fitted_shape[:free], maps.shape[2:], expected[1:], strict=False)
+        model = self._model
+        maps = as_numbers(codes, "codes")
+        expected = self._code_shape
+        # The height and the width may differ from those of fit, and the codes' shape tells by how much.
+        n_free = 1 if model.layout.axes == 1 else min(len(self.image_shape_), 2)
+        growth = [
+            new - old for new, old in zip(maps.shape[2:], expected[1 : 1 + n_free], strict=False)
         ]
-        image_shape = (
-            inner_shape((*sides, *fitted_shape[free:]), model.layout.axes)
-            if len(sides) == free
-            else ()
-        )
-        if min(image_shape, default=0) < 1 or maps.shape[1:] != model.output_shape(
-            "codes", image_shape
-        ):
+        sides = [side + more for side, more in zip_longest(self.image_shape_, growth, fillvalue=0)]
+        image_shape = inner_shape(tuple(sides), model.layout.axes)
+        if min(sides) < 1 or maps.shape[1:] != model.code_shape(image_shape):
             raise ValueError(
                 f"codes has shape {maps.shape}, but encode gives (n, {str(expected)[1:]}. For flat "
                 "codes, call inverse_transform."
             )
         finite_range(maps, "codes")
-        return batches.decode(self._model, maps, image_shape)
+
+        shape = planar_shape(image_shape)
+        images = np.empty((len(maps), *sides), np.result_type(maps.dtype, np.float32))
+        most = batch_size(model.dictionary.for_solver(shape[0]), shape)
+        for part in Workers(1).split(len(maps), most):
+            planar = model.dictionary.decode(maps[part] / np.float64(model.units.scale), shape)
+            images[part] = to_rows(model.units.restore(planar)).reshape(-1, *sides)
+        return images
 
     def inverse_transform(self, X: ArrayLike) -> Array:
         """Undo ``transform``, with ``features="codes"``.
@@ -226,17 +173,14 @@ class ConvolutionalTransformer(TransformerMixin, StoredEstimator, Generic[_Model
             raise ValueError(
                 'Pooled features cannot be undone. Set features="codes", or call reconstruct.'
             )
-        rows, shape = as_numbers(X), self._code_shape
+        rows = as_numbers(X)
+        shape = self._code_shape
         if rows.shape[1:] != (math.prod(shape),):
             raise ValueError(
                 f"X has shape {rows.shape}, but transform gives (n, {math.prod(shape)})."
             )
         images = self.decode(rows.reshape(-1, *shape))
         return images.reshape(len(images), -1) if self._model.layout.flat else images
-
-    def _psnr(self, X: ArrayLike) -> Array:
-        """Return the PSNR of each image from ``reconstruct``."""
-        raise NotImplementedError
 
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> Array:
         """Name the columns of ``transform`` by scale, filter, sign and window.
@@ -258,7 +202,231 @@ class ConvolutionalTransformer(TransformerMixin, StoredEstimator, Generic[_Model
         if hasattr(self, "feature_names_in_") or not whole:
             _check_feature_names_in(self, input_features, generate_names=False)
         if self.features == "pooled":
-            model = self._model
-            return np.array(model.current_features.names() + model.extra_columns, object)
+            return np.array(self._pooled_features().names() + self._extra_columns(), object)
         indices = np.ndindex(self._code_shape)
         return np.array(["code" + "_".join(map(str, index)) for index in indices], object)
+
+    # Settings. Those that depend on what is learned take the model, which ``fit`` is still building.
+
+    def _validate_params(self) -> None:
+        super()._validate_params()
+        check_image_shape(self.image_shape)
+        read_eta(self.eta)
+
+    @property
+    def _workers(self) -> Workers:
+        return Workers(self.n_jobs, int(self.verbose))
+
+    @property
+    def _uses_network_codes(self) -> bool:
+        """Whether the features of pictures include the codes of the pretrained network."""
+        return False
+
+    def _architecture(self) -> Architecture:
+        return Architecture(
+            n_filters=(int(self.n_filters),),
+            filter_sizes=(self.filter_size,),
+            separate_channels=self.channels == "separate",
+            axes=axes_of(self.filter_size),
+        )
+
+    def _alpha(self, model: Model) -> float:
+        return model.alpha if self.alpha == "auto" else float(self.alpha)
+
+    def _coding(self, model: _Model) -> dict[str, Any]:
+        """Return the settings of ``sparse_code``."""
+        return {
+            "alpha": self._alpha(model),
+            "positive": bool(self.positive),
+            "sparsity": self.sparsity,
+            "alpha_is_floor": self.alpha != "auto",
+            "pursuit": True,
+            "eta": read_eta(self.eta),
+            "max_iter": int(self.max_iter),
+            "tol": float(self.tol),
+        }
+
+    def _filter_trainer(self, model: _Model, rng: RandomState) -> FilterTrainer:
+        coding = self._coding(model)
+        # Only the paper's algorithm bounds the codes while it learns, and learns on raw images.
+        follows_paper = not coding["pursuit"]
+        has_upper_layers = max(self._architecture().used) > 0
+        return FilterTrainer(
+            self._workers,
+            rng,
+            alpha=coding["alpha"],
+            positive=coding["positive"] or has_upper_layers,
+            sparsity=self.sparsity if follows_paper else None,
+            alpha_is_floor=follows_paper and coding["alpha_is_floor"],
+            eta=coding["eta"],
+            tol=coding["tol"],
+            batch_size=self.batch_size,
+            positive_filters=bool(self.positive_filters),
+            on_detail=not (follows_paper or self.positive_filters),
+        )
+
+    def _cache(self, model: _Model) -> Memory | None:
+        """Return the cache that ``memory`` names. Only learning may call this: it makes the folder."""
+        if self.memory is None:
+            return None
+        is_path = isinstance(self.memory, os.PathLike)
+        return check_memory(os.fspath(self.memory) if is_path else self.memory)
+
+    # The start and the end of a call.
+
+    def _commit(self, model: _Model) -> None:
+        """End a fit. Nothing changes the estimator before this."""
+        self._model = model
+        self._fitted_with = self.get_params(deep=False)
+
+    def _check_fitted(self, unusable: Iterable[str] = ()) -> None:
+        """Check the parameters. Refuse those that were changed after ``fit`` but cannot take effect.
+
+        ``unusable`` names adjustable parameters that have no effect on the call in hand.
+        """
+        check_is_fitted(self)
+        self._validate_params()
+        refuse_changes(self._changed() - (self._ADJUSTABLE - set(unusable)), self._fitted_with)
+
+    def _check_names(self, X: ArrayLike) -> None:
+        """Let scikit-learn check an ordinary frame's column names. ``read_batch`` checks others."""
+        if hasattr(self, "feature_names_in_") or feature_names(X) is not None:
+            validate_data(self, X, reset=False, skip_check_array=True, ensure_2d=False)
+
+    def _check_units(self, batch: Batch) -> None:
+        """Warn of images that are far larger or smaller than those of ``fit``."""
+        units = self._model.units
+        size = max(abs(batch.low - np.min(units.offset)), abs(batch.high - np.max(units.offset)))
+        if self._model.events:  # Events depend on no level, and a stretch without any may be quiet.
+            size = max(min(size, batch.high - batch.low), units.scale)
+        warn_of_other_units(float(size) / units.scale)
+
+    def _set_components(self, layers: Sequence[ArrayLike]) -> None:
+        """Replace each layer's filters, and what follows them, by some of the user's."""
+        model = copy.copy(self._model)
+        old, layout = model.dictionary, model.layout
+        given = [read_filters(layer, "components_").astype(layout.dtype) for layer in layers]
+        shapes = [layer.shape for layer in old.components(layout.image_shape, layout.axes)]
+        if [layer.shape for layer in given] != shapes:
+            expected = (
+                f"be a list of arrays of shapes {shapes}"
+                if old.deep
+                else f"keep its shape, {shapes[0]}"
+            )
+            raise ValueError(
+                f"components_ must {expected}. For other filters, pass them to a compressive "
+                "transformer as dictionary, or set n_filters and filter_size, and call fit."
+            )
+        first = to_banks(given[0], separate=len(old.filters[0]) > 1, axes=layout.axes)
+        model.dictionary = replace(
+            old.with_upper_components(given[1:]).with_first(first), velocity=None
+        )
+        assert model.features is not None
+        model.features = model.features.with_dictionary(model.dictionary)
+        if model.events:
+            model.events = model.events.with_filters(old.filters[0][0], first[0])
+        self._follow_filters(model, old.filters[0])
+        self._model = model
+
+    def _follow_filters(self, model: _Model, old_filters: Array) -> None:
+        """Update whatever else a model has built on a first layer that the user has replaced."""
+
+    # Computing outputs, a part of the batch at a time.
+
+    def _map(
+        self,
+        compute: Compute,
+        batch: Batch,
+        shape_of: Callable[[ImageShape], tuple[int, ...]],
+        *,
+        label: str,
+        holds_codes: bool = True,
+    ) -> tuple[Any, Array]:
+        """Run ``compute`` over a batch, in parallel. Return its outputs, and the reports.
+
+        Parameters
+        ----------
+        compute : callable
+            It is given parts of the batch, whose images all have one size.
+        batch : Batch
+            Checked input.
+        shape_of : callable
+            Gives the shape of the output for an image of some shape. If the outputs' shapes differ,
+            they are returned as a list.
+        label : str
+            The text beside the progress bar.
+        holds_codes : bool
+            Whether ``compute`` needs the memory for its images' sparse codes.
+        """
+        n_images = len(batch)
+        workers = self._workers
+        filters = self._model.dictionary.for_solver(self._model.shape[0])
+        largest = planar_shape(max(batch.shapes, key=math.prod))
+        check_sparsity(self.sparsity, filters, largest)
+        shapes = [shape_of(shape) for shape in batch.shapes]
+        mean_size = float(np.mean([math.prod(shape) for shape in shapes]))
+        require_memory(
+            mean_size * n_images * np.dtype(batch.dtype).itemsize,
+            f"The output for {n_images:,} images",
+            'Pass a part of X at a time, or use features="pooled", which is far smaller.',
+        )
+        most = 1 if batch.uneven else min(batch_size(filters, largest), self.batch_size or n_images)
+        if holds_codes:
+            require_room(filters, largest, min(most * workers.count, n_images))
+
+        out: Array | list[Array]
+        if len(set(shapes)) > 1:
+            out = [np.empty(shape, batch.dtype) for shape in shapes]
+        else:
+            out = np.empty((n_images, *shapes[0]), batch.dtype)
+        reports = blank_reports(n_images)
+        parts = workers.split(n_images, most)
+        with workers.bar(label, n_images, "image") as advance:
+            results = workers.map(compute, parts, lambda part: (batch.load(part),))
+            for part, (outputs, part_reports) in zip(parts, results, strict=True):
+                reports[part] = part_reports
+                for i, output in enumerate(outputs, part.start):
+                    out[i] = output.reshape(out[i].shape)
+                advance(len(outputs))
+        return out, reports
+
+    def _image_shape_out(self, image_shape: ImageShape) -> ImageShape:
+        return self._model.layout.user_shape(image_shape)
+
+    def _user_codes(self, codes: Array, shape: Shape) -> Array:
+        """Lay out the solver's codes, of images of a shape, as the user gets them."""
+        return self._model.dictionary.to_maps(codes, shape) * np.float64(self._model.units.scale)
+
+    def _pooled_features(self) -> Features:
+        assert self._model.features is not None
+        return self._model.features.with_sparsity(self.sparsity)
+
+    def _extra_columns(self) -> list[str]:
+        """Name the columns that follow the pooled features."""
+        return []
+
+    def _columns_shape(self, image_shape: ImageShape) -> tuple[int, ...]:
+        return (len(self._pooled_features()) + len(self._extra_columns()),)
+
+    def _flatten_codes(self, codes: Array | list[Array]) -> Array:
+        """Return codes as the table that ``features="codes"`` asks for."""
+        if isinstance(codes, list) or codes.shape[1:] != self._code_shape:
+            raise ValueError(
+                f'features="codes" needs images of shape {self.image_shape_}, so that the columns '
+                "stay the same. For other sizes, call encode."
+            )
+        return codes.reshape(len(codes), -1)
+
+    @property
+    def _code_shape(self) -> tuple[int, ...]:
+        return self._model.code_shape(self._model.layout.image_shape)
+
+    def _warn_if_all_zero(self, outputs: Array | list[Array], batch: Batch) -> None:
+        """Warn if data that are not zero gave codes or images that all are."""
+        has_offset = np.any(self._model.units.offset)
+        if batch.peak and not has_offset and not any(output.any() for output in outputs):
+            warn_of_zero_codes()
+
+    def _psnr(self, X: ArrayLike) -> Array:
+        """Return the PSNR of each image from ``reconstruct``, for ``score`` and ``psnr_scorer``."""
+        raise NotImplementedError

@@ -14,15 +14,22 @@ from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data
 
-from skcfa._estimators.changes import changed, warn_of_stale
-from skcfa._estimators.compressive import CompressiveCFATransformer, fit_with_labels
-from skcfa._estimators.parameters import NON_NEGATIVE, POSITIVE, Constraints, Seed
+from skcfa._estimators.compressive import CompressiveCFATransformer
+from skcfa._estimators.parameters import (
+    NON_NEGATIVE,
+    POSITIVE,
+    Constraints,
+    Seed,
+    changed_names,
+    refuse_changes,
+)
 from skcfa._estimators.stored import StoredEstimator
-from skcfa._runtime.inputs import count_samples
+from skcfa._fitting.with_labels import fit_with_labels
+from skcfa._inputs.containers import count_samples
 from skcfa._runtime.types import Array
-from skcfa._storage.format1 import State
+from skcfa._storage.schema import State
 from skcfa._supervised.labels import Labels
-from skcfa.sensing._dispatch import Sensing
+from skcfa.sensing._resolve import SensingLike
 
 
 class CFAClassifier(ClassifierMixin, StoredEstimator):
@@ -90,7 +97,11 @@ class CFAClassifier(ClassifierMixin, StoredEstimator):
         class_weight: dict[object, float] | str | None = None,
         random_state: Seed = None,
     ) -> None:
-        self._store_parameters(locals())
+        self.transformer = transformer
+        self.C = C
+        self.supervision = supervision
+        self.class_weight = class_weight
+        self.random_state = random_state
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -121,7 +132,7 @@ class CFAClassifier(ClassifierMixin, StoredEstimator):
         self,
         X: ArrayLike,
         y: ArrayLike,
-        sensing: Sensing | None = None,
+        sensing: SensingLike | None = None,
         sample_weight: ArrayLike | None = None,
     ) -> "CFAClassifier":
         """Learn the filters and the softmax.
@@ -149,17 +160,24 @@ class CFAClassifier(ClassifierMixin, StoredEstimator):
         cfa = clone(self._template)
         if self.random_state is not None:
             cfa.set_params(random_state=self.random_state)
+        cfa._validate_params()
         if self.supervision and cfa.features != "pooled":
             raise ValueError(
                 'Labels reach the filters through features="pooled". Set that, or supervision=0.'
             )
         used = np.flatnonzero(np.bincount(labels, weights))
         numbered = Labels(
-            np.searchsorted(used, labels), weights, self.C, self.supervision, len(used)
+            np.searchsorted(used, labels),
+            weights,
+            C=self.C,
+            supervision=self.supervision,
+            count=len(used),
         )
         self.coef_, self.intercept_ = fit_with_labels(cfa, X, sensing, numbered)
-        self.transformer_, self.classes_ = cfa, classes[used]
-        self._note_parameters()
+        self.transformer_ = cfa
+        self.classes_ = classes[used]
+        self._fitted_with = self.get_params(deep=False)
+        # The transformer's parameters as they were, so that later changes can be passed on.
         self._nested: dict[str, object] = self._template.get_params(deep=False)
         for name in ("n_features_in_", "feature_names_in_"):
             self.__dict__.pop(name, None)
@@ -204,33 +222,37 @@ class CFAClassifier(ClassifierMixin, StoredEstimator):
     def __getstate__(self) -> State:
         state = super().__getstate__()
         if "_nested" in state:
-            names = changed(self._nested, self._template.get_params(deep=False))
+            names = changed_names(self._nested, self._template.get_params(deep=False))
             state["_nested"] = {name: self._nested[name] for name in names}
         return state
 
     def __setstate__(self, state: State) -> None:
         super().__setstate__(state)
-        if "transformer_" in state:  # Format 1 noted only the ``input`` of the fit.
-            noted = {"input": self.__dict__.pop("_input")} if "_input" in state else self._nested
-            self._nested = self._template.get_params(deep=False) | noted
+        if "transformer_" in state:
+            self._nested = self._template.get_params(deep=False) | self._nested
 
     def _fitted_transformer(self) -> CompressiveCFATransformer:
-        """Return the transformer, with the nested parameters that were set after ``fit``."""
+        """Return the fitted transformer, with any of its parameters that were set after ``fit``."""
         check_is_fitted(self)
         now = self._template.get_params(deep=False)
-        names = changed(self._nested, now) if now.keys() == self._nested.keys() else {"transformer"}
-        fixed = names & {"transformer", "features"}
-        warn_of_stale(self._changed() - {"transformer"} | fixed)
+        is_same_kind = now.keys() == self._nested.keys()
+        refuse_changes(
+            self._changed() - ({"transformer"} if is_same_kind else set()), self._fitted_with
+        )
+        names = changed_names(self._nested, now)
+        refuse_changes(
+            names & {"features"}, self._nested
+        )  # The softmax is for the features of fit.
         cfa: CompressiveCFATransformer = copy.copy(self.transformer_)
-        cfa.set_params(**{name: now[name] for name in names - fixed})
+        cfa.set_params(**{name: now[name] for name in names})
         return cfa
 
-    def _logits(self, X: ArrayLike, sensing: Sensing | None) -> Array:
+    def _logits(self, X: ArrayLike, sensing: SensingLike | None) -> Array:
         features = np.asarray(self._fitted_transformer().transform(X, sensing=sensing))
         logits = features @ self.coef_.T + self.intercept_
         return np.asarray(logits if len(self.classes_) > 2 else np.hstack([0 * logits, logits]))
 
-    def predict_proba(self, X: ArrayLike, sensing: Sensing | None = None) -> Array:
+    def predict_proba(self, X: ArrayLike, sensing: SensingLike | None = None) -> Array:
         """Return each class's probability.
 
         Parameters
@@ -247,7 +269,7 @@ class CFAClassifier(ClassifierMixin, StoredEstimator):
         """
         return np.asarray(softmax(self._logits(X, sensing), axis=1))
 
-    def predict(self, X: ArrayLike, sensing: Sensing | None = None) -> Array:
+    def predict(self, X: ArrayLike, sensing: SensingLike | None = None) -> Array:
         """Return the likeliest labels.
 
         Parameters
@@ -269,7 +291,7 @@ class CFAClassifier(ClassifierMixin, StoredEstimator):
         self,
         X: ArrayLike,
         image_shape: tuple[int, ...] | None = None,
-        sensing: Sensing | None = None,
+        sensing: SensingLike | None = None,
         *,
         return_std: bool = False,
     ) -> Any:
@@ -301,7 +323,7 @@ class CFAClassifier(ClassifierMixin, StoredEstimator):
         X: ArrayLike,
         y: ArrayLike,
         sample_weight: ArrayLike | None = None,
-        sensing: Sensing | None = None,
+        sensing: SensingLike | None = None,
     ) -> float:
         """Return the share of the labels that are predicted correctly.
 

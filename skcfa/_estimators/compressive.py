@@ -2,20 +2,27 @@
 
 import copy
 import math
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 from numbers import Real
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
+import joblib
 import numpy as np
 from joblib import Memory
+from numpy.random import RandomState
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
-from sklearn.utils._param_validation import StrOptions
+from sklearn.utils._param_validation import StrOptions, validate_parameter_constraints
+from sklearn.utils.validation import check_is_fitted
 
-from skcfa._estimators.base import ConvolutionalTransformer, fitted, in_use
-from skcfa._estimators.changes import warn_of_stale, warn_of_unused
+from skcfa._dictionary.architecture import Architecture
+from skcfa._dictionary.coding import Eta
+from skcfa._dictionary.dictionary import Dictionary
+from skcfa._dictionary.filters import filter_dot, normalize
+from skcfa._estimators.base import SCORE_CAP, Compute, ConvolutionalTransformer
 from skcfa._estimators.docs import fill_docstring
 from skcfa._estimators.given_dictionary import is_fitted_learner, read_dictionary
 from skcfa._estimators.parameters import (
@@ -26,40 +33,57 @@ from skcfa._estimators.parameters import (
     Constraints,
     Seed,
     axes_of,
+    is_same_value,
+    read_eta,
+    warn_of_unused,
 )
-from skcfa._estimators.reading import (
-    MEASUREMENTS_HINT,
-    layout_of,
-    read_new_images,
-    read_new_measurements,
-    read_training_images,
-    read_training_measurements,
-)
-from skcfa._model import batches
-from skcfa._model.batches import Dataset
-from skcfa._model.compressive import CompressiveModel
-from skcfa._model.from_images import FromImages
-from skcfa._model.in_situ import InSitu, peak_of
-from skcfa._model.model import Output
-from skcfa._model.options import RecoveryOptions
-from skcfa._model.with_labels import learn_with_labels
-from skcfa._recovery.plug_and_play import NEUTRAL_ETA, DenoiserRecovery
-from skcfa._recovery.protocol import SETTLED, Haste
-from skcfa._runtime.crops import draw_seed
-from skcfa._runtime.geometry import check_image_shape
-from skcfa._runtime.inputs import check_value_range
-from skcfa._runtime.types import Array
+from skcfa._fitting.from_images import fit_on_images, update_on_images
+from skcfa._fitting.in_situ import fit_in_situ, update_in_situ
+from skcfa._fitting.model import CompressiveModel
+from skcfa._inputs.batch import Batch
+from skcfa._inputs.crops import draw_seed
+from skcfa._inputs.measurements import read_noise_levels
+from skcfa._inputs.read import read_batch
+from skcfa._inputs.units import warn_of_other_units
+from skcfa._noise.held_out import HeldOut
+from skcfa._noise.model import NoiseModel, typical_level
+from skcfa._priors.network import suits_network, untrained_denoiser
+from skcfa._priors.value_range import ValueRange, bounds_in
+from skcfa._recovery.batch import Candidate, Recovered, recover_batch
+from skcfa._recovery.candidates import denoiser_candidates, widest_span
+from skcfa._recovery.denoising import denoise_once, read_pixel_noise
+from skcfa._recovery.lasso import lasso
+from skcfa._recovery.measurements import Measurements, implied_range
+from skcfa._recovery.plug_and_play import Prior
+from skcfa._recovery.report import Flags, blank_reports, warn_of_reports
+from skcfa._recovery.solution import Solution
+from skcfa._runtime.arrays import check_value_range, to_complex
+from skcfa._runtime.geometry import check_image_shape, decibels, inner_shape, planar_shape, to_rows
+from skcfa._runtime.memo import Recent
+from skcfa._runtime.types import Array, ImageShape
 from skcfa._runtime.warn import warn
+from skcfa._runtime.workers import Workers
 from skcfa._supervised.labels import Labels
-from skcfa.exceptions import InputWarning
-from skcfa.sensing._camera import Camera
-from skcfa.sensing._dispatch import Sensing
-from skcfa.sensing._resolve import draw_sensing, read_per_image, read_sensing
-from skcfa.sensing._weighted import read_levels, typical_level, weights_for
+from skcfa.exceptions import InputWarning, UnusedParameterWarning
+from skcfa.sensing._base import Sensing, unknown_shape_error
+from skcfa.sensing._mask import WholeImage
+from skcfa.sensing._resolve import DRAWN_SENSINGS, SensingLike, as_sensing, draw_sensing
 
-_DEFAULT_CSR, _DEFAULT_STEPS = 0.3, 1000
+_DEFAULT_CSR = 0.3
+_DEFAULT_STEPS = 1000
 _DESIGNS = ("learned", "learned-binary")
-_NAMES = ("gaussian", "hadamard", "mask", *_DESIGNS)
+_NAMES = (*DRAWN_SENSINGS, *_DESIGNS)
+_MEASUREMENTS_HINT = 'If X holds measurements rather than images, set input="measurements".'
+_MEASURED_VALUES = 2**22  # The most values of images that are measured at a time.
+
+# With ``transform_max_iter="auto"``, pooled features come from a recovery with these limits.
+_FEATURES_MAX_ITER = 6
+_FEATURES_TOL = 0.05
+# A short recovery has larger errors than those of ``fit``, so only a gross one counts as unusual.
+# This is the error over the image's standard deviation.
+_GROSS_ERROR = 0.8
+#: The latest recoveries for ``transform``, which the candidates of a search share.
+_RECENT = Recent(most_bytes=2**26)
 
 
 @fill_docstring
@@ -71,8 +95,8 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
     denoiser on them: the factor model. It recovers with that or with the pretrained network,
     whichever does better on held-out data.
 
-    The first six parameters are those that most people set. The rest start with the paper's
-    algorithm, and end with one that is kept for older programs. See :doc:`/guide/parameters`.
+    The first six parameters are those that most people set.
+    See :doc:`/guide/parameters`.
 
     Parameters
     ----------
@@ -84,7 +108,6 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
     {recovery}
     {layout}
     {further}
-    {older}
 
     Attributes
     ----------
@@ -115,19 +138,20 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         "value_range": [StrOptions({"auto"}), None, *SEQUENCE],
         "noise": NOISE,
         "prior": [StrOptions({"adaptive", "learned", "l1"})],
-        "solver": [StrOptions({"admm", "unrolled"})],
         "unrolled_steps": [COUNT],
         "transform_max_iter": [StrOptions({"auto"}), None, COUNT],
         "sensing": "no_validation",
         "dictionary": "no_validation",
     }
 
-    _FIRST_SIZE: ClassVar[int] = 7  # Of the first layer's filters, by default.
-
-    eta_ = in_use(lambda model: model.eta)
-    value_range_ = in_use(lambda model: model.value_range)
-    noise_ = in_use(lambda model: model.noise)
-    learn_from_ = fitted(lambda model: "measurements" if model.in_situ else "images")
+    _ADJUSTABLE = ConvolutionalTransformer._ADJUSTABLE | {
+        "sensing",
+        "input",
+        "noise",
+        "value_range",
+        "transform_max_iter",
+    }
+    _FIRST_SIZE: ClassVar[int] = 7  # The default size of the first layer's filters.
 
     def __init__(
         self,
@@ -135,14 +159,13 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         filter_size: int | tuple[int, ...] = 7,
         *,
         csr: float = _DEFAULT_CSR,
-        sensing: Sensing | str = "gaussian",
+        sensing: SensingLike | str = "gaussian",
         input: str = "images",
         learn_from: str = "auto",
         dictionary: ArrayLike | BaseEstimator | None = None,
         value_range: tuple[float, float] | str | None = "auto",
         noise: float | str | ArrayLike = "auto",
         prior: str = "adaptive",
-        solver: str = "admm",
         unrolled_steps: int = _DEFAULT_STEPS,
         image_shape: tuple[int, ...] | None = None,
         channels: str = "shared",
@@ -162,22 +185,63 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         n_jobs: int | None = None,
         verbose: int = 0,
     ) -> None:
-        self._store_parameters(locals())
+        self.n_filters = n_filters
+        self.filter_size = filter_size
+        self.csr = csr
+        self.sensing = sensing
+        self.input = input
+        self.learn_from = learn_from
+        self.dictionary = dictionary
+        self.value_range = value_range
+        self.noise = noise
+        self.prior = prior
+        self.unrolled_steps = unrolled_steps
+        self.image_shape = image_shape
+        self.channels = channels
+        self.sparsity = sparsity
+        self.alpha = alpha
+        self.eta = eta
+        self.positive = positive
+        self.positive_filters = positive_filters
+        self.features = features
+        self.windows = windows
+        self.max_iter = max_iter
+        self.transform_max_iter = transform_max_iter
+        self.tol = tol
+        self.batch_size = batch_size
+        self.memory = memory
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.verbose = verbose
 
     @property
-    def sensing_(self) -> Sensing | None:
-        camera = self._apply(self._model, self._changed() & {"sensing"})[0].camera
-        return camera.sensing_for(camera.image_shape) if camera.name else camera.sensing
+    def sensing_(self) -> SensingLike | None:
+        model = self._model
+        if model.sensing is None and not model.complete and "sensing" not in self._changed():
+            return None
+        return cast(SensingLike, self._sensing_for(model.layout.image_shape).as_given())
 
     @property
     def prior_(self) -> str:
-        recovery = self._model.recovery
-        # The engines of the first releases had no denoiser to name.
+        return self._model.prior.denoiser.name if self._model.prior else "l1"
+
+    @property
+    def eta_(self) -> Eta:
+        return read_eta(self.eta) or self._model.eta
+
+    @property
+    def value_range_(self) -> tuple[float, float] | None:
+        return self._value_range(self._model)
+
+    @property
+    def noise_(self) -> float:
         return (
-            recovery.prior.name
-            if isinstance(recovery, DenoiserRecovery)
-            else str(self._fitted_with["prior"])
+            self._model.estimated_noise if isinstance(self.noise, str) else self._stated_noise_level
         )
+
+    @property
+    def learn_from_(self) -> str:
+        return "measurements" if self._model.in_situ else "images"
 
     def __sklearn_clone__(self) -> "CompressiveCFATransformer":
         twin: CompressiveCFATransformer = super().__sklearn_clone__()
@@ -197,13 +261,11 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
             )
         if not isinstance(self.value_range, str):
             check_value_range(self.value_range)
-        if self.solver == "unrolled" and self.prior == "l1":
-            raise ValueError(
-                'solver="unrolled" learns its own prior, so it needs prior="adaptive".'
-            )
+        if not isinstance(self.noise, str):
+            read_noise_levels(self.noise)
 
     def fit(
-        self, X: ArrayLike, y: object = None, sensing: Sensing | None = None
+        self, X: ArrayLike, y: object = None, sensing: SensingLike | None = None
     ) -> "CompressiveCFATransformer":
         """Fix the sensing, learn the filters and choose the prior.
 
@@ -222,11 +284,11 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         self : object
             The fitted transformer.
         """
-        self._keep(self._learn(X, *self._read_training(X, sensing), once=False), anew=True)
+        self._commit(self._fit(X, sensing, stream=False))
         return self
 
     def fit_transform(
-        self, X: ArrayLike, y: object = None, sensing: Sensing | None = None
+        self, X: ArrayLike, y: object = None, sensing: SensingLike | None = None
     ) -> Array:
         """Return ``fit(X).transform(X)``.
 
@@ -247,7 +309,7 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         return self.fit(X, sensing=sensing).transform(X, sensing=sensing)
 
     def partial_fit(
-        self, X: ArrayLike, y: object = None, sensing: Sensing | None = None
+        self, X: ArrayLike, y: object = None, sensing: SensingLike | None = None
     ) -> "CompressiveCFATransformer":
         """Learn from more data. The first call fixes the sensing and ``scale_``.
 
@@ -270,242 +332,24 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
             The updated transformer.
         """
         if not self.__sklearn_is_fitted__():
-            self._keep(self._learn(X, *self._read_training(X, sensing), once=True), anew=True)
+            self._commit(self._fit(X, sensing, stream=True))
             return self
-        model = self._current()
-        measured = model.in_situ and self.input == "measurements"
-        dataset = self._read(model, X, None, sensing, measured)
-        if (
-            model.in_situ
-            and model.layout.n_features
-            and set(dataset.image_shapes) != {model.layout.image_shape}
-        ):
+        self._check_fitted()
+        model = copy.copy(self._model)
+        image_shape = model.layout.image_shape
+        batch = self._read(X, sensing=sensing, measured=model.in_situ and self._is_measured)
+        if model.in_situ and model.layout.n_features and set(batch.shapes) != {image_shape}:
             raise ValueError(
                 f"In situ, partial_fit needs images of shape {self.image_shape_}. Crop them."
             )
-        wanted = self._recovery_options(None if self.dictionary is None else model.stack.filters[0])
-        kind = InSitu if model.in_situ else FromImages
-        recipe = kind(dataset, self._fit_options(), wanted, model.resumed_rng())
-        self._keep(recipe.update(model), anew=False)
+        if "sensing" in self._changed() or (model.complete and not self._is_complete):
+            model = replace(model, sensing=self._sensing_for(image_shape), complete=False)
+        update = update_in_situ if model.in_situ else update_on_images
+        update(self, model, batch, model.resumed_rng())
+        self._commit(model)
         return self
 
-    def _axes(self, filter_size: object) -> int:
-        return axes_of(filter_size) or axes_of(getattr(self.dictionary, "filter_size", 0))
-
-    @property
-    def _design(self) -> str | None:
-        return self.sensing if isinstance(self.sensing, str) and self.sensing in _DESIGNS else None
-
-    @property
-    def _measured(self) -> bool:
-        return bool(self.input == "measurements")
-
-    @property
-    def _in_situ(self) -> bool:
-        return bool(
-            (self.input if self.learn_from == "auto" else self.learn_from) == "measurements"
-        )
-
-    @property
-    def _prior(self) -> str:
-        return str("learned" if self.solver == "unrolled" else self.prior)
-
-    @property
-    def _fine_tuning_steps(self) -> int:
-        return int(self.unrolled_steps) * (self._prior == "learned")
-
-    @property
-    def _complete(self) -> bool:
-        """Whether a simulated camera would give every image back exactly."""
-        drawn = isinstance(self.sensing, str) and not self._design
-        exact = self.noise == "auto" if isinstance(self.noise, str) else not np.any(self.noise)
-        clean = self.input == "images" and not self._in_situ
-        return bool(self.csr == 1 and drawn and exact and clean and self._prior == "adaptive")
-
-    def _recovery_options(self, dictionary: Array | None) -> RecoveryOptions:
-        auto_range = isinstance(self.value_range, str)
-        bounded = self.prior != "l1"
-        return RecoveryOptions(
-            in_situ=self._in_situ,
-            prior=self._prior,
-            steps=self._fine_tuning_steps,
-            noise=None if isinstance(self.noise, str) else typical_level(self.noise),
-            photons=isinstance(self.noise, str) and self.noise == "poisson",
-            value_range=check_value_range(self.value_range) if bounded and not auto_range else None,
-            infer_range=bounded and auto_range,
-            dictionary=dictionary,
-            design=self._design,
-            complete=self._complete,
-        )
-
-    def _weighed(self, camera: Camera) -> Camera:
-        """Return the camera with the weights that a level of noise for each measurement implies."""
-        if isinstance(self.noise, str) or not np.ndim(self.noise) or self.prior == "l1":
-            return camera.with_weights(None)
-        if camera.sensing is None:
-            raise ValueError(
-                "A level of noise for each measurement needs one sensing, known before fit, for "
-                "all the images. Give one level, or divide each and its row by its own."
-            )
-        (levels,) = read_levels(self.noise, camera.forms(camera.image_shape)[0])
-        return camera.with_weights(weights_for(levels))
-
-    def _apply(
-        self, model: CompressiveModel, changed: set[str]
-    ) -> tuple[CompressiveModel, set[str]]:
-        (model, stale), wanted = super()._apply(model, changed), self._recovery_options(None)
-        if model.factors and self.features != "codes" and not self.sparsity:
-            stale |= changed & {"max_iter"}  # It would buy more training.
-        if "eta" in changed:
-            model = replace(
-                model, eta=model.coding.eta or (NEUTRAL_ETA if model.factors else model.eta)
-            )
-        if model.complete and changed & {"sensing", "noise"}:
-            model = replace(model, complete=False)
-        if "sensing" in changed and not self._design:
-            model = replace(model, camera=model.camera.with_sensing(self.sensing))
-            stale.remove("sensing")
-        if "noise" in changed and (other := model.with_noise(wanted.noise)):
-            model = replace(other, photons=wanted.photons, camera=self._weighed(other.camera))
-            stale.remove("noise")
-        if "value_range" in changed and self.prior != "l1" and not wanted.infer_range:
-            model = model.with_range(wanted.value_range)
-            stale.remove("value_range")
-        return model, stale
-
-    def _warn_of_unused(self, dataset: Dataset, camera: Camera, filters: Array | None) -> None:
-        shape = camera.image_shape
-        rate = (
-            self.csr
-            if self._design or camera.name
-            else camera.forms(shape, dataset.per_image_sensing)[0].size / math.prod(shape)
-        )
-        if camera.name is None and self.csr != _DEFAULT_CSR and abs(self.csr - rate) > 0.1 * rate:
-            warn_of_unused("csr", self.csr, f"as the sensing that was given fixes it at {rate:.3g}")
-        if camera.name and dataset.measured:
-            warn(
-                f"X holds measurements, but sensing={camera.name!r} draws a matrix at random. "
-                "Unless they were taken with that very draw, pass the camera's own as sensing.",
-                InputWarning,
-            )
-        if self.prior == "l1":
-            for name in ("noise", "value_range"):
-                value = getattr(self, name)
-                if value == "poisson" if isinstance(value, str) else np.any(value):
-                    warn_of_unused(
-                        name, value, 'as prior="l1" is the paper\'s objective and no more'
-                    )
-        if (
-            self.unrolled_steps != _DEFAULT_STEPS
-            and self.solver == "admm"
-            and self.prior != "learned"
-        ):
-            warn_of_unused("unrolled_steps", self.unrolled_steps, 'without prior="learned"')
-        if self._complete and not (dataset.per_image_sensing or isinstance(self.eta, str)):
-            warn_of_unused("eta", self.eta, "as at csr=1 images need no recovery")
-        if filters is not None:
-            count, size = self._architecture().n_filters[0], self._architecture().filter_sizes[0]
-            sides = set(np.array(size).flat)
-            if count not in (16, filters.shape[1]):
-                warn_of_unused("n_filters", self.n_filters, "beside a dictionary")
-            if sides != {self._FIRST_SIZE} and not sides <= set(filters.shape[3:]):
-                warn_of_unused("filter_size", self.filter_size, "beside a dictionary")
-
-    def _read_training(
-        self, X: ArrayLike, sensing: Sensing | None
-    ) -> tuple[Dataset, Sensing | None]:
-        """Return the data of ``fit``, and the sensing that was given for all of it."""
-        owner, axes = type(self).__name__, self._options().architecture.axes
-        if self.solver == "unrolled" and self.prior != "learned" and self._in_situ:
-            raise ValueError(
-                'solver="unrolled" is trained on clean images, and this fit has only measurements. '
-                'Use prior="learned", which can be fine-tuned on those.'
-            )
-        if self._design and (self._in_situ or sensing is not None):
-            raise ValueError(
-                f"sensing={self.sensing!r} designs patterns from clean images, before anything is "
-                "measured. Here the measurements, or a sensing for each image, already fix them. "
-                'Fit on clean images with learn_from="images", or pass the sensing that was used.'
-            )
-        shape = check_image_shape(self.image_shape)
-        given = None if isinstance(self.sensing, str) else read_sensing(self.sensing)
-        if self._in_situ and self.input == "measurements":
-            dataset = read_training_measurements(X, shape, axes, owner, self.csr, given, sensing)
-        else:
-            dataset = read_training_images(X, shape, axes, owner, MEASUREMENTS_HINT, given, sensing)
-        return dataset, given
-
-    def _learn(
-        self,
-        X: ArrayLike,
-        dataset: Dataset,
-        given: Sensing | None,
-        once: bool,
-        labels: Labels | None = None,
-    ) -> CompressiveModel:
-        options, rng = self._fit_options(), check_random_state(self.random_state)
-        shape = dataset.image_shapes[0] if self._in_situ else dataset.samples.typical_shape
-        camera = Camera(
-            None if dataset.per_image_sensing else given,
-            shape,
-            None,
-            float(self.csr),
-            draw_seed(rng),
-        )
-        complete = self._complete and not dataset.per_image_sensing
-        if given is None and not (dataset.per_image_sensing or self._design):
-            drawn = None if complete else draw_sensing(self.sensing, camera.csr, shape, camera.seed)
-            camera = replace(camera, sensing=drawn, name=self.sensing)
-        if not (self._design or complete):
-            camera.count(shape, dataset.per_image_sensing)
-        camera = self._weighed(camera)
-        layout = layout_of(X, dataset, shape, options.architecture.axes)
-        filters, features = read_dictionary(
-            self.dictionary, None if self._in_situ else X, layout, options
-        )
-        self._warn_of_unused(dataset, camera, filters)
-        kind = InSitu if self._in_situ else FromImages
-        if self._in_situ and self.memory is not None:
-            warn_of_unused("memory", self.memory, "as in situ all learning depends on the sensing")
-            options = replace(options, memory=None)
-        # A classifier of the learner's features then suits these, unless layers or labels add any.
-        own = labels or options.windows or options.network_codes or max(options.architecture.used)
-        wanted = replace(
-            self._recovery_options(filters), features=None if own else features, complete=complete
-        )
-        recipe = kind(dataset, options, wanted, rng, labels)
-        return recipe.fit(layout, camera, once)
-
-    def _read(
-        self,
-        model: CompressiveModel,
-        X: ArrayLike,
-        image_shape: object,
-        sensing: Sensing | None,
-        measured: bool,
-    ) -> Dataset:
-        shape, owner = check_image_shape(image_shape), type(self).__name__
-        if model.layout.measured or not measured:
-            self._check_names(X)
-        if measured:
-            return read_new_measurements(model, X, shape, sensing, owner)
-        dataset = read_new_images(model, X, shape, owner, MEASUREMENTS_HINT)
-        per_image = read_per_image(sensing, len(dataset.samples))
-        for one in set(dataset.image_shapes) if per_image or not model.complete else ():
-            model.camera.count(one, per_image)
-        return replace(dataset, per_image_sensing=per_image)
-
-    def _run(
-        self,
-        output: Output,
-        X: ArrayLike,
-        image_shape: object = None,
-        sensing: Sensing | None = None,
-    ) -> Any:
-        model = self._current()
-        return self._map(model, output, self._read(model, X, image_shape, sensing, self._measured))
-
-    def measure(self, images: ArrayLike, sensing: Sensing | None = None) -> Any:
+    def measure(self, images: ArrayLike, sensing: SensingLike | None = None) -> Any:
         """Simulate the camera, without noise.
 
         Parameters
@@ -520,10 +364,10 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         measurements : ndarray of shape (n, M)
             A list if the sizes differ. They are float32 only if the images are.
         """
-        model = replace(self._current(), complete=False)
-        return batches.measure(model.camera, self._read(model, images, None, sensing, False))
+        self._check_fitted()
+        return self._measure(self._read(images, sensing=sensing, measured=False))
 
-    def transform(self, X: ArrayLike, sensing: Sensing | None = None) -> Array:
+    def transform(self, X: ArrayLike, sensing: SensingLike | None = None) -> Array:
         """Recover images, and return their features.
 
         Parameters
@@ -539,21 +383,10 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
             Pooled responses to the images, which are recovered as far as ``transform_max_iter``
             says, or the flattened codes.
         """
-        model = self._current()
-        return self._features(model, self._read(model, X, None, sensing, self._measured))
+        self._check_fitted(() if self.features == "codes" else self._unused_in_recovery())
+        return self._features(self._read(X, sensing=sensing, measured=self._is_measured))
 
-    def _features(self, model: CompressiveModel, dataset: Dataset) -> Array:
-        if (most := self.transform_max_iter) == "auto":  # Codes go on changing to the end.
-            model = (self.features == "pooled" and model.hastened(SETTLED)) or model
-        elif most and (hasty := model.hastened(Haste(int(most)))):
-            model = hasty
-        elif most:
-            warn_of_stale({"transform_max_iter"})
-        if self.memory is not None and not dataset.per_image_sensing:
-            model = model.sharing(repr(self.memory))
-        return self._columns(self._map(model, self.features, dataset))
-
-    def encode(self, X: ArrayLike, sensing: Sensing | None = None) -> Any:
+    def encode(self, X: ArrayLike, sensing: SensingLike | None = None) -> Any:
         """Recover images, and return their sparse codes.
 
         Parameters
@@ -569,13 +402,15 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
             With ``prior="l1"`` they decode to ``reconstruct(X)``. With the others they are the
             codes of the recovered image, and decode to a sparse approximation of it.
         """
-        return self._run("codes", X, sensing=sensing)
+        self._check_fitted()
+        batch = self._read(X, sensing=sensing, measured=self._is_measured)
+        return self._encode(batch, self._recover)
 
     def reconstruct(
         self,
         X: ArrayLike,
         image_shape: tuple[int, ...] | None = None,
-        sensing: Sensing | None = None,
+        sensing: SensingLike | None = None,
         *,
         return_std: bool = False,
     ) -> Any:
@@ -600,14 +435,50 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         std : ndarray of the same shape
             With ``return_std``: the estimated standard deviation of the error at each pixel.
         """
+        self._check_fitted(self._unused_in_recovery())
+        batch = self._read(X, image_shape, sensing=sensing, measured=self._is_measured)
         if not return_std:
-            return self._run("images", X, image_shape, sensing)
-        pairs = self._run("images and deviations", X, image_shape, sensing)
+            return self._reconstruct(batch)
+        pairs = self._map_recovery(
+            self._reconstruct_with_std_part,
+            batch,
+            lambda shape: (2, *self._image_shape_out(shape)),
+            label="Recovering",
+        )
         if isinstance(pairs, list):
             return tuple(list(part) for part in zip(*pairs, strict=True))
         return pairs[:, 0].copy(), pairs[:, 1].copy()
 
-    def score(self, X: ArrayLike, y: object = None, sensing: Sensing | None = None) -> float:
+    def denoise(self, X: ArrayLike, noise: float | str | ArrayLike = "auto") -> Any:
+        """Remove noise from whole images, with the prior that ``fit`` chose.
+
+        The sensing plays no part, and neither do ``input`` and the estimator's own ``noise``.
+
+        Parameters
+        ----------
+        X : array-like
+            Noisy images of any size, in the units of the images of ``fit``.
+        noise : float, array-like, "auto" or "poisson", default="auto"
+            The noise's standard deviation, in those units, as in :func:`~skcfa.denoise`. With a
+            number it takes one pass of the denoiser, which is quick enough for use inside another
+            solver. ``prior="l1"`` has no use for it, and denoises by ``alpha`` alone.
+
+        Returns
+        -------
+        images : ndarray of shape (n, h, w) or (n, h, w, channels)
+            In the units of X; a list if the sizes differ.
+        """
+        self._check_fitted(self._unused_in_recovery())
+        validate_parameter_constraints({"noise": NOISE}, {"noise": noise}, "denoise")
+        if self._model.prior is None and not is_same_value(noise, "auto"):
+            warn_of_unused("noise", noise, 'as prior="l1" denoises by alpha alone')
+        batch = self._read_images(X)
+        compute = partial(self._denoise_part, noise)
+        images, reports = self._map(compute, batch, self._image_shape_out, label="Denoising")
+        warn_of_reports(reports, WholeImage(batch.shapes[0]))
+        return images
+
+    def score(self, X: ArrayLike, y: object = None, sensing: SensingLike | None = None) -> float:
         """Return the mean PSNR of the recovery, in dB.
 
         The peak is ``scale_`` or, after a fit in situ, that of X: no parameter moves it.
@@ -630,32 +501,595 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         """
         return float(self._psnr(X, sensing).mean())
 
-    def _psnr(self, X: ArrayLike, sensing: Sensing | None = None) -> Array:
-        model = self._current()
-        dataset = self._read(model, X, None, sensing, self._measured)
-        peak = peak_of(dataset, model) if model.in_situ else model.units.scale
-        scores = self._map(model, "score", dataset)
-        return np.asarray(scores + 20 * np.log10(peak / model.units.scale))
+    # Settings.
 
+    @property
+    def _is_measured(self) -> bool:
+        return bool(self.input == "measurements")
 
-def fit_with_labels(
-    transformer: CompressiveCFATransformer, X: ArrayLike, sensing: Sensing | None, labels: Labels
-) -> tuple[Array, Array]:
-    """Fit a transformer with a classifier's labels. Return the weights and bias of a softmax."""
-    dataset, given = transformer._read_training(X, sensing)
+    @property
+    def _learns_in_situ(self) -> bool:
+        return bool(
+            (self.input if self.learn_from == "auto" else self.learn_from) == "measurements"
+        )
 
-    def learn(part: Dataset, labels: Labels | None) -> CompressiveModel:
-        return transformer._learn(X, part, given, False, labels)
+    @property
+    def _draws_sensing(self) -> bool:
+        return isinstance(self.sensing, str) and self.sensing in DRAWN_SENSINGS
 
-    def features(model: CompressiveModel, part: Dataset) -> Array:
-        transformer._keep(model, anew=True)
-        if model.noise and not (model.in_situ or part.uneven):
-            # The softmax must learn from features as noisy as those that it will be given.
-            weights = model.camera.weights
-            levels = model.noise / (1.0 if weights is None else weights)
-            noise = partial(model.resumed_rng().normal, 0.0, levels)
-            noisy, shape = batches.measure(model.camera, part, noise), part.image_shapes[0]
-            part = read_new_measurements(model, noisy, shape, part.per_image_sensing, "fit")
-        return transformer._features(model, part)
+    @property
+    def _designs_sensing(self) -> bool:
+        return isinstance(self.sensing, str) and self.sensing in _DESIGNS
 
-    return learn_with_labels(dataset, labels, transformer._options(), learn, features)
+    @property
+    def _fine_tuning_steps(self) -> int:
+        """The most steps of fine-tuning the network. At 0, no fine-tuned network is tried."""
+        return int(self.unrolled_steps) if self.prior == "learned" else 0
+
+    @property
+    def _stated_noise_level(self) -> float:
+        """The typical level in ``noise``, or 0 if it states none."""
+        return 0.0 if isinstance(self.noise, str) else typical_level(read_noise_levels(self.noise))
+
+    @property
+    def _states_noise(self) -> bool:
+        return bool(self._stated_noise_level) or is_same_value(self.noise, "poisson")
+
+    def _stated_noise(self, sensing: Sensing) -> NoiseModel:
+        """Return the noise model that ``noise`` states for a sensing's measurements."""
+        if isinstance(self.noise, str):
+            return NoiseModel(photons=self.noise == "poisson")
+        (levels,) = read_noise_levels(self.noise, sensing)
+        return NoiseModel.from_levels(levels)
+
+    def _noise_model(self, model: CompressiveModel, sensing: Sensing) -> NoiseModel:
+        """Return the noise model for a recovery. The paper's objective has none."""
+        return self._stated_noise(sensing) if model.prior else NoiseModel()
+
+    def _gaussian_noise(self, model: CompressiveModel, sensing: Sensing) -> NoiseModel:
+        """Return that model in our units, for measurements that are simulated and so are no counts."""
+        return replace(self._noise_model(model, sensing).in_units(model.units), photons=False)
+
+    def _stated_range(self, model: CompressiveModel) -> tuple[float, float] | None:
+        if model.prior is None or isinstance(self.value_range, str):
+            return None
+        return check_value_range(self.value_range)
+
+    def _value_range(self, model: CompressiveModel) -> tuple[float, float] | None:
+        return (
+            model.inferred_range if isinstance(self.value_range, str) else self._stated_range(model)
+        )
+
+    def _bounds(self, model: CompressiveModel) -> ValueRange:
+        """Return the stated or the inferred range of the pixels, in our units."""
+        return bounds_in(model.units, self._value_range(model))
+
+    def _architecture(self) -> Architecture:
+        return replace(super()._architecture(), axes=self._axes(self.filter_size))
+
+    def _axes(self, filter_size: object) -> int:
+        """Return ``axes_of`` the filters' size, or else of that of a learner in ``dictionary``."""
+        return axes_of(filter_size) or axes_of(getattr(self.dictionary, "filter_size", 0))
+
+    def _coding(self, model: CompressiveModel) -> dict[str, Any]:
+        if model.prior is None:
+            return super()._coding(model) | {"pursuit": False}
+        # Beside a denoiser, eta is only the prior's weight, and sparsity alone bounds the codes.
+        return super()._coding(model) | {"eta": None, "alpha_is_floor": False}
+
+    def _cache(self, model: CompressiveModel) -> Memory | None:
+        return None if model.in_situ else super()._cache(model)
+
+    def _lasso(
+        self, model: CompressiveModel, max_iter: int | None = None
+    ) -> Callable[..., Solution]:
+        """Return the paper's solver, with at most ``max_iter`` iterations."""
+        settings = self._coding(model)
+        del settings["pursuit"]
+        settings["eta"] = settings["eta"] or model.eta
+        settings["max_iter"] = min(settings["max_iter"], max_iter or math.inf)
+        return partial(lasso, dictionary=model.dictionary, **settings)
+
+    def _prior_weight(self) -> tuple[float, float]:
+        """Return the prior's first and last weight: ``alpha / eta``, over its automatic value."""
+        model = self._model
+        etas = np.resize(model.eta, 2) / np.resize(self.eta_, 2)
+        first, last = (self.alpha_ / model.alpha * etas).tolist()
+        return first, last
+
+    def _unused_in_recovery(self) -> set[str]:
+        """Name the adjustable parameters that do not affect recovered images."""
+        codes_images = not self.__sklearn_is_fitted__() or not self._model.prior or self.sparsity
+        return set() if codes_images else {"max_iter"}
+
+    def _check_fitted(self, unusable: Iterable[str] = ()) -> None:
+        check_is_fitted(self)
+        unusable = set(unusable)
+        if self._model.prior is None:
+            unusable |= {"noise", "value_range"}
+        if self._designs_sensing:
+            unusable.add("sensing")
+        super()._check_fitted(unusable)
+
+    # The sensing.
+
+    def _make_sensing(self, image_shape: ImageShape, seed: int) -> Sensing:
+        """Draw or check the sensing that the parameter names, for images of a shape."""
+        if isinstance(self.sensing, str):
+            return draw_sensing(self.sensing, float(self.csr), image_shape, seed)
+        return as_sensing(self.sensing).for_shape(image_shape)
+
+    def _fitted_sensing(self, model: CompressiveModel, image_shape: ImageShape) -> Sensing:
+        """Return the sensing of ``fit`` for images of a shape. One that was drawn is drawn again."""
+        sensing = model.sensing
+        if sensing and planar_shape(image_shape) == model.shape:
+            return sensing
+        if sensing and not self._draws_sensing:
+            return model.memo.get(image_shape, lambda: sensing.for_shape(image_shape))
+        if sensing or model.complete:
+            return model.memo.get(image_shape, lambda: self._make_sensing(image_shape, model.seed))
+        raise ValueError(
+            "Each image had its own matrix in fit, so there is no shared one. Pass "
+            "sensing=matrices here too."
+        )
+
+    def _sensing_for(self, image_shape: ImageShape) -> Sensing:
+        """Return the sensing in force: that of ``fit``, unless the parameter has been changed."""
+        model = self._model
+        given = self.sensing
+        if is_same_value(given, self._fitted_with["sensing"]):
+            return self._fitted_sensing(model, image_shape)
+        # The parameter is kept in the cache too, so that no other object can come to have its id.
+        key = id(given), image_shape
+        return model.memo.get(key, lambda: (given, self._make_sensing(image_shape, model.seed)))[1]
+
+    @property
+    def _is_complete(self) -> bool:
+        """Whether images would be measured whole and without noise, and so need no recovery."""
+        return self._model.complete and not self._changed() & {"sensing", "noise"}
+
+    # Learning.
+
+    def _fit(self, X: ArrayLike, sensing: SensingLike | None, *, stream: bool) -> CompressiveModel:
+        """Learn a new model. With ``stream``, this is the first call of ``partial_fit``."""
+        self._validate_params()
+        rng = check_random_state(self.random_state)
+        seed = draw_seed(rng)
+        batch, given = self._read_training(X, sensing, seed)
+        model = self._new_model(X, batch, given, seed)
+        self._learn(model, batch, rng, stream=stream)
+        return model
+
+    def _learn(
+        self,
+        model: CompressiveModel,
+        batch: Batch,
+        rng: RandomState,
+        *,
+        stream: bool = False,
+        labels: Labels | None = None,
+    ) -> None:
+        if model.in_situ:
+            fit_in_situ(self, model, batch, rng, stream=stream)
+        else:
+            fit_on_images(self, model, batch, rng, stream=stream, labels=labels)
+
+    def _read_training(
+        self, X: ArrayLike, per_image: SensingLike | None, seed: int
+    ) -> tuple[Batch, Sensing | None]:
+        """Check the X of ``fit``. Return it, and the ``sensing`` parameter unless that is a name."""
+        if self._designs_sensing and (self._learns_in_situ or per_image is not None):
+            raise ValueError(
+                f"sensing={self.sensing!r} designs patterns from clean images, before anything is "
+                "measured. Here the measurements, or a sensing for each image, already fix them. "
+                'Fit on clean images with learn_from="images", or pass the sensing that was used.'
+            )
+        axes = self._architecture().axes
+        image_shape = check_image_shape(self.image_shape)
+        measured = self._learns_in_situ and self._is_measured
+        given = sensing = None if isinstance(self.sensing, str) else as_sensing(self.sensing)
+        if measured and given is None and per_image is None:
+            if image_shape is None:
+                raise unknown_shape_error()
+            sensing = self._make_sensing(inner_shape(image_shape, axes), seed)
+        batch = read_batch(
+            X,
+            owner=type(self).__name__,
+            measured=measured,
+            image_shape=image_shape,
+            axes=axes,
+            sensing=sensing,
+            sensing_per_image=per_image,
+            hint=_MEASUREMENTS_HINT,
+        )
+        return batch, given
+
+    def _new_model(
+        self,
+        X: ArrayLike,
+        batch: Batch,
+        given: Sensing | None,
+        seed: int,
+        *,
+        supervised: bool = False,
+    ) -> CompressiveModel:
+        """Return a model that holds only what the parameters fix: the sensing, and any filters."""
+        assert batch.layout
+        in_situ = self._learns_in_situ
+        image_shape = batch.shapes[0] if in_situ else batch.typical_shape
+        model = CompressiveModel(
+            replace(batch.layout, image_shape=image_shape), seed, in_situ=in_situ
+        )
+        if self.prior != "l1":
+            model.prior = Prior(untrained_denoiser(model.shape))
+
+        is_simulated = self._draws_sensing and not (in_situ or self._is_measured or batch.sensing)
+        is_whole = self.csr == 1 and not self._states_noise
+        model.complete = bool(is_simulated and is_whole and self.prior == "adaptive")
+        if not (batch.sensing or model.complete or self._designs_sensing):
+            model.sensing = (
+                given.for_shape(image_shape) if given else self._make_sensing(image_shape, seed)
+            )
+        if model.prior and np.ndim(self.noise) and not model.complete:
+            if model.sensing is None:
+                raise ValueError(
+                    "A level of noise for each measurement needs one sensing, known before fit, for "
+                    "all the images. Give one level, or divide each and its row by its own."
+                )
+            self._stated_noise(model.sensing)
+
+        architecture = self._architecture()
+        filters, features = read_dictionary(
+            self.dictionary,
+            None if in_situ else X,
+            model.layout,
+            separate=architecture.separate_channels,
+            positive_filters=bool(self.positive_filters),
+        )
+        if filters is not None:
+            model.dictionary = Dictionary([filters])
+        # A learner hands on its features, so that a classifier of those also suits these.
+        adds_columns = self._uses_network_codes or max(architecture.used) > 0
+        if not (supervised or adds_columns or self.windows != "auto"):
+            model.features = features
+        self._warn_of_unused(model, batch)
+        return model
+
+    def _warn_of_unused(self, model: CompressiveModel, batch: Batch) -> None:
+        """Warn of the parameters that a fit will have no use for."""
+        sensing = batch.sensing.members[0] if batch.sensing else model.sensing
+        if sensing and (batch.sensing or not isinstance(self.sensing, str)):
+            rate = sensing.shape[0] / math.prod(model.shape)
+            if self.csr != _DEFAULT_CSR and abs(self.csr - rate) > 0.1 * rate:
+                warn_of_unused(
+                    "csr", self.csr, f"as the sensing that was given fixes it at {rate:.3g}"
+                )
+        elif batch.measured:
+            warn(
+                f"X holds measurements, but sensing={self.sensing!r} draws a matrix at random. "
+                "Unless they were taken with that very draw, pass the camera's own as sensing.",
+                InputWarning,
+            )
+        if self.prior == "l1":
+            reason = 'as prior="l1" is the paper\'s objective and no more'
+            if self._states_noise:
+                warn_of_unused("noise", self.noise, reason)
+            if not (self.value_range is None or isinstance(self.value_range, str)):
+                warn_of_unused("value_range", self.value_range, reason)
+        if self.prior == "learned" and not suits_network(model.shape):
+            warn(
+                f"The network needs pictures, not data of shape {model.layout.image_shape}, so the "
+                'prior is chosen as with prior="adaptive". Set that.',
+                UnusedParameterWarning,
+            )
+        if self.unrolled_steps != _DEFAULT_STEPS and self.prior != "learned":
+            warn_of_unused("unrolled_steps", self.unrolled_steps, 'without prior="learned"')
+        if model.complete and not isinstance(self.eta, str):
+            warn_of_unused("eta", self.eta, "as at csr=1 images need no recovery")
+        if model.in_situ and self.memory is not None:
+            warn_of_unused("memory", self.memory, "as in situ all learning depends on the sensing")
+        if self.dictionary is not None:
+            architecture = self._architecture()
+            _, n_given, _, *given_sides = model.dictionary.filters[0].shape
+            sides = set(np.array(architecture.filter_sizes[0]).flat)
+            if architecture.n_filters[0] not in (16, n_given):
+                warn_of_unused("n_filters", self.n_filters, "beside a dictionary")
+            if sides != {self._FIRST_SIZE} and not sides <= set(given_sides):
+                warn_of_unused("filter_size", self.filter_size, "beside a dictionary")
+
+    def _follow_filters(self, model: CompressiveModel, old_filters: Array) -> None:
+        """Move the factor model's copy of the filters too. It keeps its norms, and its training."""
+        if not model.factors or model.factors.weights["filters0"].shape != old_filters.shape:
+            return
+        weights = model.factors.weights
+        own = weights["filters0"]
+        change = normalize(model.dictionary.filters[0]) - normalize(old_filters)
+        moved = own + change * np.sqrt(filter_dot(own, own))
+        model.set_factors(
+            model.factors.with_weights(weights | {"filters0": moved.astype(np.float32)})
+        )
+
+    # Reading X after a fit.
+
+    def _read_images(
+        self, X: ArrayLike, image_shape: object = None, sensing: SensingLike | None = None
+    ) -> Batch:
+        self._check_names(X)
+        batch = read_batch(
+            X,
+            owner=type(self).__name__,
+            image_shape=check_image_shape(image_shape),
+            sensing_per_image=sensing,
+            fitted=self._model.layout,
+            hint=_MEASUREMENTS_HINT,
+        )
+        if self._model.prior is None:  # A recovery with a denoiser checks each image itself.
+            self._check_units(batch)
+        return batch
+
+    def _read(
+        self,
+        X: ArrayLike,
+        image_shape: object = None,
+        *,
+        sensing: SensingLike | None,
+        measured: bool,
+    ) -> Batch:
+        """Check images or measurements against the fit and against their sensing."""
+        model = self._model
+        if not measured:
+            batch = self._read_images(X, image_shape, sensing)
+            if sensing is None and not self._is_complete:
+                for shape in set(batch.shapes):
+                    self._sensing_for(shape)
+            return batch
+
+        if model.layout.measured:
+            self._check_names(X)
+        stated = check_image_shape(image_shape)
+        shape = inner_shape(stated, model.layout.axes) if stated else model.layout.image_shape
+        batch = read_batch(
+            X,
+            owner=type(self).__name__,
+            measured=True,
+            image_shape=shape,
+            sensing=self._sensing_for(shape) if sensing is None else None,
+            sensing_per_image=sensing,
+            fitted=model.layout,
+        )
+        if model.prior is None and sensing is None:
+            data, _ = self._measurements(batch.load(slice(0, 8))).whiten()
+            warn_of_other_units(2 * float(np.sqrt(np.mean(data.astype(np.float64) ** 2))))
+        return batch
+
+    def _sensing_of(self, part: Batch) -> Sensing:
+        """Return the sensing of some images of one size."""
+        return part.sensing or self._sensing_for(part.shapes[0])
+
+    def _measure(self, batch: Batch) -> Array | list[Array]:
+        """Return the measurements of images as the user gets them."""
+        first = batch.source[0] if isinstance(batch.source, list) else batch.source
+        dtype = np.float32 if first.dtype.type is np.float32 else np.float64
+        most = 1 if batch.uneven else max(_MEASURED_VALUES // math.prod(batch.shapes[0]), 1)
+        results = []
+        for index in Workers(1).split(len(batch), most):
+            part = batch.load(index)
+            sensing = self._sensing_of(part)
+            rows = sensing.measure(part.source).astype(dtype, order="C")
+            results.append(to_complex(rows) if sensing.is_complex else rows)
+        return [rows[0] for rows in results] if batch.uneven else np.concatenate(results)
+
+    def _measurements(self, part: Batch) -> Measurements:
+        """Return the measurements in a part of a batch, simulating them if it holds images."""
+        model = self._model
+        sensing = self._sensing_of(part)
+        if part.measured:
+            return Measurements(
+                part.source, sensing, model.units, self._noise_model(model, sensing)
+            )
+        rows = sensing.measure(to_rows(model.units.normalize(part.planar())))
+        return Measurements(rows, sensing, noise=self._gaussian_noise(model, sensing))
+
+    # Recovering a part of a batch.
+
+    def _recover(self, part: Batch, *, return_std: bool = False, **limits: Any) -> Recovered:
+        """Recover a part of a batch. ``limits`` are ``max_iter`` and ``tol``, to cut that short."""
+        if self._is_complete and not (part.measured or part.sensing):
+            images = self._model.units.normalize(part.planar()).astype(np.float32)
+            return Recovered.exact(images)
+        return self._solve(self._measurements(part), return_std=return_std, **limits)
+
+    def _solve(
+        self,
+        measurements: Measurements,
+        *,
+        return_std: bool = False,
+        max_iter: int | None = None,
+        tol: float = 0.0,
+        prior: Prior | None = None,
+    ) -> Recovered:
+        """Run ``recover_batch`` with the settings in force, and the fitted prior or another."""
+        model = self._model
+        prior = prior or model.prior
+        if prior is None:
+            candidate = Candidate(self._lasso(model, max_iter))
+            return recover_batch(measurements, [candidate], check=False, return_std=return_std)
+        if max_iter:
+            prior = replace(prior, error_limit=_GROSS_ERROR, clipped_limit=np.inf)
+        bounds = bounds_in(model.units, self._stated_range(model))
+        candidates = denoiser_candidates(
+            prior,
+            measurements.sensing.planar_shape,
+            bounds=bounds,
+            inferred_bounds=self._bounds(model),
+            prior_weight=self._prior_weight(),
+            max_iter=max_iter,
+            tol=tol,
+        )
+        found = recover_batch(
+            measurements, candidates, span=widest_span(prior, bounds), return_std=return_std
+        )
+        if max_iter or not self.sparsity:
+            return found
+
+        # What was not measured is replaced by the synthesis of the bounded codes.
+        images = found.images
+        coded = model.dictionary.encode(images, **self._coding(model))
+        low, high = (extreme(images, (1, 2, 3), keepdims=True) for extreme in (np.min, np.max))
+        _, sensor = measurements.whiten()
+        images = sensor.project(np.clip(coded.images, low, high), sensor.forward(images))
+        return found._replace(images=bounds.project(images), codes=coded.codes)
+
+    def _recover_for_features(self, key: str | None, part: Batch) -> Recovered:
+        """Recover as far as ``transform_max_iter`` says. Calls with the same key share their results."""
+        limits = self._feature_limits()
+        if key is None:
+            return self._recover(part, **limits)
+        key = joblib.hash((key, part.source, part.shapes, part.measured))
+        return Recovered(*_RECENT.get(key, lambda: self._recover(part, **limits)))
+
+    def _feature_limits(self) -> dict[str, Any]:
+        if self.transform_max_iter != "auto":
+            return {"max_iter": self.transform_max_iter}
+        if self.features == "pooled" and self._model.prior:  # Codes go on changing to the end.
+            return {"max_iter": _FEATURES_MAX_ITER, "tol": _FEATURES_TOL}
+        return {}
+
+    def _recovery_key(self, batch: Batch) -> str | None:
+        """Return a hash of all that the recovery for ``transform`` depends on, if it may be shared.
+
+        It is shared only with ``memory``, as in a search. A short one does not depend on ``sparsity``.
+        """
+        model = self._model
+        if self.memory is None or model.prior is None or batch.sensing or self._is_complete:
+            return None
+        sensing = self._sensing_for(model.layout.image_shape)
+        # The user's operator may not be hashable, so its measurements of some noise stand for it.
+        probe = sensing.measure(np.random.RandomState(0).randn(1, math.prod(model.shape)))
+        limits = self._feature_limits()
+        codes_images = self.sparsity and not limits.get("max_iter")
+        coding = (model.dictionary.banks, self._coding(model)) if codes_images else None
+        settings = self._prior_weight(), self.noise, self.value_range, limits, coding
+        learned = model.prior, model.units, model.inferred_range
+        return str(joblib.hash((repr(self.memory), probe, learned, settings)))
+
+    # Each output, for a whole batch and then for a part of one.
+
+    def _map_recovery(
+        self,
+        compute: Compute,
+        batch: Batch,
+        shape_of: Callable[[ImageShape], tuple[int, ...]],
+        **options: Any,
+    ) -> Any:
+        """Return the outputs of ``_map``, and warn of what the recoveries found."""
+        outputs, reports = self._map(compute, batch, shape_of, **options)
+        if not self._is_complete or batch.measured or batch.sensing:
+            warn_of_reports(reports, self._sensing_of(batch))
+        return outputs
+
+    def _reconstruct(self, batch: Batch) -> Any:
+        images = self._map_recovery(
+            self._reconstruct_part, batch, self._image_shape_out, label="Recovering"
+        )
+        self._warn_if_all_zero(images, batch)
+        return images
+
+    def _encode(self, batch: Batch, recover: Callable[[Batch], Recovered]) -> Any:
+        compute = partial(self._encode_part, recover)
+        codes = self._map_recovery(compute, batch, self._model.code_shape, label="Coding")
+        self._warn_if_all_zero(codes, batch)
+        return codes
+
+    def _features(self, batch: Batch) -> Array:
+        recover = partial(self._recover_for_features, self._recovery_key(batch))
+        if self.features == "codes":
+            return self._flatten_codes(self._encode(batch, recover))
+        features = self._map_recovery(
+            partial(self._pool_part, recover),
+            batch,
+            self._columns_shape,
+            label="Coding",
+            holds_codes=self._model.prior is None,
+        )
+        return cast(Array, features)
+
+    def _extra_columns(self) -> list[str]:
+        return [f"class{k}" for k in range(self._model.n_class_scores)]
+
+    def _psnr(self, X: ArrayLike, sensing: SensingLike | None = None) -> Array:
+        self._check_fitted(self._unused_in_recovery())
+        batch = self._read(X, sensing=sensing, measured=self._is_measured)
+        scores = self._map_recovery(self._score_part, batch, lambda _: (), label="Scoring")
+        if not self._model.in_situ:
+            return cast(Array, scores)
+        # In situ the scale depends on the parameters, so the peak is taken from X instead.
+        low, high = batch.low, batch.high
+        if batch.measured:
+            low, high = implied_range(self._measurements(batch.load(slice(0, 16))))
+        peak = (high - low if np.any(self._model.units.offset) else max(-low, high)) or 1.0
+        return np.asarray(scores + 20 * np.log10(peak / self._model.units.scale))
+
+    def _reconstruct_part(self, part: Batch) -> tuple[Array, Array]:
+        found = self._recover(part)
+        return to_rows(self._model.units.restore(found.images)), found.reports
+
+    def _reconstruct_with_std_part(self, part: Batch) -> tuple[Array, Array]:
+        units = self._model.units
+        found = self._recover(part, return_std=True)
+        std = found.std * np.float64(units.scale) * units.gains
+        return np.stack([to_rows(units.restore(found.images)), to_rows(std)], axis=1), found.reports
+
+    def _encode_part(
+        self, recover: Callable[[Batch], Recovered], part: Batch
+    ) -> tuple[Array, Array]:
+        model = self._model
+        found = recover(part)
+        codes = found.codes
+        if not codes.size:
+            codes = model.dictionary.encode(found.images, **self._coding(model)).codes
+        return self._user_codes(codes, found.images.shape[1:]), found.reports
+
+    def _pool_part(self, recover: Callable[[Batch], Recovered], part: Batch) -> tuple[Array, Array]:
+        model = self._model
+        found = recover(part)
+        features = self._pooled_features()(model.units.restore(found.images))
+        if not (model.decoder and model.n_class_scores):
+            return features, found.reports
+        # The decoder reads the measurements as they were, unless they held outliers or an offset.
+        data, sensor = self._measurements(part).whiten()
+        is_sound = (found.reports["flags"] & Flags.OUTLIERS == 0) & (found.reports["offset"] == 0)
+        images = np.where(
+            is_sound[:, None, None, None], sensor.project(found.images, data), found.images
+        )
+        return np.hstack([features, model.decoder.class_scores(images)]), found.reports
+
+    def _score_part(self, part: Batch) -> tuple[Array, Array]:
+        if not part.measured:
+            found = self._recover(part)
+            truth = self._model.units.normalize(part.planar())
+            return decibels(found.images - truth, SCORE_CAP), found.reports
+        measurements = self._measurements(part)
+        held = HeldOut(*measurements.whiten())
+        noise = replace(measurements.noise, photons=False)
+        found = self._solve(replace(measurements, noise=noise, hold_out=True))
+        return decibels(held.residual(found.images), SCORE_CAP), found.reports
+
+    def _denoise_part(self, noise: float | str | ArrayLike, part: Batch) -> tuple[Array, Array]:
+        model = self._model
+        image_shape = part.shapes[0]
+        if model.prior and not isinstance(noise, str):
+            sigma = read_pixel_noise(
+                noise, self._image_shape_out(image_shape), planar_shape(image_shape)
+            )
+            images = denoise_once(part.planar(), sigma, model.prior.denoiser, model.units)
+            images = np.clip(images, *(self._stated_range(model) or (-np.inf, np.inf)))
+            return to_rows(images), blank_reports(len(part))
+        sensing = model.memo.get(
+            ("whole", image_shape), lambda: WholeImage(image_shape).for_shape(image_shape)
+        )
+        noise_model = NoiseModel(photons=is_same_value(noise, "poisson"))
+        measurements = Measurements(part.source, sensing, model.units, noise_model)
+        # Every pixel is measured, so a Gaussian model would have nothing to fill in.
+        found = self._solve(measurements, prior=model.prior and replace(model.prior, gaussian=None))
+        return to_rows(model.units.restore(found.images)), found.reports

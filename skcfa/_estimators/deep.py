@@ -1,6 +1,5 @@
 """Compressive convolutional factor analysis with several layers."""
 
-from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,17 +8,16 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils._param_validation import StrOptions
 
-from skcfa._estimators.base import fitted
+from skcfa._dictionary.architecture import Architecture
 from skcfa._estimators.compressive import CompressiveCFATransformer
 from skcfa._estimators.docs import fill_docstring
 from skcfa._estimators.parameters import COUNT, SEQUENCE, Constraints, Seed
-from skcfa._model.options import Architecture, Options
-from skcfa._runtime.geometry import positive_ints, to_banks
-from skcfa._runtime.inputs import read_filters
-from skcfa.sensing._dispatch import Sensing
+from skcfa._runtime.geometry import positive_ints
+from skcfa._runtime.types import Array
+from skcfa.sensing._resolve import SensingLike
 
 _Sizes = int | tuple[int | tuple[int, ...], ...]
-_STEPS_PER_ITERATION = 3  # Of fine-tuning the network.
+_STEPS_PER_ITERATION = 3  # Steps of fine-tuning the network, for each of ``max_iter``.
 
 
 @fill_docstring
@@ -35,8 +33,8 @@ class DeepCFATransformer(CompressiveCFATransformer):
     With ``prior="l1"`` it is the paper's model and no more. Each upper filter is projected to the
     image through its most activated pooling map, and one deconvolution serves at test time.
 
-    The first six parameters are those that most people set. The rest start with the paper's
-    algorithm, and end with one that is kept for older programs. See :doc:`/guide/parameters`.
+    The first six parameters are those that most people set.
+    See :doc:`/guide/parameters`.
 
     Parameters
     ----------
@@ -61,7 +59,6 @@ class DeepCFATransformer(CompressiveCFATransformer):
     {recovery}
     {layout}
     {further}
-    {older}
 
     Attributes
     ----------
@@ -92,10 +89,6 @@ class DeepCFATransformer(CompressiveCFATransformer):
 
     _FIRST_SIZE = 9
 
-    projected_components_ = fitted(
-        lambda model: model.stack.projected(model.layout.image_shape, model.layout.axes)
-    )
-
     def __init__(
         self,
         n_filters: tuple[int, ...] = (16, 64),
@@ -106,14 +99,13 @@ class DeepCFATransformer(CompressiveCFATransformer):
         training: str = "layerwise",
         layer: int | str = "all",
         csr: float = 0.3,
-        sensing: Sensing | str = "gaussian",
+        sensing: SensingLike | str = "gaussian",
         input: str = "images",
         learn_from: str = "auto",
         dictionary: ArrayLike | BaseEstimator | None = None,
         value_range: tuple[float, float] | str | None = "auto",
         noise: float | str | ArrayLike = "auto",
         prior: str = "adaptive",
-        solver: str = "admm",
         unrolled_steps: int = 1000,
         image_shape: tuple[int, ...] | None = None,
         channels: str = "shared",
@@ -133,35 +125,65 @@ class DeepCFATransformer(CompressiveCFATransformer):
         n_jobs: int | None = None,
         verbose: int = 0,
     ) -> None:
-        self._store_parameters(locals())
+        self.n_filters = n_filters
+        self.filter_size = filter_size
+        self.pool_size = pool_size
+        self.unpooling = unpooling
+        self.training = training
+        self.layer = layer
+        self.csr = csr
+        self.sensing = sensing
+        self.input = input
+        self.learn_from = learn_from
+        self.dictionary = dictionary
+        self.value_range = value_range
+        self.noise = noise
+        self.prior = prior
+        self.unrolled_steps = unrolled_steps
+        self.image_shape = image_shape
+        self.channels = channels
+        self.sparsity = sparsity
+        self.alpha = alpha
+        self.eta = eta
+        self.positive = positive
+        self.positive_filters = positive_filters
+        self.features = features
+        self.windows = windows
+        self.max_iter = max_iter
+        self.transform_max_iter = transform_max_iter
+        self.tol = tol
+        self.batch_size = batch_size
+        self.memory = memory
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.verbose = verbose
 
     @property
     def components_(self) -> Any:
         layout = self._model.layout
-        return self._model.stack.components(layout.image_shape, layout.axes)
+        return self._model.dictionary.components(layout.image_shape, layout.axes)
 
     @components_.setter
     def components_(self, layers: Any) -> None:
-        model, layout = self._model, self._model.layout
-        given = [read_filters(layer, "components_").astype(layout.dtype) for layer in layers]
-        if [layer.shape for layer in given] != (shapes := [f.shape for f in self.components_]):
-            raise ValueError(
-                f"components_ must be a list of each layer's filters, of shapes {shapes}."
-            )
-        stack = model.stack.with_upper_components(given[1:])
-        first = to_banks(given[0], len(stack.filters[0]) > 1, layout.axes)
-        self._model = replace(model, stack=stack).with_first_layer(first)
+        self._set_components(layers)
+
+    @property
+    def projected_components_(self) -> list[Array]:
+        layout = self._model.layout
+        return self._model.dictionary.projected(layout.image_shape, layout.axes)
 
     @property
     def _fine_tuning_steps(self) -> int:
-        brief = self._prior == "adaptive" and self.layer != 1
-        return _STEPS_PER_ITERATION * int(self.max_iter) if brief else super()._fine_tuning_steps
+        if self.prior == "adaptive" and self.layer != 1:
+            return _STEPS_PER_ITERATION * int(self.max_iter)
+        return super()._fine_tuning_steps
 
-    def _options(self) -> Options:
-        options = super()._options()
-        return replace(options, network_codes=self.layer == "all" and not options.papers)
+    @property
+    def _uses_network_codes(self) -> bool:
+        return bool(self.layer == "all" and self.prior != "l1")
 
     def _per_layer(self, name: str, count: int, most: int) -> tuple[tuple[int, ...], ...]:
+        """Check a parameter that gives ``count`` sizes, each with at most ``most`` axes."""
         value = getattr(self, name)
         sizes = list(value) if np.iterable(value) else [value] * count
         if len(sizes) != count:
@@ -178,9 +200,9 @@ class DeepCFATransformer(CompressiveCFATransformer):
         if self.layer != "all" and self.layer > layers:
             raise ValueError(f"layer={self.layer}, but n_filters gives only {layers} layer(s).")
         return Architecture(
-            counts,
-            self._per_layer("filter_size", layers, 3),
-            self.channels == "separate",
+            n_filters=counts,
+            filter_sizes=self._per_layer("filter_size", layers, 3),
+            separate_channels=self.channels == "separate",
             axes=self._axes(
                 next(iter(self.filter_size), 0) if np.iterable(self.filter_size) else 0
             ),

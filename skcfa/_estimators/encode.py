@@ -1,51 +1,52 @@
-"""The bare solver."""
+"""Sparse coding with filters that are given."""
 
 import math
-from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils._param_validation import validate_params
 
-from skcfa._dictionary.coding import Coding, batch_size
-from skcfa._dictionary.penalty import SparseCodes
+from skcfa._dictionary.coding import batch_size, sparse_code, warn_of_zero_codes
+from skcfa._dictionary.dictionary import code_maps
 from skcfa._estimators.parameters import COMMON, POSITIVE
-from skcfa._model.batches import warn_of_zero_codes
-from skcfa._model.model import user_codes
+from skcfa._inputs.batch import Batch
+from skcfa._inputs.read import read_batch
+from skcfa._inputs.units import with_image_units
+from skcfa._runtime.arrays import read_filters
 from skcfa._runtime.geometry import code_shape, inner_shape, planar_shape, to_banks
-from skcfa._runtime.inputs import Samples, read_filters, read_images
+from skcfa._runtime.memo import Memo
 from skcfa._runtime.memory import require_memory
 from skcfa._runtime.types import Array
-from skcfa._runtime.units import Units
 from skcfa._runtime.warn import name_samples, warn
 from skcfa._runtime.workers import Workers
 
 
-def _encode(coding: Coding, filters: Array, unit: float, images: Array) -> tuple[Array, Array]:
-    codes, _, converged, *_ = coding(filters, images)
+def _encode(images: Array, *, filters: Array, unit: float, **settings: Any) -> tuple[Array, Array]:
+    """Return the code maps of some images, times ``unit``, and whether each converged."""
+    codes, _, converged = sparse_code(images, filters, **settings)
     codes *= unit
-    return np.ascontiguousarray(
-        user_codes(filters, images.shape[1:], codes, filters.shape[1])
-    ), converged
+    maps = code_maps(codes, filters, images.shape[1:], n_filters=filters.shape[1])
+    return np.ascontiguousarray(maps), converged
 
 
-def _read_like(images: ArrayLike, filter_shape: tuple[int, ...]) -> Samples:
-    """Read images that have a filter's axes. Where they match, the filter settles what they are."""
+def _read_like(images: ArrayLike, filter_shape: tuple[int, ...]) -> Batch:
+    """Read images that have the same axes as a filter, which settles what those axes mean."""
 
     def kind(shape: tuple[int, ...]) -> tuple[bool, int]:
         return len(shape) == 1, planar_shape(shape)[0]
 
     given = np.shape(images[0]) if isinstance(images, list) and images else np.shape(images)[1:]
     alike = len(given) == len(filter_shape) and given[2:] == filter_shape[2:]
-    samples = read_images(images, given if alike else None, "conv_sparse_encode")
-    if kind(samples.shapes[0]) != kind(filter_shape):
+    batch = read_batch(images, owner="conv_sparse_encode", image_shape=given if alike else None)
+    if batch.ragged or kind(batch.shapes[0]) != kind(filter_shape):
         raise ValueError(
-            f"filters of shape {filter_shape} do not suit images of shape {samples.shapes[0]}: "
-            "both need the same axes and channels."
+            f"filters of shape {filter_shape} do not suit images of shape {batch.shapes[0]}: "
+            "both need the same axes and channels, and the images one size."
         )
-    return samples
+    return batch
 
 
 @validate_params(
@@ -93,37 +94,42 @@ def conv_sparse_encode(
     array([[[0., 2., 0.]]])
     """
     components = read_filters(filters, "filters")
-    inner_shape(components.shape[1:], 0)
-    samples = _read_like(images, components.shape[1:])
-    image_shape = samples.shapes[0]
-    shape = planar_shape(image_shape)
-    # Solve for a peak of 1 and filters of typical norm 1, where the rule for eta holds.
-    scale, norm = samples.peak or 1.0, math.sqrt(np.sum(components**2) / len(components))
-    banks = (to_banks(components, separate=False) / norm).astype(samples.dtype)
-    penalty = SparseCodes(float(alpha) / (scale * norm))
-    coding = Coding(penalty, None, int(max_iter), tol, working_set=True)
-    samples = replace(samples, units=Units(scale))
+    inner_shape(components.shape[1:], axes=0)
+    # The problem is solved for a peak of 1 and filters of typical norm 1, where the rule for η holds.
+    batch = with_image_units(_read_like(images, components.shape[1:]), scale_only=True)
+    scale = batch.units.scale
+    norm = math.sqrt(np.sum(components**2) / len(components))
+    banks = (to_banks(components, separate=False) / norm).astype(batch.dtype)
 
-    result_shape = (len(samples), *code_shape(banks, image_shape))
-    size = math.prod(result_shape) * banks.itemsize
-    require_memory(size, f"The codes of {len(samples):,} images", "Pass some of them at a time.")
-    out, workers = np.empty(result_shape, samples.dtype), Workers(n_jobs)
-    finished = np.zeros(len(samples), bool)
-    batches = workers.split(len(samples), batch_size(banks, shape))
-    results = workers.map(
-        partial(_encode, coding, banks, scale / norm),
-        batches,
-        lambda batch: (samples.images(batch, samples.dtype),),
+    n_images = len(batch)
+    shape = code_shape(banks, batch.shapes[0])
+    n_bytes = n_images * math.prod(shape) * banks.itemsize
+    require_memory(n_bytes, f"The codes of {n_images:,} images", "Pass some of them at a time.")
+    codes = np.empty((n_images, *shape), batch.dtype)
+    converged = np.zeros(n_images, bool)
+    encode = partial(
+        _encode,
+        filters=banks,
+        unit=scale / norm,
+        alpha=float(alpha) / (scale * norm),
+        max_iter=int(max_iter),
+        tol=tol,
+        memo=Memo(),
     )
-    for (codes, converged), batch in zip(results, batches, strict=True):
-        out[batch] = codes.reshape(-1, *result_shape[1:])
-        finished[batch] = converged
-    if len(unfinished := np.flatnonzero(~finished)) and tol > 0:
+    workers = Workers(n_jobs)
+    parts = workers.split(n_images, batch_size(banks, planar_shape(batch.shapes[0])))
+    results = workers.map(encode, parts, lambda part: (batch.images(part, batch.dtype),))
+    for part, (maps, part_converged) in zip(parts, results, strict=True):
+        codes[part] = maps.reshape(-1, *shape)
+        converged[part] = part_converged
+
+    unfinished = np.flatnonzero(~converged)
+    if len(unfinished) and tol > 0:
         warn(
-            f"{len(unfinished)} of {len(samples)} images did not reach tol={tol} in {max_iter} "
+            f"{len(unfinished)} of {n_images} images did not reach tol={tol} in {max_iter} "
             f"iterations ({name_samples(unfinished)}). Raise max_iter or tol.",
             ConvergenceWarning,
         )
-    if samples.peak and not any(codes.any() for codes in out):
+    if batch.peak and not any(maps.any() for maps in codes):
         warn_of_zero_codes()
-    return out
+    return codes

@@ -6,15 +6,14 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, clone
 
 from skcfa._features.protocol import Features
-from skcfa._model.model import Layout
-from skcfa._model.options import Options
+from skcfa._inputs.batch import Layout
+from skcfa._runtime.arrays import read_filters
 from skcfa._runtime.geometry import inner_shape, to_banks
-from skcfa._runtime.inputs import read_filters
 from skcfa._runtime.types import Array
 
 
 def is_fitted_learner(dictionary: object) -> bool:
-    """Tell whether it is an estimator that has filters."""
+    """Tell whether ``dictionary`` is an estimator that has been fitted."""
     return hasattr(dictionary, "components_")
 
 
@@ -22,13 +21,19 @@ def read_dictionary(
     dictionary: BaseEstimator | None,
     images: ArrayLike | None,
     layout: Layout,
-    options: Options,
+    *,
+    separate: bool,
+    positive_filters: bool,
 ) -> tuple[Array | None, Features | None]:
-    """Return banks of filters, and a learner's features. It is fitted on ``images`` if need be."""
+    """Return the banks of filters in ``dictionary``, and its features if it is a learner.
+
+    An unfitted learner is first fitted on ``images``, which are None in situ. The filters must suit
+    ``layout``. ``separate`` says whether channels are coded separately, unless a learner does.
+    """
     if dictionary is None:
         return None, None
     features = None
-    image_shape, separate = layout.image_shape, options.architecture.separate_channels
+    image_shape = layout.image_shape
     if hasattr(dictionary, "fit"):
         if not is_fitted_learner(dictionary):
             if images is None:
@@ -41,9 +46,10 @@ def read_dictionary(
         features = getattr(getattr(dictionary, "_model", None), "features", None)
         dictionary = dictionary.components_
     filters = read_filters(dictionary, "dictionary")
-    if options.positive_filters and filters.min() < 0:
+    if positive_filters and filters.min() < 0:
         raise ValueError("dictionary has negative entries, but positive_filters=True. Drop one.")
-    shape, lead = inner_shape(filters.shape[1:], layout.axes), max(layout.axes, 2)
+    shape = inner_shape(filters.shape[1:], layout.axes)
+    lead = max(layout.axes, 2)  # The axes before the channels.
     same_axes = (len(shape) == 1) == (len(image_shape) == 1)
     if not same_axes or math.prod(shape[lead:]) != math.prod(image_shape[lead:]):
         raise ValueError(

@@ -1,33 +1,46 @@
 """Convolutional dictionary learning from clean images."""
 
+import copy
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 from joblib import Memory
 from numpy.typing import ArrayLike
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.metaestimators import available_if
-from sklearn.utils.validation import check_is_fitted
 
-from skcfa._estimators.base import ConvolutionalTransformer, in_use
-from skcfa._estimators.changes import warn_of_stale, warn_of_unused
+from skcfa._dictionary.architecture import Architecture
+from skcfa._dictionary.coding import Eta, automatic_schedule
+from skcfa._dictionary.learning import choose_alpha
+from skcfa._estimators.base import SCORE_CAP, ConvolutionalTransformer
 from skcfa._estimators.docs import fill_docstring
-from skcfa._estimators.parameters import COMMON, Constraints, Seed
-from skcfa._estimators.reading import layout_of, read_new_images, read_training_images
-from skcfa._events.learning import learn_events, update_events
-from skcfa._events.model import EventModel
+from skcfa._estimators.parameters import (
+    COMMON,
+    Constraints,
+    Seed,
+    is_same_value,
+    read_eta,
+    warn_of_unused,
+)
+from skcfa._events.finder import EventFinder
 from skcfa._events.table import tabulate
-from skcfa._features.pyramid import Pyramid
-from skcfa._model.batches import Dataset
-from skcfa._model.dictionary import learn_dictionary, update_dictionary
-from skcfa._model.model import Model, Output
-from skcfa._runtime.geometry import check_image_shape, planar_shape
-from skcfa._runtime.inputs import Samples
-from skcfa._runtime.scaling import choose_units
+from skcfa._fitting.dictionary import (
+    in_units_of,
+    learn_features,
+    learn_first_layer,
+    start_dictionary,
+)
+from skcfa._fitting.events import fit_events, update_events
+from skcfa._fitting.model import Model
+from skcfa._inputs.batch import Batch
+from skcfa._inputs.crops import draw_seed, preview
+from skcfa._inputs.read import read_batch
+from skcfa._inputs.units import with_image_units
+from skcfa._recovery.report import blank_reports
+from skcfa._runtime.geometry import check_image_shape, decibels, planar_shape, to_rows
 from skcfa._runtime.types import Array
 from skcfa._runtime.warn import warn
-from skcfa._runtime.workers import Workers
 from skcfa.exceptions import InputWarning
 
 
@@ -87,12 +100,6 @@ class ConvDictionaryLearner(ConvolutionalTransformer[Model]):
 
     _parameter_constraints: ClassVar[Constraints] = {**COMMON, "fit_background": ["boolean"]}
 
-    eta_ = in_use(
-        lambda model: (
-            model.coding.clean_settings(model.filters, planar_shape(model.layout.image_shape)).eta
-        )
-    )
-
     def __init__(
         self,
         n_filters: int = 16,
@@ -116,7 +123,38 @@ class ConvDictionaryLearner(ConvolutionalTransformer[Model]):
         n_jobs: int | None = None,
         verbose: int = 0,
     ) -> None:
-        self._store_parameters(locals())
+        self.n_filters = n_filters
+        self.filter_size = filter_size
+        self.fit_background = fit_background
+        self.image_shape = image_shape
+        self.channels = channels
+        self.sparsity = sparsity
+        self.alpha = alpha
+        self.eta = eta
+        self.positive = positive
+        self.positive_filters = positive_filters
+        self.features = features
+        self.windows = windows
+        self.max_iter = max_iter
+        self.tol = tol
+        self.batch_size = batch_size
+        self.memory = memory
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    @property
+    def eta_(self) -> Eta:
+        model = self._model
+        schedule = automatic_schedule(
+            model.dictionary.for_solver(model.shape[0]),
+            model.shape,
+            alpha=self.alpha_,
+            max_iter=self.max_iter,
+            tol=self.tol,
+        )
+        eta = read_eta(self.eta) or schedule.eta
+        return eta[1] if isinstance(eta, tuple) else eta
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -138,7 +176,7 @@ class ConvDictionaryLearner(ConvolutionalTransformer[Model]):
         self : ConvDictionaryLearner
             The fitted learner.
         """
-        self._keep(self._learn(X, once=False), anew=True)
+        self._commit(self._fit(X, stream=False))
         return self
 
     def partial_fit(self, X: ArrayLike, y: object = None) -> "ConvDictionaryLearner":
@@ -160,71 +198,21 @@ class ConvDictionaryLearner(ConvolutionalTransformer[Model]):
         self : ConvDictionaryLearner
             The updated learner.
         """
-        if self.__sklearn_is_fitted__():
-            model = self._current()
-            samples = self._read(model, X).samples
-            if isinstance(model, EventModel):
-                self._keep(update_events(model, samples, self._fit_options()), anew=False)
-            else:
-                self._keep(update_dictionary(model, samples, self._fit_options()), anew=False)
+        if not self.__sklearn_is_fitted__():
+            self._commit(self._fit(X, stream=True))
+            return self
+        self._check_fitted()
+        batch = self._read(X)
+        model = copy.copy(self._model)
+        rng = model.resumed_rng()
+        if model.events:
+            update_events(self, model, batch, rng)
         else:
-            self._keep(self._learn(X, once=True), anew=True)
+            batch = in_units_of(model, batch)
+            learn_first_layer(self, model, batch, rng, one_pass=True)
+            learn_features(self, model, batch, stream=True)
+        self._commit(model)
         return self
-
-    def _learn(self, X: ArrayLike, once: bool) -> Model:
-        options, rng = self._fit_options(), check_random_state(self.random_state)
-        axes = options.architecture.axes
-        shape, gaps = check_image_shape(self.image_shape), bool(self.fit_background)
-        dataset = read_training_images(X, shape, axes, type(self).__name__, gaps=gaps)
-        layout = layout_of(X, dataset, dataset.samples.typical_shape, axes)
-        if not self.fit_background:
-            samples = choose_units(dataset.samples, lambda _: True)
-            return learn_dictionary(samples, layout, options, rng, once)
-        self._check_for_events(dataset, options.architecture.shapes(layout)[0])
-        options = replace(
-            options, architecture=replace(options.architecture, separate_channels=False)
-        )
-        return learn_events(dataset.samples, layout, options, rng, once)
-
-    def _check_for_events(self, dataset: Dataset, shape: tuple[int, ...]) -> None:
-        if len(shape) > 5:
-            raise ValueError(
-                "fit_background=True is for signals and pictures, and filter_size has three axes. "
-                "Give it one or two, and pass a volume's slices as pictures."
-            )
-        for name, default in {"eta": "auto", "channels": "shared", "batch_size": None}.items():
-            if repr(value := getattr(self, name)) != repr(default):
-                warn_of_unused(name, value, "as with fit_background=True the codes are events")
-        self._warn_if_too_short(dataset, shape)
-
-    def _warn_if_too_short(self, dataset: Dataset, shape: tuple[int, ...]) -> None:
-        if all(np.less(planar_shape(s)[1:], shape[3:]).any() for s in dataset.image_shapes):
-            warn(
-                f"filter_size={self.filter_size} is larger than every sample, of shape "
-                f"{dataset.image_shapes[0]}, so no event fits. For one recording, pass [X].",
-                InputWarning,
-            )
-
-    def _read(self, model: Model, X: ArrayLike, image_shape: object = None) -> Dataset:
-        self._check_names(X)
-        shape, owner = check_image_shape(image_shape), type(self).__name__
-        return read_new_images(model, X, shape, owner, "Check image_shape.")
-
-    def _run(self, output: Output, X: ArrayLike, image_shape: object = None) -> Any:
-        model = self._current()
-        if output == "pooled" and isinstance(model.features, Pyramid):
-            # These reach the features only through the filters, or through the events.
-            acting = {"alpha", "positive"} if isinstance(model, EventModel) else set()
-            warn_of_stale(
-                self._changed() & {"alpha", "eta", "positive", "max_iter", "tol"} - acting
-            )
-        return self._map(model, output, self._read(model, X, image_shape))
-
-    def _search(self, X: ArrayLike) -> tuple[EventModel, Samples, Workers]:
-        if not isinstance(model := self._current(), EventModel):
-            raise ValueError("This learner was fitted with fit_background=False. Call fit again.")
-        self._warn_if_too_short(dataset := self._read(model, X), model.banks.shape)
-        return model, dataset.samples, self._options().workers
 
     @available_if(_has_background)
     def find_events(self, X: ArrayLike, *, details: bool = False) -> Array:
@@ -250,9 +238,9 @@ class ConvDictionaryLearner(ConvolutionalTransformer[Model]):
             ``amplitude * components_[filter]``. Pictures have ``row`` and ``column`` in place of
             ``start``. An event lies wholly within its sample.
         """
-        model, samples, workers = self._search(X)
-        signals = self.components_.ndim - (model.channels > 1) == 2
-        return tabulate(model.events(samples, workers), X, signals, details)
+        batch = self._read_for_events(X)
+        events = self._event_finder(self._model).events(batch, self._workers)
+        return tabulate(events, X, signals=self._holds_signals, details=details)
 
     @available_if(_has_background)
     def anomaly_map(self, X: ArrayLike) -> Any:
@@ -269,10 +257,10 @@ class ConvDictionaryLearner(ConvolutionalTransformer[Model]):
             That of the whitened residual, over a filter's size: about 1 where the model holds. It
             is NaN where gaps leave too little to judge, and a list if the sizes differ.
         """
-        model, samples, workers = self._search(X)
-        signals = self.components_.ndim - (model.channels > 1) == 2
-        maps = [power[0] if signals else power for power in model.anomalies(samples, workers)]
-        return maps if samples.ragged else np.array(maps)
+        batch = self._read_for_events(X)
+        maps = self._event_finder(self._model).anomalies(batch, self._workers)
+        maps = [power[0] for power in maps] if self._holds_signals else maps
+        return maps if batch.ragged else np.array(maps)
 
     def transform(self, X: ArrayLike) -> Array:
         """Return the features of images.
@@ -287,7 +275,17 @@ class ConvDictionaryLearner(ConvolutionalTransformer[Model]):
         features : ndarray of shape (n, n_columns)
             Pooled features, or the flattened codes.
         """
-        return self._columns(self._run(self.features, X))
+        if self.features == "codes":
+            return self._flatten_codes(self.encode(X))
+        # Pooled features do not come from the codes, though some come from the events.
+        unusable = {"eta", "max_iter", "tol"} | (
+            set() if self.fit_background else {"alpha", "positive"}
+        )
+        self._check_fitted(unusable)
+        features, _ = self._map(
+            self._pool_part, self._read(X), self._columns_shape, label="Coding", holds_codes=False
+        )
+        return cast(Array, features)
 
     def encode(self, X: ArrayLike) -> Any:
         """Return the sparse codes of images.
@@ -302,7 +300,11 @@ class ConvDictionaryLearner(ConvolutionalTransformer[Model]):
         codes : ndarray of shape (n, n_filters, h + fh - 1, w + fw - 1)
             In the units of X; a list if the sizes differ. Separate channels add a last axis.
         """
-        return self._run("codes", X)
+        self._check_fitted()
+        batch = self._read(X)
+        codes, _ = self._map(self._encode_part, batch, self._model.code_shape, label="Coding")
+        self._warn_if_all_zero(codes, batch)
+        return codes
 
     def reconstruct(self, X: ArrayLike, image_shape: tuple[int, ...] | None = None) -> Any:
         """Code images and decode them again.
@@ -319,7 +321,13 @@ class ConvDictionaryLearner(ConvolutionalTransformer[Model]):
         images : ndarray of shape (n, h, w) or (n, h, w, channels)
             In the units of X; a list if the sizes differ.
         """
-        return self._run("images", X, image_shape)
+        self._check_fitted()
+        batch = self._read(X, image_shape)
+        images, _ = self._map(
+            self._reconstruct_part, batch, self._image_shape_out, label="Recovering"
+        )
+        self._warn_if_all_zero(images, batch)
+        return images
 
     def score(self, X: ArrayLike, y: object = None) -> float:
         """Return the mean PSNR of ``reconstruct``, in dB, with ``scale_`` as the peak.
@@ -339,10 +347,149 @@ class ConvDictionaryLearner(ConvolutionalTransformer[Model]):
         score : float
             Higher is better.
         """
-        check_is_fitted(self)
-        if isinstance(self._model, EventModel):
-            return EventModel.log_likelihood(*self._search(X))
-        return float(self._psnr(X).mean())
+        if not self.fit_background:
+            return float(self._psnr(X).mean())
+        batch = self._read_for_events(X)
+        return self._event_finder(self._model).log_likelihood(batch, self._workers)
+
+    # Learning.
+
+    def _architecture(self) -> Architecture:
+        architecture = super()._architecture()
+        return (
+            replace(architecture, separate_channels=False) if self.fit_background else architecture
+        )
+
+    def _fit(self, X: ArrayLike, *, stream: bool) -> Model:
+        """Learn a new model. With ``stream``, this is the first call of ``partial_fit``."""
+        self._validate_params()
+        rng = check_random_state(self.random_state)
+        batch = read_batch(
+            X,
+            owner=type(self).__name__,
+            image_shape=check_image_shape(self.image_shape),
+            axes=self._architecture().axes,
+            gaps=bool(self.fit_background),
+        )
+        assert batch.layout
+        if self.fit_background:
+            self._check_for_events(batch, self._architecture().shapes(batch.layout)[0])
+            return fit_events(self, batch, batch.layout, rng, stream=stream)
+
+        model = Model(batch.layout, draw_seed(rng))
+        batch = with_image_units(batch)
+        model.units = batch.units
+        model.alpha = choose_alpha(preview(batch, rng))
+        start_dictionary(self, model, rng)
+        learn_first_layer(self, model, batch, rng, one_pass=stream)
+        learn_features(self, model, batch, stream=stream)
+        return model
+
+    def _check_for_events(self, batch: Batch, banks_shape: tuple[int, ...]) -> None:
+        if len(banks_shape) > 5:
+            raise ValueError(
+                "fit_background=True is for signals and pictures, and filter_size has three axes. "
+                "Give it one or two, and pass a volume's slices as pictures."
+            )
+        for name, default in {"eta": "auto", "channels": "shared", "batch_size": None}.items():
+            value = getattr(self, name)
+            if not is_same_value(value, default):
+                warn_of_unused(name, value, "as with fit_background=True the codes are events")
+        self._warn_if_too_short(batch, banks_shape)
+
+    def _warn_if_too_short(self, batch: Batch, banks_shape: tuple[int, ...]) -> None:
+        if all(np.less(planar_shape(shape)[1:], banks_shape[3:]).any() for shape in batch.shapes):
+            warn(
+                f"filter_size={self.filter_size} is larger than every sample, of shape "
+                f"{batch.shapes[0]}, so no event fits. For one recording, pass [X].",
+                InputWarning,
+            )
+
+    # Using the model.
+
+    def _read(self, X: ArrayLike, image_shape: object = None) -> Batch:
+        """Check images against those of ``fit``."""
+        self._check_names(X)
+        batch = read_batch(
+            X,
+            owner=type(self).__name__,
+            image_shape=check_image_shape(image_shape),
+            fitted=self._model.layout,
+            gaps=self._model.events is not None,
+            hint="Check image_shape.",
+        )
+        self._check_units(batch)
+        return batch
+
+    def _read_for_events(self, X: ArrayLike) -> Batch:
+        self._check_fitted()
+        batch = self._read(X)
+        self._warn_if_too_short(batch, self._model.dictionary.banks.shape)
+        return batch
+
+    def _event_finder(self, model: Model) -> EventFinder:
+        assert model.events
+        return EventFinder(
+            model.events,
+            filters=model.dictionary.filters[0][0],
+            scale=model.units.scale,
+            threshold=self._alpha(model),
+            positive=bool(self.positive),
+            sparsity=self.sparsity,
+        )
+
+    @property
+    def _holds_signals(self) -> bool:
+        return len(self._model.layout.image_shape) == 1 or self._model.layout.axes == 1
+
+    def _extra_columns(self) -> list[str]:
+        n_filters = self._model.dictionary.banks.shape[1] if self._model.events else 0
+        return [
+            f"filter{k}_event_{kind}" for kind in ("rate", "amplitude") for k in range(n_filters)
+        ]
 
     def _psnr(self, X: ArrayLike) -> Array:
-        return np.asarray(self._run("score", X))
+        self._check_fitted()
+        scores, _ = self._map(self._score_part, self._read(X), lambda _: (), label="Scoring")
+        return cast(Array, scores)
+
+    # Each of these computes one output for a part of a batch. There is no recovery to report on.
+
+    def _normalized(self, part: Batch) -> Array:
+        return self._model.units.normalize(part.planar()).astype(np.float32)
+
+    def _synthesis(self, part: Batch) -> Array:
+        """Return what the codes or the events of some images add up to, in our units."""
+        model = self._model
+        if model.events:
+            return self._event_finder(model).synthesis(part.planar())
+        return model.dictionary.encode(self._normalized(part), **self._coding(model)).images
+
+    def _reconstruct_part(self, part: Batch) -> tuple[Array, Array]:
+        return to_rows(self._model.units.restore(self._synthesis(part))), blank_reports(len(part))
+
+    def _score_part(self, part: Batch) -> tuple[Array, Array]:
+        errors = self._synthesis(part) - self._normalized(part)
+        known_share = np.mean(~np.isnan(errors), axis=(1, 2, 3), keepdims=True)
+        errors = np.nan_to_num(errors / np.sqrt(known_share + 1e-30))  # Gaps do not count.
+        return decibels(errors, SCORE_CAP), blank_reports(len(part))
+
+    def _encode_part(self, part: Batch) -> tuple[Array, Array]:
+        model = self._model
+        if model.events:
+            return self._event_finder(model).codes(part.planar()), blank_reports(len(part))
+        images = self._normalized(part)
+        codes = model.dictionary.encode(images, **self._coding(model)).codes
+        return self._user_codes(codes, images.shape[1:]), blank_reports(len(part))
+
+    def _pool_part(self, part: Batch) -> tuple[Array, Array]:
+        pool = self._pooled_features()
+        images = part.planar()
+        if not self._model.events:
+            return pool(images), blank_reports(len(part))
+        finder = self._event_finder(self._model)
+        if np.isnan(images).any():
+            pooled = np.vstack([pool(finder.without_gaps(image)[None]) for image in images])
+        else:
+            pooled = pool(images)
+        return np.hstack([pooled, finder.columns(images)]), blank_reports(len(part))

@@ -1,7 +1,10 @@
-"""Recovery with nothing to fit."""
+"""``recover`` and ``denoise``, which need no ``fit`` and take their units from each image."""
 
+import math
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -9,51 +12,122 @@ from sklearn.utils import Bunch
 from sklearn.utils._param_validation import validate_params
 
 from skcfa._estimators.compressive import CompressiveCFATransformer
-from skcfa._estimators.parameters import COMMON, NOISE, SEQUENCE
-from skcfa._estimators.scenes import read_scenes
-from skcfa._priors.network import NetworkPrior, suits_network
-from skcfa._recovery.plug_and_play import DenoiserRecovery
-from skcfa._recovery.unfitted import Job, recover_stack
-from skcfa._runtime.geometry import brief, check_image_shape, inner_shape, planar_shape
-from skcfa._runtime.inputs import Samples, check_value_range
-from skcfa._runtime.measurements import to_complex
-from skcfa._runtime.types import Array
+from skcfa._estimators.parameters import COMMON, NOISE, SEQUENCE, is_same_value
+from skcfa._inputs.batch import Batch
+from skcfa._inputs.complex_scenes import Scenes, read_scenes
+from skcfa._noise.model import NoiseModel
+from skcfa._priors.network import NetworkDenoiser, suits_network, untrained_denoiser
+from skcfa._priors.protocols import Denoiser
+from skcfa._priors.user_denoiser import UserDenoiser
+from skcfa._priors.value_range import bounds_in
+from skcfa._recovery.batch import recover_batch
+from skcfa._recovery.candidates import denoiser_candidates, widest_span
+from skcfa._recovery.denoising import denoise_once, read_pixel_noise
+from skcfa._recovery.measurements import Measurements, measurement_units
+from skcfa._recovery.plug_and_play import Prior
+from skcfa._recovery.report import blank_reports, warn_of_reports
+from skcfa._runtime.arrays import as_numbers, check_value_range, finite_range, to_complex
+from skcfa._runtime.geometry import brief, check_image_shape, inner_shape, planar_shape, to_rows
+from skcfa._runtime.memory import require_memory
+from skcfa._runtime.types import Array, ImageShape
+from skcfa._runtime.units import Units
 from skcfa._runtime.workers import Workers
-from skcfa.sensing._camera import Camera
-from skcfa.sensing._dispatch import Sensing, infer_image_shape, is_complex
-from skcfa.sensing._resolve import read_sensing
+from skcfa.sensing._base import Sensing
+from skcfa.sensing._mask import WholeImage
+from skcfa.sensing._resolve import SensingLike, as_sensing
 
-_ITERATIONS = 60  # Of learning from signals: a caller is waiting for them.
-_MOST_LEADS, _LEAD_FILTER = 3, 32  # So narrow a picture is a recording.
+_ITERATIONS = (
+    60  # The ``max_iter`` of learning from signals. It is low because a caller is waiting.
+)
+_MOST_LEADS = (
+    3  # A picture that is no wider than this is a recording, with a channel in each column.
+)
+_LEAD_FILTER = 32  # The length of the filters for such a recording.
+_BYTES_PER_VALUE = 200  # The solvers' working memory.
 
 
-def _fitted_in_situ(job: Job, samples: Samples, levels: Array | None, workers: Workers) -> Job:
-    """Return the job with the prior that predicts some signals' measurements best."""
-    sensing, shape = job.camera.sensing, job.camera.image_shape
-    assert sensing is not None
+def _inner_shape(image_shape: ImageShape) -> ImageShape:
+    """Return ``inner_shape``, where no ``filter_size`` says what the axes mean."""
+    is_recording = len(image_shape) == 2 and image_shape[1] <= _MOST_LEADS < image_shape[0]
+    return inner_shape(image_shape, axes=1 if is_recording else 3 if len(image_shape) == 4 else 0)
+
+
+def _learn_from_signals(
+    scenes: Scenes, levels: Array | None, value_range: tuple[float, float] | None, workers: Workers
+) -> tuple[Prior, Units]:
+    """Fit in situ on some signals. Return the prior that was chosen, and the units that it needs."""
+    batch, sensing = scenes.batch, scenes.sensing
+    shape = batch.shapes[0]
     transformer = CompressiveCFATransformer(
         filter_size=(_LEAD_FILTER,) if len(shape) == 3 and shape[0] == 1 else 7,
         sensing=sensing,
         input="measurements",
         image_shape=shape,
         noise="auto" if levels is None or np.ptp(levels) else float(levels[0, 0]),
-        value_range=job.value_range,
+        value_range=value_range,
         max_iter=_ITERATIONS,
         random_state=0,
         n_jobs=workers.n_jobs,
         verbose=workers.verbose,
     )
-    rows = samples.rows(slice(None))
-    model = transformer.fit(to_complex(rows) if is_complex(sensing) else rows)._model
-    assert isinstance(model.recovery, DenoiserRecovery)
-    assert model.expected
-    recovery = DenoiserRecovery(model.recovery.prior)
-    return replace(job, recovery=recovery, units=model.units, expected=model.expected)
+    rows = batch.rows(slice(None))
+    model = transformer.fit(to_complex(rows) if sensing.is_complex else rows)._model
+    assert model.prior
+    return replace(model.prior, trained_in_solver=False), model.units
+
+
+def _recover_one(
+    row: Array,
+    levels: Array | None,
+    *,
+    sensing: Sensing,
+    photons: bool,
+    value_range: tuple[float, float] | None,
+    prior: Prior | None,
+    units: Units | None,
+    wrap_denoiser: Callable[[Units], Denoiser] | None,
+    return_std: bool,
+) -> tuple[Array, Array]:
+    """Recover one image. Return it on top of any error map, and its report, in the user's units.
+
+    Parameters
+    ----------
+    row : ndarray of shape (1, M)
+        Its measurements.
+    levels : ndarray or None
+        Their standard deviations, if the user gave any.
+    sensing, photons, value_range, return_std
+        What the user stated.
+    prior, units : Prior and Units, or None
+        What was learned from signals. Otherwise the units come from this image alone.
+    wrap_denoiser : callable or None
+        Given those units, it returns the user's denoiser.
+    """
+    noise = (
+        NoiseModel(photons=photons) if levels is None else NoiseModel.from_levels(levels, row[0])
+    )
+    measurements = Measurements(row, sensing, noise=noise)
+    units = units or measurement_units(measurements.widened(), value_range)
+    prior = prior or Prior(wrap_denoiser(units) if wrap_denoiser else NetworkDenoiser.pretrained())
+    bounds = bounds_in(units, value_range)
+    found = recover_batch(
+        replace(measurements, units=units),
+        denoiser_candidates(prior, sensing.planar_shape, bounds=bounds),
+        span=widest_span(prior, bounds),
+        return_std=return_std,
+    )
+    found.reports["noise"] *= units.scale
+    found.reports["offset"] *= units.scale
+    outputs = [units.restore(found.images)]
+    if return_std:
+        outputs.append(found.std * np.float64(units.scale))
+    return to_rows(np.concatenate(outputs)), found.reports
 
 
 @validate_params(
     {
         "noise": NOISE,
+        "denoiser": [None, callable],
         "return_std": ["boolean"],
         "return_info": ["boolean"],
         "value_range": [None, *SEQUENCE],
@@ -63,11 +137,12 @@ def _fitted_in_situ(job: Job, samples: Samples, levels: Array | None, workers: W
 )
 def recover(
     measurements: ArrayLike,
-    sensing: Sensing,
+    sensing: SensingLike,
     image_shape: tuple[int, ...] | None = None,
     *,
     noise: float | str | ArrayLike = "auto",
     value_range: tuple[float, float] | None = None,
+    denoiser: Callable[[Array, float], ArrayLike] | None = None,
     dtype: DTypeLike | None = None,
     return_std: bool = False,
     return_info: bool = False,
@@ -76,16 +151,18 @@ def recover(
 ) -> Any:
     """Recover images from linear measurements, with nothing to train or tune.
 
-    The prior is the convolutional network that ships with skcfa. It follows each image's own
-    scale, offset and noise. One-dimensional signals are instead fitted in situ, all together.
-    An image that cannot predict measurements which were held out gets a warning.
+    The prior is the convolutional network that ships with skcfa, and it adapts to each image's
+    scale, offset and noise. For one-dimensional signals, a prior is instead learned from the
+    measurements of them all. You get a warning if an image fails to predict measurements that were
+    held out of its recovery.
 
     Parameters
     ----------
     measurements : array-like of shape (M,) or (n, M)
         One image's measurements, or a stack of them.
     sensing : matrix, operator or a class of :mod:`skcfa.sensing`
-        A, over row-major pixels with any channels last.
+        The map A from an image, flattened in row-major order with any channels last, to its
+        measurements.
     image_shape : tuple of int, optional
         ``(h, w)``, ``(h, w, channels)`` or ``(length,)``. It is needed where the sensing does not
         know it, unless a matrix's images are square and grey.
@@ -94,6 +171,11 @@ def recover(
         shape; "poisson" is for photon counts.
     value_range : (float, float), optional
         Bounds on the pixels, such as ``(0, np.inf)``.
+    denoiser : callable, optional
+        A prior of your own, such as BM3D. ``denoiser(image, sigma)`` must return ``image`` without
+        white noise of standard deviation ``sigma``. It gets one image at a time, in your units and
+        layout, and a number. One thread calls it at a time. The real and the imaginary part of a
+        complex scene are passed one by one, and behind a blur the image may have a margin.
     dtype : {float, complex}, optional
         Whether the scene is real or complex. By default it is complex only for a ``CoilSensing``.
     return_std : bool, default=False
@@ -112,11 +194,11 @@ def recover(
     std : ndarray
         With ``return_std``: the estimated standard deviation of the error at each pixel.
     info : Bunch
-        With ``return_info``, and with a value for each image of a stack: ``noise``, the level
-        that was assumed (of levels that were given, the median); ``offset``, a constant that was
-        found in the measurements, or 0; ``held_out_snr``, the measurements' power over the error in
-        predicting them, in dB; and ``prior``, which is "network", "factors", "spectra" or, if
-        the solver diverged, "total variation".
+        With ``return_info``, and with a value for each image of a stack: ``noise`` is the
+        level that was assumed, or the median of the levels that were given. ``offset`` is a
+        constant that was found in the measurements, or 0. ``held_out_snr`` is the measurements'
+        power over the error in predicting them, in dB. ``prior`` is "network", "factors",
+        "spectra", "denoiser" for your own or, if the solver diverged, "total variation".
 
     Examples
     --------
@@ -134,32 +216,122 @@ def recover(
             f"sensing={brief(sensing)} does not say how the measurements were taken. Pass the "
             "matrix or the operator, such as a fitted estimator's sensing_."
         )
-    sensing, bounds = read_sensing(sensing), check_value_range(value_range)
-    shape = check_image_shape(image_shape) or infer_image_shape(sensing)
-    recording = len(shape) == 2 and shape[1] <= _MOST_LEADS < shape[0]
-    camera = Camera(sensing, inner_shape(shape, 1 if recording else 3 if len(shape) == 4 else 0))
-    scenes = read_scenes(measurements, camera, dtype)
-    photons = isinstance(noise, str) and noise == "poisson"
-    if scenes.is_complex and (bounds or photons):
+    sensing = as_sensing(sensing)
+    value_range = check_value_range(value_range)
+    shape = check_image_shape(image_shape) or sensing.implied_shape()
+    scenes = read_scenes(measurements, sensing, _inner_shape(shape), dtype)
+    photons = is_same_value(noise, "poisson")
+    if scenes.is_complex and (value_range or photons):
         raise ValueError(
             'A complex scene has no value_range, and noise="poisson" does not suit it. '
             "Leave them out or, if the scene is real, set dtype=float."
         )
-    camera, samples, levels = scenes.camera, scenes.samples, None
-    if not isinstance(noise, str):
-        levels = scenes.levels(noise)
+    levels = None if isinstance(noise, str) else scenes.noise_levels(noise)
+    batch = scenes.batch
     workers = Workers(n_jobs, int(verbose))
-    job = Job(camera, DenoiserRecovery(NetworkPrior.pretrained()), bounds, photons, return_std)
-    if not suits_network(planar_shape(camera.image_shape)):
-        job = _fitted_in_situ(job, samples, levels, workers)
-    found, reports = recover_stack(job, samples, levels, workers)
-    reports = scenes.reports(reports)
+    n_images = len(batch)
+    n_outputs = 2 if return_std else 1
+    n_values = n_outputs * math.prod(batch.shapes[0])
+    require_memory(
+        n_values * (8.0 * n_images + _BYTES_PER_VALUE * min(n_images, workers.count)),
+        f"Recovering {n_images:,} image(s) of shape {shape}",
+        "Pass fewer at a time, or lower n_jobs.",
+    )
 
-    which = 0 if samples.single else slice(None)
-    results = [scenes.images(found[0]).reshape(-1, *shape)[which]]
+    prior = units = wrap_denoiser = None
+    if denoiser is not None:
+        wrap_denoiser = partial(UserDenoiser, denoiser, image_shape=shape, n_parts=scenes.n_parts)
+    elif not suits_network(scenes.sensing.planar_shape):
+        prior, units = _learn_from_signals(scenes, levels, value_range, workers)
+    recover_one = partial(
+        _recover_one,
+        sensing=scenes.sensing,
+        photons=photons,
+        value_range=value_range,
+        prior=prior,
+        units=units,
+        wrap_denoiser=wrap_denoiser,
+        return_std=return_std,
+    )
+
+    def arguments(i: int) -> tuple[Array, Array | None]:
+        return batch.rows(slice(i, i + 1)), None if levels is None else levels[i % len(levels)]
+
+    outputs = np.empty((n_outputs, n_images, *batch.shapes[0]), batch.dtype)
+    reports = blank_reports(n_images)
+    with workers.bar("Recovering", n_images, "image") as advance:
+        for i, (rows, report) in enumerate(workers.map(recover_one, range(n_images), arguments)):
+            outputs[:, i] = rows.reshape(outputs[:, i].shape)
+            reports[i] = report[0]
+            advance(1)
+    warn_of_reports(reports, scenes.sensing)
+    if value_range:  # Changing the units may have rounded a value past a bound.
+        np.clip(outputs[0], *value_range, out=outputs[0])
+
+    which = 0 if batch.single else slice(None)
+    results = [scenes.join_images(outputs[0]).reshape(-1, *shape)[which]]
     if return_std:
-        results.append(scenes.deviations(found[1]).reshape(-1, *shape)[which])
+        results.append(scenes.join_std(outputs[1]).reshape(-1, *shape)[which])
     if return_info:
-        names = {"noise": "noise", "offset": "offset", "held_out_snr": "snr", "prior": "prior"}
-        results.append(Bunch(**{name: reports[field][which] for name, field in names.items()}))
-    return tuple(results) if results[1:] else results[0]
+        reports = scenes.join_reports(reports)
+        info = Bunch(
+            noise=reports["noise"][which],
+            offset=reports["offset"][which],
+            held_out_snr=reports["snr"][which],
+            prior=reports["prior"][which],
+        )
+        results.append(info)
+    return tuple(results) if len(results) > 1 else results[0]
+
+
+@validate_params({"noise": NOISE}, prefer_skip_nested_validation=True)
+def denoise(image: ArrayLike, noise: float | str | ArrayLike = "auto") -> Array:
+    """Remove noise from one picture or one signal, with nothing to train or tune.
+
+    Parameters
+    ----------
+    image : array-like of shape (h, w), (h, w, channels), (length,) or (length, channels)
+        In any units. An array of at most three columns is read as a recording.
+    noise : float, array-like, "auto" or "poisson", default="auto"
+        The noise's standard deviation, in the image's units: one number, or one for each channel
+        or each value. That takes a single pass of the denoiser, so this function can be the prior
+        of another solver. With "auto" the level is estimated, and "poisson" is for photon counts.
+        Those two run :func:`recover` on all the pixels, which takes far longer.
+
+    Returns
+    -------
+    denoised : ndarray
+        In the shape and the units of ``image``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skcfa import denoise
+    >>> scene = np.outer(np.hanning(64), np.hanning(64))
+    >>> noisy = scene + np.random.RandomState(0).normal(0, 0.1, scene.shape)
+    >>> bool(np.std(denoise(noisy, 0.1) - scene) < 0.02)
+    True
+    """
+    values = as_numbers(image, "image")
+    if not 1 <= values.ndim <= 3 or not values.size:
+        raise ValueError(
+            f"image has shape {values.shape}, but must be one picture, (h, w) or (h, w, channels), "
+            "or one signal. For a stack, call denoise on each."
+        )
+    if values.ndim == 3 and values.shape[0] <= 4 < min(values.shape[1:]):
+        raise ValueError(
+            f"image has shape {values.shape}, which looks like channels first or a stack. Channels "
+            "go last: pass np.moveaxis(image, 0, -1). For a stack, call denoise on each."
+        )
+    low, high = finite_range(values, "image")
+    if isinstance(noise, str):
+        return cast(Array, recover(values.ravel(), WholeImage(values.shape), noise=noise))
+
+    batch = Batch.of(values[None], [_inner_shape(values.shape)])
+    shape = planar_shape(batch.shapes[0])
+    sigma = read_pixel_noise(noise, values.shape, shape)
+    # The denoiser follows any scale and offset, so these only keep the values within float32.
+    units = Units(max(high - low, float(sigma.max())) or 1.0, offset=low)
+    with Workers().sharing():
+        clean = denoise_once(batch.planar(), sigma, untrained_denoiser(shape), units)
+    return to_rows(clean).reshape(values.shape).astype(batch.dtype)

@@ -1,14 +1,13 @@
-"""What every estimator promises: pickles that hold only plain data and public classes."""
+"""The base of all the estimators, whose pickles hold only plain data and public classes."""
 
 import copyreg
 import inspect
-from collections.abc import Iterable
 
 from sklearn.base import BaseEstimator
 
-from skcfa._estimators.changes import changed
+from skcfa._estimators.parameters import changed_names
 from skcfa._runtime.pickling import public_constructor
-from skcfa._storage.format1 import State
+from skcfa._storage.schema import State
 from skcfa._storage.state import dump_state, load_state
 
 _ROUTED = (
@@ -25,19 +24,12 @@ _ROUTED = (
 class StoredEstimator(BaseEstimator):
     """An estimator that every later release can open."""
 
+    #: The parameters as they were at the last ``fit`` or ``partial_fit``.
     _fitted_with: dict[str, object]
 
-    def _store_parameters(self, arguments: dict[str, object]) -> None:
-        """Set each argument of ``__init__``, given its ``locals()``, as an attribute."""
-        self.__dict__.update({k: v for k, v in arguments.items() if k not in ("self", "__class__")})
-
-    def _note_parameters(self, names: Iterable[str] | None = None) -> None:
-        """Remember the parameters, or some of them, as those that the fit was made with."""
-        now = self.get_params(deep=False)
-        self._fitted_with = now if names is None else self._fitted_with | {n: now[n] for n in names}
-
     def _changed(self) -> set[str]:
-        return changed(self._fitted_with, self.get_params(deep=False))
+        """Return the names of the parameters that were changed after ``fit``."""
+        return changed_names(self._fitted_with, vars(self))
 
     def __copy__(self) -> "StoredEstimator":
         twin = object.__new__(type(self))
@@ -54,7 +46,7 @@ class StoredEstimator(BaseEstimator):
         attributes = dict(vars(self))
         if request := attributes.pop("_metadata_request", None):
             attributes["_requests"] = {m: dict(getattr(request, m).requests) for m in _ROUTED}
-        if "_fitted_with" in attributes:
+        if "_fitted_with" in attributes:  # Only the values that differ need to be stored.
             attributes["_fitted_with"] = {name: self._fitted_with[name] for name in self._changed()}
         return dump_state(attributes)
 

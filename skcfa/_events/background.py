@@ -14,10 +14,10 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import linalg, ndimage
 
-from skcfa._events.local import White
+from skcfa._events.local import Whitened
+from skcfa._inputs.gaps import fill_gaps
 from skcfa._kernels.gaps import relax
 from skcfa._kernels.simd import plain
-from skcfa._runtime.scaling import fill_gaps
 from skcfa._runtime.types import Array
 
 _SAMPLED_VALUES, _FEWEST_SAMPLES = 2**18, 4000
@@ -37,14 +37,14 @@ class Background:
     kernel: Array  # 1 at the middle of the first row, or at a signal's start, less the predictor.
     mixing: Array  # (channels, channels).
     bias: Array  # Of each channel.
-    spread: Array  # Each channel's deviation in the data.
+    std: Array  # Each channel's deviation in the data.
 
     @classmethod
     def white(cls, image: Array) -> "Background":
         """Return one that only scales an image's channels."""
-        spread = np.nanstd(image, axis=(1, 2), dtype=np.float64)
-        spread = np.where(spread > 0, spread, spread.max() or 1.0)
-        return cls(np.ones((1, 1)), np.diag(1 / spread), np.zeros(len(image)), spread)
+        std = np.nanstd(image, axis=(1, 2), dtype=np.float64)
+        std = np.where(std > 0, std, std.max() or 1.0)
+        return cls(np.ones((1, 1)), np.diag(1 / std), np.zeros(len(image)), std)
 
     def with_order(self, order: int, shape: tuple[int, ...]) -> "Background":
         """Return it with room to predict from about so many values, in images of ``(h, w)``."""
@@ -69,14 +69,14 @@ class Background:
                 out[..., a : a + h, b : b + w] += float(weight) * mixed.reshape(images.shape)
         return out
 
-    def whiten(self, image: Array) -> White:
+    def whiten(self, image: Array) -> Whitened:
         """Return the innovations of an image that has a margin of NaN, as wide as the kernel.
 
         Missing values are those that leave the least. Where one would enter no prediction of a
         value that is known, its own innovation is free instead, which comes to the same.
         """
         (kh, kw), left, missing = self.kernel.shape, self.origin[1], np.isnan(image)
-        limit = (_WILDEST * self.spread[:, None, None]).astype(np.float32)
+        limit = (_WILDEST * self.std[:, None, None]).astype(np.float32)
         values = self.filter(fill_gaps(np.clip(image, -limit, limit)))
         values -= self.bias.astype(np.float32)[:, None, None]
         known = np.zeros(values.shape, bool)
@@ -90,7 +90,7 @@ class Background:
         columns, unit = plain(self.mixing.T, np.float64), np.ones((1, 1))
         for taps, places in (unit, free), (self.kernel, np.argwhere(missing & near)), (unit, free):
             relax(values, live, columns, plain(taps, np.float64), plain(places, np.intp))
-        return White(np.clip(values, -_WILDEST, _WILDEST), known.mean(axis=0, dtype=np.float32))
+        return Whitened(np.clip(values, -_WILDEST, _WILDEST), known.mean(axis=0, dtype=np.float32))
 
     def aligned(self, white: Array) -> Array:
         """Return the part of a whitened image that lies over the image itself."""
@@ -122,7 +122,7 @@ class Background:
 
     @cached_property
     def _unmixing(self) -> Array:
-        return self.spread[:, None] * np.linalg.inv(self.mixing * self.spread)
+        return self.std[:, None] * np.linalg.inv(self.mixing * self.std)
 
     def refit(self, residual: Array, weights: Array, explained: Array) -> "Background":
         """Return the likeliest background for a residual whose positions have some ``weights``.
@@ -140,12 +140,10 @@ class Background:
         count = max(_SAMPLED_VALUES // (self.kernel.size * len(residual)), _FEWEST_SAMPLES)
         i, j = np.divmod(usable[:: -(-len(usable) // count)], weights.shape[1])
         rows = sliding_window_view(residual, shape, (1, 2))[:, i, j, ::-1, ::-1]
-        rows = (
-            rows.reshape(len(rows), len(i), -1)[..., self.origin[1] :] / self.spread[:, None, None]
-        )
+        rows = rows.reshape(len(rows), len(i), -1)[..., self.origin[1] :] / self.std[:, None, None]
         means = np.average(rows, 1, weights[i, j] ** 2, keepdims=True)
         rows = (rows - means) * weights[i, j, None]
-        evened = (self.mixing * self.spread) @ rows.reshape(len(rows), -1)
+        evened = (self.mixing * self.std) @ rows.reshape(len(rows), -1)
         evened = evened.reshape(-1, rows.shape[2])
         gram = evened.T @ evened
         ridge = _WHITE * len(i) * np.sum(self.mixing**2 @ explained)
@@ -155,4 +153,4 @@ class Background:
         variances, axes = np.linalg.eigh(innovations @ innovations.T / len(i))
         mixing = axes / np.sqrt(np.abs(variances) + _FLOOR) @ axes.T
         kernel = np.pad(taps, (self.origin[1], 0)).reshape(shape)
-        return Background(kernel, mixing / self.spread, mixing @ (means[:, 0] @ taps), self.spread)
+        return Background(kernel, mixing / self.std, mixing @ (means[:, 0] @ taps), self.std)

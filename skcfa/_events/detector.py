@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from skcfa._events.background import Background
-from skcfa._events.local import White, local_sum
+from skcfa._events.local import Whitened, local_sum
 from skcfa._events.search import Events, Search, cut_out
-from skcfa._events.shapes import SIGNIFICANT, Atoms, Habits, synthesize
+from skcfa._events.shapes import SIGNIFICANT, Atoms, EventStatistics, synthesize
 from skcfa._events.surrounds import draw_surrounds
 from skcfa._features.pooling import Tile
-from skcfa._runtime.scaling import channel_medians
+from skcfa._inputs.gaps import channel_medians
 from skcfa._runtime.types import Array
 
 _PLACE, _SIZE = ("sample", "filter", "row", "column"), ("amplitude", "peak_row", "peak_column")
@@ -36,7 +36,7 @@ def framed(image: Array, margins: Array | tuple[int, ...]) -> Array:
 
 def whiten_beside(
     image: Array, found: Array, background: Background, size: tuple[int, ...]
-) -> White:
+) -> Whitened:
     """Whiten an image whose gaps hold what events were ``found`` there, plus the background."""
     white = background.whiten(image - found).levelled(size)
     return white._replace(values=white.values + background.filter(found)) if found.any() else white
@@ -51,7 +51,7 @@ class Piece(NamedTuple):
     # Of what the events leave, if that was judged:
     anomalies: Array = np.zeros(0)
     log_likelihood: float = 0.0
-    values: float = 0.0  # Those that it is of.
+    n_values: float = 0.0  # The number of values that the log-likelihood is of.
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +59,7 @@ class Detector:
     """Finds the events of ``(n, channels, fh, fw)`` filters, as ``Search`` does."""
 
     filters: Array
-    habits: Habits
+    statistics: EventStatistics
     background: Background
     threshold: float
     ceiling: float
@@ -67,22 +67,22 @@ class Detector:
 
     @cached_property
     def _atoms(self) -> Atoms:
-        return Atoms.of(self.filters, self.habits, self.background)
+        return Atoms.of(self.filters, self.statistics, self.background)
 
     @cached_property
     def peaks(self) -> Array:
         """The row and the column at which each filter is strongest."""
-        shapes = self.filters / self.background.spread[:, None, None]
+        shapes = self.filters / self.background.std[:, None, None]
         power = np.sum((shapes - np.median(shapes, (2, 3), keepdims=True)) ** 2, axis=1)
         return np.column_stack(np.divmod([one.argmax() for one in power], power.shape[2]))
 
-    def _search_once(self, white: White, first: bool) -> Events:
+    def _search_once(self, white: Whitened, first: bool) -> Events:
         search = Search(white, self._atoms, self.positive, self.ceiling)
         if first:
             search.allow_for_gaps()
         return search(self.threshold, np.arange(len(self.filters)))
 
-    def _search(self, image: Array, wanted: Array) -> tuple[White, Events]:
+    def _search(self, image: Array, wanted: Array) -> tuple[Whitened, Events]:
         """Search, and again while the events change their surrounds or the ``wanted`` gaps."""
         size, background, found = self.filters.shape[2:], self.background, np.zeros_like(image)
         gains = np.linalg.norm(background.mixing, axis=0)[np.nonzero(wanted)[0]]
@@ -92,7 +92,9 @@ class Detector:
             white = white.less(around) if around.any() else white
             events, before = self._search_once(white, not done), (found, around)
             found = synthesize(self._atoms.raw, events.places, events.sizes, image.shape)
-            around = draw_surrounds(self.habits.surrounds, events.places, events.sizes[:, 0], white)
+            around = draw_surrounds(
+                self.statistics.surrounds, events.places, events.sizes[:, 0], white
+            )
             filled = np.abs(gains * (found[wanted] - before[0][wanted])).max(initial=0)
             change = max(filled, np.abs(around - before[1]).max())
             if change < _SETTLED * np.median(events.noise[::8, ::64]):
@@ -102,7 +104,7 @@ class Detector:
             events = events._replace(residual=left.less(around))
         return white, events
 
-    def _describe(self, white: White, events: Events) -> Array:
+    def _describe(self, white: Whitened, events: Events) -> Array:
         (owners, *corners), window = events.places.T, self._atoms.white.shape[3:]
         table, sizes = np.zeros(len(owners), EVENT), events.sizes[:, 0]
         table["filter"], (table["row"], table["column"]) = owners, corners
@@ -119,7 +121,7 @@ class Detector:
         table["explained"] = np.maximum(1 - left / whole, 0)
         return table
 
-    def _anomalies(self, residual: White, inside: Array) -> Array:
+    def _anomalies(self, residual: Whitened, inside: Array) -> Array:
         """Return its local power, where enough is seen of what lies ``inside`` the piece."""
         size, seen = self.filters.shape[2:], residual.seen > 0
         judged = seen & (local_sum(seen, size) > _LEAST_JUDGED * local_sum(inside, size))
@@ -160,7 +162,7 @@ class Detector:
             table[f"peak_{name}"] += part.start - start
         if not judge:
             return Piece(sample, tile, table)
-        residual = White(*map(background.aligned, residual))
+        residual = Whitened(*map(background.aligned, residual))
         inside = np.pad(np.ones(piece.shape[1:], bool), margins[:, None])
         inner = tuple(map(slice, starts, stops))
         total = np.sum(

@@ -42,13 +42,13 @@ def _median(values: Array) -> Array:
     return np.asarray(np.take_along_axis(np.sort(values), middle, -1)[..., 0])
 
 
-class White(NamedTuple):
+class Whitened(NamedTuple):
     """A whitened image, and what is known of it."""
 
     values: Array  # (channels, h, w)
     seen: Array  # (h, w): the share of each position's channels that are not missing.
 
-    def less(self, part: Array | float) -> "White":
+    def less(self, part: Array | float) -> "Whitened":
         """Return it with a part of its values taken out."""
         return self._replace(values=self.values - part)
 
@@ -93,7 +93,7 @@ class White(NamedTuple):
         """Return its deviation at each position. That is 1 unless it clearly is not."""
         return np.asarray(self._spread(*self._noises(size))[0])
 
-    def levelled(self, size: tuple[int, ...]) -> "White":
+    def levelled(self, size: tuple[int, ...]) -> "Whitened":
         """Return it less any level that it clearly has."""
         (levels, sides), seen = self._usual(self.values, size), self.seen > 0
         levels = np.nan_to_num(levels)

@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.random import RandomState
 
 from skcfa._events.background import Background
-from skcfa._events.local import White
+from skcfa._events.local import Whitened
 from skcfa._events.search import Events, by_corner, cut_out
 from skcfa._events.shapes import SIGNIFICANT, WAYS, Atoms, norms, reach_of, synthesize
 from skcfa._priors.statistics import principal_factors
@@ -75,7 +75,7 @@ def _vary(residues: Array, sizes: Array, rng: RandomState) -> tuple[Array, float
 
 
 def refit(
-    white: White,
+    white: Whitened,
     events: Events,
     atoms: Atoms,
     used: Array,
@@ -135,7 +135,7 @@ def refit(
 
 
 def draw(
-    white: White, count: int, size: tuple[int, ...], background: Background, rng: RandomState
+    white: Whitened, count: int, size: tuple[int, ...], background: Background, rng: RandomState
 ) -> list[Array]:
     """Return whitened filters: windows from where there is more power than the local noise has."""
     window, noise = tuple(np.add(size, background.kernel.shape) - 1), white.noise(size)

@@ -24,10 +24,10 @@ from scipy.spatial import KDTree
 
 from skcfa._events.background import Background
 from skcfa._events.detector import whiten_beside
-from skcfa._events.local import FAINTEST, White
+from skcfa._events.local import FAINTEST, Whitened
 from skcfa._events.motif_fit import Fit, draw, refit, variances
 from skcfa._events.search import PART, Events, Search
-from skcfa._events.shapes import Atoms, Habits, norms, synthesize
+from skcfa._events.shapes import Atoms, EventStatistics, norms, synthesize
 from skcfa._events.surrounds import draw_surrounds, fit_surrounds
 from skcfa._runtime.types import Array
 from skcfa._runtime.workers import checkpoint
@@ -70,7 +70,7 @@ class MotifLearning:
 
     image: Array
     filters: Array  # Those that have events, by how much they explain. There may be none.
-    habits: Habits
+    statistics: EventStatistics
     spent: Array  # Some that were dropped, the latest first.
     background: Background
     threshold: float
@@ -88,7 +88,7 @@ class MotifLearning:
     def _refit_background(self) -> None:
         """Fit it to what the events leave, with less weight where that is noisy."""
         size, background = self._size, self.background
-        white = White(*map(background.aligned, self._residual))
+        white = Whitened(*map(background.aligned, self._residual))
         noise, known = white.noise(size), white.seen > 0
         power, heard = white.power(size) / noise**2, known & (noise > 2 * FAINTEST)
         usual = np.median(noise[heard]) if heard.any() else 1
@@ -98,7 +98,7 @@ class MotifLearning:
         explained = np.sum(self._found**2 * known, axis=(1, 2), dtype=float) / known.sum()
         self.background = background.refit(self.image - self._found, weights * known, explained)
 
-    def _whiten(self) -> White:
+    def _whiten(self) -> Whitened:
         """Fit the background, and return the whitened image with gaps in place of its bursts."""
         self._refit_background()
         white = whiten_beside(self.image, self._found, self.background, self._size)
@@ -106,7 +106,7 @@ class MotifLearning:
         known = np.append(power[white.seen > 0], 1)
         usual = np.median(known[known > _ACTIVE]) if known.max() > _ACTIVE else 1
         self.ceiling = _BURST * max(float(np.quantile(known, 0.9)), float(usual))
-        return White(*(part * (power <= self.ceiling) for part in white))
+        return Whitened(*(part * (power <= self.ceiling) for part in white))
 
     def _gains(self, events: Events, atoms: Atoms, rivals: Array | float) -> Array:
         """Return the log-likelihood that each event adds, to a rival or to none."""
@@ -123,7 +123,7 @@ class MotifLearning:
         Noise that is not Gaussian has faint shapes too, but they differ each time. So do the
         events of a spare, which first gets a cycle to settle.
         """
-        strays = self.habits.residues[k] + atoms.variances[k].sum() > _VAGUE
+        strays = self.statistics.residues[k] + atoms.variances[k].sum() > _VAGUE
         faint = atoms.floors[k] < PART * atoms.floors[leader] and self._rounds[k] >= _CYCLE
         return bool(strays and faint) or _marks_again(events, k, self._size, self.rng)
 
@@ -178,7 +178,11 @@ class MotifLearning:
         return filters / norms(filters), shapes[:, 1:] / norms(filters)[:, None]
 
     def _adopt(self, fits: list[Fit], surrounds: Array) -> None:
-        self.filters, self.habits, self._freedom = self.filters[:0], self.habits[:0], np.zeros(0)
+        self.filters, self.statistics, self._freedom = (
+            self.filters[:0],
+            self.statistics[:0],
+            np.zeros(0),
+        )
         if fits:
             parts = map(np.array, zip(*fits, strict=True))
             shapes, self._freedom, residues, sizes, noises, signs, slides = parts
@@ -186,20 +190,22 @@ class MotifLearning:
             floors = _RELATIVE * sizes / norms(self.background.filter(self.filters)).ravel()
             moves = zip(surrounds, signs, slides, strict=True)
             moved = [sign * ndimage.shift(s, (0, *-slide), order=0) for s, sign, slide in moves]
-            self.habits = Habits(variations, residues, floors, noises, np.array(moved, np.float32))
+            self.statistics = EventStatistics(
+                variations, residues, floors, noises, np.array(moved, np.float32)
+            )
 
     def _without_twins(self) -> Atoms:
         """Drop each filter that is an earlier one again, and return the atoms of the others.
 
         Two filters would otherwise split a shape by where its events fall between the samples.
         """
-        atoms = Atoms.of(self.filters, self.habits, self.background)
+        atoms = Atoms.of(self.filters, self.statistics, self.background)
         kept = np.tril(atoms.likeness(), -1).max(axis=1) ** 2 < 1 - _RELATIVE**2
         if kept.all():
             return atoms
-        self.filters, self.habits = self.filters[kept], self.habits[kept]
+        self.filters, self.statistics = self.filters[kept], self.statistics[kept]
         self._freedom, self._rounds = self._freedom[kept], self._rounds[kept]
-        return Atoms.of(self.filters, self.habits, self.background)
+        return Atoms.of(self.filters, self.statistics, self.background)
 
     def _round(self, most: int | None) -> float:
         """Go through one round, which with ``most`` prunes. Return the events' log-likelihood."""
@@ -219,7 +225,7 @@ class MotifLearning:
             self._found = synthesize(atoms.raw, events.places, events.sizes, self.image.shape)
             self._residual, gain = events.residual, float(self._gains(events, atoms, 0.0).sum())
             count = len(events.places)
-            surrounds = self.habits.surrounds.copy()
+            surrounds = self.statistics.surrounds.copy()
             for k, one in fit_surrounds(whole, events, atoms, used).items() if most else ():
                 surrounds[k] = one
             self._around = draw_surrounds(surrounds, events.places, events.sizes[:, 0], whole)
@@ -239,7 +245,7 @@ class MotifLearning:
         if drawn:
             spares, _ = self._unwhiten(np.array(drawn)[:, None])
             self.filters = np.concatenate([self.filters, spares])
-            self.habits += Habits.unknown(spares)
+            self.statistics += EventStatistics.unknown(spares)
             self._freedom = np.append(self._freedom, np.zeros(len(drawn)))
             self._rounds = np.append(self._rounds, np.zeros(len(drawn), int))
 
@@ -252,7 +258,7 @@ class MotifLearning:
         rival = copy.copy(self)
         rival._found = 0 * self._found
         rival._round(None)
-        rival.filters, rival.habits = self.filters, self.habits
+        rival.filters, rival.statistics = self.filters, self.statistics
         rival._freedom, rival._rounds = self._freedom, self._rounds
         self._round(None)
         gains = [one._round(count) for one in (self, rival)]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from skcfa._events.local import White, local_sum
+from skcfa._events.local import Whitened, local_sum
 from skcfa._events.shapes import SIGNIFICANT, Atoms, synthesize
 from skcfa._kernels.convolution import Convolution
 from skcfa._kernels.matching import Pursuit, pursue
@@ -34,7 +34,7 @@ class Events(NamedTuple):
     sizes: Array  # (n, 1 + ways): of the filter, and of its variations.
     rivals: Array  # The size that each would have with its next best filter, or 0.
     shifts: Array  # (n, 2): where each lies between the positions.
-    residual: White
+    residual: Whitened
     noise: Array  # (h, w): the local deviation of the residual.
     colours: Array  # The deviation of each event's filter's response to it, over that.
 
@@ -74,7 +74,9 @@ class Search:
     With ``positive`` no event is negative. A local power above ``ceiling`` is a burst.
     """
 
-    def __init__(self, white: White, atoms: Atoms, positive: bool, ceiling: float = np.inf) -> None:
+    def __init__(
+        self, white: Whitened, atoms: Atoms, positive: bool, ceiling: float = np.inf
+    ) -> None:
         self.white, self.atoms, self._positive = white, atoms, positive
         self._size, self._window = atoms.raw.shape[3:], atoms.white.shape[3:]
         (_, h, w), (fh, fw) = white.values.shape, self._window
@@ -156,7 +158,7 @@ class Search:
             nearby=np.zeros((2, len(used), *around), np.float32),
         )
 
-    def _residual(self, pursuit: Pursuit, n: int, used: Array) -> White:
+    def _residual(self, pursuit: Pursuit, n: int, used: Array) -> Whitened:
         events, values = (pursuit.places[:n], pursuit.sizes[:n]), self.white.values
         found = synthesize(self.atoms.white[used], *events, values.shape)
         return self.white._replace(values=values - found)

@@ -55,7 +55,7 @@ def cross_correlations(atoms: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Habits:
+class EventStatistics:
     """What each filter's events are like."""
 
     variations: Array  # (n, ways, channels, fh, fw), each at its deviation for an amplitude of 1.
@@ -65,7 +65,7 @@ class Habits:
     surrounds: Array  # Whitened, for a size of 1, and past the filters by ``reach_of`` them.
 
     @classmethod
-    def unknown(cls, filters: Array) -> "Habits":
+    def unknown(cls, filters: Array) -> "EventStatistics":
         """Return those of filters that have had no events yet."""
         ones, variations = np.ones(len(filters)), np.zeros((len(filters), WAYS, *filters.shape[1:]))
         wide = np.add(size := filters.shape[2:], np.multiply(2, reach_of(size)))
@@ -75,11 +75,13 @@ class Habits:
     def _parts(self) -> list[Array]:
         return [getattr(self, field.name) for field in fields(self)]
 
-    def __add__(self, other: "Habits") -> "Habits":
-        return Habits(*map(np.concatenate, zip(self._parts(), other._parts(), strict=True)))
+    def __add__(self, other: "EventStatistics") -> "EventStatistics":
+        return EventStatistics(
+            *map(np.concatenate, zip(self._parts(), other._parts(), strict=True))
+        )
 
-    def __getitem__(self, index: Index) -> "Habits":
-        return Habits(*(part[index] for part in self._parts()))
+    def __getitem__(self, index: Index) -> "EventStatistics":
+        return EventStatistics(*(part[index] for part in self._parts()))
 
 
 class Atoms(NamedTuple):
@@ -97,9 +99,9 @@ class Atoms(NamedTuple):
     surrounds: Array
 
     @classmethod
-    def of(cls, filters: Array, habits: Habits, background: Background) -> "Atoms":
+    def of(cls, filters: Array, statistics: EventStatistics, background: Background) -> "Atoms":
         """Whiten at least one filter."""
-        used = habits.variations[:, habits.variations.any(axis=(0, 2, 3, 4))]
+        used = statistics.variations[:, statistics.variations.any(axis=(0, 2, 3, 4))]
         raw = np.concatenate([filters[:, None], used], axis=1).astype(np.float64)
         white, (n, ways) = background.filter(raw), raw.shape[:2]
         sizes = np.zeros((n, ways))
@@ -112,7 +114,7 @@ class Atoms(NamedTuple):
             white[:, v], raw[:, v] = white[:, v] / size, raw[:, v] / size
         gram = cross_correlations(white.reshape(-1, *white.shape[2:]))
         gram, gains = gram.reshape(n, ways, n, ways, *gram.shape[2:]), sizes[:, 0]
-        spill = _spill(white[:, 0], filters / background.spread[:, None, None], habits.residues)
+        spill = _spill(white[:, 0], filters / background.std[:, None, None], statistics.residues)
         variances = (sizes[:, 1:] / gains[:, None]) ** 2
         return cls(
             white,
@@ -121,9 +123,9 @@ class Atoms(NamedTuple):
             gram,
             spill,
             gains,
-            gains * habits.floors,
-            habits.noises,
-            habits.surrounds,
+            gains * statistics.floors,
+            statistics.noises,
+            statistics.surrounds,
         )
 
     def likeness(self) -> Array:

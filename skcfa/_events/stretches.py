@@ -10,9 +10,9 @@ from numpy.random import RandomState
 from skcfa._events.background import Background
 from skcfa._events.detector import centred, framed
 from skcfa._features.pooling import tiles
+from skcfa._inputs.batch import Batch
+from skcfa._inputs.gaps import channel_medians
 from skcfa._runtime.geometry import planar_shape
-from skcfa._runtime.inputs import Samples
-from skcfa._runtime.scaling import channel_medians
 from skcfa._runtime.types import Array
 from skcfa._runtime.workers import Workers
 
@@ -78,7 +78,7 @@ def _survey(
 
 
 def choose_stretches(
-    samples: Samples,
+    samples: Batch,
     earlier: tuple[Array, ...],
     size: tuple[int, ...],
     workers: Workers,

@@ -7,7 +7,7 @@ drawing a filter of its own, and from passing for the events of a fainter one.
 import numpy as np
 from scipy import ndimage
 
-from skcfa._events.local import White
+from skcfa._events.local import Whitened
 from skcfa._events.search import PART, Events, cut_out
 from skcfa._events.shapes import Atoms, reach_of, synthesize
 from skcfa._runtime.types import Array
@@ -19,7 +19,7 @@ def _margins(size: tuple[int, ...]) -> list[tuple[int, int]]:
     return [(0, 0), *((side, side) for side in reach_of(size))]
 
 
-def draw_surrounds(surrounds: Array, places: Array, sizes: Array, white: White) -> Array:
+def draw_surrounds(surrounds: Array, places: Array, sizes: Array, white: Whitened) -> Array:
     """Return what is seen, in a whitened image, of what surrounds some events."""
     (channels, h, w), size = white.values.shape, surrounds.shape[2:]
     image = np.zeros(white.values.shape, np.float32)
@@ -30,7 +30,7 @@ def draw_surrounds(surrounds: Array, places: Array, sizes: Array, white: White) 
     return np.asarray(image)
 
 
-def _fit_one(left: White, places: Array, sizes: Array, atoms: Atoms) -> Array:
+def _fit_one(left: Whitened, places: Array, sizes: Array, atoms: Atoms) -> Array:
     """Fit one filter's by steepest descent, as those of neighbouring events overlap."""
     size, window = atoms.raw.shape[3:], atoms.white.shape[3:]
     reach, places = reach_of(size), places * (0, 1, 1)
@@ -54,7 +54,7 @@ def _fit_one(left: White, places: Array, sizes: Array, atoms: Atoms) -> Array:
     return np.asarray(found[0] * (largest < PART**2))
 
 
-def fit_surrounds(white: White, events: Events, atoms: Atoms, used: Array) -> dict[int, Array]:
+def fit_surrounds(white: Whitened, events: Events, atoms: Atoms, used: Array) -> dict[int, Array]:
     """Return those of the filters that are ``used``."""
     owners, sizes, found = events.places[:, 0], events.sizes[:, 0], {}
     for k in sorted(used.tolist(), key=events.usual_sizes().__getitem__, reverse=True):

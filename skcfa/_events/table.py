@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from skcfa._runtime.frames import is_nested
+from skcfa._inputs.frames import nested_rows
 from skcfa._runtime.types import Array
 
 
 def _indexes(X: Any) -> list[Any]:
     """Return each sample's index of times, if they all have one."""
-    samples = X.to_numpy().reshape(len(X), -1)[:, 0] if is_nested(X) else X
+    samples = [cells[0] for cells in nested_rows(X)] or X
     listed = isinstance(samples, list | tuple) or getattr(samples, "ndim", 0) == 1
     indexes: list[Any] = [getattr(one, "index", None) for one in samples] if listed else []
     indexes = [one.to_timestamp() if hasattr(one, "to_timestamp") else one for one in indexes]

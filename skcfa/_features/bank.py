@@ -36,7 +36,7 @@ _LONGEST_TILE = 512  # Where the windows are as many as the next layer's positio
 
 
 def as_columns(filters: Array) -> Array:
-    """Turn one layer of a ``Stack`` into ``(values of a patch, n_filters)``."""
+    """Turn one layer of a ``Dictionary`` into ``(values of a patch, n_filters)``."""
     return np.moveaxis(filters, (0, 2), (-2, -1)).reshape(filters.shape[1], -1).T
 
 
@@ -89,7 +89,7 @@ class Bank:
         return fill_lanes(self.filters)
 
     def with_filters(self, layers: list[Array]) -> "Bank":
-        """Return the bank of some layers of a ``Stack``."""
+        """Return the bank of some layers of a ``Dictionary``."""
         if self.whitening is None:
             return self
         # The maps below an upper layer are those of all the channels together.

@@ -39,7 +39,7 @@ def _whiten(bank: Bank, inputs: Array, rng: RandomState) -> Bank:
     return replace(bank, floor=floor, whitening=whitening, dead_zone=dead_zone)
 
 
-def weight_of_place(bank: Bank, layers: list[Array], inputs: Array, rng: RandomState) -> float:
+def position_importance(bank: Bank, layers: list[Array], inputs: Array, rng: RandomState) -> float:
     """Return how much a planned bank's responses differ from window to window, over how much they
     do from image to image: about 0.5 for centred objects, and 0 for textures."""
     if not bank.windows or len(inputs) < _FEWEST_COMPARED:
@@ -55,7 +55,7 @@ def weight_of_place(bank: Bank, layers: list[Array], inputs: Array, rng: RandomS
 
 
 def learn_pyramid(plan: Pyramid, layers: list[Array], inputs: Array, rng: RandomState) -> Pyramid:
-    """Give a plan the filters of a ``Stack``'s layers, and fit it to standardised images."""
+    """Give a plan the filters of a ``Dictionary``'s layers, and fit it to standardised images."""
     scales, banks = Scales(inputs, plan.pools), []
     for bank in plan.banks:
         banks.append(_whiten(bank, scales.inputs(bank), rng).with_filters(layers))

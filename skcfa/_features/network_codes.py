@@ -8,7 +8,7 @@ import numpy as np
 from skcfa._features.pooling import Pool, root, tiles, window_names
 from skcfa._features.protocol import Block
 from skcfa._kernels.patches import Sides
-from skcfa._priors.network import NetworkPrior
+from skcfa._priors.network import NetworkDenoiser
 from skcfa._priors.network_layers import STRIDE
 from skcfa._runtime.types import Array
 
@@ -21,12 +21,12 @@ _VALUES = 4 * STRIDE**2  # About what the maps take for each cell of the coarses
 class NetworkCodes:
     """The network sees the mean of the channels, a frame at a time."""
 
-    prior: NetworkPrior
+    denoiser: NetworkDenoiser
     grids: tuple[Sides, ...]  # Of the windows at each scale.
 
     @property
     def _widths(self) -> list[int]:
-        return [self.prior.weights[f"thresholds{s}"].shape[1] for s in range(len(self.grids))]
+        return [self.denoiser.weights[f"thresholds{s}"].shape[1] for s in range(len(self.grids))]
 
     def with_filters(self, layers: list[Array]) -> "NetworkCodes":
         return self
@@ -46,7 +46,7 @@ class NetworkCodes:
             down, across = (slice(c.start * STRIDE, c.stop * STRIDE) for c in cells)
             planes = grey[:, some, down, across]
             noise = np.broadcast_to(levels, planes.shape).reshape(-1, *planes.shape[2:])
-            found = self.prior.network.codes(planes.reshape(noise.shape), noise)
+            found = self.denoiser.network.codes(planes.reshape(noise.shape), noise)
             for pool, zoom, codes in zip(pools, zooms, found, strict=True):
                 tile = some, *(slice(c.start * zoom, c.stop * zoom) for c in cells)
                 pool.add(codes.reshape(n, -1, *codes.shape[1:]), tile)

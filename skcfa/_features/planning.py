@@ -7,7 +7,7 @@ from operator import mul
 
 import numpy as np
 
-from skcfa._dictionary.stack import Stack
+from skcfa._dictionary.dictionary import Dictionary
 from skcfa._features.bank import Bank, Source
 from skcfa._features.brightness import Brightness
 from skcfa._features.exceedance import Exceedance
@@ -15,7 +15,7 @@ from skcfa._features.network_codes import NetworkCodes
 from skcfa._features.protocol import Columns
 from skcfa._features.pyramid import Pyramid
 from skcfa._kernels.patches import Sides
-from skcfa._priors.network import NetworkPrior
+from skcfa._priors.network import NetworkDenoiser
 from skcfa._runtime.types import Array
 
 _MOST_COLUMNS, _LEAST_BUDGET = 10_000, 3200
@@ -30,11 +30,11 @@ _BRIGHTNESS_SCALE, _NETWORK_SCALES = 2, (2, 2, 4)  # Those whose windows they sh
 class Plan:
     """What the features are to be of."""
 
-    stack: Stack
+    dictionary: Dictionary
     sides: Sides  # The frames, height and width of the images.
-    centre: Array  # Of each channel, as ``spread`` is.
-    spread: Array
-    network: NetworkPrior | None  # If its codes are wanted.
+    centre: Array  # Of each channel, as ``std`` is.
+    std: Array
+    network: NetworkDenoiser | None  # If its codes are wanted.
 
     @property
     def _signals(self) -> bool:
@@ -45,13 +45,13 @@ class Plan:
         return tuple(min(max(round(side / (_WINDOW * scale)), 1), most) for side in self.sides)
 
     def _bank(self, layer: int, scale: int, source: Source, most: int) -> Bank:
-        shape, grid = self.stack.filters[layer].shape, self._grid(scale, most)
+        shape, grid = self.dictionary.filters[layer].shape, self._grid(scale, most)
         empty, dilated = np.zeros((0, shape[1]), np.float32), self._signals and not layer
         return Bank(layer, scale, source, (1, *shape[3:])[-3:], grid, empty, dilated=dilated)
 
     def _others(self, scales: list[int], most: int) -> list[Columns]:
-        channels, count = len(self.centre), self.stack.filters[0].shape[1]
-        if 0 not in self.stack.used:
+        channels, count = len(self.centre), self.dictionary.filters[0].shape[1]
+        if 0 not in self.dictionary.used:
             return []
         if self._signals:
             kinds = product(self._sources[:2], scales)
@@ -67,31 +67,33 @@ class Plan:
         return ("shape", "slope", "level") if self._signals else ("shape",)
 
     def _pyramid(self, scales: list[int], most: int) -> Pyramid:
-        used = self.stack.used
-        pools = tuple((1, *pool) for pool in self.stack.pools[: max(used)])
+        used = self.dictionary.used
+        pools = tuple((1, *pool) for pool in self.dictionary.pools[: max(used)])
         banks = [self._bank(0, s, source, most) for source in self._sources for s in scales]
         above = accumulate((pool[2] for pool in pools), mul)
         banks = banks[: None if 0 in used else 1]
         banks += [self._bank(layer, scale, "shape", most) for layer, scale in enumerate(above, 1)]
         empty, others = np.zeros(0), tuple(self._others(scales, most))
-        parts = self.centre, self.spread, tuple(banks), pools, used, empty, empty
+        parts = self.centre, self.std, tuple(banks), pools, used, empty, empty
         return Pyramid(*parts, others=others, sparsity_power=_SPARSITY_POWER)
 
-    def pyramid(self, windows: int | None, place: float = np.inf) -> Pyramid:
+    def pyramid(self, windows: int | None, position_importance: float = np.inf) -> Pyramid:
         """Return the columns, with nothing learned yet, for at most ``windows`` along a side.
 
-        Without that they are the fewer, the less ``place`` matters.
+        Without that they are the fewer, the less ``position_importance`` matters.
         """
         _, h, w = self.sides
-        reach = max(self.stack.filters[0].shape[-1] - self._signals, 1)
+        reach = max(self.dictionary.filters[0].shape[-1] - self._signals, 1)
         scales = [2**i for i in range(w.bit_length()) if not i or reach * 2**i < max(h, w)]
         budget = _MOST_COLUMNS
-        if not (windows or self._signals or max(self.stack.used) or self.network):
+        if not (windows or self._signals or max(self.dictionary.used) or self.network):
             budget = int(
                 np.clip(4 * len(self.centre) * math.prod(self.sides), _LEAST_BUDGET, budget)
             )
         most = _SIGNAL_WINDOWS if self._signals else _PICTURE_WINDOWS
-        windows = windows or round(float(np.clip(_WINDOWS_PER_PLACE * place, 2, most)))
+        windows = windows or round(
+            float(np.clip(_WINDOWS_PER_PLACE * position_importance, 2, most))
+        )
         windows = min(windows, math.ceil(max(self.sides) / _WINDOW))
         for every, fewer in np.ndindex(len(scales), windows):
             pyramid = self._pyramid(scales[:: every + 1], windows - fewer)

@@ -2,8 +2,7 @@
 
 from typing import NamedTuple, Protocol
 
-from skcfa._dictionary.coding import Coding
-from skcfa._dictionary.stack import Stack
+from skcfa._dictionary.dictionary import Dictionary
 from skcfa._runtime.types import Array
 
 
@@ -19,7 +18,7 @@ class Columns(Protocol):
     """Some columns that a pyramid has beside those of its banks."""
 
     def with_filters(self, layers: list[Array]) -> "Columns":
-        """Return the same for other layers of a ``Stack``, if it uses any."""
+        """Return the same for other layers of a ``Dictionary``, if it uses any."""
 
     def blocks(self) -> list[Block]:
         """Return its runs of columns."""
@@ -34,11 +33,11 @@ class Columns(Protocol):
 class Features(Protocol):
     """What turns images into a classifier's columns."""
 
-    def with_dictionary(self, stack: Stack, coding: Coding, channels: int) -> "Features":
-        """Return the features with the settings that are now in force, as far as they use any."""
+    def with_sparsity(self, sparsity: float | None) -> "Features":
+        """Return the features under the estimator's ``sparsity``."""
 
-    def with_filters(self, layers: list[Array]) -> "Features":
-        """Return the features of other filters, in the shapes of those that they had."""
+    def with_dictionary(self, dictionary: Dictionary) -> "Features":
+        """Return the features of other filters, which have the same shapes."""
 
     def names(self) -> list[str]:
         """Name the columns."""

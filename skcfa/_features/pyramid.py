@@ -6,8 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from skcfa._dictionary.coding import Coding
-from skcfa._dictionary.stack import Stack
+from skcfa._dictionary.dictionary import Dictionary
 from skcfa._features.bank import WHOLE, Bank, Response
 from skcfa._features.protocol import Block, Columns
 from skcfa._kernels.patches import Sides
@@ -49,8 +48,8 @@ class Scales:
 class Pyramid:
     """The images are standardised by channel, and the columns centred and weighed by block."""
 
-    centre: Array  # Of each channel, in the user's units, as ``spread`` is.
-    spread: Array
+    centre: Array  # Of each channel, in the user's units, as ``std`` is.
+    std: Array
     banks: tuple[Bank, ...]
     pools: tuple[Sides, ...]  # Between each layer and the next.
     layers: tuple[int, ...]  # Those that give columns.
@@ -58,23 +57,25 @@ class Pyramid:
     gains: Array
     sample: Array | None = None  # What ``partial_fit`` has seen, until there is enough of it.
     others: tuple[Columns, ...] = ()  # Their columns follow those of the banks.
-    rescaling: float | Array = 1.0  # Each channel's unit in the dictionary, over its ``spread``.
+    rescaling: float | Array = 1.0  # Each channel's unit in the dictionary, over its ``std``.
     sparsity: float = 1.0  # The share of a bank's responses that may be pooled.
     #: Of an image of ``fit``, which makes a count a share. At 0 nothing is bounded.
     n_codes: int = 0
     #: The share of the codes to this power is that of the responses, many of which a code covers.
     sparsity_power: float = 1.0
-    place: float = np.inf  # How much it mattered in the images of ``fit``, which set the windows.
+    position_importance: float = (
+        np.inf
+    )  # How much it mattered in the images of ``fit``, which set the windows.
 
     def standardize(self, images: Array) -> Array:
         """Turn planar images in the user's units into the banks' inputs."""
         volumes = images.reshape(len(images), -1, len(self.centre), *images.shape[2:])
         inputs = np.moveaxis(volumes, 2, -1) - self.centre
-        inputs /= self.spread
+        inputs /= self.std
         return np.ascontiguousarray(inputs, np.float32)
 
     def rescale(self, layers: list[Array]) -> list[Array]:
-        """Return the layers of a ``Stack`` as they are among standardised images."""
+        """Return the layers of a ``Dictionary`` as they are among standardised images."""
         banks, _, depth, *sides = layers[0].shape
         factors = np.resize(self.rescaling, (banks, 1, depth, *[1] * len(sides)))
         return [layers[0] * factors, *layers[1:]]
@@ -117,13 +118,14 @@ class Pyramid:
         ]
         return blocks + [block for other in self.others for block in other.blocks()]
 
-    def with_dictionary(self, stack: Stack, coding: Coding, channels: int) -> "Pyramid":
-        bound = coding.penalty.sparsity if self.n_codes else None
-        share = bound / self.n_codes if isinstance(bound, int | np.integer) else bound
-        return replace(self, sparsity=float(share or 1) ** self.sparsity_power)
+    def with_sparsity(self, sparsity: float | None) -> "Pyramid":
+        if not (sparsity and self.n_codes):
+            return replace(self, sparsity=1.0)
+        share = sparsity / self.n_codes if isinstance(sparsity, int | np.integer) else sparsity
+        return replace(self, sparsity=float(share) ** self.sparsity_power)
 
-    def with_filters(self, layers: list[Array]) -> "Pyramid":
-        layers = self.rescale(layers)
+    def with_dictionary(self, dictionary: Dictionary) -> "Pyramid":
+        layers = self.rescale(dictionary.filters)
         banks = tuple(bank.with_filters(layers) for bank in self.banks)
         return replace(self, banks=banks, others=tuple(o.with_filters(layers) for o in self.others))
 

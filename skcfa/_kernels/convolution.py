@@ -187,16 +187,15 @@ class Convolution:
         step: float = 1.0,
         relaxation: float = 1.0,
         positive: bool = False,
-        synthesis: "Convolution | None" = None,
         synthesize: bool = True,
         marks: Array | None = None,
         revisit: bool = False,
     ) -> Array:
         """Move ``codes``, in place, to ``soft(codes + step · Tᵀ images)``; return its synthesis.
 
-        ``synthesis`` has other filters of the same shape to synthesise with. Without
-        ``synthesize`` only the codes move, and the result is empty. ``marks``, from ``new_marks``,
-        is set to the working set of codes or, with ``revisit``, says which of them are to move.
+        Without ``synthesize`` only the codes move, and the result is empty. ``marks``, from
+        ``new_marks``, receives the working set of codes. With ``revisit`` it is read instead, and
+        only the marked codes move.
         """
         canvases, out = self._paste(images, len(codes)), self._paste(None, len(codes) * synthesize)
         settings = float(step), float(relaxation), -1e30 if positive else -1.0
@@ -206,7 +205,7 @@ class Convolution:
             marks = _NO_MARKS
         else:
             job = sweeps.REVISIT if revisit else sweeps.MARK
-        self._sweep(job, codes, canvases, out, (synthesis or self)._atoms, thresholding, marks)
+        self._sweep(job, codes, canvases, out, self._atoms, thresholding, marks)
         return self._cut(out)
 
     def activity(self, codes: Array, cell_bits: int) -> Array:

@@ -19,9 +19,9 @@ from skcfa._kernels.patches import Patches, Sides, patches_of
 from skcfa._kernels.products import mix, outer
 from skcfa._kernels.shrinkage import shrink, shrink_backward
 from skcfa._kernels.simd import LANES, plain
-from skcfa._priors.steps import Steps, Tape, Weights, random_steps
+from skcfa._priors.steps import Steps, Tape, random_steps
 from skcfa._runtime.memory import require_memory
-from skcfa._runtime.types import Array
+from skcfa._runtime.types import Array, Weights
 
 _STEPS = 2
 _BYTES_PER_PAIR = 2500  # Of maps: their filters, with the gradients and transforms of those.

@@ -5,10 +5,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from skcfa._priors.factor_layers import Factors
-from skcfa._priors.protocols import Channels, Denoiser, Fill
-from skcfa._priors.steps import Weights
+from skcfa._priors.protocols import Channels, Fill
 from skcfa._runtime.memo import Memo
-from skcfa._runtime.types import Array
+from skcfa._runtime.types import Array, Weights
 from skcfa._runtime.workers import checkpoint
 
 
@@ -45,7 +44,7 @@ class Volumes:
 
 
 @dataclass(frozen=True, eq=False)
-class FactorPrior:
+class FactorDenoiser:
     """``filters0`` in the weights starts as the dictionary's first layer, and has its layout."""
 
     name = "factors"
@@ -59,22 +58,20 @@ class FactorPrior:
         """The weights, ready to run."""
         return self.memo.get("network", lambda: Factors(self.weights, self.stride))
 
-    def with_weights(self, weights: Weights) -> "FactorPrior":
+    def with_weights(self, weights: Weights) -> "FactorDenoiser":
         """Return the prior with other weights."""
         return replace(self, weights=weights)
 
-    def view(self, guide: Array, number: int) -> Volumes:
-        """Return the way that images like ``guide`` are presented."""
+    def view(self, images: Array, number: int) -> Volumes:
+        """Return the way that images like ``images`` are presented."""
         banks, _, depth = self.weights["filters0"].shape[:3]
         down, across = self.stride
         offset = number % down, (number + number // 2) % across
-        return Volumes(guide.shape, banks * depth, offset)
+        return Volumes(images.shape, banks * depth, offset)
 
-    def denoiser(self, guide: Array, view: int, channels: Channels = "colours") -> Denoiser:
-        way = self.view(guide, view)
-
-        def denoise(images: Array, levels: Array) -> Array:
-            checkpoint()
-            return way.images(self.network(way.planes(images), way.levels(levels)))
-
-        return denoise
+    def __call__(
+        self, images: Array, sigma: Array, *, view: int = 0, channels: Channels = Channels.COLOURS
+    ) -> Array:
+        checkpoint()
+        way = self.view(images, view)
+        return way.images(self.network(way.planes(images), way.levels(sigma)))

@@ -5,14 +5,14 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from skcfa._priors.factor_model import FactorPrior
-from skcfa._priors.network import NetworkPrior
-from skcfa._priors.steps import Tape, Weights
+from skcfa._priors.factor_model import FactorDenoiser
+from skcfa._priors.network import NetworkDenoiser
+from skcfa._priors.steps import Tape
 from skcfa._priors.value_range import ValueRange
 from skcfa._runtime.geometry import image_mean
-from skcfa._runtime.types import Array
+from skcfa._runtime.types import Array, Weights
 
-Trainable: TypeAlias = FactorPrior | NetworkPrior
+Trainable: TypeAlias = FactorDenoiser | NetworkDenoiser
 #: Given a prior, it returns the mean log of the squared errors in some images. It adds the gradient
 #: of its loss to the second argument, unless that is None.
 Minibatch: TypeAlias = Callable[[Trainable, Weights | None], float]
@@ -49,7 +49,7 @@ def supervised_loss(
         Those of the pixels.
     floor : float
         A squared error that is added to every image's.
-    prior : FactorPrior or NetworkPrior
+    prior : FactorDenoiser or NetworkDenoiser
         D.
     gradient : dict of ndarray or None
         The gradient in the weights, of the sum over the images, is added to it.

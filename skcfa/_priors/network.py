@@ -8,6 +8,7 @@ the second.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cache
 from importlib.resources import files
 from itertools import pairwise, product
 
@@ -15,12 +16,11 @@ import numpy as np
 from scipy import fft, linalg
 
 from skcfa._priors.network_layers import STRIDE, Network
-from skcfa._priors.protocols import Channels, Denoiser, DenoiserPrior, Fill
-from skcfa._priors.spectra import SpectralPrior
-from skcfa._priors.steps import Weights
+from skcfa._priors.protocols import Channels, Denoiser, Fill
+from skcfa._priors.spectra import SpectralDenoiser
 from skcfa._runtime.geometry import blur
 from skcfa._runtime.memo import Memo
-from skcfa._runtime.types import Array, Shape
+from skcfa._runtime.types import Array, Shape, Weights
 from skcfa._runtime.workers import checkpoint
 
 _TILE = 512  # The longest side that is denoised at once; a tile's maps take about 100 MB.
@@ -43,11 +43,14 @@ def _tiles(length: int) -> Iterator[tuple[slice, slice, slice]]:
         yield slice(first, stop + _HALO), slice(start - first, stop - first), slice(start, stop)
 
 
-def _principal_axes(guide: Array) -> Array:
+def _principal_axes(images: Array) -> Array:
     """Return each image's rotation of the channels, the weakest component first."""
-    pixels = guide.reshape(*guide.shape[:2], -1).astype(np.float64)
+    pixels = images.reshape(*images.shape[:2], -1).astype(np.float64)
     pixels -= pixels.mean(axis=2, keepdims=True)
-    return np.linalg.eigh(pixels @ pixels.swapaxes(1, 2))[1].swapaxes(1, 2)
+    axes = np.linalg.eigh(pixels @ pixels.swapaxes(1, 2))[1].swapaxes(1, 2)
+    # An eigenvector's sign is arbitrary, and must not flip when a solver perturbs the images.
+    reference = 0.3 ** np.linspace(0, 2, images.shape[1])
+    return np.asarray(np.where(axes @ reference[:, None] < 0, -axes, axes))
 
 
 def _temporal_axes(count: int, view: int) -> Array:
@@ -62,13 +65,13 @@ class View:
     """One way of presenting images to the network: channels rotated, mirrored, turned and moved."""
 
     def __init__(
-        self, guide: Array, number: int, upright: bool, frames: bool = False, mirror: bool = False
+        self, images: Array, number: int, upright: bool, frames: bool = False, mirror: bool = False
     ) -> None:
-        self._shape, (_, channels, *sides) = guide.shape, guide.shape
+        self._shape, (_, channels, *sides) = images.shape, images.shape
         self._rotation = None
         if channels > 1:
-            axes = _temporal_axes(channels, number) if frames else _principal_axes(guide)
-            self._rotation = axes.astype(guide.dtype)
+            axes = _temporal_axes(channels, number) if frames else _principal_axes(images)
+            self._rotation = axes.astype(images.dtype)
         turn = 4 * mirror * (number // 2 + number // 4 + number // 8) if upright else number
         self._flips = np.s_[:, :: (-1) ** (turn // 2), :: (-1) ** (turn // 4)]
         self._transposed = bool(turn % 2)
@@ -113,7 +116,7 @@ class View:
 
 
 @dataclass(frozen=True, eq=False)
-class NetworkPrior:
+class NetworkDenoiser:
     """A trained network."""
 
     weights: Weights
@@ -123,7 +126,8 @@ class NetworkPrior:
     memo: Memo = field(default_factory=Memo, repr=False)
 
     @classmethod
-    def pretrained(cls) -> "NetworkPrior":
+    @cache
+    def pretrained(cls) -> "NetworkDenoiser":
         """Return the network that was trained on photographs."""
         with (files(__package__) / "photographs.npz").open("rb") as file, np.load(file) as stored:
             return cls(dict(stored))
@@ -149,9 +153,9 @@ class NetworkPrior:
             out[(some, *target)] = tile[(slice(None), *kept)]
         return out
 
-    def _denoise_bands(self, planes: Array, levels: Array, count: int) -> Array:
+    def _denoise_bands(self, planes: Array, levels: Array, n_bands: int) -> Array:
         """Of each ``count`` components, those that the noise would drown are only blurred."""
-        from_last = count - np.arange(len(planes)) % count
+        from_last = n_bands - np.arange(len(planes)) % n_bands
         strong = planes.std(axis=(1, 2)) > levels.mean(axis=(1, 2))
         strong = (strong | (from_last <= _FEWEST_COMPONENTS)) & (from_last <= _MOST_COMPONENTS)
         out = np.empty(planes.shape, np.float32)
@@ -159,26 +163,24 @@ class NetworkPrior:
         out[~strong] = blur(planes[~strong], _BAND_BLUR)
         return out
 
-    def with_weights(self, weights: Weights) -> "NetworkPrior":
+    def with_weights(self, weights: Weights) -> "NetworkDenoiser":
         """Return the prior with other weights."""
-        return NetworkPrior(weights, self.upright, self.name, self.mirror)
+        return NetworkDenoiser(weights, self.upright, self.name, self.mirror)
 
-    def view(self, guide: Array, number: int, frames: bool = False) -> View:
-        """Return one of the ways that images like ``guide`` are presented."""
-        return View(guide, number, self.upright, frames, self.mirror)
+    def view(self, images: Array, number: int, frames: bool = False) -> View:
+        """Return one of the ways that images like ``images`` are presented."""
+        return View(images, number, self.upright, frames, self.mirror)
 
-    def denoiser(self, guide: Array, view: int, channels: Channels = "colours") -> Denoiser:
-        way = self.view(guide, view, channels == "frames")
-
-        def denoise(images: Array, levels: Array) -> Array:
-            seen = way.planes(images), way.levels(levels)
-            if channels == "bands":
-                return way.images(self._denoise_bands(*seen, images.shape[1]))
-            return way.images(self.denoise_planes(*seen))
-
-        return denoise
+    def __call__(
+        self, images: Array, sigma: Array, *, view: int = 0, channels: Channels = Channels.COLOURS
+    ) -> Array:
+        way = self.view(images, view, frames=channels is Channels.FRAMES)
+        planes, levels = way.planes(images), way.levels(sigma)
+        if channels is Channels.BANDS:
+            return way.images(self._denoise_bands(planes, levels, n_bands=images.shape[1]))
+        return way.images(self.denoise_planes(planes, levels))
 
 
-def untrained_prior(shape: Shape) -> DenoiserPrior:
+def untrained_denoiser(shape: Shape) -> Denoiser:
     """Return the prior that needs none of the user's data."""
-    return NetworkPrior.pretrained() if suits_network(shape) else SpectralPrior()
+    return NetworkDenoiser.pretrained() if suits_network(shape) else SpectralDenoiser()

@@ -18,8 +18,8 @@ import numpy as np
 
 from skcfa._kernels.patches import patches_of
 from skcfa._kernels.products import mix, outer
-from skcfa._priors.steps import Steps, Tape, Weights, random_matrix, random_steps
-from skcfa._runtime.types import Array
+from skcfa._priors.steps import Steps, Tape, random_matrix, random_steps
+from skcfa._runtime.types import Array, Weights
 
 SCALES = 3
 #: The sides of an image must be multiples of this.

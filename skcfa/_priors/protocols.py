@@ -1,56 +1,50 @@
-"""What the solvers know of a prior. A new term implements whichever of these fits it."""
+"""What the solvers know of a prior."""
 
 from collections.abc import Callable
+from enum import Enum, auto
 from typing import Literal, Protocol, TypeAlias
 
 from skcfa._runtime.types import Array, Shape
 from skcfa.sensing._sensor import Sensor
 
+#: A function from one array to another.
 Map: TypeAlias = Callable[[Array], Array]
-#: ``D(images, levels)``: the images without white noise of those deviations.
-Denoiser: TypeAlias = Callable[[Array, Array], Array]
-#: What an image's channels are: a few colours, frames in which things move, or many bands.
-Channels: TypeAlias = Literal["colours", "frames", "bands"]
-#: What lies in a margin: the image, or zeros.
+#: What fills a margin: a reflection of the image, or zeros.
 Fill: TypeAlias = Literal["symmetric", "constant"]
 
 
-class AnalysisPrior(Protocol):
-    """A norm of ``D x``, for a linear D."""
+class Channels(Enum):
+    """What an image's channels are, which tells a denoiser how they are related."""
 
-    #: A bound on ‖D‖².
+    COLOURS = auto()
+    FRAMES = auto()  # Of a video, in which things move.
+    BANDS = auto()  # Many narrow bands of a spectrum.
+
+
+class Denoiser(Protocol):
+    """A prior that is known by its posterior mean under white Gaussian noise."""
+
     @property
-    def squared_norm(self) -> float: ...
+    def name(self) -> str:
+        """What ``prior_`` and ``info.prior`` call it."""
 
-    def forward(self, images: Array) -> Array:
-        """Return ``D images``."""
+    def __call__(
+        self, images: Array, sigma: Array, *, view: int = 0, channels: Channels = Channels.COLOURS
+    ) -> Array:
+        """Remove white noise from images of shape ``(n, channels, h, w)``.
 
-    def adjoint(self, coefficients: Array) -> Array:
-        """Return ``Dᵀ coefficients``."""
-
-    def project_dual(self, coefficients: Array) -> Array:
-        """Project on the unit ball of the dual norm."""
+        ``sigma`` is the noise's standard deviation, with four axes that broadcast to the images.
+        The keywords are hints, which a denoiser may ignore. A solver passes a new ``view`` in each
+        iteration, and our denoisers flip or shift the images by it, so that their errors average
+        out.
+        """
 
 
 class GaussianPrior(Protocol):
-    """A Gaussian model of images: ``½ (x - mean)ᵀ C⁻¹ (x - mean)``."""
+    """A Gaussian model of images, ``½ (x - mean)ᵀ C⁻¹ (x - mean)``."""
 
     def suits(self, shape: Shape) -> bool:
         """Tell whether it describes images of this shape."""
 
     def estimate(self, measurements: Array, sensor: Sensor) -> Array:
-        """Return the mean image given the measurements: the first estimate."""
-
-
-class DenoiserPrior(Protocol):
-    """A prior known by its posterior mean under white noise."""
-
-    @property
-    def name(self) -> str:
-        """What the user is told that it is."""
-
-    def denoiser(self, guide: Array, view: int, channels: Channels = "colours") -> Denoiser:
-        """Return D for images like ``guide``.
-
-        Each ``view`` looks at the images in another way, so that its errors are new.
-        """
+        """Return the posterior mean of the images, given their whitened measurements."""

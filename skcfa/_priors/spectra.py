@@ -10,7 +10,7 @@ import numpy as np
 from scipy import fft, ndimage, special
 
 from skcfa._kernels.patches import patches_of
-from skcfa._priors.protocols import Channels, Denoiser
+from skcfa._priors.protocols import Channels
 from skcfa._runtime.types import Array
 
 _OVERLAP = 4
@@ -33,27 +33,22 @@ def _shrink(signals: Array, levels: Array, size: int) -> tuple[Array, Array]:
 
 
 @dataclass(frozen=True)
-class SpectralPrior:
+class SpectralDenoiser:
     """It follows each signal's scale and offset. Thin pictures are signals along their length."""
 
     name = "spectra"
 
-    def denoiser(self, guide: Array, view: int, channels: Channels = "colours") -> Denoiser:
-        axis = 2 + int(np.argmax(guide.shape[2:]))
-        length = guide.shape[axis]
-
-        def denoise(images: Array, levels: Array) -> Array:
-            baseline = np.median(images, axis=axis, keepdims=True)
-            pair = [
-                np.moveaxis(a, axis, -1) for a in np.broadcast_arrays(images - baseline, levels)
-            ]
-            signals, levels = (a.astype(np.float32).reshape(-1, length, 1) for a in pair)
-            sizes = 2 ** np.arange(length.bit_length())
-            estimates, risks = zip(
-                *(_shrink(signals, levels, int(size)) for size in sizes), strict=True
-            )
-            risk = ndimage.uniform_filter1d(np.array(risks), _STRETCH, axis=2)
-            mixed = np.sum(special.softmax(-_CONFIDENCE * risk, axis=0) * estimates, axis=0)
-            return np.asarray(baseline + np.moveaxis(mixed.reshape(pair[0].shape), -1, axis))
-
-        return denoise
+    def __call__(
+        self, images: Array, sigma: Array, *, view: int = 0, channels: Channels = Channels.COLOURS
+    ) -> Array:
+        axis = 2 + int(np.argmax(images.shape[2:]))
+        length = images.shape[axis]
+        baseline = np.median(images, axis=axis, keepdims=True)
+        centred = np.moveaxis(images - baseline, axis, -1)
+        levels = np.moveaxis(np.broadcast_to(sigma, images.shape), axis, -1)
+        signals, levels = (a.astype(np.float32).reshape(-1, length, 1) for a in (centred, levels))
+        results = [_shrink(signals, levels, 2**power) for power in range(length.bit_length())]
+        estimates, risks = zip(*results, strict=True)
+        risk = ndimage.uniform_filter1d(np.array(risks), _STRETCH, axis=2)
+        mixed = np.sum(special.softmax(-_CONFIDENCE * risk, axis=0) * estimates, axis=0)
+        return np.asarray(baseline + np.moveaxis(mixed.reshape(centred.shape), -1, axis))

@@ -6,13 +6,12 @@ from dataclasses import replace
 import numpy as np
 from numpy.random import RandomState
 
+from skcfa._inputs.batch import Batch
 from skcfa._kernels.matrix import DENSE_LIMIT
 from skcfa._priors.empirical import EmpiricalGaussian
 from skcfa._priors.protocols import GaussianPrior
 from skcfa._priors.stationary import Stationary
 from skcfa._runtime.blas import one_blas_thread
-from skcfa._runtime.geometry import planar_shape
-from skcfa._runtime.inputs import Samples
 from skcfa._runtime.types import Array, Shape
 
 _KEPT_VALUES = 2**22
@@ -47,13 +46,13 @@ def fit_gaussian(images: Array, rng: RandomState) -> EmpiricalGaussian:
     return EmpiricalGaussian(mean, factors, taper, 0)
 
 
-def surveyed(samples: Samples, rng: RandomState) -> Array:
+def surveyed(samples: Batch, rng: RandomState) -> Array:
     """Return as many of some small images as statistics are fitted to."""
     count = _SURVEYED_VALUES // math.prod(samples.shapes[0])
     return samples.images(np.sort(rng.permutation(len(samples))[:count]))
 
 
-def gaussians_of(samples: Samples, shape: Shape, rng: RandomState) -> list[GaussianPrior]:
+def gaussians_of(samples: Batch, shape: Shape, rng: RandomState) -> list[GaussianPrior]:
     """Return the models of images of a shape that are worth trying: a power law and, if the
     samples are such and small, their statistics as they are, over small shifts, and mirrored."""
     small = samples.all_have(shape) and math.prod(shape) <= DENSE_LIMIT
@@ -68,11 +67,8 @@ def gaussians_of(samples: Samples, shape: Shape, rng: RandomState) -> list[Gauss
     return [Stationary(), *shifted, replace(mirrored, jitter=jitter)]
 
 
-def retain(
-    kept: Array | None, samples: Samples, image_shape: tuple[int, ...], rng: RandomState
-) -> Array:
+def retain(kept: Array | None, samples: Batch, shape: Shape, rng: RandomState) -> Array:
     """Add a batch to the bounded sample that is kept of a stream, until it is full."""
-    shape = planar_shape(image_shape)
     kept = np.zeros((0, *shape), np.float32) if kept is None else kept
     room = min(max(_KEPT_VALUES // math.prod(shape), 1) - len(kept), len(samples))
     return np.concatenate([kept, samples.crops(room, shape[1:], rng)]) if room else kept

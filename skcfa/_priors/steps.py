@@ -13,9 +13,8 @@ import numpy as np
 from skcfa._kernels import winograd
 from skcfa._kernels.patches import patches_of
 from skcfa._kernels.products import mix, outer
-from skcfa._runtime.types import Array
+from skcfa._runtime.types import Array, Weights
 
-Weights: TypeAlias = dict[str, Array]
 #: What the forward pass leaves for the backward pass, which takes it from the end.
 Tape: TypeAlias = list[Array]
 

@@ -1,4 +1,4 @@
-"""Training a prior as a denoiser."""
+"""Training a denoiser."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -8,24 +8,23 @@ from typing import TypeVar
 
 import numpy as np
 
-from skcfa._priors.factor_model import FactorPrior
+from skcfa._optimizers.descent import minimize
+from skcfa._optimizers.muon import Muon
+from skcfa._priors.factor_model import FactorDenoiser
 from skcfa._priors.losses import Minibatch, Trainable
-from skcfa._priors.muon import Muon
-from skcfa._priors.network import NetworkPrior
-from skcfa._priors.steps import Weights
-from skcfa._runtime.types import Array
+from skcfa._priors.network import NetworkDenoiser
+from skcfa._runtime.types import Array, Weights
 from skcfa._runtime.workers import Workers, share
 
-Prior = TypeVar("Prior", FactorPrior, NetworkPrior)
+TrainedDenoiser = TypeVar("TrainedDenoiser", FactorDenoiser, NetworkDenoiser)
 
-#: Minibatches in a step. Each may have a core, but their number does not depend on the cores.
-PARTS = 2
-_WARM_UP = 10
+#: The number of minibatches in a step. They may run on separate cores, but their number is fixed,
+#: so that the result does not depend on the machine.
+N_PARTS = 2
 
 
 def direction(parts: Sequence[Weights]) -> Weights:
-    """Return the sum of some gradients, with norm 1, so that no extreme batch can own the
-    momentum."""
+    """Return the sum of some gradients at norm 1, so that no extreme batch dominates the momentum."""
     total = {name: reduce(np.add, (part[name] for part in parts)) for name in parts[0]}
     size = math.sqrt(sum(float(np.vdot(values, values)) for values in total.values()))
     return {
@@ -34,44 +33,51 @@ def direction(parts: Sequence[Weights]) -> Weights:
     }
 
 
-def _gradients(prior: Trainable, minibatches: Iterator[Minibatch]) -> list[tuple[float, Weights]]:
-    weights, parts, results = prior.network.weights, [next(minibatches) for _ in range(PARTS)], {}
+def _loss_and_gradient(
+    denoiser: Trainable, minibatches: Iterator[Minibatch]
+) -> tuple[float, Weights]:
+    """Evaluate the next ``N_PARTS`` minibatches, side by side if there are cores to spare."""
+    parts = [next(minibatches) for _ in range(N_PARTS)]
+    weights = denoiser.network.weights
+    losses = np.zeros(N_PARTS)
+    gradients: list[Weights] = [{}] * N_PARTS
 
-    def work(start: int, stop: int) -> None:
+    def evaluate(start: int, stop: int) -> None:
         for i in range(start, stop):
-            gradient = {name: np.zeros(v.shape, v.dtype) for name, v in weights.items()}
-            results[i] = parts[i](prior, gradient), gradient
+            gradients[i] = {name: np.zeros(w.shape, w.dtype) for name, w in weights.items()}
+            losses[i] = parts[i](denoiser, gradients[i])
 
-    share(work, PARTS)
-    return [results[i] for i in range(PARTS)]
+    share(evaluate, N_PARTS)
+    return float(losses.mean()), direction(gradients)
 
 
 @dataclass(frozen=True)
 class DenoiserTrainer:
-    """Muon, at a rate that falls to zero."""
+    """The length, the minibatch size and the optimiser's settings of one training."""
 
-    label: str
+    #: The text beside the progress bar.
+    label: str | None
     steps: int
-    pixels: float  # In a minibatch.
+    #: The number of pixels in a minibatch.
+    pixels: float
+    # These three are as in ``Muon``.
     rate: float
     momentum: float = 0.9
     decay: float = 0.0
-    #: Returns the weights that are allowed, given the moved ones.
-    constrain: Callable[[Weights], Weights] = lambda moved: moved
+    #: As in ``minimize``.
+    project: Callable[[Weights], Weights] = lambda weights: weights
 
     def __call__(
-        self, prior: Prior, minibatches: Iterator[Minibatch], workers: Workers
-    ) -> tuple[Prior, Array]:
-        """Return the trained prior, in the precision that it came in, and each step's loss."""
-        muon, steps, losses = Muon(self.momentum), self.steps, np.zeros(self.steps)
-        kinds = {name: values.dtype for name, values in prior.weights.items()}
-        with workers.sharing(), workers.bar(self.label, steps, "step") as advance:
-            for done in range(steps):
-                found, gradients = zip(*_gradients(prior, minibatches), strict=True)
-                losses[done] = sum(found) / PARTS
-                rate = self.rate * min((done + 1) / min(_WARM_UP, steps), 1 - done / steps)
-                moved = muon.step(prior.weights, direction(gradients), rate, self.decay)
-                prior = prior.with_weights(self.constrain(moved))
-                advance(1)
-        kept = {name: values.astype(kinds[name]) for name, values in prior.weights.items()}
-        return prior.with_weights(kept), losses
+        self, denoiser: TrainedDenoiser, minibatches: Iterator[Minibatch], workers: Workers
+    ) -> tuple[TrainedDenoiser, Array]:
+        """Return the trained denoiser, in the precision that it came in, and each step's loss."""
+        weights, losses = minimize(
+            lambda weights, _: _loss_and_gradient(denoiser.with_weights(weights), minibatches),
+            denoiser.weights,
+            Muon(self.rate, self.steps, self.momentum, self.decay),
+            workers=workers,
+            label=self.label,
+            project=self.project,
+        )
+        weights = {name: w.astype(denoiser.weights[name].dtype) for name, w in weights.items()}
+        return denoiser.with_weights(weights), losses

@@ -1,1 +1,1 @@
-"""From measurements to images: solvers, noise models, checks and the error map."""
+"""From measurements to images: ``recover_batch``, and the solvers that it runs."""

@@ -1,25 +1,31 @@
-"""A map of the error, found by making it again where the truth is known.
+"""A map of the error, found by simulating the recovery where the truth is known.
 
-The estimate is moved, measured and recovered. It is also shrunk and turned, which carries its
-detail to frequencies that the sensing missed. It is plainer than the scene all the same, so its
-error is smaller, by the factor by which its held-out measurements are better predicted.
+The recovered image is shifted, measured and recovered again. It is also shrunk and rotated, which
+moves its detail to frequencies that the sensing missed. It has less detail than the real scene, so
+these errors are too small. They are scaled up by the ratio of the two recoveries' errors in held-
+out measurements.
 """
+
+from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
 
-from skcfa._recovery.held_out import HeldOut
-from skcfa._recovery.protocol import Solver
+from skcfa._noise.held_out import HeldOut
+from skcfa._noise.model import NoiseModel
+from skcfa._recovery.solution import Solver
 from skcfa._runtime.geometry import blur, image_mean
 from skcfa._runtime.types import Array
 from skcfa.sensing._per_image import each_image
 from skcfa.sensing._sensor import Sensor
 
 _SHRINK = 1.2
-_MOVES = (0.1, 1.5), (-0.1, -1.5)  # A turn in radians, and a shift in pixels.
-_BLUR, _FLOOR = 1.5, 0.1  # Of the squared error: in pixels, and as a share of its mean.
+_MOVES = (0.1, 1.5), (-0.1, -1.5)  # Each is a rotation in radians, and a shift in pixels.
+_BLUR = 1.5  # The smoothing of the squared errors, in pixels.
+_FLOOR = 0.1  # The share of their mean that is added everywhere.
 # Where noise hides the held-out error, the ratio of the two squared errors is taken to be this.
-_USUAL_RATIO, _DOUBT = 2.0, 0.3
+_USUAL_RATIO = 2.0
+_HIDDEN = 0.3  # The share of the noise's variance below which a squared error is hidden.
 
 
 def _move(image: Array, turn: float, shift: float, back: bool = False) -> Array:
@@ -30,42 +36,48 @@ def _move(image: Array, turn: float, shift: float, back: bool = False) -> Array:
     matrix[:2, :2] = np.array([[cos, -sin], [sin, cos]]) * _SHRINK**wide
     middle = (np.array(image.shape[1:]) - 1) / 2
     matrix[:2, 2] = middle - matrix[:2, :2] @ middle + shift * wide
-    warp, order = (np.linalg.inv(matrix), 1) if back else (matrix, 3)
+    warp = np.linalg.inv(matrix) if back else matrix
+    order = 1 if back else 3
     return np.array([ndimage.affine_transform(x, warp, order=order, mode="reflect") for x in image])
 
 
-def _held_error(recovery: Solver, data: Array, sensor: Sensor) -> Array:
+def _held_out_error(solve: Solver, data: Array, sensor: Sensor, noise: NoiseModel) -> Array:
     held = HeldOut(data, sensor, just_enough=True)
-    return held.error(recovery(held.data, held.sensor).images)
+    return held.error(solve(held.data, held.sensor, noise).images)
 
 
-def _deviation(recovery: Solver, image: Array, report: Array, data: Array, sensor: Sensor) -> Array:
+def _one_map(
+    solve: Solver, data: Array, sensor: Sensor, noise: NoiseModel, image: Array, report: Array
+) -> Array:
     level = float(np.nan_to_num(report["noise"]))
-    recovery, noise = recovery.with_noise(level) or recovery, level / np.mean(sensor.gain)
-    truths = np.array([_move(image[0], *move) for move in _MOVES])
-    measurements = sensor.forward(truths)
-    measurements += sensor.keep(
-        noise * np.random.RandomState(0).standard_normal(measurements.shape)
-    )
-    again = recovery(measurements, sensor)
-    real, made = report["error"], again.errors[:, 0]
-    if np.isnan(real):  # This recovery holds no measurements out by itself.
-        real, made = (_held_error(recovery, y, sensor) for y in (data, measurements))
+    noise = replace(noise, level=level)
+    sigma = level / np.mean(sensor.gain)
+    truths = np.array([_move(image, turn, shift) for turn, shift in _MOVES])
+    simulated = sensor.forward(truths)
+    simulated += sensor.keep(sigma * np.random.RandomState(0).standard_normal(simulated.shape))
+    again = solve(simulated, sensor, noise)
+    real_error, simulated_error = report["error"], again.error
+    if np.isnan(real_error):  # This solver holds no measurements out by itself.
+        real_error = _held_out_error(solve, data, sensor, noise)
+        simulated_error = _held_out_error(solve, simulated, sensor, noise)
+
     pairs = zip(again.images - truths, _MOVES, strict=True)
-    squares = np.mean([_move(e**2, *move, back=True) for e, move in pairs], axis=0, keepdims=True)
-    large, small = (max(float(np.mean(e**2)) - noise**2, 0) for e in (real, made))
-    doubt = _DOUBT * noise**2 + 1e-12
-    ratio = (large + _USUAL_RATIO * doubt) / (small + doubt)
+    moved_back = [_move(errors**2, turn, shift, back=True) for errors, (turn, shift) in pairs]
+    squares = np.mean(moved_back, axis=0, keepdims=True)
+    large, small = (max(float(np.mean(e**2)) - sigma**2, 0) for e in (real_error, simulated_error))
+    hidden = _HIDDEN * sigma**2 + 1e-12
+    ratio = (large + _USUAL_RATIO * hidden) / (small + hidden)
     return np.asarray(np.sqrt(ratio * (blur(squares, _BLUR) + _FLOOR * image_mean(squares))))
 
 
-def deviations(
-    recovery: Solver, images: Array, reports: Array, data: Array, sensor: Sensor
+def error_map(
+    solve: Solver, data: Array, sensor: Sensor, noise: NoiseModel, *, images: Array, reports: Array
 ) -> Array:
-    """Return the standard deviation of the error at each pixel of recovered images."""
+    """Return the standard deviation of the error at each pixel.
+
+    ``images`` are what ``solve(data, sensor, noise)`` recovered, and ``reports`` the reports on them.
+    """
+    parts = zip(each_image(data, sensor), images, reports, strict=True)
     return np.concatenate(
-        [
-            _deviation(recovery, images[i : i + 1], reports[i], *one)
-            for i, one in enumerate(each_image(data, sensor))
-        ]
+        [_one_map(solve, row, own, noise, image, report) for (row, own), image, report in parts]
     )

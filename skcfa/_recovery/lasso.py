@@ -1,21 +1,14 @@
-"""The paper's recovery: ``½‖y - A T z‖² + alpha ‖z‖₁``."""
+"""The paper's recovery, which minimises ``½‖y - A T z‖² + alpha ‖z‖₁`` and returns ``T z``."""
 
 import math
-from dataclasses import dataclass, replace
 
-import numpy as np
-
-from skcfa._dictionary.admm import Solution, solve
-from skcfa._dictionary.closed_form_step import ClosedFormStep
-from skcfa._dictionary.coding import Coding, fingerprint
-from skcfa._dictionary.preconditioner import Preconditioner
-from skcfa._dictionary.split_step import SplitStep
-from skcfa._dictionary.stack import Stack
-from skcfa._kernels.convolution import Convolution
-from skcfa._kernels.gram import Spectrum
+from skcfa._dictionary.admm import admm
+from skcfa._dictionary.coding import Eta, schedule_of
+from skcfa._dictionary.dictionary import Dictionary
+from skcfa._dictionary.measured_steps import ClosedFormStep, SplitStep
 from skcfa._kernels.matrix import DENSE_LIMIT
-from skcfa._priors.stationary import Stationary
-from skcfa._priors.value_range import ValueRange
+from skcfa._noise.model import NoiseModel
+from skcfa._recovery.solution import Solution
 from skcfa._runtime.types import Array
 from skcfa.sensing._per_image import each_image
 from skcfa.sensing._sensor import Sensor
@@ -24,39 +17,41 @@ from skcfa.sensing._sensor import Sensor
 ETA_SHARE = 0.5
 
 
-@dataclass(frozen=True, eq=False)
-class LassoRecovery:
-    """The estimate is ``T z``."""
+def lasso(
+    data: Array,
+    sensor: Sensor,
+    noise: NoiseModel,
+    *,
+    dictionary: Dictionary,
+    alpha: float,
+    eta: Eta,
+    max_iter: int,
+    tol: float,
+    positive: bool = False,
+    sparsity: float | None = None,
+    alpha_is_floor: bool = False,
+) -> Solution:
+    """Recover a batch by ADMM (Yuan, Pu and Carin, 2017).
 
-    filters: Array
-    coding: Coding
+    The first three arguments are those of any ``Solver``, but this objective has no use for
+    ``noise``. The others are as in ``sparse_code``.
+    """
+    filters = dictionary.for_solver(sensor.shape[0])
+    schedule = schedule_of(eta, max_iter, tol)
+    kind = ClosedFormStep if math.prod(sensor.shape) <= DENSE_LIMIT else SplitStep
 
-    def with_dictionary(self, stack: Stack, coding: Coding, channels: int) -> "LassoRecovery":
-        eta = coding.eta or self.coding.eta
-        return LassoRecovery(stack.dictionary(channels), replace(coding, eta=eta))
+    def solve(rows: Array, own: Sensor) -> Solution:
+        step = dictionary.memo.get((own, schedule), lambda: kind(filters, own, schedule))
+        codes, images, converged = admm(
+            step,
+            step.start(rows),
+            alpha=alpha,
+            positive=positive,
+            sparsity=sparsity,
+            alpha_is_floor=alpha_is_floor,
+        )
+        return Solution.of(images)._replace(codes=codes, converged=converged)
 
-    def with_noise(self, level: float | None) -> None:
-        return None
-
-    def with_bounds(self, bounds: ValueRange) -> "LassoRecovery":
-        return self
-
-    def __call__(self, data: Array, sensor: Sensor) -> Solution:
-        if not sensor.shared:
-            return Solution.join(self(*one) for one in each_image(data, sensor))
-        filters, coding, shape = self.filters, self.coding, sensor.shape
-        settings = coding.settings(filters)
-        key = fingerprint(filters), sensor, settings
-        if math.prod(shape) <= DENSE_LIMIT:
-            exact = coding.memo.get(key, lambda: ClosedFormStep(filters, sensor, settings))
-            return solve(exact, coding.penalty, exact.start(data, sensor), sensor)
-
-        def factor() -> SplitStep:
-            convolution = Convolution(filters, shape, padded=True)
-            terms = convolution, Spectrum(convolution), 0.0, 1.0, settings.steps()
-            return SplitStep(Preconditioner(*terms), settings)
-
-        step, estimate = coding.memo.get(key, factor), Stationary().estimate(data, sensor)
-        variance = np.full((len(data), 1), settings.eta * sensor.column_energy, np.float32)
-        state = step.start(data, estimate, 0 * estimate, variance)
-        return solve(step, coding.penalty, state, sensor)
+    if sensor.shared:
+        return solve(data, sensor)
+    return Solution.join(solve(row, own) for row, own in each_image(data, sensor))

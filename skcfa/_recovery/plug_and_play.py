@@ -1,108 +1,128 @@
-"""Recovery with a prior that is a denoiser. The sensing decides which solver runs."""
+"""Recovery with a denoiser as the prior. The sensing decides which solver runs."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from skcfa._dictionary.admm import Solution
-from skcfa._dictionary.coding import Coding
-from skcfa._dictionary.stack import Stack
-from skcfa._priors.protocols import DenoiserPrior, GaussianPrior
+from skcfa._noise.model import NoiseModel
+from skcfa._priors.protocols import Denoiser, GaussianPrior
 from skcfa._priors.stationary import Stationary
 from skcfa._priors.value_range import ValueRange
-from skcfa._priors.weighted import Weighted
-from skcfa._recovery.annealed_admm import annealed_admm, unless_diverged
-from skcfa._recovery.message_passing import GUIDED, USUAL, Schedule, message_passing
-from skcfa._recovery.protocol import Haste, Problem
-from skcfa._runtime.geometry import image_deviation
+from skcfa._recovery.annealed_admm import annealed_admm
+from skcfa._recovery.message_passing import GUIDED, PROBED, USUAL, message_passing
+from skcfa._recovery.solution import Solution, has_diverged
+from skcfa._runtime.geometry import image_std
 from skcfa._runtime.types import Array
-from skcfa.sensing._coherence import coherence, rate_of
+from skcfa.sensing._coherence import leaves_white_errors
 from skcfa.sensing._per_image import each_image
 from skcfa.sensing._sensor import Sensor
 
-#: The η that takes the prior as it was trained.
-NEUTRAL_ETA = 4.0
-_MOST_RATE = 0.7  # Past this, message passing cannot tell noise from its own error.
-_MOST_NOISE_GAIN = 8  # Past this, undoing the sensing magnifies its noise too much.
-_FEW = 128  # Measurements. With more, it matters little where message passing starts.
-
-
-def suits_message_passing(sensor: Sensor) -> bool:
-    """Tell whether the sensing leaves errors white."""
-    if (rate := rate_of(sensor).mean()) >= _MOST_RATE:
-        return False
-    found = coherence(sensor)
-    return bool(found.incoherent and found.noise_gain.mean() < _MOST_NOISE_GAIN * rate)
-
-
-def noise_in(data: Array, sensor: Sensor, level: float | None) -> Array | None:
-    """Return each image's deviation in ``data``, if a ``level`` is given in the user's terms."""
-    return None if level is None else np.full((len(data), 1), level / sensor.gain, np.float32)
+_FEW = 128  # With more measurements than this, it matters little where message passing starts.
 
 
 @dataclass(frozen=True, eq=False)
-class DenoiserRecovery:
-    """It follows each image's own scale, offset and noise."""
+class Prior:
+    """What is believed about the images, and what ``fit`` saw when it recovered some."""
 
-    prior: DenoiserPrior
-    bounds: ValueRange = ValueRange()
-    noise: float | None = None  # In the user's measurements of our images; None is unknown.
-    noise_map: float | Array = 1.0  # A factor on the noise at each pixel of the one image in hand.
-    #: Statistics of aligned images, which know places as no convolution can, and their share.
+    denoiser: Denoiser
+    #: A model of aligned images, which knows where things are as no convolution can.
     gaussian: GaussianPrior | None = None
+    #: The share of the Gaussian's estimate in the result, in the directions that are not measured.
     blend: float = 0.0
-    neutral_alpha: float | None = None  # The ``alpha`` that takes the prior as it was trained.
-    weights: tuple[float, float] = (1.0, 1.0)  # Of the prior, at first and at last.
-    schedules: tuple[Schedule, Schedule] = (USUAL, GUIDED)  # Of message passing, by its start.
-    least_noise: float = 0.0  # As ``noise``: what is known to be in the measurements in hand.
-    haste: Haste = field(default=Haste(), repr=False)
+    #: Whether the denoiser was trained inside message passing.
+    trained_in_solver: bool = False
+    #: An image is unlike those of ``fit`` if its error over its standard deviation exceeds this,
+    error_limit: float = np.inf
+    #: or if more than this share of its pixels lie on the bounds.
+    clipped_limit: float = np.inf
 
-    @property
-    def name(self) -> str:
-        """What the user is told that the prior is."""
-        return self.prior.name
 
-    def with_dictionary(self, stack: Stack, coding: Coding, channels: int) -> "DenoiserRecovery":
-        alpha, eta = coding.penalty.alpha, coding.eta or NEUTRAL_ETA
-        first, last = alpha / (self.neutral_alpha or alpha) * NEUTRAL_ETA / np.resize(eta, 2)
-        return replace(self, weights=(float(first), float(last)))
+@np.errstate(over="ignore", invalid="ignore")  # What diverges is replaced.
+def plug_and_play(
+    data: Array,
+    sensor: Sensor,
+    noise: NoiseModel,
+    *,
+    prior: Prior,
+    bounds: ValueRange = ValueRange(),
+    prior_weight: tuple[float, float] = (1.0, 1.0),
+    max_iter: int | None = None,
+    tol: float = 0.0,
+) -> Solution:
+    """Recover a batch by message passing where that works, and otherwise by annealed ADMM.
 
-    def with_bounds(self, bounds: ValueRange) -> "DenoiserRecovery":
-        return replace(self, bounds=bounds)
+    Parameters
+    ----------
+    data : ndarray of shape (n, M)
+        Whitened measurements.
+    sensor : Sensor
+        Their sensing.
+    noise : NoiseModel
+        What is known of their noise, in our units.
+    prior : Prior
+        The denoiser, and any Gaussian model.
+    bounds : ValueRange
+        The range of the pixels.
+    prior_weight : (float, float)
+        The prior's weight against the data, at first and at last. At 1 it is as it was trained.
+    max_iter : int, optional
+        Cuts the recovery short.
+    tol : float
+        Message passing stops an image when an iteration moves it by less than this share of its
+        standard deviation.
+    """
+    settings: dict[str, Any] = {
+        "bounds": bounds,
+        "prior_weight": prior_weight,
+        "max_iter": max_iter,
+    }
+    if not sensor.shared:
+        solve = partial(plug_and_play, prior=prior, tol=tol, **settings)
+        return Solution.join(solve(row, own, noise) for row, own in each_image(data, sensor))
 
-    def with_noise(self, level: float | None) -> "DenoiserRecovery":
-        return replace(self, noise=level)
+    estimate = None
+    if prior.gaussian is not None and prior.gaussian.suits(sensor.shape):
+        estimate = prior.gaussian.estimate(data, sensor)
 
-    def __call__(self, data: Array, sensor: Sensor) -> Solution:
-        if not sensor.shared:
-            return Solution.join(self(*one) for one in each_image(data, sensor))
-        if self.gaussian is None or not self.gaussian.suits(sensor.shape):
-            return self._solve(data, sensor)
-        first = self.gaussian.estimate(data, sensor)
-        matters = sensor.n_measurements <= _FEW or self.haste.iterations
-        guide = self.bounds.project(first) if matters else None
-        return self.blended(self._solve(data, sensor, guide), first, sensor)
+    if leaves_white_errors(sensor):
+        if estimate is not None and (sensor.n_measurements <= _FEW or max_iter):
+            start = bounds.project(estimate)
+            schedule = GUIDED
+        else:
+            start = Stationary().rough(data, sensor)
+            schedule = PROBED if prior.trained_in_solver else USUAL
+        solution = message_passing(
+            data,
+            sensor,
+            noise,
+            denoiser=prior.denoiser,
+            start=start,
+            schedule=schedule,
+            tol=tol,
+            **settings,
+        )
+        failed = ~solution.converged | has_diverged(solution.images, start)
+        if failed.any():
+            again = annealed_admm(data[failed], sensor, noise, denoiser=prior.denoiser, **settings)
+            for whole, part in zip(solution, again, strict=True):
+                whole[failed] = part
+    else:
+        solution = annealed_admm(data, sensor, noise, denoiser=prior.denoiser, **settings)
 
-    def blended(self, solution: Solution, first: Array, sensor: Sensor) -> Solution:
-        """Move the images towards a Gaussian's estimates, in what the sensor does not see."""
-        change = self.bounds.project(first) - solution.images
-        change -= sensor.back_project(sensor.forward(change))
-        if self.noise is None:  # Those take the data as exact, so noise lowers their share.
-            change /= 1 + (solution.errors[:, 1, None, None, None] / image_deviation(change)) ** 4
-        return solution._replace(images=self.bounds.project(solution.images + self.blend * change))
-
-    @np.errstate(over="ignore", invalid="ignore")  # What diverges is replaced.
-    def _solve(self, data: Array, sensor: Sensor, guide: Array | None = None) -> Solution:
-        prior, noise = Weighted(self.prior, *self.weights), noise_in(data, sensor, self.noise)
-        problem = Problem(prior, self.bounds, data, sensor, noise, self.haste)
-        settings = self.noise_map, float(self.least_noise / np.mean(sensor.gain))
-        if not suits_message_passing(sensor):
-            return annealed_admm(problem, *settings)
-        start = Stationary().rough(data, sensor) if guide is None else guide
-        solution = message_passing(problem, start, self.schedules[guide is not None])
-        if (rest := ~solution.converged | unless_diverged(solution.images, start).diverged).any():
-            noise = noise_in(data[rest], sensor, self.noise)
-            problem = problem._replace(data=data[rest], noise=noise)
-            for whole, part in zip(solution, annealed_admm(problem, *settings), strict=True):
-                whole[rest] = part
+    if estimate is None:
         return solution
+    change = unmeasured_change(solution, bounds.project(estimate), sensor, noise)
+    return solution._replace(images=bounds.project(solution.images + prior.blend * change))
+
+
+def unmeasured_change(
+    solution: Solution, target: Array, sensor: Sensor, noise: NoiseModel
+) -> Array:
+    """Return the change from a solution to a Gaussian's estimate that the sensor does not see."""
+    change = target - solution.images
+    change -= sensor.back_project(sensor.forward(change))
+    if noise.level is None:  # The estimate takes the data as exact, so it counts less in noise.
+        change /= 1 + (solution.sigma[..., None, None] / image_std(change)) ** 4
+    return np.asarray(change)

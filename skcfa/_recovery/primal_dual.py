@@ -1,8 +1,8 @@
-"""A relaxed primal-dual method, for ``½‖y - A x‖² + weight · ‖D x‖`` within bounds."""
+"""A relaxed primal-dual method (Condat, 2013), for ``½‖y - A x‖² + weight · ‖D x‖`` in a range."""
 
 import numpy as np
 
-from skcfa._priors.protocols import AnalysisPrior
+from skcfa._priors.total_variation import TotalVariation
 from skcfa._priors.value_range import ValueRange
 from skcfa._runtime.geometry import row_dot
 from skcfa._runtime.types import Array
@@ -14,12 +14,12 @@ _RELAXATION = 1.9
 
 
 def primal_dual(
-    prior: AnalysisPrior,
-    images: Array,
     data: Array,
     sensor: Sensor,
-    max_iter: int,
     *,
+    prior: TotalVariation,
+    start: Array,
+    max_iter: int,
     tol: float = 0.0,
     weight: float | Array = 0.0,
     peak: float | Array = 1.0,
@@ -29,22 +29,30 @@ def primal_dual(
 
     Parameters
     ----------
-    prior : AnalysisPrior
-        D, and its norm.
-    images : ndarray of shape (n, channels, h, w)
-        Where to start.
     data : ndarray of shape (n, M)
-        The measurements by ``sensor``, which is A.
+        Whitened measurements.
+    sensor : Sensor
+        Their sensing, A.
+    prior : TotalVariation
+        The operator D, and the norm of its result.
+    start : ndarray of shape (n, channels, h, w)
+        The first estimates.
+    max_iter : int
+        The most iterations.
     tol : float
-        It stops when ten iterations move every image's pixels by less than this, on average.
-    weight, peak : float or ndarray of shape (n, 1, 1, 1)
-        The prior's weight, at 0 of which the data hold exactly; the images' size, which sets the
-        step.
+        Stop when ten iterations move every image by less than this, as a root mean square.
+    weight : float or ndarray of shape (n, 1, 1, 1)
+        The prior's weight. At 0 the images explain the data exactly.
+    peak : float or ndarray of shape (n, 1, 1, 1)
+        The size of the images' values, which sets the step.
     bounds : ValueRange, optional
-        What every pixel must satisfy.
+        The range of the pixels.
     """
-    step, project = _STEP * peak, Projection(sensor, data)
-    dual, excess, checked = prior.forward(0 * images), 0 * images, images
+    step = _STEP * peak
+    project = Projection(sensor, data)
+    images = checked = start
+    dual = prior.forward(0 * start)
+    excess = 0 * start  # The dual variable of the bounds.
     dual_step = 1 / ((prior.squared_norm + 1) * step)  # The bounds add the 1.
     for done in range(1, max_iter + 1):
         checkpoint()

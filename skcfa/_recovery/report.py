@@ -1,29 +1,41 @@
 """What a recovery assumed and found about each image, and how the user is told."""
 
+import math
 from enum import IntFlag
 
 import numpy as np
 
-from skcfa._dictionary.admm import Solution
-from skcfa._recovery.held_out import FEWEST
-from skcfa._recovery.noise import blind_noise
-from skcfa._recovery.plain import VariationRecovery
+from skcfa._noise.held_out import FEWEST_HELD_OUT
+from skcfa._noise.level import blind_noise
+from skcfa._noise.model import DataTerm, NoiseModel
+from skcfa._recovery.solution import Solution
 from skcfa._runtime.geometry import row_dot
 from skcfa._runtime.types import Array
 from skcfa._runtime.warn import name_samples, warn
 from skcfa.exceptions import RecoveryWarning
-from skcfa.sensing._dispatch import Sensing, likely_faults
-from skcfa.sensing._sensor import Sensor, without_mean
+from skcfa.sensing._base import Sensing
+from skcfa.sensing._sensor import without_mean
 
-#: ``noise`` and ``offset`` are in the user's measurements of our images, and ``error``, that of
-#: held-out ones, is in the sensor's. ``doubt`` is in standard deviations of chance, past the share
-#: that may go unpredicted. What a recovery does not measure is NaN.
-_FIGURES = "noise", "offset", "error", "snr", "doubt"
-_REPORT = np.dtype([("flags", int), ("prior", "U18"), *((name, float) for name in _FIGURES)])
-# The share of the variation that may go unpredicted, and the deviation of that among M, times √M.
-_UNPREDICTED, _SCATTER = 0.5, 2.2
-_SURPRISE = 3.0  # Standard deviations, for one image.
-_CONTRADICTION = 4.0  # The weight of measurements that no image could give, beyond their noise.
+#: The report on one image. What a solver does not measure is NaN.
+_REPORT = np.dtype(
+    [
+        ("flags", int),
+        ("prior", "U18"),
+        # The noise level and the offset, in the user's measurements of images in our units.
+        ("noise", float),
+        ("offset", float),
+        # ``Solution.error``.
+        ("error", float),
+        # The measurements' power over the error in predicting them, in dB.
+        ("snr", float),
+        # How far the unpredicted share of their variance lies above ``_UNPREDICTED``.
+        ("z_score", float),
+    ]
+)
+_UNPREDICTED = 0.5  # The share of the measurements' variance that may go unpredicted.
+_SCATTER = 2.2  # The standard deviation of that share by chance, times √M.
+_SURPRISE = 3.0  # The z-score at which a single image gets a warning.
+_CONTRADICTION = 4.0  # The weight of the part of the measurements that no image could explain.
 
 
 class Flags(IntFlag):
@@ -55,42 +67,69 @@ def blank_reports(n: int) -> Array:
     return np.array([(0, "", np.nan, 0.0, np.nan, np.nan, np.nan)] * n, _REPORT)
 
 
-def report_on(solution: Solution, data: Array, sensor: Sensor, name: str, told: bool) -> Array:
-    """Return the reports on a solution by the prior of a ``name``, which was ``told`` the noise."""
-    reports, count = blank_reports(len(data)), sensor.n_measurements
-    reports["prior"], reports["flags"] = name, Flags.DIVERGED * solution.diverged
-    reports["flags"] |= Flags.LAST_RESORT * (name == VariationRecovery.name)
-    (error, noise), missed = solution.errors.T, solution.misses.sum(axis=1, dtype=np.float64)
-    reports["error"], reports["noise"] = error, noise * np.mean(sensor.gain)
-    power, varied = row_dot(data, data)[:, 0].astype(np.float64), without_mean(data, sensor)
+def diverged(reports: Array) -> Array:
+    """Tell for which images the solver diverged."""
+    return np.asarray(reports["flags"] & Flags.DIVERGED > 0)
+
+
+def report_on(
+    solution: Solution, term: DataTerm, *, name: str, noise: NoiseModel, span: float
+) -> Array:
+    """Return the reports on the solution of a data term.
+
+    ``name`` is the prior's, ``noise`` is what the solver was told, and ``span`` is as in
+    ``recover_batch``.
+    """
+    data, sensor = term.data, term.sensor
+    error, sigma = solution.error[:, 0], solution.sigma[:, 0]
+    reports = blank_reports(len(data))
+    reports["prior"] = name
+    reports["error"] = error
+    reports["noise"] = sigma * np.mean(sensor.gain)
+    reports["offset"] = term.offset(solution.images)
+
+    sees_mean = np.sum(term.all_sensor.flat_response() ** 2) >= 1e-4 * math.prod(sensor.shape)
+    reports["flags"] = Flags.DIVERGED * solution.diverged
+    reports["flags"] |= Flags.OUTLIERS * bool(len(term.fault.indices))
+    reports["flags"] |= Flags.UNSEEN_MEAN * bool(np.isinf(span) and not sees_mean)
+
+    power = row_dot(data, data)[:, 0].astype(np.float64)
+    varied = without_mean(data, sensor)
     variation = row_dot(varied, varied)[:, 0] + 1e-6 * power + 1e-9
-    few = np.count_nonzero(solution.misses, axis=1) < FEWEST  # They cannot show more than that.
-    missed = np.where(few, np.minimum(missed, variation), missed)
-    reports["snr"] = 10 * np.log10((power + 1e-30) / (missed + 1e-10 * power + 1e-30))
-    excess = np.fmax(blind_noise(data, sensor)[:, 0] ** 2 - error**2, 0)
-    missed += count * (_CONTRADICTION * excess - told * noise**2)
-    reports["doubt"] = (missed / variation - _UNPREDICTED) * np.sqrt(count) / _SCATTER
+    unpredicted = solution.squared_errors.sum(axis=1, dtype=np.float64)
+    # So few held-out measurements cannot show that an image is worse than a flat one.
+    are_few = np.count_nonzero(solution.squared_errors, axis=1) < FEWEST_HELD_OUT
+    unpredicted = np.where(are_few, np.minimum(unpredicted, variation), unpredicted)
+    reports["snr"] = 10 * np.log10((power + 1e-30) / (unpredicted + 1e-10 * power + 1e-30))
+
+    contradiction = np.fmax(blind_noise(data, sensor)[:, 0] ** 2 - error**2, 0)
+    stated_variance = 0.0 if noise.level is None else sigma**2
+    count = sensor.n_measurements
+    unpredicted += count * (_CONTRADICTION * contradiction - stated_variance)
+    reports["z_score"] = (unpredicted / variation - _UNPREDICTED) * np.sqrt(count) / _SCATTER
     return reports
 
 
-def _unpredicted(doubts: Array) -> Array:
-    """Tell which images predict their measurements little better than a flat one would.
+def _unpredicted(z_scores: Array) -> Array:
+    """Tell which images predict their measurements little better than a flat image would.
 
-    The k-th most doubtful of n must be past what chance gives the worst of n / k, as in Benjamini
-    and Hochberg's rule. So a large batch raises no more false alarms, and a common fault is seen.
+    The k-th highest of n z-scores must exceed what chance gives the highest of n / k, as in
+    Benjamini and Hochberg's rule. A large batch then raises no more false alarms than one image
+    does, and a fault that is common to many is still seen.
     """
-    ordered, n = -np.sort(-doubts), len(doubts)
+    n = len(z_scores)
+    ordered = -np.sort(-z_scores)
     past = ordered > np.sqrt(_SURPRISE**2 + 2 * np.log(n / np.arange(1, n + 1)))
-    return np.asarray(doubts >= ordered[past].min(initial=np.inf))
+    return np.asarray(z_scores >= ordered[past].min(initial=np.inf))
 
 
-def warn_of(reports: Array, sensing: Sensing | None) -> None:
-    """Give one warning, with the images of each cause."""
-    flags = reports["flags"] | Flags.UNPREDICTED * _unpredicted(reports["doubt"])
+def warn_of_reports(reports: Array, sensing: Sensing) -> None:
+    """Give one warning that lists each cause, with the images that it applies to."""
+    flags = reports["flags"] | Flags.UNPREDICTED * _unpredicted(reports["z_score"])
     found = [
         f"{len(some)} of {len(flags)} images {cause} ({name_samples(some)})."
         for flag, cause in _CAUSES.items()
         if len(some := np.flatnonzero(flags & flag))
     ]
     if found:
-        warn(" ".join(found).format(faults=likely_faults(sensing)), RecoveryWarning)
+        warn(" ".join(found).format(faults=sensing.likely_mistakes()), RecoveryWarning)

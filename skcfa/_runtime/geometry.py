@@ -147,7 +147,7 @@ def image_mean(images: Array) -> Array:
     return np.asarray(images.reshape(len(images), -1).mean(axis=1)[:, None, None, None])
 
 
-def image_deviation(images: Array) -> Array:
+def image_std(images: Array) -> Array:
     """Return each image's standard deviation about its channels' means, and never quite zero."""
     centred = images - images.mean(axis=(2, 3), keepdims=True)
     return np.asarray(np.sqrt(image_mean(centred**2) + np.float32(1e-12)))

@@ -4,6 +4,7 @@ import os
 import threading
 from collections.abc import Callable
 from typing import TypeVar, cast
+from weakref import WeakValueDictionary
 
 from skcfa._runtime.types import Array
 
@@ -24,6 +25,16 @@ class Lock:
 
     def __exit__(self, *_: object) -> None:
         self._locks[os.getpid()].release()
+
+
+_LOCKS: WeakValueDictionary[int, Lock] = WeakValueDictionary()
+_REGISTRY_LOCK = Lock()
+
+
+def lock_for(owner: object) -> Lock:
+    """Return the lock that all threads share for one of the user's objects."""
+    with _REGISTRY_LOCK:
+        return _LOCKS.setdefault(id(owner), Lock())
 
 
 class Memo:

@@ -11,3 +11,5 @@ Shape: TypeAlias = tuple[int, int, int]
 ImageShape: TypeAlias = tuple[int, ...]
 #: Some images of a batch.
 Index: TypeAlias = slice | Array
+#: Arrays that are trained, or their gradients, by name.
+Weights: TypeAlias = dict[str, Array]

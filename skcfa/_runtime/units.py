@@ -9,7 +9,10 @@ from skcfa._runtime.types import Array
 
 @dataclass(frozen=True, eq=False)
 class Units:
-    """The user's pixel is ``offset + scale · gains · ours``. Arrays are ``(channels, 1, 1)``."""
+    """A pixel in the user's units is ``offset + scale · gains · pixel`` in ours.
+
+    ``offset`` and ``gains`` are numbers, or arrays of shape ``(channels, 1, 1)``.
+    """
 
     scale: float = 1.0
     offset: float | Array = 0.0

@@ -1,6 +1,7 @@
 """Batches of images over threads, or over the joblib backend that the user has configured."""
 
 import os
+import pickle
 import sys
 import threading
 from collections import deque
@@ -8,10 +9,11 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import pairwise
-from typing import Generic, TypeVar
+from typing import Any, TypeVar
 
+import cloudpickle
 import joblib
 import numpy as np
 from joblib.parallel import get_active_backend
@@ -24,9 +26,8 @@ _Batch = TypeVar("_Batch")
 _Result = TypeVar("_Result")
 _Arguments = tuple[object, ...]
 
-_RETRIES = 3
 _WORTH_SHARING = 2**17
-_MOST_BATCHES_PER_TASK = 8
+_MOST_BATCHES_PER_TASK = 32
 _local = threading.local()
 # This process's share of the cores, from whoever started it, as joblib does its workers. A local
 # Dask cluster leaves its own workers' share behind in the parent's environment.
@@ -66,12 +67,6 @@ def _sparing(pool: ThreadPoolExecutor | None, count: int) -> Iterator[None]:
         yield
     finally:
         _local.spare = before
-
-
-def _is_lost_work(error: BaseException) -> bool:
-    """Tell whether Dask dropped a task because the worker that held its data went away."""
-    lost = {"CancelledError", "KilledWorker"}
-    return any(kind.__name__ in lost for kind in type(error).__mro__)
 
 
 def _nested() -> bool:
@@ -193,23 +188,20 @@ class Workers:
         batches: Sequence[_Batch],
         arguments: Callable[[_Batch], _Arguments],
     ) -> Iterator[_Result]:
-        done, count = 0, max(self.count, 2)
-        # A task costs the scheduler milliseconds, so long calls put several batches in each.
-        per_task = int(np.clip(len(batches) // (6 * count), 1, _MOST_BATCHES_PER_TASK))
+        """Run the batches on the workers of joblib's backend.
+
+        joblib would scatter large arguments to Dask's workers, and data that were scattered are
+        lost with their worker. Bytes and tuples travel inside the task, which Dask can run again.
+        """
+        n_jobs = max(self.count, 2)
+        # Each task carries the function and costs the scheduler time, so it takes several batches.
+        per_task = int(np.clip(len(batches) // (4 * n_jobs), 1, _MOST_BATCHES_PER_TASK))
         streams = get_active_backend()[0].supports_return_generator
-        for attempt in range(_RETRIES + 1):
-            shared = _Shared(function)
-            calls = (joblib.delayed(_call)(shared, _Parcel(arguments(b))) for b in batches[done:])
-            kind = "generator" if streams else "list"
-            try:
-                for result in joblib.Parallel(count, batch_size=per_task, return_as=kind)(calls):
-                    done += 1
-                    yield result
-            except BaseException as error:
-                if attempt == _RETRIES or not _is_lost_work(error):
-                    raise
-            else:
-                return
+        parallel = joblib.Parallel(
+            n_jobs, batch_size=per_task, return_as="generator" if streams else "list"
+        )
+        pickled = cloudpickle.dumps(function)
+        yield from parallel(joblib.delayed(_call)(pickled, arguments(batch)) for batch in batches)
 
     def gather(
         self,
@@ -232,23 +224,12 @@ class Workers:
         return out
 
 
-@dataclass
-class _Shared(Generic[_Result]):
-    """A function and its arrays. joblib sends a large argument to each Dask worker only once."""
-
-    function: Callable[..., _Result]
-
-    def __sizeof__(self) -> int:
-        return 2**20  # Dask cannot see the arrays inside an object, and would call it small.
+@lru_cache(1)
+def _unpickle(function: bytes) -> Any:
+    """Load a function once in each worker, so that its tasks share what it has factored."""
+    return pickle.loads(function)
 
 
-@dataclass
-class _Parcel:
-    """A batch's arguments. Wrapped, they travel inside their task, so Dask can run it again."""
-
-    arguments: _Arguments
-
-
-def _call(shared: _Shared[_Result], parcel: _Parcel) -> _Result:
+def _call(function: bytes, arguments: _Arguments) -> Any:
     with one_blas_thread():
-        return shared.function(*parcel.arguments)
+        return _unpickle(function)(*arguments)

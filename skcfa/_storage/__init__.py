@@ -1,1 +1,1 @@
-"""A Model to plain data and back: one migration a file."""
+"""Stored estimators: the schema of today's format, and the migrations from earlier ones."""

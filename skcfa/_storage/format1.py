@@ -1,14 +1,11 @@
 """From format 1, in which the fit was a set of loose attributes, to format 2."""
 
-import math
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
 from skcfa._runtime.geometry import to_banks
-from skcfa._runtime.types import Array
-
-State: TypeAlias = dict[str, Any]
+from skcfa._storage.schema import State
 
 _FITTED = """
     n_features_in_ feature_names_in_ image_shape_ scale_ alpha_ eta_ components_ objective_history_
@@ -50,55 +47,16 @@ def _gaussian(statistics: State | None) -> State:
     }
 
 
-def _iterations(network: dict[str, Array]) -> dict[str, Array]:
-    """Drop the entries that padded each bank's filters to a multiple of 16."""
-    banks, count = network["analysis"].shape[1:3]
-    real = (np.arange(banks)[:, None] * 16 * math.ceil(count / 16) + np.arange(count)).ravel()
-    iterations = {"background" if name == "pull" else name: v for name, v in network.items()}
-    iterations |= {name: network[name][:, real] for name in ("threshold", "activity")}
-    return iterations | {"gate": network["gate"][:, real][:, :, real]}
+def _recovery(old: State, eta: object) -> State:
+    """Describe the recovery by what later formats keep of it."""
+    if old["_prior"] is None:
+        return {"kind": "lasso recovery", "coding": {"kind": "coding", "eta": eta}}
+    gaussian = _gaussian(old["_statistics"])
+    return {"kind": "adaptive recovery", "gaussian": gaussian, "blend": old["_prior"]["blend"]}
 
 
-def _recovery(old: State, filters: Array, coding: State) -> State:
-    if (prior := old["_prior"]) is None:
-        return {"kind": "lasso recovery", "filters": filters, "coding": coding}
-    recovery = {
-        "kind": "adaptive recovery",
-        "filters": filters,
-        "coding": coding,
-        "gaussian": _gaussian(old["_statistics"]),
-        "bounds": {"kind": "value range", "low": prior["low"], "high": prior["high"]},
-        "background": {
-            "kind": "background",
-            "level": prior["background"],
-            "weight": prior["pull"],
-            "softness": prior["softness"],
-            "blur": prior["spread"],
-        },
-        "noise": {
-            "kind": "gaussian noise",
-            "variance": prior["variance"],
-            "dual_bound": prior["noise_bound"],
-        },
-        "gaussian_weight": prior["gaussian"],
-        "mean_weight": prior["trust"],
-        "reweighting": prior["neighbours"],
-        "blend": prior["blend"],
-        "image_step": prior["freedom"],
-        "max_iter": prior["horizon"],
-        "tol_factor": prior["slack"],
-    }
-    if old["_network"] is None:
-        return recovery
-    return {
-        "kind": "unrolled recovery",
-        "base": recovery,
-        "iterations": _iterations(old["_network"]),
-    }
-
-
-def migrate(old: State) -> State:
-    """Gather a transformer's fitted attributes into a Model. A classifier has none of its own."""
+def from_format1(old: State) -> State:
+    """Gather a transformer's fitted attributes into one record. A classifier has none of its own."""
     if "components_" not in old:
         return old
     penalty = {"kind": "sparse codes", "alpha": old["alpha_"]}
@@ -118,7 +76,6 @@ def migrate(old: State) -> State:
         "stack": _stack(old),
         "progress": {
             "kind": "progress",
-            "shading": old["_shading"],
             "velocity": old["_velocity"],
             "history": old["objective_history_"],
         },
@@ -126,8 +83,7 @@ def migrate(old: State) -> State:
         "seed": old["_seed"],
     }
     if "sensing_" in old:
-        # A Model gives its recovery the filters and the settings in force before every use.
-        filters, eta = model["stack"]["filters"][0], _eta(old["eta_"])
+        eta = _eta(old["eta_"])
         model |= {
             "kind": "compressive model",
             "camera": {
@@ -138,12 +94,11 @@ def migrate(old: State) -> State:
                 "csr": old["_csr"],
                 "seed": old["_seed"],
             },
-            "recovery": _recovery(old, filters, {**coding, "eta": eta}),
+            "recovery": _recovery(old, eta),
             "eta": eta,
             "value_range": old["value_range_"],
             "noise": old["noise_"],
             "in_situ": old["learn_from_"] == "measurements",
-            "emphasis": old["_emphasis"],
             "retained": old["_kept"],
             "n_chosen_on": old.get("_n_chosen_on", 0),
         }

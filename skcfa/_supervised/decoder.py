@@ -10,9 +10,8 @@ import numpy as np
 
 from skcfa._kernels.matrix import Matrix
 from skcfa._priors.protocols import GaussianPrior
-from skcfa._priors.steps import Weights
 from skcfa._runtime.memo import Memo
-from skcfa._runtime.types import Array, Shape
+from skcfa._runtime.types import Array, Shape, Weights
 from skcfa.sensing._sensor import Sensor
 
 HIDDEN = ("first", "second", "third")
@@ -32,8 +31,15 @@ class Decoder:
         """0 if it was trained without labels."""
         return len(self.weights.get("classes bias", ()))
 
-    def __call__(self, images: Array, output: str) -> Array:
-        """Return the "pixels", or the scores of the "classes", for the images' measurements."""
+    def pixels(self, images: Array) -> Array:
+        """Return the images that it decodes from the measurements of some images."""
+        return self._run(images, "pixels").reshape(images.shape)
+
+    def class_scores(self, images: Array) -> Array:
+        """Return its score for each class, from the measurements of some images."""
+        return self._run(images, "classes")
+
+    def _run(self, images: Array, output: str) -> Array:
         rows = self.patterns.reshape(len(self.patterns), -1)
         values = self.memo.get("patterns", lambda: Matrix(rows.T))(images)
         for name in (*HIDDEN, output):
@@ -61,6 +67,8 @@ class Decoded:
 
     gaussian: GaussianPrior  # It supplies any measurements that are missing.
     decoder: Decoder
+    #: The decoder's share of the estimate. The rest is the Gaussian's own.
+    share: float = 1.0
 
     def suits(self, shape: Shape) -> bool:
         return self.gaussian.suits(shape)
@@ -69,4 +77,5 @@ class Decoded:
         images = self.gaussian.estimate(measurements, sensor)
         if not self.decoder.suits(sensor):
             return images
-        return self.decoder(sensor.project(images, measurements), "pixels").reshape(images.shape)
+        decoded = self.decoder.pixels(sensor.project(images, measurements))
+        return self.share * decoded + (1 - self.share) * images

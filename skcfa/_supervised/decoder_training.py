@@ -10,23 +10,25 @@ import numpy as np
 from numpy.random import RandomState
 from scipy.special import log_softmax
 
-from skcfa._kernels.adam import Adam
-from skcfa._priors.steps import Weights
+from skcfa._optimizers.adam import Adam
+from skcfa._optimizers.descent import minimize
 from skcfa._priors.value_range import ValueRange
-from skcfa._runtime.blas import one_blas_thread
-from skcfa._runtime.types import Array
+from skcfa._runtime.types import Array, Weights
 from skcfa._runtime.workers import Workers
 from skcfa._supervised.decoder import HIDDEN, Decoder
 from skcfa._supervised.labels import Labels
 from skcfa._supervised.warps import Warps
 
-_BATCH, _WIDEST = 256, 512
-_STEPS_PER_ROOT = 45  # Times the root of the number of images.
-_RATE, _PATTERN_RATE = 0.003, 0.1
-_SETTLING = 0.2  # The last share of the steps, in which the patterns rest.
-_WARPED = 0.75
-# The price of the light that a binary pattern admits, in typical gradients. Light that tells
-# nothing still takes up the detector's range, and brings shot noise.
+_BATCH = 256
+_WIDEST = 512  # The most units in a hidden layer.
+_STEPS_PER_ROOT = 45  # The number of steps, over the square root of the number of images.
+_RATE = 0.003
+_PATTERN_RATE = 0.1  # As a share of the patterns' typical entry.
+_SETTLING = 0.2  # The last share of the steps, in which the patterns are fixed.
+_WHITEN_EVERY = 5  # Steps between updates of the whitening, while the patterns move.
+_WARPED = 0.75  # The share of a minibatch that is randomly distorted.
+# A penalty on the light that a binary pattern admits, over the typical gradient. Light that carries
+# no information still takes up the detector's range, and brings shot noise.
 _LIGHT = 0.06
 _FLOOR = 1e-5  # A squared error that counts as none.
 _SURVEYED = 1024
@@ -93,55 +95,91 @@ def _first_weights(sizes: dict[str, tuple[int, int]], rng: RandomState) -> Weigh
     return weights
 
 
+def _pattern_gradient(by_white: Array, white: Array, whitener: Array, centred: Array) -> Array:
+    """Carry the gradient in the ``white`` measurements of ``centred`` images back to the patterns."""
+    # Whitening undoes any mixing of the patterns, so that part of the gradient is removed.
+    mixing = by_white.T @ white / len(white)
+    by_white = by_white - white @ ((mixing + mixing.T) / 2)
+    return np.asarray((by_white @ whitener).T @ centred)
+
+
 def train_decoder(
     images: Array,
     patterns: Patterns,
+    *,
     noise: float,
     bounds: ValueRange,
     labels: Labels | None,
     workers: Workers,
     rng: RandomState,
 ) -> tuple[Decoder, Array]:
-    """Return a decoder of clean planar images, and the patterns that it is for."""
-    n, shape, rows = len(images), images.shape[1:], images.reshape(len(images), -1)
-    width, steps = min(32 * math.ceil(n**0.5 / 8), _WIDEST), round(_STEPS_PER_ROOT * n**0.5)
+    """Return a trained decoder, and the patterns that it is for.
+
+    Parameters
+    ----------
+    images : ndarray of shape (n, channels, h, w)
+        Clean images, in our units.
+    patterns : Patterns
+        The patterns to start from. They are trained too, unless they are fixed.
+    noise : float
+        The standard deviation of the noise that is added to the measurements.
+    bounds : ValueRange
+        The range that recoveries will be clipped to.
+    labels : Labels or None
+        With labels, the decoder also learns to score the classes.
+    workers, rng
+        For the progress bar, and for all that is drawn.
+    """
+    n_images, shape = len(images), images.shape[1:]
+    rows = images.reshape(n_images, -1)
+    mean = rows.mean(axis=0)
+    light = np.abs(mean) / (np.abs(mean).mean() + 1e-12)
+    low, high = (np.broadcast_to(np.float32(b), shape).ravel() for b in (bounds.low, bounds.high))
+    labels = labels and replace(labels, weights=labels.weights / labels.weights.mean())
+
+    width = min(32 * math.ceil(n_images**0.5 / 8), _WIDEST)
     sizes = dict.fromkeys(HIDDEN, (width, width))
     sizes |= {HIDDEN[0]: (len(patterns.latent), width), "pixels": (width, rows.shape[1])}
-    weights = _first_weights(sizes | ({"classes": (width, labels.count)} if labels else {}), rng)
-    labels = labels and replace(labels, weights=labels.weights / labels.weights.mean())
-    weights["pixels bias"] = mean = rows.mean(axis=0)
-    light = np.abs(mean) / (np.abs(mean).mean() + 1e-12)
-    bounds = ValueRange(
-        *(np.broadcast_to(np.float32(b), shape).ravel() for b in (bounds.low, bounds.high))
+    if labels:
+        sizes["classes"] = (width, labels.count)
+    weights = _first_weights(sizes, rng) | {"pixels bias": mean}
+
+    n_steps = round(_STEPS_PER_ROOT * n_images**0.5)
+    n_pattern_steps = 0 if patterns.fixed else round((1 - _SETTLING) * n_steps)
+    rates = dict.fromkeys(weights, _RATE)
+    rates["patterns"] = _PATTERN_RATE * float(np.sqrt(np.mean(patterns.latent**2)))
+    warps = Warps(shape, rng)
+    survey = warps(rows[rng.randint(n_images, size=_SURVEYED)], _WARPED) - mean
+    shown = whitener = np.empty(0)
+
+    def loss_and_gradient(weights: Weights, step: int) -> tuple[float, Weights]:
+        nonlocal shown, whitener
+        if step <= n_pattern_steps:
+            shown = replace(patterns, latent=weights["patterns"]).shown
+            if step % _WHITEN_EVERY == 0 or step == n_pattern_steps:
+                whitener = _whitener(shown, survey, noise)
+        index = rng.randint(n_images, size=min(_BATCH, n_images))
+        minibatch = warps(rows[index], _WARPED)
+        measured = (minibatch - mean) @ shown.T
+        measured += noise * rng.standard_normal(measured.shape).astype(np.float32)
+        white = measured @ whitener
+        loss, gradient, by_white = loss_gradient(
+            weights, white, minibatch, ValueRange(low, high), labels and labels.subset(index)
+        )
+        if step < n_pattern_steps:
+            gradient["patterns"] = _pattern_gradient(by_white, white, whitener, minibatch - mean)
+            if patterns.binary and noise:
+                gradient["patterns"] += _LIGHT * np.abs(gradient["patterns"]).mean() * light
+        return loss, gradient
+
+    weights, _ = minimize(
+        loss_and_gradient,
+        weights | {"patterns": patterns.latent},
+        Adam(rates, n_steps, stops={"patterns": n_pattern_steps}),
+        workers=workers,
+        label="Training the decoder",
     )
-    warps, adam = Warps(shape, rng), Adam(dict.fromkeys(weights, _RATE), steps)
-    centred = warps(rows[rng.randint(n, size=_SURVEYED)], _WARPED) - mean
-    moving = 0 if patterns.fixed else round((1 - _SETTLING) * steps)
-    mover = Adam({"latent": _PATTERN_RATE * float(np.sqrt(np.mean(patterns.latent**2)))}, moving)
-    with one_blas_thread(), workers.bar("Training the decoder", steps, "step") as advance:
-        for done in range(steps):
-            if done <= moving:
-                shown = patterns.shown
-            if done == moving or (done < moving and done % 5 == 0):
-                whitener = _whitener(shown, centred, noise)
-            index = rng.randint(n, size=min(_BATCH, n))
-            batch = warps(rows[index], _WARPED)
-            measured = (batch - mean) @ shown.T
-            measured += noise * rng.standard_normal(measured.shape).astype(np.float32)
-            some = labels and labels.subset(index)
-            _, gradient, by_white = loss_gradient(weights, measured @ whitener, batch, bounds, some)
-            weights = adam.step(weights, gradient)
-            if done < moving:
-                # Whitening undoes any mixing of the patterns, so that part of the gradient is void.
-                white = measured @ whitener
-                mixing = by_white.T @ white / len(white)
-                by_white -= white @ ((mixing + mixing.T) / 2)
-                by_shown = (by_white @ whitener).T @ (batch - mean)
-                if patterns.binary and noise:
-                    by_shown += _LIGHT * np.abs(by_shown).mean() * light
-                moved = mover.step({"latent": patterns.latent}, {"latent": by_shown})
-                patterns = Patterns(moved["latent"], patterns.binary)
-            advance(1)
-    white = whitener @ shown
-    weights[f"{HIDDEN[0]} bias"] -= mean @ white.T @ weights[HIDDEN[0]]
-    return Decoder(white.reshape(-1, *shape), weights), shown
+    del weights["patterns"]
+    whitened = whitener @ shown
+    weights[f"{HIDDEN[0]} bias"] -= mean @ whitened.T @ weights[HIDDEN[0]]
+    return Decoder(whitened.reshape(-1, *shape), weights), shown

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from numpy.random import RandomState
@@ -9,8 +10,9 @@ from scipy.special import log_softmax
 
 from skcfa._features.learning import calibrate
 from skcfa._features.pyramid import Pyramid
-from skcfa._kernels.adam import Adam
-from skcfa._runtime.types import Array
+from skcfa._optimizers.adam import Adam
+from skcfa._optimizers.descent import minimize
+from skcfa._runtime.types import Array, Weights
 from skcfa._runtime.workers import Workers
 from skcfa._supervised.labels import Labels
 
@@ -23,9 +25,12 @@ _RATE, _FILTER_RATE = 0.03, 0.1
 def softmax_loss(
     pyramid: Pyramid, weights: Array, bias: Array, inputs: Array, labels: Array, shares: Array
 ) -> tuple[float, list[Array]]:
-    """Return the weighted cross-entropy, and its gradients in the weights, the bias and the filters
-    of each bank that gives columns. It sees those columns alone. Peaks and weighted means pass no
-    gradient on, nor do upper layers."""
+    """Return the weighted cross-entropy of a softmax on the banks' columns, and its gradients.
+
+    The gradients are in ``weights``, in ``bias`` and in the filters of each bank that gives
+    columns. ``labels`` and ``shares`` hold the class and the weight of each of the ``inputs``. No
+    gradient passes through peaks, weighted means or upper layers.
+    """
     responses, n = list(pyramid.responses(inputs)), len(inputs)
     columns = np.hstack([response.columns.reshape(n, -1) for response in responses])
     means, gains = pyramid.means[: len(weights)], pyramid.gains[: len(weights)]
@@ -52,33 +57,42 @@ def _with_filters(pyramid: Pyramid, filters: list[Array]) -> Pyramid:
 def tune_filters(
     pyramid: Pyramid, inputs: Array, labels: Labels, workers: Workers, rng: RandomState
 ) -> Pyramid:
-    """Minimise the filters' relative change, squared, plus ``supervision`` times the classifier's
-    mean loss. The images are recoveries, and count as fixed."""
-    n, first = len(inputs), [bank.filters for bank in pyramid.used]
-    columns = sum(len(bank.names()) for bank in pyramid.used)
-    steps = min(_EPOCHS * n // _BATCH + 1, _MOST_STEPS)
-    head = [np.zeros(shape, np.float32) for shape in ((columns, labels.count), labels.count)]
-    values, shares = [*head, *first], (labels.weights / labels.weights.mean()).astype(np.float32)
-    rates = [_RATE, _RATE, *(_FILTER_RATE * math.sqrt(np.mean(f**2)) for f in first)]
-    adam = Adam(dict(enumerate(rates)), steps)
+    """Train the features' filters together with a softmax, and return the features.
 
-    def arguments(some: Array) -> tuple[object, ...]:
-        return pyramid, *values[:2], inputs[some], labels.classes[some], shares[some]
+    The objective is the filters' squared relative change, plus ``supervision`` times the
+    classifier's mean loss. ``inputs`` are standardised recoveries, which are treated as fixed.
+    """
+    n_images = len(inputs)
+    n_columns = sum(len(bank.names()) for bank in pyramid.used)
+    shares = (labels.weights / labels.weights.mean()).astype(np.float32)
+    first = {f"bank{i}": bank.filters for i, bank in enumerate(pyramid.used)}
+    head = {
+        "coef": np.zeros((n_columns, labels.count), np.float32),
+        "intercept": np.zeros(labels.count, np.float32),
+    }
 
-    with workers.bar("Training with the labels", steps, "step") as advance:
-        for _ in range(steps):
-            batch = rng.permutation(n)[:_BATCH]
-            parts = workers.map(softmax_loss, np.array_split(batch, min(2, len(batch))), arguments)
-            slopes = [
-                np.sum(terms, axis=0) / len(batch)
-                for terms in zip(*(g for _, g in parts), strict=True)
-            ]
-            slopes[0] += values[0] / (labels.C * labels.weights.sum())
-            for i, start in enumerate(first, 2):
-                slopes[i] += (values[i] - start) / (
-                    labels.supervision * len(first) * np.sum(start**2) + 1e-20
-                )
-            values = list(adam.step(dict(enumerate(values)), dict(enumerate(slopes))).values())
-            pyramid = _with_filters(pyramid, values[2:])
-            advance(1)
-    return calibrate(pyramid, inputs[:: -(-n // 1000)], workers)
+    def loss_and_gradient(weights: Weights, _: int) -> tuple[float, Weights]:
+        current = _with_filters(pyramid, [weights[name] for name in first])
+        minibatch = rng.permutation(n_images)[:_BATCH]
+        results = workers.map(
+            partial(softmax_loss, current, weights["coef"], weights["intercept"]),
+            np.array_split(minibatch, min(2, len(minibatch))),
+            lambda some: (inputs[some], labels.classes[some], shares[some]),
+        )
+        losses, parts = zip(*results, strict=True)
+        sums = (np.sum(terms, axis=0) / len(minibatch) for terms in zip(*parts, strict=True))
+        gradient = dict(zip(weights, sums, strict=True))
+        gradient["coef"] += weights["coef"] / (labels.C * labels.weights.sum())
+        for name, start in first.items():
+            inertia = labels.supervision * len(first) * np.sum(start**2) + 1e-20
+            gradient[name] += (weights[name] - start) / inertia
+        return sum(losses) / len(minibatch), gradient
+
+    rates = dict.fromkeys(head, _RATE)
+    rates |= {name: _FILTER_RATE * math.sqrt(np.mean(f**2)) for name, f in first.items()}
+    adam = Adam(rates, n_steps=min(_EPOCHS * n_images // _BATCH + 1, _MOST_STEPS))
+    weights, _ = minimize(
+        loss_and_gradient, head | first, adam, workers=workers, label="Training with the labels"
+    )
+    tuned = _with_filters(pyramid, [weights[name] for name in first])
+    return calibrate(tuned, inputs[:: -(-n_images // 1000)], workers)

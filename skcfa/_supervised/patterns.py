@@ -11,10 +11,10 @@ import numpy as np
 from numpy.random import RandomState
 from scipy import linalg
 
+from skcfa._inputs.batch import Batch
 from skcfa._kernels.matrix import DENSE_LIMIT
 from skcfa._priors.statistics import FEWEST_IMAGES, fit_gaussian, surveyed
 from skcfa._runtime.geometry import planar_shape
-from skcfa._runtime.inputs import Samples
 from skcfa._runtime.types import Array, ImageShape
 from skcfa.sensing._block import BlockSensing
 
@@ -31,20 +31,20 @@ def _leading(covariance: Array, csr: float) -> Array:
     return np.asarray(vectors * np.where(vectors.sum(axis=1, keepdims=True) < 0, -1, 1))
 
 
-def is_sensed_whole(samples: Samples) -> bool:
+def is_sensed_whole(samples: Batch) -> bool:
     """Tell whether the images are small and many enough for patterns that cover them."""
     small = not samples.ragged and math.prod(samples.shapes[0]) <= DENSE_LIMIT
     return small and len(samples) >= min(FEWEST_IMAGES, math.prod(samples.shapes[0]) // 32)
 
 
-def principal_patterns(samples: Samples, csr: float, rng: RandomState) -> Array:
+def principal_patterns(samples: Batch, csr: float, rng: RandomState) -> Array:
     """Return ``(M, N)`` orthonormal patterns over planar pixels."""
     gaussian = fit_gaussian(images := surveyed(samples, rng), rng)
     return _leading(replace(gaussian, jitter=int(len(images) < _MANY_IMAGES)).covariance, csr)
 
 
 def block_patterns(
-    samples: Samples, image_shape: ImageShape, csr: float, binary: bool, rng: RandomState
+    samples: Batch, image_shape: ImageShape, csr: float, binary: bool, rng: RandomState
 ) -> BlockSensing:
     """Return patterns for large images. The first is plain, so that each block's mean is seen.
 

@@ -1,63 +1,73 @@
-"""What the baselines share: checking, scaling and batching."""
+"""What the baselines share: checking their input, choosing its units, and batching."""
 
 import math
 from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from skcfa._estimators.parameters import COUNT, NON_NEGATIVE
-from skcfa._estimators.scenes import read_scenes
-from skcfa._priors.stationary import Stationary
+from skcfa._inputs.complex_scenes import read_scenes
+from skcfa._noise.model import NoiseModel
+from skcfa._recovery.batch import Candidate, recover_batch
+from skcfa._recovery.measurements import Measurements, measurement_units
+from skcfa._recovery.solution import Solution
 from skcfa._runtime.geometry import check_image_shape, to_rows
-from skcfa._runtime.types import Array
+from skcfa._runtime.types import Array, ImageShape
 from skcfa._runtime.workers import Workers
-from skcfa.sensing._camera import Camera
-from skcfa.sensing._dispatch import Sensing
-from skcfa.sensing._resolve import read_sensing
+from skcfa.sensing._base import Sensing
+from skcfa.sensing._resolve import SensingLike, as_sensing
 from skcfa.sensing._sensor import Sensor
 
 RULES = {"max_iter": [COUNT], "tol": [NON_NEGATIVE]}
 _BATCH_VALUES = 40_000
-_LOOSE = 3.0  # A bound that is this many times the first estimates tells nothing of their size.
+_SURVEYED = 16  # The number of images that the units are taken from.
+
+#: ``method(data, sensor, scale)`` recovers images that have been divided by ``scale``.
+Method: TypeAlias = Callable[[Array, Sensor, float], Array]
 
 
-def read_camera(sensing: Sensing, image_shape: tuple[int, ...] | None) -> Camera:
-    """Check a sensing, and the shape that it measures."""
+def read_problem(sensing: SensingLike, image_shape: ImageShape) -> tuple[Sensing, ImageShape]:
+    """Check a sensing, and the shape of the images that it measures."""
     if isinstance(sensing, str):
         raise ValueError(f"sensing={sensing!r} is only a name. Pass a fitted estimator's sensing_.")
     shape = check_image_shape(() if image_shape is None else image_shape)
     assert shape is not None
-    camera = Camera(read_sensing(sensing), shape)
-    camera.count(shape)
-    return camera
+    return as_sensing(sensing).for_shape(shape), shape
 
 
 def run_baseline(
-    method: Callable[[Array, Sensor, float], Array],
+    method: Method,
     measurements: ArrayLike,
-    camera: Camera,
+    sensing: SensingLike,
+    image_shape: ImageShape,
+    *,
     n_jobs: int | None,
-    scale: float | None = None,
+    value_range: tuple[float, float] | None = None,
     real: bool = False,
 ) -> Array:
-    """Run ``method(data, sensor, scale)`` on batches, in units where the peak is about 1.
+    """Recover images by a method, in units in which their peak is about 1.
 
-    ``scale`` is what the peak is said to be, and ``real`` rules out a complex scene.
+    A tight ``value_range`` sets that peak. ``real`` rules out a complex scene, as a range does. The
+    other arguments are the user's.
     """
-    scenes = read_scenes(measurements, camera, float if real else None)
-    samples, camera, shape = scenes.samples, scenes.camera, scenes.camera.image_shape
-    unit = samples.peak or 1.0
-    estimate = Stationary().estimate(*camera.observe(samples.rows(slice(16)) / unit, shape))
-    peak = unit * (float(np.quantile(np.abs(estimate), 0.999)) or 1.0)
-    size = scale if scale and scale < _LOOSE * peak else peak
+    sensing, image_shape = read_problem(sensing, image_shape)
+    scenes = read_scenes(measurements, sensing, image_shape, float if real or value_range else None)
+    batch, sensing = scenes.batch, scenes.sensing
+    first = Measurements(batch.rows(slice(_SURVEYED)), sensing)
+    units = measurement_units(first, value_range, scale_only=True)
 
-    def solve(rows: Array) -> Array:
-        data, sensor = camera.observe(rows / size, shape)
-        return to_rows(method(data, sensor, size)) * np.float64(size)
+    def solve(data: Array, sensor: Sensor, _: NoiseModel) -> Solution:
+        return Solution.of(method(data, sensor, units.scale))
+
+    def recover_part(rows: Array) -> Array:
+        found = recover_batch(Measurements(rows, sensing, units), [Candidate(solve)], check=False)
+        return to_rows(units.restore(found.images))
 
     workers = Workers(n_jobs)
-    batches = workers.split(len(samples), max(_BATCH_VALUES // math.prod(shape), 1))
-    out = np.empty((len(samples), *shape), samples.dtype)
-    workers.gather(solve, batches, lambda batch: (samples.rows(batch),), out=out)
-    return scenes.images(out)
+    shape = batch.shapes[0]
+    parts = workers.split(len(batch), max(_BATCH_VALUES // math.prod(shape), 1))
+    images = np.empty((len(batch), *shape), batch.dtype)
+    workers.gather(recover_part, parts, lambda part: (batch.rows(part),), out=images)
+    return scenes.join_images(images)

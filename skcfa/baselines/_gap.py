@@ -10,8 +10,8 @@ from sklearn.utils._param_validation import Interval, validate_params
 from skcfa._estimators.parameters import NON_NEGATIVE
 from skcfa._runtime.types import Array
 from skcfa._runtime.workers import checkpoint
-from skcfa.baselines._driver import RULES, read_camera, run_baseline
-from skcfa.sensing._dispatch import Sensing
+from skcfa.baselines._driver import RULES, run_baseline
+from skcfa.sensing._resolve import SensingLike
 from skcfa.sensing._sensor import Sensor
 
 
@@ -21,7 +21,7 @@ from skcfa.sensing._sensor import Sensor
 )
 def gap_dct(
     measurements: ArrayLike,
-    sensing: Sensing,
+    sensing: SensingLike,
     image_shape: tuple[int, ...],
     *,
     keep: float = 0.7,
@@ -72,4 +72,4 @@ def gap_dct(
             images = sensor.project(fft.idctn(coefficients, axes=(2, 3), norm="ortho"), data)
         return images
 
-    return run_baseline(method, measurements, read_camera(sensing, image_shape), n_jobs)
+    return run_baseline(method, measurements, sensing, image_shape, n_jobs=n_jobs)

@@ -1,26 +1,24 @@
 """The best linear estimate."""
 
-from dataclasses import replace
-
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skcfa._model.validation import simulate
+from skcfa._fitting.validation import simulate
+from skcfa._inputs.read import read_batch
+from skcfa._inputs.units import with_image_units
 from skcfa._priors.protocols import GaussianPrior
 from skcfa._priors.stationary import Stationary
 from skcfa._priors.statistics import gaussians_of
-from skcfa._runtime.inputs import read_images
 from skcfa._runtime.types import Array
-from skcfa._runtime.units import Units
 from skcfa._runtime.workers import Workers
-from skcfa.baselines._driver import read_camera, run_baseline
-from skcfa.sensing._dispatch import Sensing
+from skcfa.baselines._driver import read_problem, run_baseline
+from skcfa.sensing._resolve import SensingLike
 from skcfa.sensing._sensor import Sensor
 
 
 def linear_estimate(
     measurements: ArrayLike,
-    sensing: Sensing,
+    sensing: SensingLike,
     image_shape: tuple[int, ...],
     *,
     training_images: ArrayLike | None = None,
@@ -50,18 +48,24 @@ def linear_estimate(
     images : ndarray of shape (n, h, w) or (n, h, w, channels)
         In the units that the measurements imply; not clipped to any range.
     """
-    camera, scale = read_camera(sensing, image_shape), None
     gaussian: GaussianPrior = Stationary()
+    trained_scale = None
     if training_images is not None:
-        samples = read_images(training_images, camera.image_shape, "linear_estimate")
-        scale, rng = samples.peak or 1.0, np.random.RandomState(0)
-        samples = replace(samples, units=Units(scale))
-        training, validation = simulate(samples, camera, None, 0.0, Workers(n_jobs), rng)
-        tried, whole = (gaussians_of(s, validation.sensor.shape, rng) for s in (training, samples))
-        gaussian = whole[tried.index(validation.best_gaussian(tried))]
+        bound, shape = read_problem(sensing, image_shape)
+        batch = read_batch(training_images, owner="linear_estimate", image_shape=shape)
+        batch = with_image_units(batch, scale_only=True)
+        trained_scale = batch.units.scale
+        rng = np.random.RandomState(0)
+        training, validation = simulate(batch, bound, workers=Workers(n_jobs), rng=rng)
+        # The kind of model is chosen on held-out images, and then fitted to them all.
+        tried = gaussians_of(training, bound.planar_shape, rng)
+        gaussian = gaussians_of(batch, bound.planar_shape, rng)[
+            tried.index(validation.best_gaussian(tried))
+        ]
 
-    def method(data: Array, sensor: Sensor, size: float) -> Array:
-        ratio = np.float32(size / (scale or size))
+    def method(data: Array, sensor: Sensor, scale: float) -> Array:
+        ratio = np.float32(scale / (trained_scale or scale))
         return np.asarray(gaussian.estimate(data * ratio, sensor) / ratio)
 
-    return run_baseline(method, measurements, camera, n_jobs, scale, training_images is not None)
+    is_real = training_images is not None
+    return run_baseline(method, measurements, sensing, image_shape, n_jobs=n_jobs, real=is_real)

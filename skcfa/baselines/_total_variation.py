@@ -7,14 +7,15 @@ from sklearn.utils._param_validation import validate_params
 from skcfa._estimators.parameters import NON_NEGATIVE, POSITIVE
 from skcfa._priors.stationary import Stationary
 from skcfa._priors.total_variation import TotalVariation
-from skcfa._priors.value_range import ValueRange
+from skcfa._priors.value_range import bounds_in
 from skcfa._recovery.primal_dual import primal_dual
+from skcfa._runtime.arrays import check_value_range
 from skcfa._runtime.geometry import row_dot
-from skcfa._runtime.inputs import check_value_range
 from skcfa._runtime.types import Array
+from skcfa._runtime.units import Units
 from skcfa._runtime.workers import checkpoint
-from skcfa.baselines._driver import RULES, read_camera, run_baseline
-from skcfa.sensing._dispatch import Sensing
+from skcfa.baselines._driver import RULES, run_baseline
+from skcfa.sensing._resolve import SensingLike
 from skcfa.sensing._sensor import Sensor
 
 _DENOISING_STEPS = 5
@@ -23,7 +24,7 @@ _DENOISING_STEPS = 5
 @validate_params({"weight": [NON_NEGATIVE], **RULES}, prefer_skip_nested_validation=True)
 def total_variation(
     measurements: ArrayLike,
-    sensing: Sensing,
+    sensing: SensingLike,
     image_shape: tuple[int, ...],
     *,
     value_range: tuple[float, float] | None = None,
@@ -62,28 +63,29 @@ def total_variation(
     images : ndarray of shape (n, h, w) or (n, h, w, channels)
         In the units that the measurements imply.
     """
-    low, high = check_value_range(value_range) or (-np.inf, np.inf)
+    value_range = check_value_range(value_range)
 
     def method(data: Array, sensor: Sensor, scale: float) -> Array:
         return primal_dual(
-            TotalVariation(isotropic),
-            Stationary().estimate(data, sensor),
             data,
             sensor,
-            max_iter,
+            prior=TotalVariation(isotropic),
+            start=Stationary().estimate(data, sensor),
+            max_iter=max_iter,
             tol=tol,
             weight=weight,
-            bounds=None if value_range is None else ValueRange(low / scale, high / scale),
+            bounds=bounds_in(Units(scale), value_range),
         )
 
-    camera, bounded = read_camera(sensing, image_shape), value_range is not None
-    return run_baseline(method, measurements, camera, n_jobs, max(-low, high), bounded)
+    return run_baseline(
+        method, measurements, sensing, image_shape, n_jobs=n_jobs, value_range=value_range
+    )
 
 
 @validate_params({"weight": [POSITIVE], **RULES}, prefer_skip_nested_validation=True)
 def twist_tv(
     measurements: ArrayLike,
-    sensing: Sensing,
+    sensing: SensingLike,
     image_shape: tuple[int, ...],
     *,
     weight: float = 0.002,
@@ -117,14 +119,17 @@ def twist_tv(
     """
     # The two steps' weights, for a spectrum of AᵀA that is taken to run from 0.001 to 1.
     rate = (1 - 0.001**0.5) / (1 + 0.001**0.5)
-    prior, first = TotalVariation(), 1 + rate**2
+    prior = TotalVariation()
+    first = 1 + rate**2
     second = 2 * first / 1.001
 
     def method(data: Array, sensor: Sensor, _: float) -> Array:
         def objective(images: Array, level: float) -> Array:
-            missed = data - sensor.forward(images)
+            residual = data - sensor.forward(images)
             variation = prior.lengths(prior.forward(images)).sum(axis=(1, 2, 3))
-            return np.asarray(row_dot(missed, sensor.solve(missed))[:, 0] / 2 + level * variation)
+            return np.asarray(
+                row_dot(residual, sensor.solve(residual))[:, 0] / 2 + level * variation
+            )
 
         images = previous = Stationary().estimate(data, sensor)
         slopes = prior.forward(0 * images)
@@ -141,4 +146,4 @@ def twist_tv(
             previous, images = images, np.where(better[:, None, None, None], bold, plain)
         return images
 
-    return run_baseline(method, measurements, read_camera(sensing, image_shape), n_jobs)
+    return run_baseline(method, measurements, sensing, image_shape, n_jobs=n_jobs)

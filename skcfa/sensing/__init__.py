@@ -1,5 +1,6 @@
 """Ways of measuring images that need no dense matrix."""
 
+from skcfa.sensing._base import Sensing
 from skcfa.sensing._block import BlockSensing
 from skcfa.sensing._coils import CoilSensing
 from skcfa.sensing._convolution import ConvolutionSensing
@@ -18,6 +19,7 @@ __all__ = [
     "HadamardSensing",
     "MaskSensing",
     "RadonSensing",
+    "Sensing",
     "SnapshotSensing",
     "WalshSensing",
 ]

@@ -7,16 +7,16 @@ from itertools import product
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skcfa._runtime.geometry import planar_shape, positive_ints, to_planar
-from skcfa._runtime.inputs import as_numbers, finite_range
+from skcfa._runtime.arrays import as_numbers, finite_range
+from skcfa._runtime.geometry import planar_shape, positive_ints, to_planar, to_rows
 from skcfa._runtime.pickling import public_constructor
 from skcfa._runtime.types import Array, ImageShape, Shape
+from skcfa.sensing._base import Sensing, unknown_shape_error
 from skcfa.sensing._dense import DenseSensor
-from skcfa.sensing._dispatch import count_measurements, make_sensor, measure
 from skcfa.sensing._sensor import Sensor
 
 
-class BlockSensing:
+class BlockSensing(Sensing):
     """Measure each block of an image with the same matrix.
 
     The image is padded with zeros, at the bottom and the right, to whole blocks. Its measurements
@@ -39,6 +39,8 @@ class BlockSensing:
     BlockSensing(<1 by 4 matrix>, block_shape=(2, 2))
     """
 
+    fixes_shape = False
+
     def __init__(self, matrix: ArrayLike, block_shape: int | tuple[int, int]) -> None:
         sides = positive_ints(block_shape, "block_shape", (1, 2), "a side, or (height, width)")
         self.block_shape = (sides[0], sides[-1])
@@ -51,6 +53,8 @@ class BlockSensing:
             )
         if finite_range(self.matrix, "matrix") == (0, 0):
             raise ValueError("matrix is all zeros, so it measures nothing.")
+        # As an operator it measures one block, until ``for_shape`` gives it a whole image.
+        super().__init__(self.block_shape, len(self.matrix))
 
     def __reduce__(self) -> tuple[object, ...]:
         return public_constructor(type(self)), (self.matrix, self.block_shape)
@@ -59,31 +63,47 @@ class BlockSensing:
         rows, columns = self.matrix.shape
         return f"BlockSensing(<{rows} by {columns} matrix>, block_shape={self.block_shape})"
 
+    def count_blocks(self, shape: Shape) -> tuple[int, int]:
+        """Return the number of blocks down and across an image of a planar shape."""
+        return -(-shape[1] // self.block_shape[0]), -(-shape[2] // self.block_shape[1])
 
-def count_blocks(sensing: BlockSensing, shape: Shape) -> tuple[int, int]:
-    """Return the number of blocks down and across."""
-    return -(-shape[1] // sensing.block_shape[0]), -(-shape[2] // sensing.block_shape[1])
+    def implied_shape(self) -> ImageShape:
+        raise unknown_shape_error()
+
+    def _check_shape(self, image_shape: ImageShape) -> None:
+        """Accept any shape."""
+
+    def for_shape(self, image_shape: ImageShape) -> Sensing:
+        bound = super().for_shape(image_shape)
+        shape = planar_shape(image_shape)
+        n_blocks = shape[0] * math.prod(self.count_blocks(shape))
+        Sensing.__init__(bound, image_shape, n_blocks * len(self.matrix))
+        return bound
+
+    def forward(self, images: Array) -> Array:
+        bh, bw = self.block_shape
+        planes = to_planar(images, planar_shape(self.image_shape))
+        margins = [(0, 0), (0, 0), (0, -planes.shape[2] % bh), (0, -planes.shape[3] % bw)]
+        blocks = _to_blocks(np.pad(planes, margins), bh, bw)
+        return np.reshape(blocks @ self.matrix.T, (len(images), -1))
+
+    def backward(self, measurements: Array) -> Array:
+        channels, h, w = planar_shape(self.image_shape)
+        down, across = self.count_blocks((channels, h, w))
+        bh, bw = self.block_shape
+        blocks = measurements.reshape(-1, len(self.matrix)) @ self.matrix
+        blocks = blocks.reshape(-1, channels, down, across, bh, bw)
+        planes = blocks.swapaxes(3, 4).reshape(-1, channels, down * bh, across * bw)
+        return to_rows(planes[..., :h, :w]).reshape(-1, *self.image_shape)
+
+    def factor(self) -> Sensor:
+        return BlockSensor(self, self.planar_shape)
 
 
 def _to_blocks(images: Array, bh: int, bw: int) -> Array:
     """Return ``(n · channels · blocks, bh · bw)`` for images of whole blocks."""
     blocks = images.reshape(-1, images.shape[2] // bh, bh, images.shape[3] // bw, bw)
     return blocks.swapaxes(2, 3).reshape(-1, bh * bw)
-
-
-@count_measurements.register(BlockSensing)
-def _count(sensing: BlockSensing, image_shape: ImageShape) -> int:
-    shape = planar_shape(image_shape)
-    return shape[0] * math.prod(count_blocks(sensing, shape)) * len(sensing.matrix)
-
-
-@measure.register(BlockSensing)
-def _measure(sensing: BlockSensing, rows: Array, shape: Shape) -> Array:
-    (bh, bw), images = sensing.block_shape, to_planar(rows, shape)
-    padded = np.pad(
-        images, [(0, 0), (0, 0), (0, -images.shape[2] % bh), (0, -images.shape[3] % bw)]
-    )
-    return np.asarray(_to_blocks(padded, bh, bw) @ sensing.matrix.T).reshape(len(images), -1)
 
 
 def _strips(length: int, side: int) -> list[tuple[slice, slice, int]]:
@@ -103,9 +123,10 @@ class BlockSensor(Sensor):
     """
 
     def __init__(self, sensing: BlockSensing, shape: Shape) -> None:
-        (bh, bw), values = sensing.block_shape, len(sensing.matrix)
+        bh, bw = sensing.block_shape
+        values = len(sensing.matrix)
         self.shape = shape
-        self._layout = (shape[0], *count_blocks(sensing, shape), values)
+        self._layout = (shape[0], *sensing.count_blocks(shape), values)
         self.n_measurements = math.prod(self._layout)
         self._sides = [
             np.diff([*range(0, n, side), n]) for n, side in ((shape[1], bh), (shape[2], bw))
@@ -169,6 +190,3 @@ class BlockSensor(Sensor):
 
     def local_density(self, values: Array) -> Array:
         return self._spread(values.reshape(-1, *self._layout).sum(axis=4))
-
-
-make_sensor.register(BlockSensing, BlockSensor)

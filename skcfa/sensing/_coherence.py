@@ -10,7 +10,9 @@ from skcfa._runtime.types import Array
 from skcfa.sensing._sensor import Sensor
 
 _PROBED_VALUES = 30_000
-_SMOOTH_BAND = 0.15  # Of each axis's frequencies.
+_SMOOTH_BAND = 0.15  # The share of each axis's frequencies that a smooth image has.
+_MOST_RATE = 0.7  # Above this, message passing cannot tell noise from its own error.
+_MOST_NOISE_GAIN = 8  # Above this, inverting the sensing magnifies its noise too much.
 
 
 class Coherence(NamedTuple):
@@ -71,6 +73,15 @@ def _probe(sensor: Sensor) -> Coherence:
 def coherence(sensor: Sensor) -> Coherence:
     """Return the properties of a sensor that all images share."""
     return sensor.memo.get("coherence", lambda: _probe(sensor))
+
+
+def leaves_white_errors(sensor: Sensor) -> bool:
+    """Tell whether back-projection leaves errors like white noise, as message passing needs."""
+    rate = rate_of(sensor).mean()
+    if rate >= _MOST_RATE:
+        return False
+    found = coherence(sensor)
+    return bool(found.incoherent and found.noise_gain.mean() < _MOST_NOISE_GAIN * rate)
 
 
 def is_orthogonal(sensor: Sensor) -> bool:

@@ -1,20 +1,17 @@
 """Magnetic resonance, through several receiving coils."""
 
-from functools import partial
-
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft
 
-from skcfa._runtime.inputs import as_complex, finite_range
-from skcfa._runtime.measurements import Form
-from skcfa._runtime.types import Array, ImageShape
+from skcfa._runtime.arrays import as_complex, finite_range
+from skcfa._runtime.pickling import public_constructor
+from skcfa._runtime.types import Array
 from skcfa._runtime.warn import warn
 from skcfa.exceptions import InputWarning
+from skcfa.sensing._base import Sensing, read_mask
 from skcfa.sensing._coil_maps import estimate_maps
-from skcfa.sensing._dispatch import count_measurements, form_of, likely_faults
 from skcfa.sensing._fourier import warn_of_shift
-from skcfa.sensing._instrument import Instrument, read_mask
 
 _PLANE = (-2, -1)
 
@@ -38,7 +35,7 @@ def _read_coils(values: ArrayLike, name: str) -> Array:
     return array
 
 
-class CoilSensing(Instrument):
+class CoilSensing(Sensing):
     """Measure ``fftshift(fft2(ifftshift(maps[c] * image), norm="ortho"))[mask]`` for each coil.
 
     That is SigPy's convention; BART has the same transform, but its coils come after the image's
@@ -73,6 +70,9 @@ class CoilSensing(Instrument):
         shifted = fft.ifftshift(self.maps, _PLANE)
         self._shifted = {np.dtype(k): shifted.astype(k) for k in (np.complex64, np.complex128)}
         super().__init__(self.mask.shape, len(self.maps) * len(self._kept), np.complex128)
+        self.n_detectors = len(self.maps)
+        self.capture_shape = (len(self.maps), len(self._kept))
+        self.capture_mask = np.broadcast_to(self.mask, self.maps.shape)
 
     @classmethod
     def from_kspace(cls, kspace: ArrayLike) -> "CoilSensing":
@@ -94,16 +94,16 @@ class CoilSensing(Instrument):
         mask = np.any(values != 0, axis=0)
         return cls(estimate_maps(values / np.abs(values).max(), mask), mask)
 
-    def _arguments(self) -> tuple[object, ...]:
-        return self.maps, self.mask
+    def __reduce__(self) -> tuple[object, ...]:
+        return public_constructor(type(self)), (self.maps, self.mask)
 
-    def _measure(self, images: Array) -> Array:
+    def forward(self, images: Array) -> Array:
         maps = self._shifted[np.result_type(images, np.complex64)]
         seen = maps * fft.ifftshift(images, _PLANE)[:, None]
         spectra = fft.fft2(seen, norm="ortho", overwrite_x=True).reshape(*seen.shape[:2], -1)
         return np.reshape(spectra.take(self._kept, axis=2), (len(images), -1))
 
-    def _spread(self, measurements: Array) -> Array:
+    def backward(self, measurements: Array) -> Array:
         maps = self._shifted[np.result_type(measurements, np.complex64)]
         spectra = np.zeros((len(measurements), len(maps), self.mask.size), maps.dtype)
         spectra[..., self._kept] = measurements.conj().reshape(len(spectra), len(maps), -1)
@@ -111,19 +111,13 @@ class CoilSensing(Instrument):
         seen *= maps
         return np.asarray(fft.fftshift(seen.sum(axis=1).conj(), _PLANE))
 
+    def check_capture(self, measurements: Array) -> None:
+        remedy = "Frequency zero goes in the middle: apply np.fft.fftshift to the last two axes."
+        warn_of_shift(measurements, self.mask.shape, self._kept, remedy)
 
-@form_of.register(CoilSensing)
-def _form(sensing: CoilSensing, image_shape: ImageShape) -> Form:
-    count, shape = count_measurements(sensing, image_shape), sensing.maps.shape
-    remedy = "Frequency zero goes in the middle: apply np.fft.fftshift to the last two axes."
-    inspect = partial(warn_of_shift, shape[1:], sensing._kept, remedy)
-    mask = np.broadcast_to(sensing.mask, shape)
-    return Form(count, True, (shape[0], count // shape[0]), mask, inspect, shape[0])
-
-
-@likely_faults.register(CoilSensing)
-def _faults(sensing: CoilSensing) -> str:
-    return (
-        "that the k-space and the mask have frequency zero in the middle (fftshift), that the maps "
-        "are these coils' and in their order, any offset, and that a complex scene is allowed"
-    )
+    def likely_mistakes(self) -> str:
+        return (
+            "that the k-space and the mask have frequency zero in the middle (fftshift), that the "
+            "maps are these coils' and in their order, any offset, and that a complex scene is "
+            "allowed"
+        )

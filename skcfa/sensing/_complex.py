@@ -1,26 +1,20 @@
-"""Complex scenes, as real ones with twice the channels: a real part, then an imaginary one."""
+"""Complex scenes, as real images with twice the channels: a real part, then an imaginary one."""
+
+from collections.abc import Callable
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import aslinearoperator
 
-from skcfa._runtime.measurements import to_complex, to_real
-from skcfa._runtime.types import Array, ImageShape, Shape
+from skcfa._runtime.arrays import to_complex, to_real
+from skcfa._runtime.geometry import planar_shape
+from skcfa._runtime.types import Array, ImageShape
+from skcfa.sensing._base import Sensing
 from skcfa.sensing._block import BlockSensing
-from skcfa.sensing._dispatch import (
-    Sensing,
-    form_of,
-    is_complex,
-    likely_faults,
-    make_sensor,
-)
-from skcfa.sensing._instrument import Instrument
-from skcfa.sensing._operator import Serialized
 from skcfa.sensing._sensor import Sensor
+from skcfa.sensing._wrappers import MatrixSensing
 
 
-class ComplexScene(Instrument):
-    """Another sensing, over the parts of images of some shape."""
+class ComplexScene(Sensing):
+    """The sensing of a complex scene, as a function of the scene's real and imaginary parts."""
 
     def __init__(self, sensing: Sensing, scene_shape: ImageShape) -> None:
         if isinstance(sensing, BlockSensing):
@@ -28,59 +22,60 @@ class ComplexScene(Instrument):
                 "A BlockSensing is real, so it measures each part of a complex scene apart. "
                 "Recover measurements.real and measurements.imag, each without dtype."
             )
-        self.sensing, self.scene_shape = sensing, scene_shape
-        self.form = form_of(sensing, scene_shape)._replace(is_complex=True)
-        matrix = isinstance(sensing, np.ndarray) or sparse.issparse(sensing)
-        operator = aslinearoperator(sensing) if matrix else sensing
-        self._operator = operator if isinstance(operator, Instrument) else Serialized(operator)
-        *sides, channels = (*scene_shape, 1) if len(scene_shape) < 3 else scene_shape
-        shape = (1, *sides) if len(sides) == 1 else sides
-        super().__init__((*shape, 2 * channels), self.form.size, np.complex128)
+        self.sensing = sensing
+        self.scene_shape = scene_shape
+        self.n_detectors = sensing.n_detectors
+        self.capture_shape = sensing.capture_shape
+        self.capture_mask = sensing.capture_mask
+        channels, h, w = planar_shape(scene_shape)
+        sides = (h, w) if len(scene_shape) < 4 else scene_shape[:3]
+        channels = channels if len(scene_shape) < 4 else scene_shape[3]
+        super().__init__((*sides, 2 * channels), sensing.shape[0], np.complex128)
 
-    def _arguments(self) -> tuple[object, ...]:
-        return self.sensing, self.scene_shape
+    def __reduce__(self) -> tuple[object, ...]:
+        return type(self), (self.sensing, self.scene_shape)
 
-    def _apply(self, name: str, rows: Array) -> Array:
-        apply = getattr(self._operator, name)
-        if is_complex(self.sensing):
-            return np.asarray(apply(rows.T)).T
-        return np.asarray(apply(rows.real.T) + 1j * apply(rows.imag.T)).T
+    def _apply(self, product: Callable[[Array], Array], rows: Array) -> Array:
+        """Apply the inner sensing's ``matmat`` or ``rmatmat`` to complex rows."""
+        if self.sensing.is_complex:
+            return np.asarray(product(rows.T)).T
+        return np.asarray(product(rows.real.T) + 1j * product(rows.imag.T)).T
 
-    def _measure(self, images: Array) -> Array:
+    def forward(self, images: Array) -> Array:
         parts = images.reshape(len(images), -1)
-        return self._apply("matmat", parts[:, ::2] + 1j * parts[:, 1::2])
+        return self._apply(self.sensing.matmat, parts[:, ::2] + 1j * parts[:, 1::2])
 
-    def _spread(self, measurements: Array) -> Array:
-        scenes = self._apply("rmatmat", measurements)
-        return np.stack([scenes, -1j * scenes], axis=-1)
+    def backward(self, measurements: Array) -> Array:
+        scenes = self._apply(self.sensing.rmatmat, measurements)
+        return np.stack([scenes, -1j * scenes], axis=-1).reshape(-1, *self.image_shape)
 
-    def level_phase(self, rows: Array) -> tuple[Array, Array]:
-        """Turn the real rows of measurements so that the scenes' two parts are alike.
+    def factor(self) -> Sensor:
+        matrix = self.sensing.as_given()
+        if isinstance(matrix, np.ndarray):
+            return MatrixSensing(np.kron(matrix, [1, 1j])).for_shape(self.image_shape).factor()
+        return super().factor()
 
-        Return them, and the factor that turns each scene back. No global phase survives this.
+    def check_capture(self, measurements: Array) -> None:
+        self.sensing.check_capture(measurements)
+
+    def likely_mistakes(self) -> str:
+        return self.sensing.likely_mistakes()
+
+    def remove_global_phase(self, rows: Array) -> tuple[Array, Array]:
+        """Rotate each scene's phase so that its real and imaginary parts are about equal.
+
+        The recovery then does not depend on the global phase. Return the rotated rows of
+        measurements, and the complex factor that rotates each scene back.
         """
         values = to_complex(rows)
-        rough = self._apply(
-            "rmatmat", values / (np.abs(values).max(axis=1, keepdims=True) + 1e-300)
-        )
-        turns = np.exp(1j * (np.angle(np.sum(rough * np.abs(rough), axis=1)) - np.pi / 4))
-        return to_real(values / turns[:, None]), turns
+        peaks = np.abs(values).max(axis=1, keepdims=True) + 1e-300
+        rough = self._apply(self.sensing.rmatmat, values / peaks)
+        phases = np.exp(1j * (np.angle(np.sum(rough * np.abs(rough), axis=1)) - np.pi / 4))
+        return to_real(values / phases[:, None]), phases
 
-    def scenes(self, images: Array, turns: Array) -> Array:
-        """Return the complex scenes, given their parts."""
+    def to_scenes(self, images: Array, phases: Array) -> Array:
+        """Join the parts in recovered images into complex scenes, and restore their phases."""
         parts = images.reshape(len(images), -1)
-        scenes = (parts[:, ::2] + 1j * parts[:, 1::2]) * turns[:, None]
-        return np.reshape(
-            scenes.astype(np.result_type(images, np.complex64)), (-1, *self.scene_shape)
-        )
-
-
-form_of.register(ComplexScene, lambda scene, _: scene.form)
-likely_faults.register(ComplexScene, lambda scene: likely_faults(scene.sensing))
-
-
-@make_sensor.register(ComplexScene)
-def _sensor(scene: ComplexScene, shape: Shape) -> Sensor:
-    if isinstance(scene.sensing, np.ndarray):
-        return make_sensor(np.kron(scene.sensing, [1, 1j]), shape)
-    return make_sensor.dispatch(object)(scene, shape)
+        scenes = (parts[:, ::2] + 1j * parts[:, 1::2]) * phases[:, None]
+        dtype = np.result_type(images, np.complex64)
+        return np.reshape(scenes.astype(dtype), (-1, *self.scene_shape))

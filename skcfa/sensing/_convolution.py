@@ -1,21 +1,21 @@
 """Blur by a known point-spread function: defocus, super-resolution, a lensless camera."""
 
 import math
-from typing import Any
+from functools import partial
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft, signal
 
+from skcfa._runtime.arrays import as_numbers, finite_range
 from skcfa._runtime.geometry import to_planar, to_rows
-from skcfa._runtime.inputs import as_numbers, finite_range
-from skcfa._runtime.measurements import Form
-from skcfa._runtime.types import Array, ImageShape, Shape
+from skcfa._runtime.pickling import public_constructor
+from skcfa._runtime.types import Array, Shape
 from skcfa._runtime.warn import warn
 from skcfa.exceptions import InputWarning
+from skcfa.sensing._base import Sensing, read_mask
 from skcfa.sensing._dense import DenseSensor
-from skcfa.sensing._dispatch import count_measurements, form_of, make_sensor, widen
-from skcfa.sensing._instrument import Instrument, read_mask
 from skcfa.sensing._operator import SMALL_OPERATOR
 from skcfa.sensing._sensor import Sensor
 
@@ -55,7 +55,7 @@ def _lines(mask: Array) -> list[Array] | None:
     return lines if math.prod(map(len, lines)) == mask.sum() else None
 
 
-class ConvolutionSensing(Instrument):
+class ConvolutionSensing(Sensing):
     """Measure ``scipy.signal.fftconvolve(image, psf, "same")`` at the pixels in a mask.
 
     Measurements go in flat, as a whole frame of which only the mask's pixels are read or, if the
@@ -88,7 +88,9 @@ class ConvolutionSensing(Instrument):
             raise ValueError(f"psf has shape {self.psf.shape}, but must have one to three axes.")
         if finite_range(self.psf, "psf") == (0, 0):
             raise ValueError("psf is all zeros, so it measures nothing.")
-        self.channel_axis, axes, kernel = channel_axis, self.psf.ndim, self.psf
+        self.channel_axis = channel_axis
+        axes = self.psf.ndim
+        kernel = self.psf
         if channel_axis is not None:
             if axes < 2 or channel_axis not in range(-axes, axes):
                 raise ValueError(
@@ -111,30 +113,65 @@ class ConvolutionSensing(Instrument):
             )
         self._kernel = kernel.reshape(kernel.shape + (1,) * (mask.ndim - axes))
         self._axes = axes - (channel_axis is not None)
-        self._frame(mask)
+        self._set_mask(mask)
 
-    def _frame(self, mask: Array) -> None:
+    def _set_mask(self, mask: Array) -> None:
         """Set the mask, and the least periodic grid on which nothing wraps into the image."""
         sides = [mask.shape[i] + self._kernel.shape[i] // 2 for i in range(self._axes)]
         self._grid = tuple(fft.next_fast_len(side, real=True) for side in sides)
-        self.mask, self._kept = mask, np.flatnonzero(mask)
+        self.mask = mask
+        self._kept = np.flatnonzero(mask)
+        self.capture_mask = mask
+        lines = _lines(mask)
+        self.capture_shape = tuple(map(len, lines)) if lines else None
         self._spectrum = _centred_spectrum(self._kernel, self._grid)
         super().__init__(mask.shape, len(self._kept))
 
-    def _arguments(self) -> tuple[object, ...]:
-        return self.psf, self.mask
+    def __reduce__(self) -> tuple[object, ...]:
+        return partial(public_constructor(type(self)), channel_axis=self.channel_axis), (
+            self.psf,
+            self.mask,
+        )
 
-    def _keywords(self) -> dict[str, object]:
-        return {"channel_axis": self.channel_axis}
-
-    def _measure(self, images: Array) -> Array:
+    def forward(self, images: Array) -> Array:
         blurred = _filter(images, self._spectrum, self._grid)
         return blurred.reshape(len(images), -1).take(self._kept, axis=1)
 
-    def _spread(self, measurements: Array) -> Array:
+    def backward(self, measurements: Array) -> Array:
         frames = np.zeros((len(measurements), self.mask.size), measurements.dtype)
         frames[:, self._kept] = measurements
         return _filter(frames.reshape(-1, *self.mask.shape), self._spectrum.conj(), self._grid)
+
+    def factor(self) -> Sensor:
+        matrices = _factors(self)
+        if matrices:
+            return _SeparableSensor(matrices, self.planar_shape)
+        if self.shape[1] <= SMALL_OPERATOR:
+            matrix = self @ np.eye(self.shape[1])
+            gain = float(np.linalg.norm(matrix, axis=1).max())
+            return DenseSensor(matrix, self.planar_shape, gain)
+        return _CirculantSensor(self, self.planar_shape)
+
+    def widen(self) -> tuple[Sensing, tuple[slice, ...]] | None:
+        """Extend the height and the width by what the psf reaches from the pixels that are read."""
+        mask = self.mask
+        light = np.abs(self._kernel)
+        margins = [(0, 0)] * mask.ndim
+        for axis, read in enumerate(np.nonzero(mask)[: min(self._axes, 2)]):
+            profile = np.moveaxis(light, axis, 0).reshape(light.shape[axis], -1).sum(axis=1)
+            first, last = np.searchsorted(np.cumsum(profile) / profile.sum(), [_FAINT, 1 - _FAINT])
+            middle = (len(profile) - 1) // 2
+            before = last - middle - read.min()
+            after = middle - first - (mask.shape[axis] - 1 - read.max())
+            if mask.shape[axis] > 1:
+                margins[axis] = max(int(before), 0), max(int(after), 0)
+        if not np.any(margins):
+            return None
+        wide = cast(ConvolutionSensing, self._copy())
+        wide._original = None
+        wide._set_mask(np.pad(mask, margins))
+        pairs = zip(margins, mask.shape, strict=True)
+        return wide, tuple(slice(before, before + side) for (before, _), side in pairs)
 
 
 class _SeparableSensor(Sensor):
@@ -176,8 +213,12 @@ class _CirculantSensor(Sensor):
     only preconditions the solve. Its kernel is the psf's autocorrelation times the mask's."""
 
     def __init__(self, sensing: ConvolutionSensing, shape: Shape) -> None:
-        self._sensing, self.shape, self.n_measurements = sensing, shape, sensing.shape[0]
-        self._mask, self._grid, axes = sensing.mask, sensing._grid, tuple(range(sensing._axes))
+        self._sensing = sensing
+        self.shape = shape
+        self.n_measurements = sensing.shape[0]
+        self._mask = sensing.mask
+        self._grid = sensing._grid
+        axes = tuple(range(sensing._axes))
         self.gain = float(np.sqrt(np.sum(sensing._kernel**2, axis=axes).max()))
         mask = sensing.mask / np.sqrt(np.maximum(sensing.mask.sum(axis=axes), 1))
         overlap, lags = (
@@ -221,38 +262,3 @@ def _factors(sensing: ConvolutionSensing) -> list[Array] | None:
         signal.fftconvolve(np.eye(side), cut[:, None], "same")[line]
         for cut, side, line in zip(cuts, sensing.image_shape, lines, strict=True)
     ]
-
-
-@make_sensor.register(ConvolutionSensing)
-def _sensor(sensing: ConvolutionSensing, shape: Shape) -> Sensor:
-    if matrices := _factors(sensing):
-        return _SeparableSensor(matrices, shape)
-    if sensing.shape[1] <= SMALL_OPERATOR:
-        matrix = sensing @ np.eye(sensing.shape[1])
-        return DenseSensor(matrix, shape, float(np.linalg.norm(matrix, axis=1).max()))
-    return _CirculantSensor(sensing, shape)
-
-
-@form_of.register(ConvolutionSensing)
-def _form(sensing: ConvolutionSensing, image_shape: ImageShape) -> Form:
-    lines, count = _lines(sensing.mask), count_measurements(sensing, image_shape)
-    return Form(count, shape=tuple(map(len, lines)) if lines else None, mask=sensing.mask)
-
-
-@widen.register(ConvolutionSensing)
-def _widen(sensing: ConvolutionSensing) -> tuple[ConvolutionSensing, tuple[slice, ...]] | None:
-    """Add what the psf reaches from the pixels that are read. Channels and frames do not go on."""
-    mask, light, margins = sensing.mask, np.abs(sensing._kernel), [(0, 0)] * sensing.mask.ndim
-    for axis, read in enumerate(np.nonzero(mask)[: min(sensing._axes, 2)]):
-        profile = np.moveaxis(light, axis, 0).reshape(light.shape[axis], -1).sum(axis=1)
-        first, last = np.searchsorted(np.cumsum(profile) / profile.sum(), [_FAINT, 1 - _FAINT])
-        middle = (len(profile) - 1) // 2
-        after = middle - first - (mask.shape[axis] - 1 - read.max())
-        if mask.shape[axis] > 1:
-            margins[axis] = max(int(last - middle - read.min()), 0), max(int(after), 0)
-    if not np.any(margins):
-        return None
-    wide = object.__new__(ConvolutionSensing)
-    wide.__setstate__(dict(vars(sensing)))
-    wide._frame(np.pad(mask, margins))
-    return wide, tuple(slice(a, a + n) for (a, _), n in zip(margins, mask.shape, strict=True))

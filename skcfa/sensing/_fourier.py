@@ -1,4 +1,4 @@
-"""Samples of the spectrum, as a scanner or an interferometer takes."""
+"""Batch of the spectrum, as a scanner or an interferometer takes."""
 
 import math
 from functools import partial
@@ -7,16 +7,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft
 
-from skcfa._runtime.measurements import Form, to_complex, to_real
+from skcfa._runtime.arrays import to_complex, to_real
+from skcfa._runtime.pickling import public_constructor
 from skcfa._runtime.types import Array, ImageShape, Shape
 from skcfa._runtime.warn import warn
 from skcfa.exceptions import InputWarning
-from skcfa.sensing._dispatch import count_measurements, form_of, likely_faults, make_sensor
-from skcfa.sensing._instrument import Instrument, read_mask
+from skcfa.sensing._base import Sensing, read_mask
 from skcfa.sensing._sensor import Sensor
 
 
-class FourierSensing(Instrument):
+class FourierSensing(Sensing):
     """Measure ``numpy.fft.fft2(image)[mask]``: complex values, of a real or a complex image.
 
     They go in flat, or as a whole spectrum, of which only the mask's entries are read.
@@ -40,28 +40,45 @@ class FourierSensing(Instrument):
     """
 
     def __init__(self, mask: ArrayLike, *, centered: bool = False) -> None:
-        self.mask, self.centered = read_mask(mask, (1, 2)), bool(centered)
+        self.mask = read_mask(mask, (1, 2))
+        self.centered = bool(centered)
+        self.capture_mask = self.mask
         places = np.arange(self.mask.size).reshape(self.mask.shape)
         self._kept = (fft.fftshift(places) if centered else places)[self.mask]
         self._axes = tuple(range(1, self.mask.ndim + 1))
         super().__init__(self.mask.shape, len(self._kept), np.complex128)
 
-    def _arguments(self) -> tuple[object, ...]:
-        return (self.mask,)
+    def __reduce__(self) -> tuple[object, ...]:
+        return partial(public_constructor(type(self)), centered=self.centered), (self.mask,)
 
-    def _keywords(self) -> dict[str, object]:
-        return {"centered": self.centered}
-
-    def _measure(self, images: Array) -> Array:
+    def forward(self, images: Array) -> Array:
         spectra: Array = fft.fftn(images, axes=self._axes)
         return spectra.reshape(len(images), -1).take(self._kept, axis=1)
 
-    def _spread(self, measurements: Array) -> Array:
+    def backward(self, measurements: Array) -> Array:
         kind = np.result_type(measurements, np.complex64)
         spectra = np.zeros((len(measurements), self.mask.size), kind)
         spectra[:, self._kept] = measurements
         spectra = spectra.reshape(-1, *self.mask.shape)
         return np.asarray(fft.ifftn(spectra, axes=self._axes, norm="forward"))
+
+    def factor(self) -> Sensor:
+        return _FourierSensor(self, self.planar_shape)
+
+    def check_capture(self, measurements: Array) -> None:
+        remedy = (
+            f"If the mask and the spectrum have {'not ' * self.centered}been through fftshift, set "
+            f"centered={not self.centered}."
+        )
+        warn_of_shift(measurements, self.mask.shape, self._kept, remedy)
+
+    def likely_mistakes(self) -> str:
+        return (
+            f"where frequency zero is: centered={self.centered} means that the mask and spectrum "
+            f"have {'' if self.centered else 'not '}been through fftshift. Check too whether the "
+            "scene is complex (dtype=complex in recover), the order of the measurements, and any "
+            "offset"
+        )
 
 
 class _FourierSensor(Sensor):
@@ -111,13 +128,11 @@ class _FourierSensor(Sensor):
         return self._rotate(super().restore(data))
 
 
-make_sensor.register(FourierSensing, _FourierSensor)
+def warn_of_shift(row: Array, shape: ImageShape, kept: Array, remedy: str) -> None:
+    """Warn if a spectrum seems to have frequency zero in the wrong place.
 
-
-def warn_of_shift(shape: ImageShape, kept: Array, remedy: str, row: Array) -> None:
-    """Warn of a spectrum whose power lies where the other layout has frequency zero.
-
-    Held-out measurements may not show this: an image times a checkerboard is still an image.
+    ``row`` holds the measurements at the flat indices ``kept`` of a spectrum of ``shape``. Held-out
+    measurements may not show this mistake, as an image times a checkerboard is still an image.
     """
     places = zip(shape, np.unravel_index(kept, shape), strict=True)
     finest = np.all([np.abs(fft.fftfreq(n)[i]) > 0.44 for n, i in places], axis=0)
@@ -128,22 +143,3 @@ def warn_of_shift(shape: ImageShape, kept: Array, remedy: str, row: Array) -> No
             f"ordinary scene would predict it. {remedy}",
             InputWarning,
         )
-
-
-@form_of.register(FourierSensing)
-def _form(sensing: FourierSensing, image_shape: ImageShape) -> Form:
-    remedy = (
-        f"If the mask and the spectrum have {'not ' * sensing.centered}been through fftshift, set "
-        f"centered={not sensing.centered}."
-    )
-    inspect = partial(warn_of_shift, sensing.mask.shape, sensing._kept, remedy)
-    return Form(count_measurements(sensing, image_shape), True, None, sensing.mask, inspect)
-
-
-@likely_faults.register(FourierSensing)
-def _faults(sensing: FourierSensing) -> str:
-    return (
-        f"where frequency zero is: centered={sensing.centered} means that the mask and spectrum "
-        f"have {'' if sensing.centered else 'not '}been through fftshift. Check too whether the "
-        "scene is complex (dtype=complex in recover), the order of the measurements, and any offset"
-    )

@@ -2,13 +2,12 @@
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.sparse.linalg import LinearOperator
 
 from skcfa._kernels.simd import SPAN, kernel, load_span, pointer, store
 from skcfa._runtime.pickling import public_constructor
-from skcfa._runtime.types import Array, Shape
+from skcfa._runtime.types import Array
+from skcfa.sensing._base import Sensing
 from skcfa.sensing._dense import DenseSensor
-from skcfa.sensing._dispatch import make_sensor
 from skcfa.sensing._operator import SMALL_OPERATOR, OperatorSensor
 from skcfa.sensing._sensor import Sensor
 
@@ -45,7 +44,7 @@ def _run_edges(n_pixels: int) -> Array:
     return np.cumsum([0, *lengths])
 
 
-class HadamardSensing(LinearOperator):
+class HadamardSensing(Sensing):
     """Shuffle the pixels, apply a fast Hadamard transform, and keep some coefficients.
 
     A number of pixels that is no power of two is cut, after the shuffle, into runs that are
@@ -60,6 +59,8 @@ class HadamardSensing(LinearOperator):
         The coefficients that are kept, in Sylvester's order, run after run.
     """
 
+    fixes_shape = False
+
     def __init__(self, permutation: ArrayLike, rows: ArrayLike) -> None:
         self.permutation, self.rows = np.array(permutation, np.intp), np.array(rows, np.intp)
         pixels = np.arange(self.permutation.size)
@@ -69,7 +70,7 @@ class HadamardSensing(LinearOperator):
             raise ValueError("rows must be a list of indices from 0 to n_pixels - 1.")
         if len(np.unique(self.rows)) != len(self.rows):
             raise ValueError("rows must name each coefficient at most once.")
-        super().__init__(np.float64, (len(self.rows), len(pixels)))
+        super().__init__((len(pixels),), len(self.rows))
 
     def __reduce__(self) -> tuple[object, ...]:
         return public_constructor(type(self)), (self.permutation, self.rows)
@@ -85,26 +86,21 @@ class HadamardSensing(LinearOperator):
                 _butterflies(image[edges[i] : edges[i + 1]])
         return images
 
-    def _matmat(self, pixels: Array) -> Array:
-        return self._transform(pixels.T.take(self.permutation, axis=1)).take(self.rows, axis=1).T
+    def forward(self, images: Array) -> Array:
+        return self._transform(images.take(self.permutation, axis=1)).take(self.rows, axis=1)
 
-    def _rmatmat(self, measurements: Array) -> Array:
-        coefficients = np.zeros((measurements.shape[1], self.shape[1]), measurements.dtype)
-        coefficients[:, self.rows] = measurements.T
+    def backward(self, measurements: Array) -> Array:
+        coefficients = np.zeros((len(measurements), self.shape[1]), measurements.dtype)
+        coefficients[:, self.rows] = measurements
         shuffled = self._transform(coefficients)
-        pixels = np.empty_like(shuffled)
-        pixels[:, self.permutation] = shuffled
-        return pixels.T
+        images = np.empty_like(shuffled)
+        images[:, self.permutation] = shuffled
+        return images
 
-    def _rmatvec(self, measurements: Array) -> Array:
-        return self._rmatmat(measurements.reshape(-1, 1))
-
-
-@make_sensor.register(HadamardSensing)
-def _sensor(sensing: HadamardSensing, shape: Shape) -> Sensor:
-    if sensing.shape[1] <= SMALL_OPERATOR:
-        return DenseSensor(sensing @ np.eye(sensing.shape[1]), shape)
-    return OperatorSensor(sensing, shape)
+    def factor(self) -> Sensor:
+        if self.shape[1] <= SMALL_OPERATOR:
+            return DenseSensor(self @ np.eye(self.shape[1]), self.planar_shape)
+        return OperatorSensor(self, self.planar_shape)
 
 
 def random_hadamard(n_measurements: int, n_pixels: int, seed: int) -> HadamardSensing:

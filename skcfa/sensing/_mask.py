@@ -2,16 +2,15 @@
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.sparse.linalg import LinearOperator
 
 from skcfa._runtime.pickling import public_constructor
-from skcfa._runtime.types import Array
-from skcfa.sensing._dispatch import infer_image_shape, make_sensor
-from skcfa.sensing._instrument import read_mask
+from skcfa._runtime.types import Array, ImageShape
+from skcfa.sensing._base import Sensing, read_mask
 from skcfa.sensing._operator import OperatorSensor
+from skcfa.sensing._sensor import Sensor
 
 
-class MaskSensing(LinearOperator):
+class MaskSensing(Sensing):
     """Measure the pixels where a mask is true, in row-major order.
 
     Parameters
@@ -27,25 +26,39 @@ class MaskSensing(LinearOperator):
     array([1., 4.])
     """
 
+    fixes_shape = False
+
     def __init__(self, mask: ArrayLike) -> None:
         self.mask = read_mask(mask, (1, 2, 3, 4))
         self._kept = np.flatnonzero(self.mask)
-        super().__init__(np.float64, (len(self._kept), self.mask.size))
+        super().__init__(self.mask.shape, len(self._kept))
 
     def __reduce__(self) -> tuple[object, ...]:
         return public_constructor(type(self)), (self.mask,)
 
-    def _matmat(self, pixels: Array) -> Array:
-        return pixels.T.take(self._kept, axis=1).T
+    def forward(self, images: Array) -> Array:
+        return images.reshape(len(images), -1).take(self._kept, axis=1)
 
-    def _rmatmat(self, measurements: Array) -> Array:
-        pixels = np.zeros((measurements.shape[1], self.mask.size), measurements.dtype)
-        pixels[:, self._kept] = measurements.T
-        return pixels.T
+    def backward(self, measurements: Array) -> Array:
+        images = np.zeros((len(measurements), self.mask.size), measurements.dtype)
+        images[:, self._kept] = measurements
+        return images.reshape(-1, *self.image_shape)
 
-    def _rmatvec(self, measurements: Array) -> Array:
-        return self._rmatmat(measurements.reshape(-1, 1))
+    def factor(self) -> Sensor:
+        return OperatorSensor(self, self.planar_shape)
+
+    def implied_shape(self) -> ImageShape:
+        return self.image_shape
 
 
-make_sensor.register(MaskSensing, OperatorSensor)
-infer_image_shape.register(MaskSensing, lambda sensing: sensing.mask.shape)
+class WholeImage(MaskSensing):
+    """The identity, which makes denoising a recovery like any other."""
+
+    def __init__(self, image_shape: ImageShape) -> None:
+        super().__init__(np.ones(image_shape, bool))
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return type(self), (self.image_shape,)
+
+    def likely_mistakes(self) -> str:
+        return "that the image has its axes in order, with any channels last"

@@ -1,13 +1,10 @@
-"""Sensing by a linear operator, known only through its products."""
-
-from weakref import WeakValueDictionary
+"""The sensor of an operator that is known only through its products."""
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
+from skcfa._runtime.arrays import to_complex, to_real
 from skcfa._runtime.geometry import to_planar, to_rows
-from skcfa._runtime.measurements import to_complex, to_real
-from skcfa._runtime.memo import Lock
 from skcfa._runtime.types import Array, Shape
 from skcfa.sensing._dense import DenseSensor
 from skcfa.sensing._sensor import Sensor
@@ -15,46 +12,14 @@ from skcfa.sensing._sensor import Sensor
 #: Up to this many pixels, an operator's matrix is worth building: it is then solved exactly.
 SMALL_OPERATOR = 1024
 _SKETCH = 12
-_LOCKS: WeakValueDictionary[int, Lock] = WeakValueDictionary()
-_REGISTRY_LOCK = Lock()
-
-
-class Serialized:
-    """A user's operator, which may keep buffers: one thread calls it at a time, with copies."""
-
-    def __init__(self, operator: LinearOperator) -> None:
-        self._operator, self.shape = operator, operator.shape
-        with _REGISTRY_LOCK:
-            self._lock = _LOCKS.setdefault(id(operator), Lock())
-
-    def __reduce__(self) -> tuple[object, ...]:
-        return type(self), (self._operator,)
-
-    def _apply(self, name: str, columns: Array) -> Array:
-        with self._lock:
-            result = np.array(getattr(self._operator, f"{name}mat")(columns.copy("K")))
-            if len(result.T) > 1 and (result == result[:, :1]).all():
-                # SciPy gathers the results of ``matvec`` before it copies them out of their buffer.
-                apply = getattr(self._operator, f"{name}vec")
-                result = np.array(
-                    [np.array(apply(column.copy())).ravel() for column in columns.T]
-                ).T
-        return result
-
-    def matmat(self, pixels: Array) -> Array:
-        """Return ``A pixels``."""
-        return self._apply("mat", pixels)
-
-    def rmatmat(self, measurements: Array) -> Array:
-        """Return ``Aᵀ measurements``."""
-        return self._apply("rmat", measurements)
 
 
 class RealParts:
     """A complex operator over real images, as a real one."""
 
-    def __init__(self, operator: Serialized) -> None:
-        self._operator, self.shape = operator, (2 * operator.shape[0], operator.shape[1])
+    def __init__(self, operator: LinearOperator) -> None:
+        self._operator = operator
+        self.shape = (2 * operator.shape[0], operator.shape[1])
 
     def matmat(self, pixels: Array) -> Array:
         """Return ``A pixels``."""
@@ -69,7 +34,9 @@ class OperatorSensor(Sensor):
     """Anything with SciPy's ``matmat`` and ``rmatmat``, over row-major pixels."""
 
     def __init__(self, operator: LinearOperator, shape: Shape) -> None:
-        self._operator, self.shape, self.n_measurements = operator, shape, operator.shape[0]
+        self._operator = operator
+        self.shape = shape
+        self.n_measurements = operator.shape[0]
         probes = np.random.RandomState(0).choice([-1.0, 1.0], (self.n_measurements, 3))
         try:
             back = np.asarray(operator.rmatmat(probes))

@@ -1,10 +1,13 @@
-"""A different sensor for each image of a batch."""
+"""A different sensing for each image of a batch."""
 
 from collections.abc import Callable, Sequence
+from itertools import cycle
 
 import numpy as np
 
-from skcfa._runtime.types import Array, Index
+from skcfa._runtime.memo import Memo
+from skcfa._runtime.types import Array, ImageShape, Index, Shape
+from skcfa.sensing._base import Sensing
 from skcfa.sensing._sensor import Sensor
 
 
@@ -13,11 +16,58 @@ def pad_rows(rows: Sequence[Array], width: int) -> Array:
     return np.concatenate([np.pad(row, [(0, 0), (0, width - row.shape[1])]) for row in rows])
 
 
+class PerImageSensing(Sensing):
+    """The sensings of a batch, one for each image.
+
+    An image with fewer measurements than the others has its row padded with zeros.
+    """
+
+    fixes_shape = False
+
+    def __init__(self, members: Sequence[Sensing]) -> None:
+        self.members = members
+        longest = max(members, key=lambda member: member.n_values)
+        super().__init__(longest.image_shape, longest.shape[0], longest.dtype)
+        self._memo = Memo(4)
+
+    @property
+    def planar_shape(self) -> Shape:
+        return self.members[0].planar_shape
+
+    def for_shapes(self, image_shapes: Sequence[ImageShape]) -> "PerImageSensing":
+        """Check each sensing against its image's shape. One shape stands for all the images."""
+        pairs = zip(self.members, cycle(image_shapes))
+        return PerImageSensing([member.for_shape(shape) for member, shape in pairs])
+
+    def take(self, index: Index) -> "PerImageSensing":
+        return PerImageSensing([self.members[i] for i in np.arange(len(self.members))[index]])
+
+    def measure(self, rows: Array) -> Array:
+        """Measure each row with its own sensing. A single row is measured with every one."""
+        rows = np.broadcast_to(rows, (len(self.members), rows.shape[1]))
+        pairs = zip(self.members, rows, strict=True)
+        return pad_rows([member.measure(row[None].copy()) for member, row in pairs], self.n_values)
+
+    def implied_shape(self) -> ImageShape:
+        return self.members[0].implied_shape()
+
+    def likely_mistakes(self) -> str:
+        return self.members[0].likely_mistakes()
+
+    def widened(self) -> None:
+        return None
+
+    def _make_sensor(self, weights: Array | None) -> Sensor:
+        sensors = [member._make_sensor(weights) for member in self.members]
+        return PerImageSensor(sensors) if len(sensors) > 1 else sensors[0]
+
+
 class PerImageSensor(Sensor):
-    """Images that have fewer measurements than others are given rows of zeros."""
+    """The sensors of a batch, one for each image, padded with rows of zeros to one size."""
 
     def __init__(self, sensors: Sequence[Sensor], width: int | None = None) -> None:
-        self._sensors, self.shape = sensors, sensors[0].shape
+        self._sensors = sensors
+        self.shape = sensors[0].shape
         self.n_measurements = width or max(sensor.n_measurements for sensor in sensors)
         self.gain = (
             np.array([[sensor.gain] for sensor in sensors]) if sensors[1:] else sensors[0].gain
@@ -61,5 +111,5 @@ class PerImageSensor(Sensor):
 
 
 def each_image(data: Array, sensor: Sensor) -> list[tuple[Array, Sensor]]:
-    """Return every image's measurements, with the sensor that is its alone."""
+    """Split a batch into one pair of measurements and sensor for each image."""
     return [(data[i : i + 1], sensor.take(slice(i, i + 1))) for i in range(len(data))]

@@ -9,23 +9,16 @@ from numpy.typing import ArrayLike
 from scipy import fft, ndimage
 
 from skcfa._kernels.simd import kernel
+from skcfa._runtime.arrays import as_numbers, finite_range
 from skcfa._runtime.geometry import check_image_shape, positive_ints
-from skcfa._runtime.inputs import as_numbers, finite_range
-from skcfa._runtime.measurements import Form
 from skcfa._runtime.memory import require_memory
-from skcfa._runtime.types import Array, ImageShape, Shape
+from skcfa._runtime.pickling import public_constructor
+from skcfa._runtime.types import Array, Shape
 from skcfa._runtime.warn import warn
 from skcfa._runtime.workers import checkpoint, share, spare_cores
 from skcfa.exceptions import InputWarning
+from skcfa.sensing._base import Sensing
 from skcfa.sensing._dense import DenseSensor
-from skcfa.sensing._dispatch import (
-    count_measurements,
-    faulty_detectors,
-    form_of,
-    likely_faults,
-    make_sensor,
-)
-from skcfa.sensing._instrument import Instrument
 from skcfa.sensing._operator import SMALL_OPERATOR
 from skcfa.sensing._sensor import Sensor
 
@@ -79,7 +72,7 @@ def _rays(width: int, angles: Array, center: float) -> Array:
     return np.dstack([*(starts + first * steps + _MARGIN), *steps, np.maximum(last + 1 - first, 0)])
 
 
-class RadonSensing(Instrument):
+class RadonSensing(Sensing):
     """Measure ``skimage.transform.radon(image, angles, preserve_range=True)``: sums along rays.
 
     The rays are parallel. A sinogram goes in as ``(bins, angles)`` or flat, with as many bins as
@@ -134,13 +127,14 @@ class RadonSensing(Instrument):
             "Give fewer angles, or a smaller image_shape.",
         )
         self._rays = _rays(w, self.angles, self.center)
+        self.capture_shape = (w, len(self.angles))
         super().__init__((h, w), w * len(self.angles))
 
-    def _arguments(self) -> tuple[object, ...]:
-        return self.image_shape, self.angles
-
-    def _keywords(self) -> dict[str, object]:
-        return {"center": self.center}
+    def __reduce__(self) -> tuple[object, ...]:
+        return partial(public_constructor(type(self)), center=self.center), (
+            self.image_shape,
+            self.angles,
+        )
 
     def _run(self, canvases: list[Array], views: Array, spreading: bool) -> None:
         """Trace each part of the views over its canvas."""
@@ -156,9 +150,9 @@ class RadonSensing(Instrument):
         else:
             trace(0, _PARTS)
 
-    def _measure(self, images: Array) -> Array:
+    def forward(self, images: Array) -> Array:
         if np.iscomplexobj(images):
-            return self._measure(images.real) + 1j * self._measure(images.imag)
+            return self.forward(images.real) + 1j * self.forward(images.imag)
         views = np.empty((len(images), *self._rays.shape[:2]))
         for image, out in zip(images, views, strict=True):
             self._run(
@@ -166,9 +160,9 @@ class RadonSensing(Instrument):
             )
         return views.swapaxes(1, 2).reshape(len(images), -1).astype(images.dtype)
 
-    def _spread(self, measurements: Array) -> Array:
+    def backward(self, measurements: Array) -> Array:
         if np.iscomplexobj(measurements):
-            return self._spread(measurements.real) + 1j * self._spread(measurements.imag)
+            return self.backward(measurements.real) + 1j * self.backward(measurements.imag)
         images = np.empty((len(measurements), *self.image_shape), measurements.dtype)
         for image, row in zip(images, measurements, strict=True):
             canvases = np.zeros((_PARTS, *np.add(self.image_shape, 2 * _MARGIN)))
@@ -176,6 +170,59 @@ class RadonSensing(Instrument):
             self._run(list(canvases), views, True)
             image[:] = canvases.sum(axis=0)[_MARGIN:-_MARGIN, _MARGIN:-_MARGIN]
         return images
+
+    def factor(self) -> Sensor:
+        if max(self.shape) <= SMALL_OPERATOR:
+            gain = math.sqrt(self.planar_shape[2])
+            return DenseSensor(self @ np.eye(self.shape[1]), self.planar_shape, gain)
+        return _RadonSensor(self, self.planar_shape)
+
+    def check_capture(self, measurements: Array) -> None:
+        """Warn of raw counts, and of a transposed sinogram.
+
+        Rays at the edges pass through little of the object, so they should be the darkest. And
+        every view holds the whole object, so all views should have the same sum.
+        """
+        sinogram = measurements.real.reshape(-1, len(self.angles)).astype(np.float64)
+        rim = min(np.median(sinogram[0]), np.median(sinogram[-1]))
+        if sinogram.min() >= 0 and rim > max(
+            0.85 * np.quantile(sinogram, 0.99), 1.05 * sinogram.mean()
+        ):
+            warn(
+                "The sinogram is brightest at its edges, as raw counts are. Pass their negative "
+                "logarithm: -np.log(counts / open_beam).",
+                InputWarning,
+            )
+        elif len(set(sinogram.shape)) == 1 and 4 * sinogram.sum(1).std() < sinogram.sum(0).std():
+            warn(
+                "The sinogram seems to be transposed: it is read as (bins, angles). Pass "
+                "sinogram.T.",
+                InputWarning,
+            )
+
+    def faulty_measurements(self, measurements: Array) -> Array:
+        """Find the bins that stand out from their neighbours in every view.
+
+        A ring-shaped object around the axis also does, but it shows on both sides of the axis.
+        """
+        sinogram = measurements.reshape(-1, len(self.angles))
+        bins, views = np.arange(len(sinogram)), sinogram.shape[1]
+        excess = sinogram - ndimage.median_filter(sinogram, (_NEIGHBOURS, 1), mode="nearest")
+        stripes = np.median(excess, axis=1)
+        noise = np.median(np.abs(np.diff(sinogram, 2, axis=0))) / 1.65
+        limit = _OUTLYING * noise / views**0.5 + _FAINTEST * np.ptp(sinogram)
+        opposite = np.interp(
+            2 * self.center - bins, bins, ndimage.maximum_filter(np.abs(stripes), 3), 0, 0
+        )
+        faulty = (np.abs(stripes) > np.maximum(limit, 2 * opposite)) & (views >= _FEWEST_VIEWS)
+        return np.flatnonzero(faulty.repeat(views))
+
+    def likely_mistakes(self) -> str:
+        return (
+            "center, that the angles are in degrees and in the order of the views, that the "
+            "sinogram is (bins, angles), and that it is the negative logarithm of the counts, with "
+            "no offset"
+        )
 
 
 class _RadonSensor(Sensor):
@@ -195,72 +242,13 @@ class _RadonSensor(Sensor):
         ]
 
     def forward(self, images: Array) -> Array:
-        return self._sensing._measure(images[:, 0]) / np.float32(self.gain)
+        return self._sensing.forward(images[:, 0]) / np.float32(self.gain)
 
     def adjoint(self, measurements: Array) -> Array:
-        return self._sensing._spread(measurements / np.float32(self.gain))[:, None]
+        return self._sensing.backward(measurements / np.float32(self.gain))[:, None]
 
     def precondition(self, right: Array, shift: Array) -> Array:
         width = self.shape[2]
         spectra = fft.rfft(right.reshape(len(right), width, -1), self._length, axis=1)
         spectra /= self._power + shift.reshape(-1, 1, 1)
         return np.reshape(fft.irfft(spectra, self._length, axis=1)[:, :width], right.shape)
-
-
-@make_sensor.register(RadonSensing)
-def _sensor(sensing: RadonSensing, shape: Shape) -> Sensor:
-    if max(sensing.shape) <= SMALL_OPERATOR:
-        return DenseSensor(sensing @ np.eye(sensing.shape[1]), shape, math.sqrt(shape[2]))
-    return _RadonSensor(sensing, shape)
-
-
-def _warn_of_slips(bins: int, row: Array) -> None:
-    """Every view holds the whole object once, and the rays at its edges pass through little."""
-    sinogram = row.real.reshape(bins, -1).astype(np.float64)
-    rim = min(np.median(sinogram[0]), np.median(sinogram[-1]))
-    if sinogram.min() >= 0 and rim > max(
-        0.85 * np.quantile(sinogram, 0.99), 1.05 * sinogram.mean()
-    ):
-        warn(
-            "The sinogram is brightest at its edges, as raw counts are. Pass their negative "
-            "logarithm: -np.log(counts / open_beam).",
-            InputWarning,
-        )
-    elif len(set(sinogram.shape)) == 1 and 4 * sinogram.sum(1).std() < sinogram.sum(0).std():
-        warn(
-            "The sinogram seems to be transposed: it is read as (bins, angles). Pass sinogram.T.",
-            InputWarning,
-        )
-
-
-@form_of.register(RadonSensing)
-def _form(sensing: RadonSensing, image_shape: ImageShape) -> Form:
-    count, views = count_measurements(sensing, image_shape), len(sensing.angles)
-    return Form(
-        count, shape=(count // views, views), inspect=partial(_warn_of_slips, count // views)
-    )
-
-
-@faulty_detectors.register(RadonSensing)
-def _faulty_bins(sensing: RadonSensing, row: Array) -> Array:
-    """A bin that reads wrong stands out from its neighbours in every view. So does a ring about
-    the axis, but that shows on both sides of it."""
-    sinogram = row.reshape(-1, len(sensing.angles))
-    bins, views = np.arange(len(sinogram)), sinogram.shape[1]
-    excess = sinogram - ndimage.median_filter(sinogram, (_NEIGHBOURS, 1), mode="nearest")
-    stripes = np.median(excess, axis=1)
-    noise = np.median(np.abs(np.diff(sinogram, 2, axis=0))) / 1.65
-    limit = _OUTLYING * noise / views**0.5 + _FAINTEST * np.ptp(sinogram)
-    opposite = np.interp(
-        2 * sensing.center - bins, bins, ndimage.maximum_filter(np.abs(stripes), 3), 0, 0
-    )
-    faulty = (np.abs(stripes) > np.maximum(limit, 2 * opposite)) & (views >= _FEWEST_VIEWS)
-    return np.flatnonzero(faulty.repeat(views))
-
-
-@likely_faults.register(RadonSensing)
-def _faults(sensing: RadonSensing) -> str:
-    return (
-        "center, that the angles are in degrees and in the order of the views, that the sinogram "
-        "is (bins, angles), and that it is the negative logarithm of the counts, with no offset"
-    )

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import cast
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -11,9 +11,14 @@ from skcfa._runtime.memo import Memo
 from skcfa._runtime.types import Array, Index, Shape
 from skcfa.sensing._krylov import conjugate_gradients, conjugate_residuals
 
+if TYPE_CHECKING:
+    from skcfa.sensing._base import Sensing
+
 _CG_STEPS, _WARM_STEPS = 20, 4
 _CG_TOLERANCE = 1e-2
-_THOROUGH = 30, 1e-4  # Steps, and tolerance.
+_THOROUGH_STEPS = 30
+_THOROUGH_TOLERANCE = 1e-4
+#: Added to A Aᵀ in every solve, so that rows which see nothing do no harm.
 RIDGE = 1e-4
 
 
@@ -34,8 +39,9 @@ class Sensor(ABC):
     disperses = False
     #: What constant offsets would add to the user's measurements, a row for each, if known.
     offsets: Array | None = None
-    #: The user's sensing, and what its measurements have been multiplied by.
-    sensing: object = None
+    #: The sensing that this is the whitened form of.
+    sensing: "Sensing | None" = None
+    #: What each of the user's measurements has been multiplied by.
     weights: float | Array = 1.0
     #: Orthonormal directions of the data that are not heeded, a row for each.
     left_out: Array | None = None
@@ -85,9 +91,9 @@ class Sensor(ABC):
         """Spread a value for each measurement evenly over the pixels of its part."""
         return np.asarray(values.sum(axis=1)[:, None, None, None] / math.prod(self.shape))
 
-    def back_project(self, missed: Array, shift: float | Array = 0.0) -> Array:
-        """Return the least change of the images that explains what was ``missed``."""
-        return self.adjoint(self.dual(missed, shift))
+    def back_project(self, residual: Array, shift: float | Array = 0.0) -> Array:
+        """Return the least change of the images that explains what was ``residual``."""
+        return self.adjoint(self.dual(residual, shift))
 
     def precondition(self, right: Array, shift: Array) -> Array:
         """Return something like ``(A Aᵀ + shift)⁻¹ right``, cheaply."""
@@ -119,13 +125,24 @@ class Sensor(ABC):
     def dual(
         self, right: Array, shift: float | Array, start: Array | None = None, thorough: bool = False
     ) -> Array:
-        """As ``solve``, but right only as far as Aᵀ sees it, and unless ``thorough`` sooner."""
+        """Return q for which ``Aᵀ q`` is close to ``Aᵀ (A Aᵀ + shift)⁻¹ right``.
+
+        That is all that a projection needs, and it converges sooner than ``solve``. ``start`` is
+        an earlier result to continue from, and ``thorough`` asks for more iterations.
+        """
         ridge = np.asarray(shift + RIDGE, np.float32)
         if self.is_factored:
             return self.precondition(right, ridge)
-        effort = _CG_STEPS if start is None else _WARM_STEPS, _CG_TOLERANCE
-        problem = self._gram, right, ridge, *(_THOROUGH if thorough else effort)
-        return conjugate_residuals(*problem, lambda q: self.precondition(q, ridge), start)
+        steps = _CG_STEPS if start is None else _WARM_STEPS
+        return conjugate_residuals(
+            self._gram,
+            right,
+            ridge,
+            steps=_THOROUGH_STEPS if thorough else steps,
+            tolerance=_THOROUGH_TOLERANCE if thorough else _CG_TOLERANCE,
+            precondition=lambda q: self.precondition(q, ridge),
+            start=start,
+        )
 
     def project(self, images: Array, data: Array, shift: float | Array = 0.0) -> Array:
         """Return the nearest images that explain ``data`` or, with a ``shift``, nearly do."""

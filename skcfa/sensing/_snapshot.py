@@ -5,12 +5,11 @@ from numbers import Integral
 import numpy as np
 from numpy.typing import ArrayLike
 
+from skcfa._runtime.arrays import as_numbers, finite_range
 from skcfa._runtime.geometry import MOST_VALUES, check_size
-from skcfa._runtime.inputs import as_numbers, finite_range
-from skcfa._runtime.measurements import Form
-from skcfa._runtime.types import Array, ImageShape, Shape
-from skcfa.sensing._dispatch import count_measurements, form_of, make_sensor
-from skcfa.sensing._instrument import Instrument
+from skcfa._runtime.pickling import public_constructor
+from skcfa._runtime.types import Array, Shape
+from skcfa.sensing._base import Sensing
 from skcfa.sensing._sensor import Sensor
 
 
@@ -36,7 +35,7 @@ def _smear(rows: Array, masks: Array, shift: int) -> Array:
     return frames
 
 
-class SnapshotSensing(Instrument):
+class SnapshotSensing(Sensing):
     """Multiply each frame or band by its mask, move it ``shift`` × its index right, and sum.
 
     Images are ``(h, w, k)``. A capture is ``(h, w + |shift| · (k - 1))``, and goes in so or flat.
@@ -71,16 +70,20 @@ class SnapshotSensing(Instrument):
         h, w, k = self.masks.shape
         capture = h, w + abs(self.shift) * (k - 1)
         check_size(capture, "shift", MOST_VALUES, "values in a capture")
+        self.capture_shape = capture
         super().__init__((h, w, k), capture[0] * capture[1])
 
-    def _arguments(self) -> tuple[object, ...]:
-        return self.masks, self.shift
+    def __reduce__(self) -> tuple[object, ...]:
+        return public_constructor(type(self)), (self.masks, self.shift)
 
-    def _measure(self, images: Array) -> Array:
+    def forward(self, images: Array) -> Array:
         return _expose(np.moveaxis(images, 3, 1), np.moveaxis(self.masks, 2, 0), self.shift)
 
-    def _spread(self, measurements: Array) -> Array:
+    def backward(self, measurements: Array) -> Array:
         return np.moveaxis(_smear(measurements, np.moveaxis(self.masks, 2, 0), self.shift), 1, 3)
+
+    def factor(self) -> Sensor:
+        return _SnapshotSensor(self, self.planar_shape)
 
 
 class _SnapshotSensor(Sensor):
@@ -107,12 +110,3 @@ class _SnapshotSensor(Sensor):
 
     def adjoint(self, measurements: Array) -> Array:
         return _smear(measurements, self._masks, self._shift)
-
-
-make_sensor.register(SnapshotSensing, _SnapshotSensor)
-
-
-@form_of.register(SnapshotSensing)
-def _form(sensing: SnapshotSensing, image_shape: ImageShape) -> Form:
-    count, h = count_measurements(sensing, image_shape), len(sensing.masks)
-    return Form(count, shape=(h, count // h))

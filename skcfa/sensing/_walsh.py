@@ -1,6 +1,7 @@
 """A single-pixel camera that shows Walsh patterns."""
 
 import math
+from functools import partial
 from numbers import Integral
 
 import numpy as np
@@ -8,12 +9,11 @@ from numpy.typing import ArrayLike
 from scipy import ndimage, signal
 
 from skcfa._runtime.geometry import check_image_shape, positive_ints, to_planar, to_rows
-from skcfa._runtime.measurements import Form
 from skcfa._runtime.memory import require_memory
+from skcfa._runtime.pickling import public_constructor
 from skcfa._runtime.types import Array, ImageShape, Shape
-from skcfa.sensing._dispatch import count_measurements, form_of, make_sensor, steady
+from skcfa.sensing._base import Sensing
 from skcfa.sensing._hadamard import HadamardSensing
-from skcfa.sensing._instrument import Instrument
 from skcfa.sensing._operator import OperatorSensor
 from skcfa.sensing._sensor import Sensor
 
@@ -57,7 +57,7 @@ def _read_patterns(image_shape: ImageShape, patterns: ArrayLike) -> Array:
     return entries.astype(np.intp)
 
 
-class WalshSensing(Instrument):
+class WalshSensing(Sensing):
     """Measure entries of ``W X Wᵀ``, with W the ±1 Walsh matrix in sequency order.
 
     Parameters
@@ -106,13 +106,17 @@ class WalshSensing(Instrument):
         super().__init__(shape, len(self.patterns) * (1 + self.split))
         self._transform = _orthonormal(self)
 
-    def _arguments(self) -> tuple[object, ...]:
-        return self.image_shape, self.patterns
+    @property
+    def capture_shape(self) -> tuple[int, ...] | None:  # type: ignore[override]
+        return (len(self.patterns), 2) if self.split else None
 
-    def _keywords(self) -> dict[str, object]:
-        return {"split": self.split}
+    def __reduce__(self) -> tuple[object, ...]:
+        return partial(public_constructor(type(self)), split=self.split), (
+            self.image_shape,
+            self.patterns,
+        )
 
-    def _measure(self, images: Array) -> Array:
+    def forward(self, images: Array) -> Array:
         rows = images.reshape(len(images), -1)
         entries: Array = self._transform.matmat(rows.T).T * math.sqrt(self.shape[1])
         if not self.split:
@@ -120,10 +124,28 @@ class WalshSensing(Instrument):
         total = rows.sum(axis=1, keepdims=True)
         return np.dstack([(total + entries) / 2, (total - entries) / 2]).reshape(len(rows), -1)
 
-    def _spread(self, measurements: Array) -> Array:
+    def backward(self, measurements: Array) -> Array:
         y, total = measurements, self.split * measurements.sum(axis=1, keepdims=True) / 2
         entries = (y[:, ::2] - y[:, 1::2]) / 2 if self.split else y
         return np.asarray(self._transform.rmatmat(entries.T).T * math.sqrt(self.shape[1]) + total)
+
+    def factor(self) -> Sensor:
+        if self.split:
+            return _SplitSensor(self, self.planar_shape)
+        return OperatorSensor(self, self.planar_shape)
+
+    def remove_drift(self, rows: Array) -> Array:
+        """Divide by the lamp's brightness, which the sum of each split pair measures."""
+        if not self.split or len(self.patterns) < _DRIFT_PAIRS:
+            return rows
+        on, off = rows[:, ::2], rows[:, 1::2]
+        sums = ndimage.median_filter(on + off, (1, 5), mode="nearest").repeat(2, axis=1)
+        lamp = signal.savgol_filter(sums, 2 * _DRIFT_PAIRS - 1, 1)
+        # The sums say nothing about the lamp if the scene's total light is near zero.
+        scale = np.minimum(np.abs(on - off), lamp.max(axis=1)[:, None])
+        is_lit = np.all(2 * lamp[:, ::2] > scale, axis=1)
+        lamp[~is_lit] = 1
+        return np.asarray(rows * (lamp.mean(axis=1, keepdims=True) / lamp))
 
 
 def _orthonormal(sensing: WalshSensing) -> HadamardSensing:
@@ -174,27 +196,3 @@ class _SplitSensor(Sensor):
     def restore(self, data: Array) -> Array:
         differences, sums = np.hsplit(self._reflect(super().restore(data)) / math.sqrt(2), 2)
         return np.dstack([sums + differences, sums - differences]).reshape(len(data), -1)
-
-
-@make_sensor.register(WalshSensing)
-def _sensor(sensing: WalshSensing, shape: Shape) -> Sensor:
-    return _SplitSensor(sensing, shape) if sensing.split else OperatorSensor(sensing, shape)
-
-
-@form_of.register(WalshSensing)
-def _form(sensing: WalshSensing, image_shape: ImageShape) -> Form:
-    count = count_measurements(sensing, image_shape)
-    return Form(count, shape=(count // 2, 2) if sensing.split else None)
-
-
-@steady.register(WalshSensing)
-def _steady(sensing: WalshSensing, rows: Array) -> Array:
-    """Every pair sums to the whole light, so the sums follow the lamp, provided that it is lit."""
-    if not sensing.split or len(sensing.patterns) < _DRIFT_PAIRS:
-        return rows
-    on, off = rows[:, ::2], rows[:, 1::2]
-    sums = ndimage.median_filter(on + off, (1, 5), mode="nearest").repeat(2, axis=1)
-    lamp = signal.savgol_filter(sums, 2 * _DRIFT_PAIRS - 1, 1)
-    lit = np.all(2 * lamp[:, ::2] > np.minimum(np.abs(on - off), lamp.max(axis=1)[:, None]), axis=1)
-    lamp[~lit] = 1
-    return np.asarray(rows * (lamp.mean(axis=1, keepdims=True) / lamp))

@@ -1,60 +1,12 @@
-"""Measurements whose noise differs. Each is weighed so that all have the same."""
+"""The sensor of measurements that are multiplied by weights, to even out their noise."""
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from skcfa._runtime.geometry import to_planar, to_rows
-from skcfa._runtime.inputs import as_numbers, finite_range
-from skcfa._runtime.measurements import Form, flatten
 from skcfa._runtime.types import Array
 from skcfa.sensing._dense import DenseSensor
 from skcfa.sensing._operator import SMALL_OPERATOR, OperatorSensor
 from skcfa.sensing._sensor import Sensor
-
-_MOST_WEIGHT = 100.0  # That of a measurement with no noise at all, beside the quiet ones.
-_QUIET = 0.1  # The quantile of the levels at which the quiet measurements are.
-# A measurement tells nothing if its noise is this many times theirs, and this share of the signal.
-_NOISIER, _DROWNED = 10.0, 0.7
-
-
-def typical_level(noise: ArrayLike) -> float:
-    """Return the deviation that weighed measurements have: the median of those that have any."""
-    levels = as_numbers(noise, "noise")
-    if not levels.size or finite_range(levels, "noise")[0] < 0:
-        raise ValueError("noise must hold a standard deviation, 0 or more, for each measurement.")
-    return float(np.median(levels[levels > 0])) if levels.any() else 0.0
-
-
-def read_levels(noise: ArrayLike, form: Form, n: int = 1) -> Array:
-    """Return a row of deviations for all of n images, or one for each, over the real values."""
-    levels, shapes = as_numbers(noise, "noise"), form.shapes
-    typical_level(levels)
-    if not levels.ndim:
-        return np.full((1, 1), levels, np.float64)
-    if levels.shape not in shapes + [(n, *shape) for shape in shapes]:
-        raise ValueError(
-            f"noise has shape {levels.shape}, but must be a number, or have a deviation for each "
-            f"measurement: {' or '.join(map(str, shapes))}."
-        )
-    return np.repeat(flatten(levels, form)[0].astype(np.float64), 1 + form.is_complex, axis=1)
-
-
-def weights_for(levels: Array, measurements: Array | None = None) -> Array | None:
-    """Return the weights that give one image's measurements ``typical_level``; None if all have it.
-
-    With the ``measurements``, those that are drowned in their noise get none: a solver would count
-    them, and expect more of the image than they hold.
-    """
-    if (levels == levels[0]).all():
-        return None
-    typical, least = typical_level(levels), np.quantile(levels[levels > 0], _QUIET) / _MOST_WEIGHT
-    if measurements is None:
-        return np.asarray(typical / np.maximum(levels, least))
-    trust = (least / np.maximum(levels, least)) ** 2
-    size = np.sqrt(np.average(measurements**2, 0, trust))
-    floored = np.maximum(levels, min(least, size / _MOST_WEIGHT / _NOISIER) or least)
-    drowned = floored > max(_NOISIER * np.quantile(floored, _QUIET), _DROWNED * size)
-    return np.asarray(typical / floored * ~drowned)
 
 
 class _Weighed:

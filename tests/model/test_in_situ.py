@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 from scipy.ndimage import gaussian_filter
 
 from skcfa import CompressiveCFATransformer, DeepCFATransformer, recover
-from skcfa._priors.network import NetworkPrior
+from skcfa._priors.network import NetworkDenoiser
 from skcfa._priors.stationary import Stationary
 from skcfa._recovery.in_situ import _crops
 from skcfa._recovery.message_passing import USUAL, MessagePassing
@@ -41,7 +41,7 @@ def test_each_step_of_message_passing_gives_the_image_plus_noise_of_the_stated_l
     rng, scene = np.random.RandomState(0), photo[None, None, 40:88, 60:108, 1]
     matrix = rng.randn(600, scene.size)
     data, sensor = Camera(matrix, (48, 48)).observe(measured(scene, matrix), (48, 48))
-    solver, prior = MessagePassing(sensor, USUAL, False), NetworkPrior.pretrained()
+    solver, prior = MessagePassing(sensor, USUAL, False), NetworkDenoiser.pretrained()
     state, levels = solver.start(data, Stationary().rough(data, sensor), None), []
     for view in range(8):
         denoise, probe = prior.denoiser(scene, view), np.float32(0.1 * rng.randn(*scene.shape))

@@ -6,12 +6,12 @@ from reference import planted_images, unit_filters
 
 from skcfa._priors.factor_training import first_factors
 from skcfa._priors.losses import _PROBE, draw_noise, stein_loss, supervised_loss
-from skcfa._priors.network import NetworkPrior
+from skcfa._priors.network import NetworkDenoiser
 from skcfa._priors.network_layers import Network, random_weights
 from skcfa._priors.value_range import ValueRange
 
 
-class ExactNetwork(NetworkPrior):
+class ExactNetwork(NetworkDenoiser):
     """It runs in float64, which finite differences need."""
 
     @property
@@ -57,7 +57,7 @@ def test_steins_estimate_follows_the_true_error(kind, bounds, level):
     rng = np.random.RandomState(0)
     clean = np.float32(planted_images(unit_filters(rng, 2, 4, 4), 40, 48, 0.01, rng)[:, None])
     noisy, levels = clean + level * draw_noise(1, clean), np.full((40, 1, 1, 1), level, np.float32)
-    prior = NetworkPrior.pretrained() if kind == "network" else factors(rng)
+    prior = NetworkDenoiser.pretrained() if kind == "network" else factors(rng)
     risk = stein_loss(noisy, levels, 2, bounds, prior, None)
     probed = noisy + _PROBE * level * draw_noise(2, clean)
     found = bounds.project(prior.denoiser(noisy, 2)(probed, levels * np.hypot(1, _PROBE).item()))

@@ -7,14 +7,14 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from skcfa._kernels.winograd import MapConvolution, filter_gradient
-from skcfa._priors.network import NetworkPrior, View
+from skcfa._priors.network import NetworkDenoiser, View
 from skcfa._priors.network_layers import Network, random_weights
 from skcfa._runtime.workers import Workers
 
 
 @pytest.fixture(scope="module")
 def pretrained():
-    return NetworkPrior.pretrained()
+    return NetworkDenoiser.pretrained()
 
 
 def plain_convolution(maps, filters):

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from skcfa import CFAClassifier, CompressiveCFATransformer, DeepCFATransformer, recover
-from skcfa._priors.network import NetworkPrior
+from skcfa._priors.network import NetworkDenoiser
 from skcfa._priors.stationary import Stationary
 from skcfa._priors.value_range import ValueRange
 from skcfa._recovery.message_passing import message_passing
@@ -97,7 +97,7 @@ def test_neither_the_stack_nor_the_workers_change_a_result(scene):
 
 @pytest.mark.parametrize("name", CAMERAS)
 def test_a_run_that_diverges_is_never_returned(grey, name, monkeypatch):
-    monkeypatch.setattr(NetworkPrior, "denoise_planes", lambda _, planes, __: 3 * planes[:, ::-1])
+    monkeypatch.setattr(NetworkDenoiser, "denoise_planes", lambda _, planes, __: 3 * planes[:, ::-1])
     y = CAMERAS[name] @ grey.ravel()
     with pytest.warns(UserWarning, match="1 of 1 images made the solver diverge"):
         image = recover(y, CAMERAS[name], SHAPE)
@@ -107,7 +107,7 @@ def test_a_run_that_diverges_is_never_returned(grey, name, monkeypatch):
 def test_the_scatter_of_a_few_measurements_is_not_taken_for_divergence(small):
     camera, images = Camera(np.random.RandomState(0).randn(30, 196), (14, 14)), small[:20]
     data, sensor = camera.observe(camera.measure(images.reshape(20, -1), (14, 14)), (14, 14))
-    problem = Problem(NetworkPrior.pretrained(), ValueRange(0.0, 1.0), data, sensor)
+    problem = Problem(NetworkDenoiser.pretrained(), ValueRange(0.0, 1.0), data, sensor)
     assert message_passing(problem, Stationary().estimate(data, sensor)).converged.all()
 
 
@@ -155,7 +155,7 @@ def test_large_images_get_the_network_and_a_stored_model_keeps_its_weights(photo
     found, stored = cfa.reconstruct(images), pickle.dumps(cfa)
     untrained = recover(cfa.measure(images), cfa.sensing_, (128, 128))
     assert psnr(images, found) == pytest.approx(psnr(images, untrained), abs=0.2)
-    monkeypatch.setattr(NetworkPrior, "pretrained", None)
+    monkeypatch.setattr(NetworkDenoiser, "pretrained", None)
     assert_allclose(pickle.loads(stored).reconstruct(images), found, atol=1e-6)
 
 
@@ -167,7 +167,7 @@ def test_fine_tuning_gains_on_images_unlike_photographs(small):
     pretrained = recover(cfa.measure(test), cfa.sensing_, value_range=(0, 1))
     assert fine_tuned > psnr(test, pretrained) + 1
     first = cfa._model.recovery.prior.weights["analysis0"]
-    assert not np.array_equal(first, NetworkPrior.pretrained().weights["analysis0"])
+    assert not np.array_equal(first, NetworkDenoiser.pretrained().weights["analysis0"])
 
 
 @pytest.mark.parametrize("learn_from", ["images", "measurements"])
@@ -179,7 +179,7 @@ def test_fine_tuning_that_does_harm_is_dropped(small, learn_from, monkeypatch):
     options = {"unrolled_steps": 4, "max_iter": 3, "learn_from": learn_from, "random_state": 0}
     cfa = CompressiveCFATransformer(prior="learned", **options).fit(small[:24])
     assert_array_equal(
-        cfa._model.recovery.prior.weights["up0"], NetworkPrior.pretrained().weights["up0"]
+        cfa._model.recovery.prior.weights["up0"], NetworkDenoiser.pretrained().weights["up0"]
     )
 
 

@@ -1,0 +1,1 @@
+"""Reading X: ``read_batch`` checks it, and returns a ``Batch``."""

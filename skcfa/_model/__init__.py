@@ -1,1 +1,0 @@
-"""The fitted Model, and the recipes that assemble one."""

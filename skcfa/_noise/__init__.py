@@ -1,0 +1,1 @@
+"""What lies between ``A x`` and the measurements: noise, offsets and faults."""

@@ -1,0 +1,1 @@
+"""Gradient descent: one loop, and the two update rules that it is used with."""

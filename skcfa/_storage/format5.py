@@ -1,0 +1,190 @@
+"""From format 5 to format 6, which stores only what was learned, and no solver or setting."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from skcfa._fitting.model import NEUTRAL_ETA
+from skcfa._priors.network import untrained_denoiser
+from skcfa._runtime.geometry import planar_shape
+from skcfa._storage.schema import State, to_record
+
+#: The fields that earlier formats lacked, and their values there.
+_MISSING: dict[str, State] = {
+    "layout": {"axes": 0, "column_names": None},
+    "units": {"offset": 0.0, "gains": 1.0},
+    "stack": {"pools": [], "maps": [], "used": (0,), "deep": False},
+    "network": {"upright": False, "name": "network", "mirror": False},
+    "decoded": {"share": 1.0},
+    "pyramid": {
+        "sample": None,
+        "others": (),
+        "rescaling": 1.0,
+        "n_codes": 0,
+        "sparsity_power": 1.0,
+        "place": math.inf,
+    },
+    "bank": {"floor": 1.0, "dilated": False, "whitening": None, "dead_zone": 0.0},
+    "empirical gaussian": {"mixture": None, "exemplars": None},
+}
+_RENAMED = {
+    "habits": "event statistics",
+    "stationary gaussian": "power law",
+    "empirical gaussian": "refined gaussian",
+    "decoded gaussian": "decoded",
+}
+#: The parameters that took effect when they were changed after ``fit``.
+_ADJUSTABLE = {"alpha", "eta", "sparsity", "positive", "max_iter", "tol", "features", "input"}
+_ADJUSTABLE |= {"sensing", "noise", "value_range", "transform_max_iter"}
+_ADJUSTABLE |= {"batch_size", "memory", "n_jobs", "verbose"}
+#: Formats 1 and 2 did not note the usual error, over an image's standard deviation.
+_UNKNOWN_ERROR_LIMIT = 0.5
+
+
+def from_format5(old: State) -> State:
+    """Sort a state into today's parameters and, if it is fitted, today's model."""
+    state = _parameters(old)
+    if "_model" in state:
+        state["_model"] = _model(_complete(state["_model"]), state)
+    return state
+
+
+def _parameters(old: State) -> State:
+    """Drop ``solver``, and undo any change after ``fit`` that the stored model was ignoring.
+
+    Such a change got a warning, and would now be an error.
+    """
+    state = dict(old)
+    is_classifier = "transformer_" in state
+    changed = state.pop("_fitted_with", {})
+    if is_classifier:
+        state |= {name: value for name, value in changed.items() if name != "transformer"}
+        nested = {"input": state.pop("_input")} if "_input" in state else state["_nested"]
+        passed_on = _ADJUSTABLE - {"features"}
+        state["_nested"] = {name: value for name, value in nested.items() if name in passed_on}
+        if state["transformer"] is not None:
+            ignored = nested.keys() - passed_on - {"solver"}
+            vars(state["transformer"]).update({name: nested[name] for name in ignored})
+        return state
+
+    ignored = changed.keys() - _ADJUSTABLE
+    if "sensing" in changed and str(state["sensing"]).startswith("learned"):
+        ignored.add("sensing")
+    state |= {name: changed[name] for name in ignored}
+    if "_model" in state:  # These two decide whether the stored sensing still applies.
+        state["_fitted_with"] = {
+            name: changed[name] for name in changed.keys() & {"sensing", "noise"}
+        }
+        if state["_model"].get("recovery", {}).get("kind") == "lasso recovery":
+            state["_fitted_with"].pop("noise", None)
+    if state.pop("solver", "admm") == "unrolled":
+        state["prior"] = "learned"
+    return state
+
+
+def _complete(value: Any) -> Any:
+    """Give every record the fields that its format lacked, and its present kind."""
+    if type(value) is tuple:
+        return tuple(map(_complete, value))
+    if not (isinstance(value, dict) and "kind" in value):
+        return value
+    kind = value["kind"]
+    record = _MISSING.get(kind, {}) | {name: _complete(part) for name, part in value.items()}
+    return record | {"kind": _RENAMED.get(kind, kind)}
+
+
+def _model(old: State, parameters: State) -> State:
+    stack, progress = old["stack"], old["progress"]
+    dictionary = {
+        "kind": "dictionary",
+        **{name: stack[name] for name in ("filters", "pools", "used", "deep")},
+        "positions": stack["maps"],
+        "velocity": progress["velocity"],
+        "history": progress["history"],
+    }
+    model = {
+        "kind": "model",
+        **{name: old[name] for name in ("layout", "seed", "units", "features")},
+        "dictionary": dictionary,
+        "alpha": old["coding"]["penalty"]["alpha"],
+        "events": None,
+    }
+    if old["features"]["kind"] == "pooled responses":
+        model["features"] = {
+            "kind": "grid pooling",
+            **{name: model[name] for name in ("layout", "units", "dictionary")},
+            "coding": _coding(model["alpha"], parameters) if old["kind"] == "model" else None,
+        }
+    if "n_active" in old:
+        model["events"] = {
+            "kind": "events",
+            **{
+                name: old[name]
+                for name in ("background", "ceiling", "n_active", "calibration", "retained")
+            },
+            "statistics": old.get("habits"),
+        }
+    return model | _compressive(old, parameters) if "camera" in old else model
+
+
+def _eta(parameters: State) -> Any:
+    eta = parameters["eta"]
+    if isinstance(eta, str):
+        return None
+    return (float(eta[0]), float(eta[1])) if np.ndim(eta) else float(eta)
+
+
+def _coding(automatic_alpha: float, parameters: State) -> State:
+    """Return the settings with which a learner of format 1 or 2 coded an image for its features."""
+    is_automatic = isinstance(parameters["alpha"], str)
+    return {
+        "alpha": automatic_alpha if is_automatic else float(parameters["alpha"]),
+        "alpha_is_floor": not is_automatic,
+        "eta": _eta(parameters),
+        **{name: parameters[name] for name in ("positive", "sparsity", "max_iter", "tol")},
+    }
+
+
+def _compressive(old: State, parameters: State) -> State:
+    """Return the fields that a compressive model adds."""
+    recovery = old["recovery"].get("base", old["recovery"])  # The unrolled solver wrapped another.
+    complete = old.get("complete", False)
+    is_lasso = recovery["kind"] == "lasso recovery"
+    range_was_inferred = isinstance(parameters["value_range"], str) and not (is_lasso or complete)
+    fields = {
+        "kind": "compressive model",
+        "sensing": old["camera"]["sensing"],
+        "complete": complete,
+        "prior": None if is_lasso else _prior(recovery, old),
+        "inferred_range": old["value_range"] if range_was_inferred else None,
+        "estimated_noise": old["noise"] if isinstance(parameters["noise"], str) else 0.0,
+        "factors": old.get("factors"),
+        "losses": old.get("losses", np.zeros(0)),
+        "decoder": old.get("decoder"),
+        **{name: old[name] for name in ("in_situ", "retained", "n_chosen_on")},
+    }
+    if is_lasso:
+        return fields | {"eta": recovery["coding"]["eta"] or old["eta"]}
+    if recovery["kind"] != "denoiser recovery":
+        # Here alpha and eta did not weigh the prior, so their values must leave it as it is.
+        return fields | {"eta": _eta(parameters) or NEUTRAL_ETA}
+    alpha = recovery.get("neutral_alpha") or old["coding"]["penalty"]["alpha"]
+    return fields | {"eta": NEUTRAL_ETA, "alpha": alpha}
+
+
+def _prior(recovery: State, old: State) -> State:
+    """Return the prior of a recovery. Where it had no denoiser, it gets the untrained one."""
+    shape = planar_shape(old["layout"]["image_shape"])
+    gaussian = recovery.get("gaussian")
+    limits = old.get("checks") or {}
+    return {
+        "kind": "prior",
+        "denoiser": recovery.get("prior") or to_record(untrained_denoiser(shape)),
+        "gaussian": None if gaussian == {"kind": "power law"} else gaussian,
+        "blend": recovery.get("blend", 0.0),
+        "trained_in_solver": "schedules" in recovery
+        and recovery["schedules"][0]["probe_every"] == 1,
+        "error_limit": limits.get("limit", _UNKNOWN_ERROR_LIMIT),
+        "clipped_limit": limits.get("most_clipped", math.inf),
+    }
