@@ -39,7 +39,7 @@ from skcfa._estimators.parameters import (
 )
 from skcfa._fitting.from_images import fit_on_images, update_on_images
 from skcfa._fitting.in_situ import fit_in_situ, update_in_situ
-from skcfa._fitting.model import CompressiveModel
+from skcfa._fitting.model import NEUTRAL_ETA, CompressiveModel
 from skcfa._inputs.batch import Batch
 from skcfa._inputs.crops import draw_seed
 from skcfa._inputs.measurements import read_noise_levels
@@ -227,7 +227,7 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
 
     @property
     def eta_(self) -> Eta:
-        return read_eta(self.eta) or self._model.eta
+        return cast(Eta, read_eta(self.eta) or self._model.eta)
 
     @property
     def value_range_(self) -> tuple[float, float] | None:
@@ -593,7 +593,7 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
     def _prior_weight(self) -> tuple[float, float]:
         """Return the prior's first and last weight: ``alpha / eta``, over its automatic value."""
         model = self._model
-        etas = np.resize(model.eta, 2) / np.resize(self.eta_, 2)
+        etas = np.resize(cast(Eta, model.eta), 2) / np.resize(self.eta_, 2)
         first, last = (self.alpha_ / model.alpha * etas).tolist()
         return first, last
 
@@ -722,6 +722,7 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         )
         if self.prior != "l1":
             model.prior = Prior(untrained_denoiser(model.shape))
+            model.eta = NEUTRAL_ETA
 
         is_simulated = self._draws_sensing and not (in_situ or self._is_measured or batch.sensing)
         is_whole = self.csr == 1 and not self._states_noise
@@ -929,7 +930,7 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         found = recover_batch(
             measurements, candidates, span=widest_span(prior, bounds), return_std=return_std
         )
-        if max_iter or not self.sparsity:
+        if max_iter or not (self.sparsity and model.factors):  # Formats 1 and 2 have no factors.
             return found
 
         # What was not measured is replaced by the synthesis of the bounded codes.
@@ -1026,7 +1027,7 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         # In situ the scale depends on the parameters, so the peak is taken from X instead.
         low, high = batch.low, batch.high
         if batch.measured:
-            low, high = implied_range(self._measurements(batch.load(slice(0, 16))))
+            low, high = implied_range(self._measurements(batch.load(slice(0, 16))), tail=0.001)
         peak = (high - low if np.any(self._model.units.offset) else max(-low, high)) or 1.0
         return np.asarray(scores + 20 * np.log10(peak / self._model.units.scale))
 

@@ -153,7 +153,7 @@ class ConvDictionaryLearner(ConvolutionalTransformer[Model]):
             max_iter=self.max_iter,
             tol=self.tol,
         )
-        eta = read_eta(self.eta) or schedule.eta
+        eta: Eta = self._coding(model)["eta"] or schedule.eta
         return eta[1] if isinstance(eta, tuple) else eta
 
     def __sklearn_tags__(self) -> Tags:
@@ -359,6 +359,9 @@ class ConvDictionaryLearner(ConvolutionalTransformer[Model]):
         return (
             replace(architecture, separate_channels=False) if self.fit_background else architecture
         )
+
+    def _coding(self, model: Model) -> dict[str, Any]:
+        return super()._coding(model) | {"eta": read_eta(self.eta) or model.eta}
 
     def _fit(self, X: ArrayLike, *, stream: bool) -> Model:
         """Learn a new model. With ``stream``, this is the first call of ``partial_fit``."""

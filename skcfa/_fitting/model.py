@@ -35,6 +35,8 @@ class Model:
     dictionary: Dictionary = field(default_factory=lambda: Dictionary([]))
     #: The value of ``alpha="auto"``.
     alpha: float = math.nan
+    #: The value of ``eta="auto"``. If it is None, ``sparse_code`` chooses one.
+    eta: Eta | None = None
     #: None only while ``fit`` runs.
     features: Features | None = None
     #: What ``fit_background=True`` adds.
@@ -71,8 +73,6 @@ class CompressiveModel(Model):
     complete: bool = False
     #: The prior that ``fit`` chose, or None for the paper's objective.
     prior: Prior | None = None
-    #: The value of ``eta="auto"``.
-    eta: Eta = NEUTRAL_ETA
     #: The range of the clean training images, in the user's units.
     inferred_range: tuple[float, float] | None = None
     #: The noise level that was estimated in situ, in the user's units.

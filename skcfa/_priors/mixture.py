@@ -67,7 +67,7 @@ class RefinedGaussian(EmpiricalGaussian):
     mixture: Mixture | None = None
     exemplars: Array | None = None
 
-    def _tail(self) -> Array:
+    def tail(self) -> Array:
         """Return the covariance that remains around the mixture's estimate, if there is one."""
         if self.mixture is None:
             return self.covariance
@@ -81,7 +81,7 @@ class RefinedGaussian(EmpiricalGaussian):
         return super().estimate(measurements, sensor)
 
     def _posterior(self, sensor: Sensor, examples: Array | None = None) -> Map:
-        whiten, gain = factor_posterior(sensor, self.memo.get("tail", self._tail))
+        whiten, gain = factor_posterior(sensor, self.memo.get("tail", self.tail))
 
         def measure(images: Array) -> Array:
             return whiten(sensor.forward(images.reshape(-1, *self._shape)))

@@ -141,17 +141,22 @@ Whiten: TypeAlias = Callable[[Measurements], tuple[Array, Sensor]]
 
 
 def implied_range(
-    measurements: Measurements, offset: float = 0.0, whiten: Whiten = Measurements.whiten
+    measurements: Measurements,
+    *,
+    tail: float = 0.005,
+    offset: float = 0.0,
+    whiten: Whiten = Measurements.whiten,
 ) -> tuple[float, float]:
     """Return about the least and the greatest pixel of the images, from a smooth estimate.
 
-    ``offset`` is subtracted while the estimate is made, for precision.
+    The share ``tail`` of the pixels lies beyond each end. ``offset`` is subtracted while the estimate
+    is made, for precision, and ``whiten`` is as in ``measurement_units``.
     """
     unit = float(np.abs(measurements.rows).max()) or 1.0
     data, sensor = whiten(replace(measurements, units=Units(unit, offset)))
     size = float(np.abs(data).max()) or 1.0
     estimate = Stationary().rough(data / size, sensor).astype(np.float64)
-    low, high = np.quantile(estimate, [0.005, 0.995]) * unit * size + offset
+    low, high = np.quantile(estimate, [tail, 1 - tail]) * unit * size + offset
     return float(low), float(high)
 
 
@@ -187,7 +192,7 @@ def measurement_units(
         offset = 0.0
     else:
         offset = float(np.clip(0, least, most)) or offset
-        low, high = implied_range(measurements, offset, whiten)
+        low, high = implied_range(measurements, offset=offset, whiten=whiten)
     peak = max(high - offset, offset - low, 1e-6 * abs(offset)) or 1.0
     bound = max(most - offset, offset - least)
     return Units(float(bound if bound < 3 * peak else peak), offset)

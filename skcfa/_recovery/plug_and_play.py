@@ -13,13 +13,14 @@ from skcfa._priors.value_range import ValueRange
 from skcfa._recovery.annealed_admm import annealed_admm
 from skcfa._recovery.message_passing import GUIDED, PROBED, USUAL, message_passing
 from skcfa._recovery.solution import Solution, has_diverged
-from skcfa._runtime.geometry import image_std
+from skcfa._runtime.geometry import image_mean, image_std
 from skcfa._runtime.types import Array
 from skcfa.sensing._coherence import leaves_white_errors
 from skcfa.sensing._per_image import each_image
 from skcfa.sensing._sensor import Sensor
 
 _FEW = 128  # With more measurements than this, it matters little where message passing starts.
+_BLEND_PER_ERROR = 1.4  # It is above 1 because the two estimates share a part of their errors.
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +32,11 @@ class Prior:
     gaussian: GaussianPrior | None = None
     #: The share of the Gaussian's estimate in the result, in the directions that are not measured.
     blend: float = 0.0
+    #: Whether ``blend`` was chosen without this denoiser. It is then only an upper limit, and each
+    #: image gets as much of it as its own error calls for.
+    blend_is_limit: bool = False
+    #: Whether to use ADMM even where the sensing would allow message passing.
+    needs_admm: bool = False
     #: Whether the denoiser was trained inside message passing.
     trained_in_solver: bool = False
     #: An image is unlike those of ``fit`` if its error over its standard deviation exceeds this,
@@ -86,7 +92,7 @@ def plug_and_play(
     if prior.gaussian is not None and prior.gaussian.suits(sensor.shape):
         estimate = prior.gaussian.estimate(data, sensor)
 
-    if leaves_white_errors(sensor):
+    if leaves_white_errors(sensor) and not prior.needs_admm:
         if estimate is not None and (sensor.n_measurements <= _FEW or max_iter):
             start = bounds.project(estimate)
             schedule = GUIDED
@@ -114,7 +120,13 @@ def plug_and_play(
     if estimate is None:
         return solution
     change = unmeasured_change(solution, bounds.project(estimate), sensor, noise)
-    return solution._replace(images=bounds.project(solution.images + prior.blend * change))
+    blend: float | Array = prior.blend
+    if prior.blend_is_limit:
+        # The more of their disagreement is the solver's own error, the more the Gaussian counts.
+        variance = np.maximum(solution.error**2 - solution.sigma**2, 0)[..., None, None]
+        share = _BLEND_PER_ERROR * variance / (image_mean(change**2) + 1e-12)
+        blend = np.minimum(share, blend).astype(np.float32)
+    return solution._replace(images=bounds.project(solution.images + blend * change))
 
 
 def unmeasured_change(

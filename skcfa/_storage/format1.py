@@ -51,8 +51,15 @@ def _recovery(old: State, eta: object) -> State:
     """Describe the recovery by what later formats keep of it."""
     if old["_prior"] is None:
         return {"kind": "lasso recovery", "coding": {"kind": "coding", "eta": eta}}
+    background = {"level": old["_prior"]["background"], "weight": old["_prior"]["pull"]}
     gaussian = _gaussian(old["_statistics"])
-    return {"kind": "adaptive recovery", "gaussian": gaussian, "blend": old["_prior"]["blend"]}
+    return {
+        "kind": "adaptive recovery",
+        "gaussian": gaussian,
+        "background": background,
+        "blend": old["_prior"]["blend"],
+        "mean_weight": old["_prior"]["trust"],
+    }
 
 
 def from_format1(old: State) -> State:

@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from skcfa._dictionary.clean_step import choose_eta
 from skcfa._fitting.model import NEUTRAL_ETA
 from skcfa._priors.network import untrained_denoiser
 from skcfa._runtime.geometry import planar_shape
-from skcfa._storage.schema import State, to_record
+from skcfa._storage.schema import State, from_record, to_record
+from skcfa.sensing._resolve import wrap_sensing
 
 #: The fields that earlier formats lacked, and their values there.
 _MISSING: dict[str, State] = {
@@ -39,7 +41,17 @@ _ADJUSTABLE = {"alpha", "eta", "sparsity", "positive", "max_iter", "tol", "featu
 _ADJUSTABLE |= {"sensing", "noise", "value_range", "transform_max_iter"}
 _ADJUSTABLE |= {"batch_size", "memory", "n_jobs", "verbose"}
 #: Formats 1 and 2 did not note the usual error, over an image's standard deviation.
-_UNKNOWN_ERROR_LIMIT = 0.5
+_UNKNOWN_ERROR_LIMIT = 0.8
+#: Format 1 coded at a constant η, on a padded image. Today's solver comes closest to its first few
+#: iterations with this many times the usual constant.
+_UNSCHEDULED_ETA = 3.0
+#: With this many measurements, a stored Gaussian and the untrained denoiser count equally. The
+#: Gaussian's weight falls with the cube of their number, and is dropped once it is negligible.
+_EVEN_MEASUREMENTS = 30
+_LEAST_WEIGHT = 0.1
+#: Message passing relies on averages over many pixels. On smaller images than this, it falls short
+#: of the old recovery by up to 3 dB, where ADMM does not.
+_FEWEST_VALUES = 100
 
 
 def from_format5(old: State) -> State:
@@ -108,13 +120,17 @@ def _model(old: State, parameters: State) -> State:
         **{name: old[name] for name in ("layout", "seed", "units", "features")},
         "dictionary": dictionary,
         "alpha": old["coding"]["penalty"]["alpha"],
+        "eta": None,
         "events": None,
     }
+    if old["kind"] == "model" and old["coding"]["kind"] == "unscheduled coding":
+        layers = from_record(dictionary).for_solver(planar_shape(old["layout"]["image_shape"])[0])
+        model["eta"] = _UNSCHEDULED_ETA * choose_eta(layers, model["alpha"])
     if old["features"]["kind"] == "pooled responses":
         model["features"] = {
             "kind": "grid pooling",
             **{name: model[name] for name in ("layout", "units", "dictionary")},
-            "coding": _coding(model["alpha"], parameters) if old["kind"] == "model" else None,
+            "coding": _coding(model, parameters) if old["kind"] == "model" else None,
         }
     if "n_active" in old:
         model["events"] = {
@@ -135,13 +151,13 @@ def _eta(parameters: State) -> Any:
     return (float(eta[0]), float(eta[1])) if np.ndim(eta) else float(eta)
 
 
-def _coding(automatic_alpha: float, parameters: State) -> State:
+def _coding(model: State, parameters: State) -> State:
     """Return the settings with which a learner of format 1 or 2 coded an image for its features."""
     is_automatic = isinstance(parameters["alpha"], str)
     return {
-        "alpha": automatic_alpha if is_automatic else float(parameters["alpha"]),
+        "alpha": model["alpha"] if is_automatic else float(parameters["alpha"]),
         "alpha_is_floor": not is_automatic,
-        "eta": _eta(parameters),
+        "eta": _eta(parameters) or model["eta"],
         **{name: parameters[name] for name in ("positive", "sparsity", "max_iter", "tol")},
     }
 
@@ -174,17 +190,52 @@ def _compressive(old: State, parameters: State) -> State:
 
 
 def _prior(recovery: State, old: State) -> State:
-    """Return the prior of a recovery. Where it had no denoiser, it gets the untrained one."""
-    shape = planar_shape(old["layout"]["image_shape"])
+    """Return the prior of any recovery but the paper's."""
     gaussian = recovery.get("gaussian")
     limits = old.get("checks") or {}
-    return {
+    schedules = recovery.get("schedules")
+    prior = {
         "kind": "prior",
-        "denoiser": recovery.get("prior") or to_record(untrained_denoiser(shape)),
+        "denoiser": recovery.get("prior"),
         "gaussian": None if gaussian == {"kind": "power law"} else gaussian,
         "blend": recovery.get("blend", 0.0),
-        "trained_in_solver": "schedules" in recovery
-        and recovery["schedules"][0]["probe_every"] == 1,
+        "blend_is_limit": False,
+        "needs_admm": False,
+        "trained_in_solver": bool(schedules and schedules[0]["probe_every"] == 1),
         "error_limit": limits.get("limit", _UNKNOWN_ERROR_LIMIT),
         "clipped_limit": limits.get("most_clipped", math.inf),
+    }
+    return prior if prior["denoiser"] else prior | _adaptive_prior(recovery, old)
+
+
+def _adaptive_prior(recovery: State, old: State) -> State:
+    """Return a denoiser and a blend for the recovery of formats 1 and 2, which had no denoiser.
+
+    It is the untrained denoiser, with the Gaussian and the background level that were learned.
+    """
+    image_shape = old["layout"]["image_shape"]
+    denoiser = to_record(untrained_denoiser(planar_shape(image_shape)))
+    gaussian = recovery["gaussian"].get("gaussian", recovery["gaussian"])  # A decoder wraps it.
+    sensing = old["camera"]["sensing"]
+    if gaussian["kind"] == "refined gaussian" and sensing is not None:
+        n_measurements = wrap_sensing(sensing).for_shape(image_shape).n_values
+        weight = 1 / (1 + (n_measurements / _EVEN_MEASUREMENTS) ** 3)
+        if weight > _LEAST_WEIGHT:
+            denoiser = {
+                "kind": "with gaussian",
+                "denoiser": denoiser,
+                "gaussian": gaussian,
+                "weight": weight,
+            }
+    if recovery["background"]["weight"]:
+        level = float(recovery["background"]["level"])
+        denoiser = {"kind": "with background", "denoiser": denoiser, "level": level}
+    # A mixture's estimate serves best as a start. Other estimates are also blended into the result,
+    # as far as the old fit found them useful: in its own result, or as the mean of its prior.
+    blend = 1 - (1 - recovery["blend"]) ** 2 * (1 - recovery["mean_weight"])
+    return {
+        "denoiser": denoiser,
+        "blend": 0.0 if gaussian.get("mixture") else blend,
+        "blend_is_limit": True,
+        "needs_admm": math.prod(image_shape) < _FEWEST_VALUES,
     }

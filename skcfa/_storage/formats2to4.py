@@ -16,21 +16,22 @@ def _first_layer(factors: State) -> State:
 
 
 def from_format3(old: State) -> State:
-    """Tell the factor model of one layer from that of several, which can no longer be trained."""
-    if not old.get("_model", {}).get("factors"):
+    """Give kinds of their own to coding at a constant η, and to a factor model of several layers."""
+    if "_model" not in old:
         return old
-    model = old["_model"]
-    recovery = model["recovery"]
-    denoiser = recovery["prior"]
-    if denoiser["kind"] == "factors":
-        is_layered = len(denoiser["strides"]) > 1
-        denoiser = denoiser | {"kind": "layered factors"} if is_layered else _first_layer(denoiser)
-    changes = {
-        "recovery": recovery | {"prior": denoiser},
-        "factors": _first_layer(model["factors"]),
-        "losses": model["progress"]["history"],
-    }
-    return old | {"_model": model | changes}
+    model = dict(old["_model"])
+    if not model["coding"].get("scheduled"):
+        model["coding"] = model["coding"] | {"kind": "unscheduled coding"}
+    if model.get("factors"):
+        denoiser = model["recovery"]["prior"]
+        if denoiser["kind"] == "factors" and len(denoiser["strides"]) > 1:
+            denoiser = denoiser | {"kind": "layered factors"}
+        elif denoiser["kind"] == "factors":
+            denoiser = _first_layer(denoiser)
+        model["recovery"] = model["recovery"] | {"prior": denoiser}
+        model["factors"] = _first_layer(model["factors"])  # Only one layer can be trained further.
+        model["losses"] = model["progress"]["history"]
+    return old | {"_model": model}
 
 
 def from_format4(old: State) -> State:

@@ -24,10 +24,12 @@ from skcfa._features.pyramid import Pyramid
 from skcfa._features.whitening import Whitening
 from skcfa._fitting.model import CompressiveModel, Model
 from skcfa._inputs.batch import Layout
+from skcfa._priors.background_level import WithBackground
 from skcfa._priors.empirical import EmpiricalGaussian
 from skcfa._priors.factor_model import FactorDenoiser
 from skcfa._priors.layered_factors import LayeredFactors
 from skcfa._priors.mixture import Mixture, RefinedGaussian
+from skcfa._priors.mixture_denoiser import WithGaussian
 from skcfa._priors.network import NetworkDenoiser
 from skcfa._priors.spectra import SpectralDenoiser
 from skcfa._priors.stationary import Stationary
@@ -52,7 +54,7 @@ class Record:
         self.attributes = {name: name for name in same} | renamed
 
 
-_MODEL = "layout", "seed", "units", "dictionary", "alpha", "features", "events"
+_MODEL = "layout", "seed", "units", "dictionary", "alpha", "eta", "features", "events"
 _GAUSSIAN = "average", "factors", "taper", "jitter"
 
 SCHEMA = {
@@ -65,7 +67,6 @@ SCHEMA = {
         "in_situ",
         "complete",
         "prior",
-        "eta",
         "inferred_range",
         "estimated_noise",
         "factors",
@@ -91,7 +92,15 @@ SCHEMA = {
     ),
     # Priors.
     "prior": Record(
-        Prior, "denoiser", "gaussian", "blend", "trained_in_solver", "error_limit", "clipped_limit"
+        Prior,
+        "denoiser",
+        "gaussian",
+        "blend",
+        "blend_is_limit",
+        "needs_admm",
+        "trained_in_solver",
+        "error_limit",
+        "clipped_limit",
     ),
     "network": Record(NetworkDenoiser, "weights", "upright", "name", "mirror"),
     "factors": Record(FactorDenoiser, "weights", "stride"),
@@ -146,6 +155,8 @@ SCHEMA = {
     ),
     # What only earlier releases learned.
     "grid pooling": Record(GridPooling, "layout", "units", "dictionary", "coding"),
+    "with background": Record(WithBackground, "denoiser", "level"),
+    "with gaussian": Record(WithGaussian, "denoiser", "gaussian", "weight"),
     "layered factors": Record(LayeredFactors, "weights", "strides"),
     "refined gaussian": Record(RefinedGaussian, *_GAUSSIAN, "mixture", "exemplars"),
     "mixture": Record(Mixture, "shares", "means", "loadings"),
