@@ -20,7 +20,7 @@ from skcfa._priors.total_variation import TotalVariation
 from skcfa._priors.value_range import ValueRange
 from skcfa._recovery.primal_dual import primal_dual
 from skcfa.baselines import total_variation
-from skcfa.baselines._driver import read_camera, run_baseline
+from skcfa.baselines._driver import run_baseline
 from skcfa.metrics import psnr
 from skcfa.sensing import ConvolutionSensing, FourierSensing, SnapshotSensing, WalshSensing
 
@@ -56,11 +56,18 @@ def tv(y, sensing, weight=0, depth=0, max_iter=5000, bounds=POSITIVE):
         return total_variation(y, sensing, shape, **options)[0]
 
     def method(data, sensor, _):
-        problem = Stationary().estimate(data, sensor), data, sensor, max_iter
-        options = {"tol": 1e-4, "weight": weight, "bounds": ValueRange(0.0)}
-        return primal_dual(ThreeAxes(depth=depth), *problem, **options)
+        return primal_dual(
+            data,
+            sensor,
+            prior=ThreeAxes(depth=depth),
+            start=Stationary().estimate(data, sensor),
+            max_iter=max_iter,
+            tol=1e-4,
+            weight=weight,
+            bounds=ValueRange(0.0),
+        )
 
-    return run_baseline(method, y, read_camera(sensing, shape), None)[0]
+    return run_baseline(method, y, sensing, shape, n_jobs=None)[0]
 
 
 def compare(name, sensing, Y, judge, grid, unit="dB"):

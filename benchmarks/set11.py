@@ -14,7 +14,6 @@ from skcfa.baselines import total_variation
 from skcfa.metrics import psnr
 from skcfa.plotting import plot_images
 from skcfa.sensing import BlockSensing
-from skcfa.sensing._camera import Camera
 from skcfa.sensing._resolve import draw_sensing
 
 
@@ -25,7 +24,8 @@ def blocks(csr, _=None):
 def compare(name, sensing_for, snr=np.inf, weights=(0,), judge_std=False):
     rng, problems = np.random.RandomState(0), []
     for x in test:
-        y = Camera(sensing := sensing_for(x.shape), x.shape).measure(x.reshape(1, -1), x.shape)[0]
+        sensing = sensing_for(x.shape)
+        y = sensing.for_shape(x.shape) @ x.ravel()
         noise = np.sqrt(np.mean(y**2)) / 10 ** (snr / 20) * rng.randn(len(y))
         problems.append((y + noise, sensing, x.shape))
 

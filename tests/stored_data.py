@@ -40,7 +40,10 @@ def data_like(X):
     return {
         (14, 14): lambda: (images, labels),
         (8, 8): lambda: (images[:, 3:11, 3:11], labels),
-        (10, 10, 4): lambda: (np.stack([images[:, i : i + 10, 2:12] for i in range(4)], -1), labels),
+        (10, 10, 4): lambda: (
+            np.stack([images[:, i : i + 10, 2:12] for i in range(4)], -1),
+            labels,
+        ),
         (128,): lambda: walk(128, 4),
         (60, 6): lambda: walk(60, slice(None)),
         (500, 2): lambda: walk(500, slice(3, 5)),
@@ -50,7 +53,9 @@ def data_like(X):
 def recovery_psnr(model, X):
     """Return the mean PSNR of the last ``N_RECOVERED`` inputs, each capped at 50 dB."""
     errors = (model.reconstruct(X[-N_RECOVERED:]) - X[-N_RECOVERED:]) / np.ptp(X)
-    return float(np.mean(-10 * np.log10(np.mean(errors.reshape(N_RECOVERED, -1) ** 2, 1).clip(1e-5))))
+    return float(
+        np.mean(-10 * np.log10(np.mean(errors.reshape(N_RECOVERED, -1) ** 2, 1).clip(1e-5)))
+    )
 
 
 def accuracy(model, X, y, classifier):

@@ -9,9 +9,10 @@ import pytest
 from sklearn.pipeline import make_pipeline
 
 import skcfa
-from skcfa import ConvDictionaryLearner, recover
-from skcfa._recovery.report import blank_reports, warn_of
+from skcfa import CompressiveCFATransformer, ConvDictionaryLearner, recover
+from skcfa._recovery.report import blank_reports, warn_of_reports
 from skcfa.exceptions import InputWarning, RecoveryWarning, UnusedParameterWarning
+from skcfa.sensing._mask import MaskSensing
 
 
 def test_no_warning_is_raised_but_through_the_helper():
@@ -23,15 +24,12 @@ def test_no_warning_is_raised_but_through_the_helper():
 def test_each_kind_points_at_the_callers_line_through_scikit_learn(fitted, small):
     bright, rng = small[:4] * np.reshape([1, 9, 1, 9], (4, 1, 1)), np.random.RandomState(0)
     learner = ConvDictionaryLearner(2, 3, max_iter=1)
+    unused = CompressiveCFATransformer(2, 3, csr=0.2, sensing=rng.randn(60, 196), max_iter=1)
     calls = [
         (RecoveryWarning, r"\(samples 1, 3\)", lambda: fitted.transform(bright)),
         (RecoveryWarning, r"\(sample 0\)", lambda: recover(rng.randn(300), rng.randn(300, 1024))),
         (InputWarning, "1-D signals", lambda: make_pipeline(learner).fit(rng.randn(9, 20))),
-        (
-            UnusedParameterWarning,
-            "fit",
-            lambda: copy.copy(fitted).set_params(csr=0.2).score(small[:1]),
-        ),
+        (UnusedParameterWarning, "csr", lambda: make_pipeline(unused).fit(small[:9])),
     ]
     for kind, words, call in calls:
         with pytest.warns(kind, match=words) as caught:
@@ -41,12 +39,12 @@ def test_each_kind_points_at_the_callers_line_through_scikit_learn(fitted, small
 
 @pytest.mark.parametrize("n", [100, 100_000])
 def test_chance_alone_does_not_warn_in_a_large_batch_and_a_common_fault_does(n):
-    reports = blank_reports(n)
-    reports["doubt"] = np.random.RandomState(0).randn(n)
-    warn_of(reports, None)
-    reports["doubt"][: n // 2] += 4
+    reports, sensing = blank_reports(n), MaskSensing([True])
+    reports["z_score"] = np.random.RandomState(0).randn(n)
+    warn_of_reports(reports, sensing)
+    reports["z_score"][: n // 2] += 4
     with pytest.warns(RecoveryWarning, match="do not predict"):
-        warn_of(reports, None)
+        warn_of_reports(reports, sensing)
 
 
 def test_attributes_follow_the_parameters_in_use(fitted):

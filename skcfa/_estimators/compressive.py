@@ -48,6 +48,7 @@ from skcfa._inputs.units import warn_of_other_units
 from skcfa._noise.held_out import HeldOut
 from skcfa._noise.model import NoiseModel, typical_level
 from skcfa._priors.network import suits_network, untrained_denoiser
+from skcfa._priors.stationary import Stationary
 from skcfa._priors.value_range import ValueRange, bounds_in
 from skcfa._recovery.batch import Candidate, Recovered, recover_batch
 from skcfa._recovery.candidates import denoiser_candidates, widest_span
@@ -1027,7 +1028,8 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         # In situ the scale depends on the parameters, so the peak is taken from X instead.
         low, high = batch.low, batch.high
         if batch.measured:
-            low, high = implied_range(self._measurements(batch.load(slice(0, 16))), tail=0.001)
+            first = self._measurements(batch.load(slice(0, 16)))
+            low, high = implied_range(first, tail=0.001, estimate=Stationary().estimate)
         peak = (high - low if np.any(self._model.units.offset) else max(-low, high)) or 1.0
         return np.asarray(scores + 20 * np.log10(peak / self._model.units.scale))
 

@@ -125,8 +125,8 @@ class DeepCFATransformer(CompressiveCFATransformer):
         n_jobs: int | None = None,
         verbose: int = 0,
     ) -> None:
-        self.n_filters = n_filters
-        self.filter_size = filter_size
+        self.n_filters: Any = n_filters
+        self.filter_size: Any = filter_size
         self.pool_size = pool_size
         self.unpooling = unpooling
         self.training = training
@@ -197,18 +197,18 @@ class DeepCFATransformer(CompressiveCFATransformer):
     def _architecture(self) -> Architecture:
         counts = positive_ints(self.n_filters, "n_filters", range(1, 100), "a count for each layer")
         layers = len(counts)
-        if self.layer != "all" and self.layer > layers:
+        used = range(layers) if self.layer == "all" else [int(self.layer) - 1]
+        if max(used) >= layers:
             raise ValueError(f"layer={self.layer}, but n_filters gives only {layers} layer(s).")
+        first_size = next(iter(self.filter_size), 0) if np.iterable(self.filter_size) else 0
         return Architecture(
             n_filters=counts,
             filter_sizes=self._per_layer("filter_size", layers, 3),
             separate_channels=self.channels == "separate",
-            axes=self._axes(
-                next(iter(self.filter_size), 0) if np.iterable(self.filter_size) else 0
-            ),
+            axes=self._axes(first_size),
             deep=True,
             pool_sizes=self._per_layer("pool_size", layers - 1, 2),
-            used=tuple(range(layers)) if self.layer == "all" else (self.layer - 1,),
+            used=tuple(used),
             greedy=self.unpooling == "greedy",
             joint=self.training == "joint",
         )

@@ -68,7 +68,7 @@ def fine_tune(
         steps = trainer.steps - _PROBE_STEPS
         probed, _ = replace(trainer, steps=_PROBE_STEPS, label=None)(network, examples, workers)
         old, new = (np.mean([loss(one, None) for loss in unseen]) for one in (network, probed))
-        rate = _RATE_PER_DECIBEL * 10 * np.log10(np.e) * (old - new)
+        rate = _RATE_PER_DECIBEL * 10 / math.log(10) * (old - new)
         rate = float(np.clip(rate * np.clip(_USUAL_STEPS / steps, 1, _MOST_BOOST), *_RATES))
         trainer = replace(trainer, steps=steps, rate=rate)
     return trainer(network, examples, workers)[0]

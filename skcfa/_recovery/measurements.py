@@ -146,17 +146,26 @@ def implied_range(
     tail: float = 0.005,
     offset: float = 0.0,
     whiten: Whiten = Measurements.whiten,
+    estimate: Callable[[Array, Sensor], Array] = Stationary().rough,
 ) -> tuple[float, float]:
     """Return about the least and the greatest pixel of the images, from a smooth estimate.
 
-    The share ``tail`` of the pixels lies beyond each end. ``offset`` is subtracted while the estimate
-    is made, for precision, and ``whiten`` is as in ``measurement_units``.
+    Parameters
+    ----------
+    measurements, whiten
+        As in ``measurement_units``.
+    tail : float
+        The share of the pixels that may lie beyond each end.
+    offset : float
+        It is subtracted from the images while they are estimated, for precision.
+    estimate : callable
+        Returns images, given whitened measurements and their sensor.
     """
     unit = float(np.abs(measurements.rows).max()) or 1.0
     data, sensor = whiten(replace(measurements, units=Units(unit, offset)))
     size = float(np.abs(data).max()) or 1.0
-    estimate = Stationary().rough(data / size, sensor).astype(np.float64)
-    low, high = np.quantile(estimate, [tail, 1 - tail]) * unit * size + offset
+    images = estimate(data / size, sensor).astype(np.float64)
+    low, high = np.quantile(images, [tail, 1 - tail]) * unit * size + offset
     return float(low), float(high)
 
 

@@ -1,7 +1,6 @@
 """Recovery with a denoiser as the prior. The sensing decides which solver runs."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -85,8 +84,10 @@ def plug_and_play(
         "max_iter": max_iter,
     }
     if not sensor.shared:
-        solve = partial(plug_and_play, prior=prior, tol=tol, **settings)
-        return Solution.join(solve(row, own, noise) for row, own in each_image(data, sensor))
+        return Solution.join(
+            plug_and_play(row, own, noise, prior=prior, tol=tol, **settings)
+            for row, own in each_image(data, sensor)
+        )
 
     estimate = None
     if prior.gaussian is not None and prior.gaussian.suits(sensor.shape):

@@ -258,7 +258,7 @@ class Sensing(LinearOperator):
     def _copy(self) -> "Sensing":
         """Return a copy that shares this sensing's arrays, and has an empty cache."""
         twin = object.__new__(type(self))
-        vars(twin).update(vars(self))
+        twin.__dict__.update(self.__dict__)
         twin._memo = Memo(4)
         return twin
 
@@ -296,6 +296,6 @@ class Sensing(LinearOperator):
         return methodcaller("for_shape", self._bound_shape), (self._original,)
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update(state)
+        self.__dict__.update(state)
         # The file may come from a version of SciPy whose operators had other attributes.
         LinearOperator.__init__(self, self.dtype, self.shape)

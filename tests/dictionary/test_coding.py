@@ -9,24 +9,21 @@ from reference import optimality_gap, synthesis_matrix, textbook_admm, unit_filt
 from sklearn.exceptions import ConvergenceWarning
 
 from skcfa import CompressiveCFATransformer, conv_sparse_encode
-from skcfa._dictionary.admm import Settings, solve
-from skcfa._dictionary.closed_form_step import ClosedFormStep
-from skcfa._dictionary.penalty import SparseCodes
+from skcfa._dictionary.admm import Schedule, admm
+from skcfa._dictionary.measured_steps import ClosedFormStep
 from skcfa._kernels.convolution import Convolution
 from skcfa._recovery import lasso
 from skcfa.sensing._dense import DenseSensor, gaussian_matrix
 
 
 @pytest.mark.parametrize("iterations", [1, 2, 7, 30])
-def test_closed_form_iterates_are_those_of_textbook_admm(iterations):
+def test_closed_form_iterates_are_those_of_textbook_admm(iterations, monkeypatch):
+    monkeypatch.setattr("skcfa._dictionary.admm._RELAXATION", 1.0)
     rng = np.random.RandomState(0)
     filters, A, x = unit_filters(rng, 3, 3, 2), gaussian_matrix(20, 42, 0), rng.randn(42)
     sensor, banks = DenseSensor(A, (1, 6, 7)), filters[None, :, None].astype(np.float32)
-    settings = Settings(eta=0.7, max_iter=iterations, relaxation=1.0)
-    step = ClosedFormStep(banks, sensor, settings)
-    solution = solve(
-        step, SparseCodes(0.1), step.start(sensor.prepare((A @ x)[None]), sensor), sensor
-    )
+    step = ClosedFormStep(banks, sensor, Schedule(eta=0.7, max_iter=iterations))
+    solution = admm(step, step.start(sensor.prepare((A @ x)[None])), alpha=0.1, working_set=False)
     expected = textbook_admm(A @ synthesis_matrix(filters, (6, 7)), A @ x, 0.1, 0.7, iterations)
     codes = Convolution(banks, sensor.shape).unpack(solution.codes)
     assert expected.any()

@@ -1,5 +1,7 @@
 """Pooling, projection, and the deep transformer."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -10,22 +12,25 @@ from scipy.signal import convolve2d
 
 from skcfa import DeepCFATransformer
 from skcfa._dictionary.block_codes import block_codes, pool
-from skcfa._dictionary.coding import Coding
+from skcfa._dictionary.coding import sparse_code
+from skcfa._dictionary.dictionary import Dictionary, unpool
+from skcfa._dictionary.filters import random_filters
 from skcfa._dictionary.layers import most_activated
-from skcfa._dictionary.learning import random_filters
-from skcfa._dictionary.penalty import SparseCodes
-from skcfa._dictionary.stack import Stack, unpool
 from skcfa._kernels.convolution import Convolution
 from skcfa.exceptions import InputWarning
 
 QUICK = {"n_filters": (6, 8), "filter_size": (5, 3), "pool_size": 2, "max_iter": 15}
 FILTERS = random_filters((1, 6, 1, 5, 4), np.random.RandomState(0))
-CODING = Coding(SparseCodes(0.1), eta=1.0, max_iter=40)
+
+
+def codes_in_blocks(images, size, greedy):
+    code = partial(sparse_code, filters=FILTERS, alpha=0.1, eta=1.0, max_iter=40)
+    return block_codes(images, FILTERS, code, size=size, greedy_alpha=0.1 if greedy else None)
 
 
 @given(st.integers(1, 5), st.integers(1, 5), st.booleans())
 def test_blocks_hold_one_code_at_most_so_pooling_loses_nothing(small, ph, pw, greedy):
-    codes = block_codes(CODING, FILTERS, small[:2, None], (ph, pw), greedy)
+    codes = codes_in_blocks(small[:2, None], (ph, pw), greedy)
     rows, columns = codes.shape[3:]
     counts = [
         np.count_nonzero(codes[..., i : i + ph, j : j + pw], axis=(3, 4))
@@ -38,7 +43,7 @@ def test_blocks_hold_one_code_at_most_so_pooling_loses_nothing(small, ph, pw, gr
 
 def test_greedy_search_lowers_the_objective_of_max_unpooling(small):
     def objective(greedy):
-        codes = block_codes(CODING, FILTERS, small[:10, None], (4, 4), greedy)[:, 0]
+        codes = codes_in_blocks(small[:10, None], (4, 4), greedy)[:, 0]
         images = np.array([synthesize(code, FILTERS[0, :, 0]) for code in codes])
         return np.sum((images - small[:10]) ** 2, axis=(1, 2)) / 2 + 0.1 * codes.sum(axis=(1, 2, 3))
 
@@ -46,46 +51,51 @@ def test_greedy_search_lowers_the_objective_of_max_unpooling(small):
     assert objective(True).sum() < 0.99 * objective(False).sum()
 
 
-def random_stack(rng, used=(0, 1, 2)):
+def random_dictionary(rng, used=(0, 1, 2)):
     filters = [rng.randn(1, 3, 2, 3, 4), rng.randn(1, 4, 3, 2, 3), rng.randn(1, 2, 4, 3, 2)]
     maps = [rng.randint(6, size=filters[1].shape), rng.randint(4, size=filters[2].shape)]
-    return Stack(filters, [(2, 3), (2, 2)], maps, used, deep=True)
+    return Dictionary(filters, [(2, 3), (2, 2)], maps, used, deep=True)
 
 
-def draw(stack, layer, k, top, left, gain, canvas):
+def draw(dictionary, layer, k, top, left, gain, canvas):
     """Synthesise one code by walking down through every layer, an entry at a time."""
-    weights = stack.filters[layer][0, k]
+    weights = dictionary.filters[layer][0, k]
     if layer == 0:
         canvas[:, top : top + weights.shape[1], left : left + weights.shape[2]] += gain * weights
         return
-    ph, pw = stack.pools[layer - 1]
+    ph, pw = dictionary.pools[layer - 1]
     for (c, i, j), weight in np.ndenumerate(weights):
-        down, across = divmod(stack.maps[layer - 1][0, k, c, i, j], pw)
+        down, across = divmod(dictionary.positions[layer - 1][0, k, c, i, j], pw)
         corner = (top + i) * ph + down, (left + j) * pw + across
-        draw(stack, layer - 1, c, *corner, gain * weight, canvas)
+        draw(dictionary, layer - 1, c, *corner, gain * weight, canvas)
 
 
 @given(st.integers(0, 99), st.integers(1, 2))
 def test_projected_filter_equals_synthesis_through_all_the_layers(seed, layer):
-    stack = random_stack(np.random.RandomState(seed))
-    projected = stack.project()[layer][0, 1]
+    dictionary = random_dictionary(np.random.RandomState(seed))
+    projected = dictionary.project()[layer][0, 1]
     canvas = np.zeros_like(projected)
-    draw(stack, layer, 1, 0, 0, 1.0, canvas)
+    draw(dictionary, layer, 1, 0, 0, 1.0, canvas)
     assert_allclose(projected, canvas, atol=1e-10)
 
 
 @pytest.mark.parametrize("used", [(0, 1, 2), (1,), (2,)])
 def test_gradient_through_the_projection_matches_finite_differences(used):
     rng = np.random.RandomState(0)
-    stack = random_stack(rng, used)
-    probe = rng.randn(*stack.dictionary(1).shape)
-    changes = [3e-3 * rng.randn(*f.shape) for f in stack.filters]
+    dictionary = random_dictionary(rng, used)
+    probe = rng.randn(*dictionary.for_solver(1).shape)
+    changes = [3e-3 * rng.randn(*f.shape) for f in dictionary.filters]
 
     def loss(sign):
-        moved = [f + sign * change for f, change in zip(stack.filters, changes, strict=True)]
-        return np.vdot(Stack(moved, stack.pools, stack.maps, used, deep=True).dictionary(1), probe)
+        moved = [f + sign * change for f, change in zip(dictionary.filters, changes, strict=True)]
+        return np.vdot(
+            Dictionary(moved, dictionary.pools, dictionary.positions, used, deep=True).for_solver(
+                1
+            ),
+            probe,
+        )
 
-    found = sum(map(np.vdot, stack.gradient(probe), changes))
+    found = sum(map(np.vdot, dictionary.gradient(probe), changes))
     assert found == pytest.approx((loss(1) - loss(-1)) / 2, rel=2e-3)
 
 
@@ -117,7 +127,7 @@ def test_fitted_upper_filter_is_a_sum_of_first_layer_filters(small):
         ({"layer": 2, "training": "joint", "prior": "l1"}, 8),
         ({"learn_from": "measurements", "value_range": (0, 1), "pool_size": 5}, 14),
         ({"n_filters": (4, 4, 3), "filter_size": ((5, 4), 2, 2), "pool_size": (3, 2)}, 11),
-        ({"solver": "unrolled", "unrolled_steps": 5}, 14),
+        ({"prior": "learned", "unrolled_steps": 5}, 14),
         ({"n_filters": (6,), "filter_size": 5}, 6),
     ],
     ids=str,

@@ -244,7 +244,6 @@ def test_other_units_than_those_of_fit_get_a_warning(fitted, whole):
         ({"image_shape": (7, 28)}, "image_shape"),
         ({"dictionary": np.ones((4, 3, 3, 2))}, "channels"),
         ({"filter_size": (3, 3, 3)}, "filter_size"),
-        ({"solver": "unrolled", "prior": "l1"}, 'prior="adaptive"'),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

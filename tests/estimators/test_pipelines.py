@@ -1,6 +1,7 @@
 """The estimators among scikit-learn's other tools."""
 
 import copy
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -21,7 +22,7 @@ from skcfa import (
     ConvDictionaryLearner,
     DeepCFATransformer,
 )
-from skcfa._recovery.candidates import Expectations
+from skcfa._recovery.batch import recover_batch
 from skcfa._runtime.memo import Recent
 from skcfa.metrics import psnr, psnr_scorer
 
@@ -125,10 +126,10 @@ def test_with_memory_only_sparsity_shares_a_recovery(change, shared, small, tmp_
     kept, plain = quick().set_params(memory=tmp_path).fit(small[:20]), quick().fit(small[:20])
     kept.transform(small[-3:])
     expected = plain.set_params(**change).transform(small[-3:])
-    calls, recover = [], Expectations.recover
-    monkeypatch.setattr(Expectations, "recover", lambda *given: calls.append(1) or recover(*given))
+    spy = Mock(wraps=recover_batch)
+    monkeypatch.setattr("skcfa._estimators.compressive.recover_batch", spy)
     assert_array_equal(kept.set_params(**change).transform(small[-3:]), expected)
-    assert bool(calls) != shared
+    assert spy.called != shared
 
 
 def test_recent_arrays_are_forgotten_past_the_limit():

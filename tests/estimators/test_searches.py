@@ -21,7 +21,6 @@ from skcfa import (
     ConvDictionaryLearner,
     DeepCFATransformer,
 )
-from skcfa._priors.weighted import Weighted
 from skcfa.exceptions import RecoveryWarning, UnusedParameterWarning
 from skcfa.metrics import psnr_scorer
 
@@ -33,8 +32,9 @@ def learner(size=3, seed=0):
 @pytest.mark.parametrize("sensing", ["gaussian", "mask"], ids=["message passing", "ADMM"])
 @pytest.mark.parametrize("most", [1, 2, 5])
 def test_transform_max_iter_bounds_the_iterations(sensing, most, fitted, small, monkeypatch):
-    seen, denoiser = set(), Weighted.denoiser
-    monkeypatch.setattr(Weighted, "denoiser", lambda *a: seen.add(a[2]) or denoiser(*a))
+    kind, seen = type(fitted._model.prior.denoiser), set()
+    denoise = kind.__call__
+    monkeypatch.setattr(kind, "__call__", lambda *a, **k: seen.add(k["view"]) or denoise(*a, **k))
     cfa = copy.copy(fitted).set_params(sensing=sensing, transform_max_iter=most)
     with warnings.catch_warnings():  # So rough an image may not predict its measurements.
         warnings.simplefilter("ignore", RecoveryWarning)
@@ -44,7 +44,7 @@ def test_transform_max_iter_bounds_the_iterations(sensing, most, fitted, small, 
 
 def test_features_come_from_a_short_recovery_and_with_none_from_the_whole(fitted, small):
     images, whole = small[-20:], copy.copy(fitted).set_params(transform_max_iter=None)
-    expected = fitted._model.current_features(fitted.reconstruct(images)[:, None])
+    expected = fitted._model.features(fitted.reconstruct(images)[:, None])
     assert_allclose(whole.transform(images), expected, atol=1e-4)
     assert_array_equal(whole.reconstruct(images), fitted.reconstruct(images))
     assert 0 < np.linalg.norm(fitted.transform(images) - expected) < 0.3 * np.linalg.norm(expected)

@@ -14,7 +14,7 @@ from scipy import linalg, ndimage
 from skcfa import ConvDictionaryLearner
 from skcfa._events.background import Background
 from skcfa._events.detector import framed
-from skcfa._runtime.scaling import fill_gaps
+from skcfa._inputs.gaps import fill_gaps
 from skcfa.exceptions import InputWarning, RecoveryWarning
 from skcfa.metrics import psnr_scorer
 from skcfa.plotting import plot_events
@@ -217,7 +217,7 @@ def test_a_column_is_not_silently_read_as_many_recordings():
 
 def test_only_a_stream_holds_any_of_the_recording(usual):
     stream = learner().partial_fit([planted(0)[0]])
-    assert usual._model.retained == ()
+    assert usual._model.events.retained == ()
     assert len(pickle.dumps(stream)) > len(pickle.dumps(usual)) + 4 * len(NEW)
     assert quality(copy.copy(usual).partial_fit([NEW]), NEW, STARTS) == 1
 

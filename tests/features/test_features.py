@@ -14,7 +14,6 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC
 
 from skcfa import CompressiveCFATransformer, ConvDictionaryLearner, DeepCFATransformer
-from skcfa._dictionary.coding import Coding
 from skcfa._features.bank import Bank, Response
 
 each_classifier = pytest.mark.parametrize(
@@ -79,7 +78,7 @@ def test_digits_are_known_anywhere_in_the_frame(digits, labels):
 
 def test_images_of_any_size_get_the_same_columns_and_are_not_coded(photo, monkeypatch):
     fitted = learner(5).fit(photo[None, :40, :50])
-    monkeypatch.setattr(Coding, "__call__", None)
+    monkeypatch.setattr("skcfa._dictionary.coding.admm", None)
     features = fitted.transform([photo[:9, :70], photo[:100, :33], photo[:40, :50]])
     assert features.shape == (3, len(fitted.get_feature_names_out()))
     assert_array_equal(features[2:], fitted.transform(photo[None, :40, :50]))

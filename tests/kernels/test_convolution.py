@@ -12,7 +12,6 @@ from skcfa import conv_sparse_encode
 from skcfa._kernels.convolution import WHOLE_MAP, Convolution
 from skcfa._kernels.gram import Separable, Spectrum, dense_gram
 from skcfa._kernels.matrix import Matrix
-from skcfa._storage.retired.gaussians import _variances
 
 
 @st.composite
@@ -77,15 +76,6 @@ def test_a_revisit_moves_the_working_set_as_a_whole_step_would(problem, positive
     new *= marked | (codes != 0)  # A crowded row moves whole.
     assert_allclose(codes, before + 1.5 * (new - before), atol=1e-9)
     assert_allclose(out, convolution.synthesize(new), atol=1e-8)
-
-
-@given(problems(padded=[False]))
-def test_variances_in_the_separable_basis_are_those_of_a_sample(problem):
-    convolution, _, images = problem
-    basis, rows = Separable(convolution, 1.0), images.reshape(2, -1)
-    assert_allclose(
-        _variances(basis, rows.T @ rows), np.sum(basis.forward(images) ** 2, 0), atol=1e-8
-    )
 
 
 @given(problems(padded=[True]))

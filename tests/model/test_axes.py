@@ -16,7 +16,7 @@ from skcfa import (
     DeepCFATransformer,
     recover,
 )
-from skcfa._dictionary.stack import Stack
+from skcfa._dictionary.dictionary import Dictionary
 from skcfa._kernels.volume import fold, unroll
 from skcfa.exceptions import UnusedParameterWarning
 from skcfa.sensing import MaskSensing
@@ -82,10 +82,10 @@ def test_a_volume_stack_has_the_gradient_of_finite_differences():
 
     def stack(sign):
         moved = [f + sign * c for f, c in zip(layers, changes, strict=True)]
-        return Stack(moved, [(2, 2)], [maps], (0, 1), deep=True)
+        return Dictionary(moved, [(2, 2)], [maps], (0, 1), deep=True)
 
-    by = rng.randn(*stack(0).dictionary(4).shape)
-    expected = np.vdot(by, stack(1).dictionary(4) - stack(-1).dictionary(4)) / 2
+    by = rng.randn(*stack(0).for_solver(4).shape)
+    expected = np.vdot(by, stack(1).for_solver(4) - stack(-1).for_solver(4)) / 2
     assert sum(map(np.vdot, stack(0).gradient(by), changes)) == pytest.approx(expected, rel=1e-2)
 
 

@@ -46,7 +46,7 @@ def test_recovery_stays_within_the_range(fitted, small):
         {},
         {"prior": "l1", "sensing": "hadamard"},
         {"sparsity": 30, "sensing": "mask", "eta": (0.01, 5)},
-        {"solver": "unrolled", "unrolled_steps": 3},
+        {"prior": "learned", "unrolled_steps": 3},
     ],
     ids=str,
 )

@@ -1,22 +1,23 @@
 """Learning from measurements alone."""
 
 import pickle
+from functools import partial
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from internals import whitened
 from numpy.testing import assert_array_equal
 from scipy.ndimage import gaussian_filter
 
 from skcfa import CompressiveCFATransformer, DeepCFATransformer, recover
 from skcfa._priors.network import NetworkDenoiser
 from skcfa._priors.stationary import Stationary
-from skcfa._recovery.in_situ import _crops
 from skcfa._recovery.message_passing import USUAL, MessagePassing
+from skcfa._recovery.training_in_solver import _crops
 from skcfa.metrics import psnr
 from skcfa.sensing import BlockSensing, MaskSensing
-from skcfa.sensing._camera import Camera
 
 QUICK = {"n_filters": 8, "filter_size": 5, "max_iter": 30, "random_state": 0}
 A = np.random.RandomState(0).standard_normal((50, 196))
@@ -40,11 +41,11 @@ def stripes(count, side):
 def test_each_step_of_message_passing_gives_the_image_plus_noise_of_the_stated_level(photo):
     rng, scene = np.random.RandomState(0), photo[None, None, 40:88, 60:108, 1]
     matrix = rng.randn(600, scene.size)
-    data, sensor = Camera(matrix, (48, 48)).observe(measured(scene, matrix), (48, 48))
+    data, sensor = whitened(measured(scene, matrix), matrix, (48, 48))
     solver, prior = MessagePassing(sensor, USUAL, False), NetworkDenoiser.pretrained()
     state, levels = solver.start(data, Stationary().rough(data, sensor), None), []
     for view in range(8):
-        denoise, probe = prior.denoiser(scene, view), np.float32(0.1 * rng.randn(*scene.shape))
+        denoise, probe = partial(prior, view=view), np.float32(0.1 * rng.randn(*scene.shape))
         images, moved = (denoise(state.noisy + s * state.level, state.level) for s in (0, probe))
         slope = solver.mean_slope((moved - images) * probe / (0.01 * state.level))
         state = solver.step(state, images, slope)
@@ -122,7 +123,7 @@ def test_where_nothing_is_gained_it_stops_early_and_recovers_as_recover_does(pho
 
 @pytest.mark.slow
 def test_images_outside_the_validation_set_teach_too(small, monkeypatch):
-    monkeypatch.setattr("skcfa._model.in_situ._MOST_VALIDATED", 40)
+    monkeypatch.setattr("skcfa._fitting.measured_images._MOST_VALIDATED", 40)
     few, many = (in_situ().fit(measured(small[:n])) for n in (40, 400))
     scores = [psnr(small[-60:], cfa.reconstruct(measured(small[-60:]))) for cfa in (few, many)]
     assert scores[1] > scores[0] + 1.5

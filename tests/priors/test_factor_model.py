@@ -80,7 +80,7 @@ def test_it_follows_scale_and_offset(shape, stride, sides):
 
 
 def test_the_result_is_the_synthesis_of_the_codes(fitted, small):
-    prior, image, tape = fitted._model.recovery.prior, np.float32(small[-1]), []
+    prior, image, tape = fitted._model.prior.denoiser, np.float32(small[-1]), []
     found = prior.network(image.reshape(1, 1, 14, 14, 1), np.float32(0.1), tape)
     codes = tape[-2].reshape(7, 7, 2, 2, 8).transpose(4, 0, 2, 1, 3).reshape(8, 14, 14)
     parts = zip(codes, prior.weights["filters0"][0, :, 0], strict=True)
@@ -151,7 +151,7 @@ def test_a_given_dictionary_draws_the_result_or_fit_says_why_not(small):
     filters = ConvDictionaryLearner(8, 5, max_iter=20, random_state=0).fit(small[:300]).components_
     cfa = CompressiveCFATransformer(**QUICK, dictionary=2 * filters).fit(small[:400])
     assert_array_equal(cfa.components_, 2 * filters)
-    assert_allclose(cfa._model.recovery.prior.weights["filters0"][0, :, 0], filters, atol=1e-6)
+    assert_allclose(cfa._model.prior.denoiser.weights["filters0"][0, :, 0], filters, atol=1e-6)
     with pytest.warns(
         UserWarning, match="dictionary serves the codes and the features, but not the recovery"
     ):

@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from internals import whitened
 from scipy import ndimage, signal
 
 from skcfa import CompressiveCFATransformer, recover
-from skcfa._recovery.held_out import improves
-from skcfa._recovery.noise import rounding, unexplained
+from skcfa._noise.held_out import improves
+from skcfa._noise.level import noise_in_residual, rounding_noise
 from skcfa.exceptions import RecoveryWarning
 from skcfa.sensing import BlockSensing, ConvolutionSensing, MaskSensing, RadonSensing, WalshSensing
-from skcfa.sensing._camera import Camera
 
 PATTERNS = 1.0 * (np.random.RandomState(0).rand(250, 576) < 0.5)
 SCANNER = RadonSensing((24, 24), np.arange(20) * 9.0)
@@ -71,7 +71,7 @@ def test_rounding_is_found_where_there_are_many_levels(step, start):
     rows = step * np.array(
         [start + rng.randint(99, size=300), rng.randint(2, size=300), rng.rand(300)]
     )
-    assert rounding(rows) == pytest.approx([step / 12**0.5, 0, 0], rel=2e-3)
+    assert rounding_noise(rows) == pytest.approx([step / 12**0.5, 0, 0], rel=2e-3)
 
 
 def test_the_noise_that_is_found_is_at_least_the_rounding(photo):
@@ -101,7 +101,7 @@ def test_the_noise_that_no_image_could_give_is_measured():
     scanner, rng = RadonSensing((48, 48), np.arange(60) * 3.0), np.random.RandomState(0)
     y = scanner @ ndimage.gaussian_filter(rng.randn(48, 48), 3).ravel()
     exact, noisy = (
-        unexplained(*Camera(scanner, (48, 48)).observe(row[None], (48, 48)))
+        noise_in_residual(*whitened(row[None], scanner, (48, 48)))
         for row in (y, y + 0.3 * rng.randn(len(y)))
     )
     assert noisy * 48**0.5 == pytest.approx(0.3, rel=0.2)

@@ -7,18 +7,18 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from internals import whitened
 from numpy.testing import assert_allclose, assert_array_equal
 
 from skcfa import CFAClassifier, CompressiveCFATransformer, DeepCFATransformer, recover
+from skcfa._noise.model import NoiseModel
 from skcfa._priors.network import NetworkDenoiser
 from skcfa._priors.stationary import Stationary
 from skcfa._priors.value_range import ValueRange
 from skcfa._recovery.message_passing import message_passing
-from skcfa._recovery.protocol import Problem
 from skcfa.baselines import total_variation
 from skcfa.metrics import psnr
 from skcfa.sensing import ConvolutionSensing, HadamardSensing, MaskSensing
-from skcfa.sensing._camera import Camera
 
 SHAPE = (64, 64)
 
@@ -97,7 +97,9 @@ def test_neither_the_stack_nor_the_workers_change_a_result(scene):
 
 @pytest.mark.parametrize("name", CAMERAS)
 def test_a_run_that_diverges_is_never_returned(grey, name, monkeypatch):
-    monkeypatch.setattr(NetworkDenoiser, "denoise_planes", lambda _, planes, __: 3 * planes[:, ::-1])
+    monkeypatch.setattr(
+        NetworkDenoiser, "denoise_planes", lambda _, planes, __: 3 * planes[:, ::-1]
+    )
     y = CAMERAS[name] @ grey.ravel()
     with pytest.warns(UserWarning, match="1 of 1 images made the solver diverge"):
         image = recover(y, CAMERAS[name], SHAPE)
@@ -105,10 +107,17 @@ def test_a_run_that_diverges_is_never_returned(grey, name, monkeypatch):
 
 
 def test_the_scatter_of_a_few_measurements_is_not_taken_for_divergence(small):
-    camera, images = Camera(np.random.RandomState(0).randn(30, 196), (14, 14)), small[:20]
-    data, sensor = camera.observe(camera.measure(images.reshape(20, -1), (14, 14)), (14, 14))
-    problem = Problem(NetworkDenoiser.pretrained(), ValueRange(0.0, 1.0), data, sensor)
-    assert message_passing(problem, Stationary().estimate(data, sensor)).converged.all()
+    A = np.random.RandomState(0).randn(30, 196)
+    data, sensor = whitened(small[:20].reshape(20, -1) @ A.T, A, (14, 14))
+    solution = message_passing(
+        data,
+        sensor,
+        NoiseModel(),
+        denoiser=NetworkDenoiser.pretrained(),
+        start=Stationary().estimate(data, sensor),
+        bounds=ValueRange(0.0, 1.0),
+    )
+    assert solution.converged.all()
 
 
 def test_scattered_pixels_of_a_texture_are_the_networks_and_near_total_variations(photo):
@@ -166,7 +175,7 @@ def test_fine_tuning_gains_on_images_unlike_photographs(small):
     fine_tuned = psnr(test, cfa.fit(small[:300]).reconstruct(test))
     pretrained = recover(cfa.measure(test), cfa.sensing_, value_range=(0, 1))
     assert fine_tuned > psnr(test, pretrained) + 1
-    first = cfa._model.recovery.prior.weights["analysis0"]
+    first = cfa._model.prior.denoiser.weights["analysis0"]
     assert not np.array_equal(first, NetworkDenoiser.pretrained().weights["analysis0"])
 
 
@@ -175,11 +184,11 @@ def test_fine_tuning_that_does_harm_is_dropped(small, learn_from, monkeypatch):
     def wreck(self, weights, *_):
         return {name: 0.5 * values for name, values in weights.items()}
 
-    monkeypatch.setattr("skcfa._priors.muon.Muon.step", wreck)
+    monkeypatch.setattr("skcfa._optimizers.muon.Muon.step", wreck)
     options = {"unrolled_steps": 4, "max_iter": 3, "learn_from": learn_from, "random_state": 0}
     cfa = CompressiveCFATransformer(prior="learned", **options).fit(small[:24])
     assert_array_equal(
-        cfa._model.recovery.prior.weights["up0"], NetworkDenoiser.pretrained().weights["up0"]
+        cfa._model.prior.denoiser.weights["up0"], NetworkDenoiser.pretrained().weights["up0"]
     )
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from internals import whitened
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
@@ -15,7 +16,6 @@ from skimage.transform import radon, resize
 from skcfa import CompressiveCFATransformer, recover
 from skcfa.baselines import total_variation
 from skcfa.sensing import CoilSensing, FourierSensing, MaskSensing, RadonSensing
-from skcfa.sensing._camera import Camera
 
 pytestmark = pytest.mark.filterwarnings("error")
 RNG = np.random.RandomState(0)
@@ -58,7 +58,7 @@ def test_center_is_where_the_axis_falls(center):
 
 def test_the_ramp_filter_speeds_the_solve(monkeypatch):
     sensing = RadonSensing((48, 48), np.arange(60) * 3)
-    data, sensor = Camera(sensing, (48, 48)).observe(sensing.dot(HEAD.ravel())[None], (48, 48))
+    data, sensor = whitened(sensing.dot(HEAD.ravel())[None], sensing, (48, 48))
     monkeypatch.setattr("skcfa.sensing._sensor._CG_STEPS", 3)
     filtered = error(sensor.back_project(data, 0.05), HEAD)
     monkeypatch.setattr(sensor, "precondition", lambda right, _: right.copy())

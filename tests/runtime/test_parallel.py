@@ -20,8 +20,8 @@ from sklearn.model_selection import GridSearchCV
 
 import skcfa
 from skcfa import CompressiveCFATransformer, ConvDictionaryLearner, recover
-from skcfa._model.compressive import CompressiveModel
-from skcfa._priors.muon import Muon
+from skcfa._fitting.model import CompressiveModel
+from skcfa._optimizers.muon import Muon
 from skcfa._runtime.memo import Memo
 from skcfa._runtime.memory import cgroup_limits
 from skcfa._runtime.workers import Workers, checkpoint

@@ -6,14 +6,15 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from internals import whitened
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg, ndimage, signal, sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from sklearn.base import clone
 
 from skcfa import CompressiveCFATransformer, baselines, recover
+from skcfa._runtime.arrays import to_real
 from skcfa._runtime.geometry import planar_shape, to_planar
-from skcfa._runtime.measurements import to_real
 from skcfa.metrics import psnr
 from skcfa.sensing import (
     CoilSensing,
@@ -23,7 +24,6 @@ from skcfa.sensing import (
     SnapshotSensing,
     WalshSensing,
 )
-from skcfa.sensing._camera import Camera
 from skcfa.sensing._sensor import RIDGE, Projection
 
 RNG = np.random.RandomState(0)
@@ -116,7 +116,7 @@ def test_projection_equals_the_dense_one(sensing):
     rng, shape = np.random.RandomState(0), sensing.image_shape
     A = to_real((sensing @ np.eye(sensing.shape[1])).T).T
     y, x = rng.randn(2, len(A)), rng.randn(2, A.shape[1]).astype(np.float32)
-    data, sensor = Camera(sensing, shape).observe(y, shape)
+    data, sensor = whitened(y, sensing, shape)
     assert_allclose(sensor.restore(data), y, atol=1e-4)
     gram = A @ A.T + (0.1 + RIDGE) * sensor.gain**2 * np.eye(len(A))
     expected = x + np.linalg.solve(gram, (y - x @ A.T).T).T @ A
@@ -194,7 +194,7 @@ def test_any_operator_is_solved_in_few_products():
     rng, calls = np.random.RandomState(0), []
     A = (rng.rand(300, 1600) < 0.5) * np.exp(rng.randn(300, 1))
     operator = LinearOperator(A.shape, lambda x: calls.append(1) or A @ x, A.T.dot, dtype=float)
-    data, sensor = Camera(operator, (40, 40)).observe(rng.rand(1, 1600) @ A.T, (40, 40))
+    data, sensor = whitened(rng.rand(1, 1600) @ A.T, operator, (40, 40))
     right = rng.randn(*data.shape).astype(np.float32)
     sensor.solve(right)
     calls.clear()

@@ -11,12 +11,11 @@ from numpy.testing import assert_allclose
 from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from skcfa import CompressiveCFATransformer
+from skcfa import CompressiveCFATransformer, recover
 from skcfa._runtime.geometry import planar_shape, to_planar
 from skcfa.metrics import psnr
-from skcfa.sensing import BlockSensing, HadamardSensing, MaskSensing
-from skcfa.sensing._dispatch import make_sensor, measure
-from skcfa.sensing._resolve import draw_sensing, read_sensing
+from skcfa.sensing import BlockSensing, HadamardSensing, MaskSensing, Sensing
+from skcfa.sensing._resolve import as_sensing, draw_sensing
 
 KINDS = {
     "gaussian": lambda shape, rng: draw_sensing("gaussian", 0.3, shape, 0),
@@ -34,13 +33,46 @@ SHAPES = st.sampled_from([(17,), (5, 7), (6, 8, 3), (35, 31), (19, 21, 3)])
 @given(image_shape=SHAPES)
 def test_sensor_passes_the_dot_test_and_agrees_with_the_users_measurements(kind, image_shape):
     rng, shape = np.random.RandomState(0), planar_shape(image_shape)
-    sensing = read_sensing(KINDS[kind](image_shape, rng))
-    sensor, rows = make_sensor(sensing, shape), rng.standard_normal((2, np.prod(shape)))
+    sensing = as_sensing(KINDS[kind](image_shape, rng)).for_shape(image_shape)
+    sensor, rows = sensing.sensor(), rng.standard_normal((2, np.prod(shape)))
     images = to_planar(rows, shape).astype(np.float32)
     q = rng.standard_normal((2, sensor.n_measurements)).astype(np.float32)
     forward = sensor.forward(images)
     assert np.vdot(forward, q) == pytest.approx(np.vdot(images, sensor.adjoint(q)), abs=1e-3)
-    assert_allclose(sensor.prepare(measure(sensing, rows, shape)), forward, atol=1e-4)
+    assert_allclose(sensor.prepare(sensing.measure(rows)), forward, atol=1e-4)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@given(image_shape=SHAPES)
+def test_backward_is_the_adjoint_of_forward(kind, image_shape):
+    rng = np.random.RandomState(0)
+    sensing = as_sensing(KINDS[kind](image_shape, rng)).for_shape(image_shape)
+    images, y = rng.randn(2, *sensing.image_shape), rng.randn(2, sensing.shape[0])
+    assert np.vdot(sensing.forward(images), y) == pytest.approx(
+        np.vdot(images, sensing.backward(y))
+    )
+
+
+class Differences(Sensing):
+    """A user's own instrument: every other row, and the differences along each of the others."""
+
+    def forward(self, images):
+        parts = images[:, ::2], np.diff(images[:, 1::2], axis=2)
+        return np.hstack([part.reshape(len(images), -1) for part in parts])
+
+    def backward(self, measurements):
+        images = np.zeros((len(measurements), 16, 16), measurements.dtype)
+        images[:, ::2] = measurements[:, :128].reshape(-1, 8, 16)
+        steps = np.pad(measurements[:, 128:].reshape(-1, 8, 15), [(0, 0), (0, 0), (1, 1)])
+        images[:, 1::2] = -np.diff(steps, axis=2)
+        return images
+
+
+def test_a_subclass_with_two_methods_recovers_as_its_matrix_does(photo):
+    scene, sensing = photo[60:76, 60:76, 0], Differences((16, 16), 248)
+    y = sensing @ scene.ravel()
+    own, dense = recover(y, sensing), recover(y, sensing @ np.eye(256))
+    assert psnr(scene[None], own[None]) > min(psnr(scene[None], dense[None]) - 1, 40)
 
 
 def test_hadamard_of_a_power_of_two_is_sylvesters_matrix_shuffled():
@@ -74,12 +106,12 @@ def test_blocks_are_measured_in_raster_order_after_zero_padding(h, w):
         for i in range(0, h, 3)
         for j in range(0, w, 4)
     ]
-    found = measure(BlockSensing(matrix, (3, 4)), image.reshape(1, -1), (1, h, w))
+    found = BlockSensing(matrix, (3, 4)).for_shape((h, w)).measure(image.reshape(1, -1))
     assert_allclose(found[0], np.concatenate(expected))
 
 
 def test_gaussian_matrix_is_fixed_by_its_seed_for_good():
-    A = draw_sensing("gaussian", 0.5, (2, 2), 0)
+    A = draw_sensing("gaussian", 0.5, (2, 2), 0).as_given()
     # The first values of RandomState(0).standard_normal, which NumPy will never change.
     raw = np.array([[1.76405235, 0.40015721], [1.86755799, -0.97727788]])
     assert_allclose(A[:, :2], raw / np.linalg.norm(raw, axis=0), rtol=1e-7)
@@ -135,6 +167,10 @@ def test_block_recovery_shows_no_seams(photo):
     assert jumps[15::16].mean() < 1.25 * jumps.mean()
 
 
+def sensor_of(operator):
+    return as_sensing(operator).for_shape((2,)).sensor()
+
+
 @pytest.mark.parametrize(
     ("build", "message"),
     [
@@ -143,9 +179,9 @@ def test_block_recovery_shows_no_seams(photo):
         (lambda: MaskSensing([0.5, 1]), "True and False"),
         (lambda: HadamardSensing([0, 0], [0]), "permutation"),
         (lambda: HadamardSensing([0, 1], [2]), "indices"),
-        (lambda: make_sensor(LinearOperator((1, 2), lambda x: x[:1]), (1, 1, 2)), "no adjoint"),
+        (lambda: sensor_of(LinearOperator((1, 2), lambda x: x[:1])), "no adjoint"),
         (
-            lambda: make_sensor(LinearOperator((2, 2), lambda x: x, lambda y: 2 * y), (1, 1, 2)),
+            lambda: sensor_of(LinearOperator((2, 2), lambda x: x, lambda y: 2 * y)),
             "not the adjoint",
         ),
     ],

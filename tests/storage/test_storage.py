@@ -16,21 +16,48 @@ import pytest
 import sklearn
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
+from stored_data import accuracy, data_like, recovery_psnr
 
 import skcfa
+from skcfa._storage.schema import SCHEMA
 from skcfa._storage.state import FORMAT
 
 STORED = sorted(Path(__file__).parent.with_name("stored").glob("*.pkl"))
 each_stored = pytest.mark.parametrize("path", STORED, ids=lambda path: path.stem)
 
 
-def test_every_estimator_is_stored_in_the_present_format():
-    kinds = {type(joblib.load(p)["model"]).__name__ for p in STORED if f"format{FORMAT}" in p.name}
+def test_every_earlier_format_has_stored_files():
+    assert {f"format{n}" for n in range(1, FORMAT)} <= {p.stem.split("_")[-1] for p in STORED}
+
+
+def test_every_estimator_is_stored_in_the_latest_released_format():
+    latest = max(path.stem.split("_")[-1] for path in STORED)
+    kinds = {type(joblib.load(p)["model"]).__name__ for p in STORED if p.stem.endswith(latest)}
     assert len(kinds) == 4
 
 
 @each_stored
-def test_stored_model_opens_and_gives_what_it_gave(path):
+@pytest.mark.filterwarnings("ignore::skcfa.exceptions.RecoveryWarning")  # Of a few odd images.
+def test_stored_model_recovers_and_classifies_as_well_as_in_its_own_release(path):
+    stored = pickle.loads(path.read_bytes())
+    figures = np.load(path.with_name("figures") / f"{path.stem}.npz")
+    X, y = data_like(stored["X"])
+    assert recovery_psnr(stored["model"], X) > figures["psnr"] - 0.5
+    assert accuracy(stored["model"], X, y, figures) > figures["accuracy"] - 0.025
+
+
+@each_stored
+def test_stored_model_goes_on_learning(path):
+    stored = pickle.loads(path.read_bytes())
+    model, X = stored["model"], stored["X"]
+    model = model.partial_fit(X) if hasattr(model, "partial_fit") else model
+    output = getattr(model, stored["method"])(X)
+    assert output.shape == stored["output"].shape
+    assert np.isfinite(output).all()
+
+
+@pytest.mark.parametrize("path", [p for p in STORED if p.stem[-1] >= "3"], ids=lambda p: p.stem)
+def test_model_stored_with_todays_solvers_gives_what_it_gave(path):
     stored = pickle.loads(path.read_bytes())
     model, X = stored["model"], stored["X"]
     found, output = model.reconstruct(X), getattr(model, stored["method"])(X)
@@ -38,8 +65,20 @@ def test_stored_model_opens_and_gives_what_it_gave(path):
     tolerance = max(5e-3, 1e-3 * np.ptp(stored["reconstruct"]))
     assert_allclose(found, stored["reconstruct"], atol=tolerance)
     assert_allclose(output, stored["output"], atol=5e-3)
-    if hasattr(model, "partial_fit"):
-        assert np.isfinite(model.partial_fit(X).transform(X)).all()
+
+
+def test_the_unrolled_solver_opens_as_the_learned_prior():
+    model = joblib.load(STORED[0].with_name("unrolled_format1.pkl"))["model"]
+    assert clone(model).get_params()["prior"] == "learned"
+    assert "solver" not in vars(model)
+
+
+@pytest.mark.parametrize("kind", SCHEMA)
+def test_the_schema_stores_every_field_that_a_class_needs(kind):
+    record = SCHEMA[kind]
+    parameters = inspect.signature(record.cls).parameters
+    # This one only decides a warning at the end of fit.
+    assert set(record.attributes.values()) == set(parameters) - {"all_codes_zero"}
 
 
 class Public(pickle.Unpickler):
@@ -80,7 +119,7 @@ def test_a_deep_copy_shares_no_factorisation_and_they_die_with_the_model(fitted,
     twin.sensing_[:] = np.random.RandomState(1).standard_normal(twin.sensing_.shape)
     assert np.mean((twin.reconstruct(small[:3]) - small[:3]) ** 2) < 0.01
     assert_array_equal(fitted.reconstruct(small[:3]), expected)
-    sensor = weakref.ref(twin._model.camera.observe(np.ones((1, 78)), (14, 14))[1])
+    sensor = weakref.ref(twin._model.sensing.sensor())
     assert sensor() is not None
     del twin
     gc.collect()

@@ -16,10 +16,8 @@ from skcfa import (
     ConvDictionaryLearner,
     DeepCFATransformer,
 )
-from skcfa._dictionary.coding import Coding
 from skcfa._dictionary.layers import coding_gradient
 from skcfa._dictionary.learning import FilterTrainer
-from skcfa._dictionary.penalty import SparseCodes
 from skcfa._runtime.workers import Workers
 from skcfa._supervised.filter_tuning import softmax_loss
 from skcfa.metrics import psnr
@@ -55,7 +53,7 @@ def test_coding_gradient_matches_finite_differences(monkeypatch):
     monkeypatch.setattr("skcfa._dictionary.layers._CODING_STEPS", 3000)
     rng = np.random.RandomState(0)
     filters, images = rng.randn(1, 2, 1, 3, 3) / 3, rng.randn(2, 1, 6, 6)
-    trainer = FilterTrainer(Coding(SparseCodes(0.5), eta=1.0), None, Workers(1), rng)
+    trainer = FilterTrainer(Workers(1), rng, alpha=0.5, eta=1.0)
     change = 1e-5 * rng.randn(*filters.shape)
     above, below = (coding_gradient(filters + s * change, images, trainer)[0] for s in (1, -1))
     found = np.vdot(coding_gradient(filters, images, trainer)[1], change)

@@ -69,7 +69,7 @@ def test_training_beats_principal_components_and_the_labels_buy_accuracy(small, 
     assert joint.score(test, answers) > max(rival, plain.score(test, answers)) + 0.04
     principal = camera(4, PCA(4).fit(rows).components_).fit(X)
     assert plain.transformer_.score(test) > principal.score(test) + 0.2
-    assert isinstance(plain.transformer_._model.recovery.gaussian, Decoded)
+    assert isinstance(plain.transformer_._model.prior.gaussian, Decoded)
     again = pickle.loads(pickle.dumps(joint))
     assert_array_equal(again.predict_proba(test[:5]), joint.predict_proba(test[:5]))
     assert len(joint.transformer_.get_feature_names_out()) == joint.coef_.shape[1]
