@@ -4,12 +4,12 @@ __all__ = ["InputWarning", "RecoveryWarning", "UnusedParameterWarning"]
 
 
 class InputWarning(UserWarning):
-    """The data or the sensing may not be what was meant: in other units, or held another way."""
+    """The data or the sensing may not be what you meant: in other units, or in another layout."""
 
 
 class RecoveryWarning(UserWarning):
-    """Some recovered images, or their codes, are in doubt, or needed measurements left out."""
+    """Some recovered images or their codes may be wrong, or some measurements were left out."""
 
 
 class UnusedParameterWarning(UserWarning):
-    """A parameter cannot take effect: beside the others, on these data, or until a new fit."""
+    """A parameter has no effect, given the other parameters or these data."""

@@ -123,7 +123,8 @@ def psnr_scorer(
     >>> from skcfa.metrics import psnr_scorer
     >>> scoring = {"accuracy": "accuracy", "psnr": psnr_scorer}  # For GridSearchCV.
     """
-    if not (scores := [cfa._psnr(rows) for cfa, rows in _transformers(estimator, X)]):
+    scores = [cfa._psnr(rows) for cfa, rows in _transformers(estimator, X)]
+    if not scores:
         raise TypeError(
             f"psnr_scorer found nothing that recovers images in this {type(estimator).__name__}. "
             "Pass a transformer of skcfa, a CFAClassifier, or a fitted Pipeline that holds one."

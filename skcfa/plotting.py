@@ -106,7 +106,7 @@ def plot_images(
 
 
 def plot_error_map(image: ArrayLike, std: ArrayLike, *, figure: Any = None) -> Any:
-    """Draw a recovered image beside the map of its error, or a signal within two deviations.
+    """Draw a recovered image beside the map of its error, or a signal within two standard errors.
 
     Parameters
     ----------
@@ -131,7 +131,8 @@ def plot_error_map(image: ArrayLike, std: ArrayLike, *, figure: Any = None) -> A
         )
     figure = figure or _figure((9, 4))
     if values.ndim == 1:
-        axes, times = figure.add_subplot(), np.arange(len(values))
+        axes = figure.add_subplot()
+        times = np.arange(len(values))
         band = values - 2 * spread, values + 2 * spread
         axes.fill_between(times, *band, alpha=0.3, label="two standard deviations")
         axes.plot(times, values, linewidth=1, label="recovered")
@@ -204,7 +205,8 @@ def plot_events(x: ArrayLike, events: Any, filters: Any, *, figure: Any = None) 
             f"x has shape {values.shape}, but must be one sample for filters of shape "
             f"{filters.shape[1:]}. Of a stack, pass X[i]."
         )
-    signal, marks = "start" in fields, [events[events["filter"] == k] for k in range(len(filters))]
+    signal = "start" in fields
+    marks = [events[events["filter"] == k] for k in range(len(filters))]
     figure = figure or _figure((10, 3.5) if signal else (8, 5), "constrained")
     grid = figure.add_gridspec(len(filters), 2, width_ratios=[5, 1])
     if signal:
@@ -212,7 +214,8 @@ def plot_events(x: ArrayLike, events: Any, filters: Any, *, figure: Any = None) 
     else:
         _mark_picture(figure.add_subplot(grid[:, 0]), values, marks, filters.shape[1:3])
     for k, shape in enumerate(filters):
-        axes, peak = figure.add_subplot(grid[k, 1]), np.abs(shape).max()
+        axes = figure.add_subplot(grid[k, 1])
+        peak = np.abs(shape).max()
         if signal:
             axes.plot(shape, color=f"C{k}", linewidth=1)
         else:

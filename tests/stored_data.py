@@ -25,7 +25,7 @@ def digits():
 
 
 def walk(length, channels):
-    """Return windows of the right foot's walk, labelled by the third of a stride that they start in."""
+    """Return windows of the right foot's walk, labelled by where in a stride they start."""
     with np.load(DATASETS / "gait.npz") as gait:
         signal, strides = gait["right"], gait["right_strides"]
     starts = np.random.RandomState(0).randint(strides[0, 0], len(signal) - 1000, 300)

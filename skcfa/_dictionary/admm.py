@@ -6,9 +6,9 @@ With T the synthesis by the filters and p an image, an iteration for ``f(T z) + 
     p' = p + K (the residual at 2z' - z)
 
 A ``Step`` supplies the second line, which depends on the data term f. If K is the exact inverse of
-``T Tᵀ / η`` plus the covariance of the error, these are the textbook iterates. With a smaller K they
-are the preconditioned primal-dual method, which has the same fixed points. The codes are the only
-large state.
+``T Tᵀ / η`` plus the covariance of the error, these are the textbook iterates. With a smaller K
+they are the preconditioned primal-dual method, which has the same fixed points. The codes are the
+only large state.
 
 p is held divided by the last η of the schedule, so that the usual step is 1.
 """
@@ -81,7 +81,7 @@ class Step(ABC):
 
 
 def count_nonzeros(sparsity: float, convolution: Convolution) -> int:
-    """Return the most non-zeros that ``sparsity``, a count or a share, allows in one image's codes."""
+    """Return the most non-zero codes of an image that ``sparsity``, a count or a share, allows."""
     if isinstance(sparsity, int | np.integer):
         return int(sparsity)
     return int(sparsity * math.prod(convolution.filters.shape[:2] + convolution.code_shape) + 1e-9)
@@ -163,7 +163,8 @@ def admm(
         In most iterations, update only the codes that were lately non-zero or nearly so. A
         ``sparsity`` needs all the codes, and turns this off.
     """
-    convolution, schedule = step.convolution, step.schedule
+    convolution = step.convolution
+    schedule = step.schedule
     steps = schedule.steps()
     n_images = len(state["dual"])
     working_set = working_set and sparsity is None

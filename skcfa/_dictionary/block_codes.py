@@ -54,12 +54,15 @@ def _search(codes: Array, residual: Array, filters: Array, ph: int, pw: int, alp
                     if block[a, b]:
                         _overlap(residual, filters[k], top + a, left + b, float(block[a, b]))
                         block[a, b] = 0
-                best, value, at = 0.0, 0.0, (0, 0)
+                best = 0.0
+                value = 0.0
+                at = (0, 0)
                 for a, b in np.ndindex(block.shape):
                     response, energy = _overlap(residual, filters[k], top + a, left + b, 0.0)
                     if response > alpha and (response - alpha) ** 2 > best * energy:
                         value = (response - alpha) / energy
-                        best, at = value * (response - alpha), (a, b)
+                        best = value * (response - alpha)
+                        at = (a, b)
                 if value:
                     block[at] = value
                     _overlap(residual, filters[k], top + at[0], left + at[1], -value)
@@ -97,7 +100,8 @@ def block_codes(
     codes = convolution.unpack(coded.codes) * allowed
     if greedy_alpha is not None:
         banks, _, depth = filters.shape[:3]
-        codes, filters = np.ascontiguousarray(codes), np.ascontiguousarray(filters)
+        codes = np.ascontiguousarray(codes)
+        filters = np.ascontiguousarray(filters)
         residual = (images - coded.images).reshape(len(images), banks, depth, *images.shape[2:])
         for i, bank, _ in np.ndindex(len(images), banks, _SWEEPS):
             _search(codes[i, bank], residual[i, bank], filters[bank], *size, greedy_alpha)

@@ -123,7 +123,8 @@ class Dictionary:
         """Return what each filter of each layer synthesises in the image."""
         projected = [self.filters[0].astype(np.float64)]
         for layer, filters in enumerate(self.filters[1:], 1):
-            spread, below = self._spread(layer, filters), projected[-1]
+            spread = self._spread(layer, filters)
+            below = projected[-1]
             size = np.add(spread.shape[3:], below.shape[3:]) - 1
             spectra = np.einsum(
                 "bkc...,bcd...->bkd...", fft.rfftn(spread, size), fft.rfftn(below, size)
@@ -138,7 +139,7 @@ class Dictionary:
         return join([normalize(projected[layer]) for layer in self.used])
 
     def components(self, image_shape: ImageShape, axes: int) -> list[Array]:
-        """Return each layer's filters as the user sees them, with the layer below as the last axis."""
+        """Return each layer's filters in the user's layout, with the layer below last."""
         upper = (
             to_components(f, (1, 1)).reshape(f.shape[1], *f.shape[-2:], *f.shape[3:-2], -1)
             for f in self.filters[1:]
@@ -162,17 +163,22 @@ class Dictionary:
         """Carry a gradient in ``for_solver`` back to each layer's filters."""
         projected = self.project()
         by_dictionary = fold(by_dictionary, join([projected[i] for i in self.used]).shape)
-        by_projected, first = [np.zeros_like(filters) for filters in projected], 0
+        by_projected = [np.zeros_like(filters) for filters in projected]
+        first = 0
         for layer in self.used:
-            count, size = projected[layer].shape[1], projected[layer].shape[3:]
+            count = projected[layer].shape[1]
+            size = projected[layer].shape[3:]
             margins = zip(_margins(size, by_dictionary.shape[3:]), size, strict=True)
             window = (slice(start, start + side) for (start, _), side in margins)
             part = by_dictionary[(np.s_[:], np.s_[first : first + count], np.s_[:], *window)]
-            by_projected[layer], first = along_sphere(part, projected[layer]), first + count
+            by_projected[layer] = along_sphere(part, projected[layer])
+            first = first + count
         upper = []
         for layer in range(len(projected) - 1, 0, -1):
-            filters, below = self.filters[layer], projected[layer - 1]
-            spread, size = self._spread(layer, filters), projected[layer].shape[3:]
+            filters = self.filters[layer]
+            below = projected[layer - 1]
+            spread = self._spread(layer, filters)
+            size = projected[layer].shape[3:]
             spectra = fft.rfftn(by_projected[layer], size)
             by_spread = np.einsum("bkd...,bcd...->bkc...", spectra, fft.rfftn(below, size).conj())
             by_below = np.einsum("bkd...,bkc...->bcd...", spectra, fft.rfftn(spread, size).conj())

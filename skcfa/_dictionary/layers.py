@@ -36,7 +36,7 @@ def _pooled_codes(
 
 
 def _patches(inputs: Array, shape: tuple[int, ...], trainer: FilterTrainer) -> Array:
-    """Return patches of the inputs to start the filters from. Random ones would match too little."""
+    """Return patches of the inputs as first filters. Random ones would match too little."""
     banks, n_filters, depth, *length, fh, fw = shape
     if length:  # Each run of frames counts as an image.
         frames = inputs.reshape(len(inputs), -1, banks * depth, *inputs.shape[2:])[:_VOTERS]
@@ -107,7 +107,8 @@ def train_layers(
     n_updates : int
         The most updates of each layer.
     """
-    filters, unpooling = [first], []
+    filters = [first]
+    unpooling = []
     inputs = images
     workers = trainer.workers
     trainer = replace(trainer, sparsity=None, positive=True)
@@ -127,7 +128,8 @@ def train_layers(
             label="Pooling",
         )
         pooled = pooled.reshape(len(pooled), 2, -1, *pooled.shape[-2:])
-        inputs, positions = pooled[:, 0], pooled[:, 1]
+        inputs = pooled[:, 0]
+        positions = pooled[:, 1]
         state = LearningState(
             _patches(inputs, start, trainer) if isinstance(start, tuple) else start
         )

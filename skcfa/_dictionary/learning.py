@@ -28,9 +28,7 @@ from skcfa._runtime.workers import Workers
 _CODING_STEPS = 20
 _CG_STEPS = 4
 _MOMENTUM = 0.6
-_SHADING_BLUR = (
-    0.15  # The blur that separates shading from detail, as a share of the filters' size.
-)
+_SHADING_BLUR = 0.15  # The blur that parts shading from detail, as a share of the filters' size.
 _SHADING = 2.0  # The most power that shading may keep, over the power of the detail.
 _LEAST_KEPT = 0.2  # The least share of the shading that is kept.
 _CHECK_EVERY = 5  # Updates between two checks for early stopping.
@@ -79,7 +77,8 @@ def newton_step(
     def tangent(change: Array) -> Array:
         return np.asarray(free * (change - filters * filter_dot(change, filters)))
 
-    step, left = np.zeros_like(filters), tangent(gradient)
+    step = np.zeros_like(filters)
+    left = tangent(gradient)
     direction = left / diagonal
     size = np.sum(left * direction)
     for _ in range(_CG_STEPS):
@@ -231,7 +230,7 @@ class FilterTrainer:
     def train(
         self, state: LearningState, batch: Batch, n_updates: int, *, one_pass: bool = False
     ) -> None:
-        """Update ``state`` at most ``n_updates`` times or, with ``one_pass``, for about an epoch."""
+        """Update ``state`` up to ``n_updates`` times or, with ``one_pass``, for an epoch."""
         filters = state.filters
         shape = planar_shape(batch.typical_shape)
         size = crop_size(shape, filters.shape[-2:])

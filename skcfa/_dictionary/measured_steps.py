@@ -80,7 +80,9 @@ class SplitStep(Step):
         return {"data": data, "image": image, "dual": dual, "q": np.zeros_like(data)}
 
     def update(self, state: State, ahead: Array, stage: int, relaxation: float) -> None:
-        sensor, variance, window = self._sensor, self._variance, self.convolution.window
+        sensor = self._sensor
+        variance = self._variance
+        window = self.convolution.window
         image = state["image"] - state["dual"]
         image[window] += sensor.adjoint(state["q"])
         moved = image - state["image"]

@@ -12,7 +12,8 @@ from skcfa._runtime.types import Array
 from skcfa._runtime.workers import checkpoint
 from skcfa.sensing._krylov import conjugate_gradients
 
-_STAGES, _CG_STEPS = 8, 6
+_STAGES = 8
+_CG_STEPS = 6
 
 
 def _largest(sizes: Array, counts: Array) -> Array:
@@ -20,16 +21,17 @@ def _largest(sizes: Array, counts: Array) -> Array:
     marks = np.zeros(sizes.shape, bool)
     for mark, row, count in zip(marks, sizes, counts, strict=True):
         found = np.flatnonzero(row > 0)
-        mark[
-            found if len(found) <= count else found[np.argpartition(-row[found], count)[:count]]
-        ] = True
+        if len(found) > count:
+            found = found[np.argpartition(-row[found], count)[:count]]
+        mark[found] = True
     return marks
 
 
 def _refit(convolution: Convolution, images: Array, values: Array, support: Array) -> Array:
-    """Return codes on a support, nearer to least squares. The solver holds only those on it."""
-    places, counts = np.flatnonzero(support), support.sum(axis=1, keepdims=True)
-    # Zeros that fill a row to a power of two leave its pairwise sums as they are, in any batch.
+    """Move the codes ``values`` towards the least-squares fit of the images on a ``support``."""
+    places = np.flatnonzero(support)
+    counts = support.sum(axis=1, keepdims=True)
+    # Rows are padded to a power of two, so that an image's sums are rounded alike in any batch.
     used = np.arange(max(2 ** int(counts.max()).bit_length(), 128)) < counts
     codes = convolution.zeros(len(values))
 
@@ -59,7 +61,8 @@ def pursue(
     ``images`` are ``(n, channels, h, w)``, and ``codes`` their ℓ1 codes under ``convolution``, in
     its layout. With ``positive`` none is negative. Unless they may ``grow``, no non-zero is added.
     """
-    shape, values = codes.shape, codes.reshape(len(codes), -1)
+    shape = codes.shape
+    values = codes.reshape(len(codes), -1)
     first = np.maximum(np.count_nonzero(values, axis=1), 1)
 
     def size(values: Array) -> Array:
@@ -69,7 +72,8 @@ def pursue(
         checkpoint()
         counts = np.rint(first * (count / first) ** (stage / _STAGES)).astype(int)
         support = _largest(size(values), counts)
-        if grow and (room := counts - support.sum(axis=1)).any():
+        room = counts - support.sum(axis=1)
+        if grow and room.any():
             left = images - convolution.synthesize(values.reshape(shape))
             pull = convolution.analyze(left).reshape(values.shape)
             support |= _largest(size(pull) * ~support, room)

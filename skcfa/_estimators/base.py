@@ -52,7 +52,7 @@ SCORE_CAP = 100.0  # dB
 
 
 class ConvolutionalTransformer(TransformerMixin, StoredEstimator, Generic[_Model]):
-    """A transformer that holds what it learned in ``_model``, and reads its settings from itself."""
+    """A transformer whose learned state is ``_model``, and whose settings are its parameters."""
 
     _parameter_constraints: ClassVar[Constraints] = COMMON
     #: The parameters that may be changed after ``fit``.
@@ -117,7 +117,7 @@ class ConvolutionalTransformer(TransformerMixin, StoredEstimator, Generic[_Model
     def decode(self, codes: ArrayLike) -> Array:
         """Return the images that codes stand for: the sum of each map convolved with its filter.
 
-        If ``fit`` subtracted an offset from the images, or scaled a weak channel up, that is undone.
+        If ``fit`` subtracted an offset, or scaled a weak channel up, that is undone.
 
         Parameters
         ----------
@@ -133,7 +133,7 @@ class ConvolutionalTransformer(TransformerMixin, StoredEstimator, Generic[_Model
         model = self._model
         maps = as_numbers(codes, "codes")
         expected = self._code_shape
-        # The height and the width may differ from those of fit, and the codes' shape tells by how much.
+        # The codes' shape tells the images' height and width, which may differ from those of fit.
         n_free = 1 if model.layout.axes == 1 else min(len(self.image_shape_), 2)
         growth = [
             new - old for new, old in zip(maps.shape[2:], expected[1 : 1 + n_free], strict=False)
@@ -206,7 +206,7 @@ class ConvolutionalTransformer(TransformerMixin, StoredEstimator, Generic[_Model
         indices = np.ndindex(self._code_shape)
         return np.array(["code" + "_".join(map(str, index)) for index in indices], object)
 
-    # Settings. Those that depend on what is learned take the model, which ``fit`` is still building.
+    # Settings. Those that depend on learned state take the model, which ``fit`` may be building.
 
     def _validate_params(self) -> None:
         super()._validate_params()
@@ -266,7 +266,7 @@ class ConvolutionalTransformer(TransformerMixin, StoredEstimator, Generic[_Model
         )
 
     def _cache(self, model: _Model) -> Memory | None:
-        """Return the cache that ``memory`` names. Only learning may call this: it makes the folder."""
+        """Return the cache that ``memory`` names. This makes its folder, so only fits call it."""
         if self.memory is None:
             return None
         is_path = isinstance(self.memory, os.PathLike)
@@ -280,7 +280,7 @@ class ConvolutionalTransformer(TransformerMixin, StoredEstimator, Generic[_Model
         self._fitted_with = self.get_params(deep=False)
 
     def _check_fitted(self, unusable: Iterable[str] = ()) -> None:
-        """Check the parameters. Refuse those that were changed after ``fit`` but cannot take effect.
+        """Check the parameters, and refuse changes since ``fit`` that cannot take effect.
 
         ``unusable`` names adjustable parameters that have no effect on the call in hand.
         """
@@ -304,7 +304,8 @@ class ConvolutionalTransformer(TransformerMixin, StoredEstimator, Generic[_Model
     def _set_components(self, layers: Sequence[ArrayLike]) -> None:
         """Replace each layer's filters, and what follows them, by some of the user's."""
         model = copy.copy(self._model)
-        old, layout = model.dictionary, model.layout
+        old = model.dictionary
+        layout = model.layout
         given = [read_filters(layer, "components_").astype(layout.dtype) for layer in layers]
         shapes = [layer.shape for layer in old.components(layout.image_shape, layout.axes)]
         if [layer.shape for layer in given] != shapes:

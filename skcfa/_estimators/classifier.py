@@ -24,7 +24,6 @@ from skcfa._estimators.parameters import (
     refuse_changes,
 )
 from skcfa._estimators.stored import StoredEstimator
-from skcfa._fitting.with_labels import fit_with_labels
 from skcfa._inputs.containers import count_samples
 from skcfa._runtime.types import Array
 from skcfa._storage.schema import State
@@ -106,11 +105,11 @@ class CFAClassifier(ClassifierMixin, StoredEstimator):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = tags.input_tags.three_d_array = True
-        tags.classifier_tags.poor_score = True  # Of a table's few columns it measures only some.
+        tags.classifier_tags.poor_score = True  # It measures only a part of a small table.
         return tags
 
     def set_params(self, **params: object) -> "CFAClassifier":
-        """Set parameters. One of the default transformer's, such as ``transformer__csr``, makes it.
+        """Set parameters. ``transformer__csr`` and the like work with the default transformer too.
 
         Parameters
         ----------
@@ -173,7 +172,7 @@ class CFAClassifier(ClassifierMixin, StoredEstimator):
             supervision=self.supervision,
             count=len(used),
         )
-        self.coef_, self.intercept_ = fit_with_labels(cfa, X, sensing, numbered)
+        self.coef_, self.intercept_ = cfa._fit_with_labels(X, sensing, numbered)
         self.transformer_ = cfa
         self.classes_ = classes[used]
         self._fitted_with = self.get_params(deep=False)
@@ -240,9 +239,8 @@ class CFAClassifier(ClassifierMixin, StoredEstimator):
             self._changed() - ({"transformer"} if is_same_kind else set()), self._fitted_with
         )
         names = changed_names(self._nested, now)
-        refuse_changes(
-            names & {"features"}, self._nested
-        )  # The softmax is for the features of fit.
+        # The softmax suits only the kind of features that it was fitted to.
+        refuse_changes(names & {"features"}, self._nested)
         cfa: CompressiveCFATransformer = copy.copy(self.transformer_)
         cfa.set_params(**{name: now[name] for name in names})
         return cfa

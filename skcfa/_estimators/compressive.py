@@ -20,11 +20,17 @@ from sklearn.utils.validation import check_is_fitted
 
 from skcfa._dictionary.architecture import Architecture
 from skcfa._dictionary.coding import Eta
-from skcfa._dictionary.dictionary import Dictionary
 from skcfa._dictionary.filters import filter_dot, normalize
 from skcfa._estimators.base import SCORE_CAP, Compute, ConvolutionalTransformer
 from skcfa._estimators.docs import fill_docstring
-from skcfa._estimators.given_dictionary import is_fitted_learner, read_dictionary
+from skcfa._estimators.given_dictionary import is_fitted_learner
+from skcfa._estimators.new_model import (
+    DEFAULT_CSR,
+    DEFAULT_STEPS,
+    MEASUREMENTS_HINT,
+    new_model,
+    read_training,
+)
 from skcfa._estimators.parameters import (
     COMMON,
     COUNT,
@@ -39,7 +45,8 @@ from skcfa._estimators.parameters import (
 )
 from skcfa._fitting.from_images import fit_on_images, update_on_images
 from skcfa._fitting.in_situ import fit_in_situ, update_in_situ
-from skcfa._fitting.model import NEUTRAL_ETA, CompressiveModel
+from skcfa._fitting.model import CompressiveModel
+from skcfa._fitting.with_labels import fit_with_labels
 from skcfa._inputs.batch import Batch
 from skcfa._inputs.crops import draw_seed
 from skcfa._inputs.measurements import read_noise_levels
@@ -47,8 +54,6 @@ from skcfa._inputs.read import read_batch
 from skcfa._inputs.units import warn_of_other_units
 from skcfa._noise.held_out import HeldOut
 from skcfa._noise.model import NoiseModel, typical_level
-from skcfa._priors.network import suits_network, untrained_denoiser
-from skcfa._priors.stationary import Stationary
 from skcfa._priors.value_range import ValueRange, bounds_in
 from skcfa._recovery.batch import Candidate, Recovered, recover_batch
 from skcfa._recovery.candidates import denoiser_candidates, widest_span
@@ -62,19 +67,14 @@ from skcfa._runtime.arrays import check_value_range, to_complex
 from skcfa._runtime.geometry import check_image_shape, decibels, inner_shape, planar_shape, to_rows
 from skcfa._runtime.memo import Recent
 from skcfa._runtime.types import Array, ImageShape
-from skcfa._runtime.warn import warn
 from skcfa._runtime.workers import Workers
 from skcfa._supervised.labels import Labels
-from skcfa.exceptions import InputWarning, UnusedParameterWarning
-from skcfa.sensing._base import Sensing, unknown_shape_error
+from skcfa.sensing._base import Sensing
 from skcfa.sensing._mask import WholeImage
 from skcfa.sensing._resolve import DRAWN_SENSINGS, SensingLike, as_sensing, draw_sensing
 
-_DEFAULT_CSR = 0.3
-_DEFAULT_STEPS = 1000
 _DESIGNS = ("learned", "learned-binary")
 _NAMES = (*DRAWN_SENSINGS, *_DESIGNS)
-_MEASUREMENTS_HINT = 'If X holds measurements rather than images, set input="measurements".'
 _MEASURED_VALUES = 2**22  # The most values of images that are measured at a time.
 
 # With ``transform_max_iter="auto"``, pooled features come from a recovery with these limits.
@@ -159,7 +159,7 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         n_filters: int = 16,
         filter_size: int | tuple[int, ...] = 7,
         *,
-        csr: float = _DEFAULT_CSR,
+        csr: float = DEFAULT_CSR,
         sensing: SensingLike | str = "gaussian",
         input: str = "images",
         learn_from: str = "auto",
@@ -167,7 +167,7 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         value_range: tuple[float, float] | str | None = "auto",
         noise: float | str | ArrayLike = "auto",
         prior: str = "adaptive",
-        unrolled_steps: int = _DEFAULT_STEPS,
+        unrolled_steps: int = DEFAULT_STEPS,
         image_shape: tuple[int, ...] | None = None,
         channels: str = "shared",
         sparsity: float | None = None,
@@ -384,7 +384,7 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
             Pooled responses to the images, which are recovered as far as ``transform_max_iter``
             says, or the flattened codes.
         """
-        self._check_fitted(() if self.features == "codes" else self._unused_in_recovery())
+        self._check_fitted(self._unused_in_recovery())
         return self._features(self._read(X, sensing=sensing, measured=self._is_measured))
 
     def encode(self, X: ArrayLike, sensing: SensingLike | None = None) -> Any:
@@ -500,7 +500,7 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         score : float
             Higher is better.
         """
-        return float(self._psnr(X, sensing).mean())
+        return float(self._psnr(X, sensing).mean(dtype=np.float64))
 
     # Settings.
 
@@ -548,7 +548,7 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         return self._stated_noise(sensing) if model.prior else NoiseModel()
 
     def _gaussian_noise(self, model: CompressiveModel, sensing: Sensing) -> NoiseModel:
-        """Return that model in our units, for measurements that are simulated and so are no counts."""
+        """Return the noise model in our units, for simulated measurements, which are no counts."""
         return replace(self._noise_model(model, sensing).in_units(model.units), photons=False)
 
     def _stated_range(self, model: CompressiveModel) -> tuple[float, float] | None:
@@ -599,9 +599,10 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         return first, last
 
     def _unused_in_recovery(self) -> set[str]:
-        """Name the adjustable parameters that do not affect recovered images."""
-        codes_images = not self.__sklearn_is_fitted__() or not self._model.prior or self.sparsity
-        return set() if codes_images else {"max_iter"}
+        """Name the adjustable parameters that have no effect unless images are coded."""
+        is_trained = self.__sklearn_is_fitted__() and self._model.factors
+        codes_images = self.features == "codes" or self.sparsity
+        return {"max_iter"} if is_trained and not codes_images else set()
 
     def _check_fitted(self, unusable: Iterable[str] = ()) -> None:
         check_is_fitted(self)
@@ -621,7 +622,7 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         return as_sensing(self.sensing).for_shape(image_shape)
 
     def _fitted_sensing(self, model: CompressiveModel, image_shape: ImageShape) -> Sensing:
-        """Return the sensing of ``fit`` for images of a shape. One that was drawn is drawn again."""
+        """Return the sensing of ``fit`` for images of a shape. A random one is drawn again."""
         sensing = model.sensing
         if sensing and planar_shape(image_shape) == model.shape:
             return sensing
@@ -656,10 +657,22 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         self._validate_params()
         rng = check_random_state(self.random_state)
         seed = draw_seed(rng)
-        batch, given = self._read_training(X, sensing, seed)
-        model = self._new_model(X, batch, given, seed)
+        batch, given = read_training(self, X, sensing, seed)
+        model = new_model(self, X, batch, given, seed)
         self._learn(model, batch, rng, stream=stream)
         return model
+
+    def _fit_with_labels(
+        self, X: ArrayLike, sensing: SensingLike | None, labels: Labels
+    ) -> tuple[Array, Array]:
+        """Fit for a ``CFAClassifier``, and return the weights and the bias of its softmax."""
+        rng = check_random_state(self.random_state)
+        seed = draw_seed(rng)
+        batch, given = read_training(self, X, sensing, seed)
+        start = partial(
+            new_model, self, X, given=given, seed=seed, supervised=bool(labels.supervision)
+        )
+        return fit_with_labels(self, batch, labels, start, rng)
 
     def _learn(
         self,
@@ -674,130 +687,6 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
             fit_in_situ(self, model, batch, rng, stream=stream)
         else:
             fit_on_images(self, model, batch, rng, stream=stream, labels=labels)
-
-    def _read_training(
-        self, X: ArrayLike, per_image: SensingLike | None, seed: int
-    ) -> tuple[Batch, Sensing | None]:
-        """Check the X of ``fit``. Return it, and the ``sensing`` parameter unless that is a name."""
-        if self._designs_sensing and (self._learns_in_situ or per_image is not None):
-            raise ValueError(
-                f"sensing={self.sensing!r} designs patterns from clean images, before anything is "
-                "measured. Here the measurements, or a sensing for each image, already fix them. "
-                'Fit on clean images with learn_from="images", or pass the sensing that was used.'
-            )
-        axes = self._architecture().axes
-        image_shape = check_image_shape(self.image_shape)
-        measured = self._learns_in_situ and self._is_measured
-        given = sensing = None if isinstance(self.sensing, str) else as_sensing(self.sensing)
-        if measured and given is None and per_image is None:
-            if image_shape is None:
-                raise unknown_shape_error()
-            sensing = self._make_sensing(inner_shape(image_shape, axes), seed)
-        batch = read_batch(
-            X,
-            owner=type(self).__name__,
-            measured=measured,
-            image_shape=image_shape,
-            axes=axes,
-            sensing=sensing,
-            sensing_per_image=per_image,
-            hint=_MEASUREMENTS_HINT,
-        )
-        return batch, given
-
-    def _new_model(
-        self,
-        X: ArrayLike,
-        batch: Batch,
-        given: Sensing | None,
-        seed: int,
-        *,
-        supervised: bool = False,
-    ) -> CompressiveModel:
-        """Return a model that holds only what the parameters fix: the sensing, and any filters."""
-        assert batch.layout
-        in_situ = self._learns_in_situ
-        image_shape = batch.shapes[0] if in_situ else batch.typical_shape
-        model = CompressiveModel(
-            replace(batch.layout, image_shape=image_shape), seed, in_situ=in_situ
-        )
-        if self.prior != "l1":
-            model.prior = Prior(untrained_denoiser(model.shape))
-            model.eta = NEUTRAL_ETA
-
-        is_simulated = self._draws_sensing and not (in_situ or self._is_measured or batch.sensing)
-        is_whole = self.csr == 1 and not self._states_noise
-        model.complete = bool(is_simulated and is_whole and self.prior == "adaptive")
-        if not (batch.sensing or model.complete or self._designs_sensing):
-            model.sensing = (
-                given.for_shape(image_shape) if given else self._make_sensing(image_shape, seed)
-            )
-        if model.prior and np.ndim(self.noise) and not model.complete:
-            if model.sensing is None:
-                raise ValueError(
-                    "A level of noise for each measurement needs one sensing, known before fit, for "
-                    "all the images. Give one level, or divide each and its row by its own."
-                )
-            self._stated_noise(model.sensing)
-
-        architecture = self._architecture()
-        filters, features = read_dictionary(
-            self.dictionary,
-            None if in_situ else X,
-            model.layout,
-            separate=architecture.separate_channels,
-            positive_filters=bool(self.positive_filters),
-        )
-        if filters is not None:
-            model.dictionary = Dictionary([filters])
-        # A learner hands on its features, so that a classifier of those also suits these.
-        adds_columns = self._uses_network_codes or max(architecture.used) > 0
-        if not (supervised or adds_columns or self.windows != "auto"):
-            model.features = features
-        self._warn_of_unused(model, batch)
-        return model
-
-    def _warn_of_unused(self, model: CompressiveModel, batch: Batch) -> None:
-        """Warn of the parameters that a fit will have no use for."""
-        sensing = batch.sensing.members[0] if batch.sensing else model.sensing
-        if sensing and (batch.sensing or not isinstance(self.sensing, str)):
-            rate = sensing.shape[0] / math.prod(model.shape)
-            if self.csr != _DEFAULT_CSR and abs(self.csr - rate) > 0.1 * rate:
-                warn_of_unused(
-                    "csr", self.csr, f"as the sensing that was given fixes it at {rate:.3g}"
-                )
-        elif batch.measured:
-            warn(
-                f"X holds measurements, but sensing={self.sensing!r} draws a matrix at random. "
-                "Unless they were taken with that very draw, pass the camera's own as sensing.",
-                InputWarning,
-            )
-        if self.prior == "l1":
-            reason = 'as prior="l1" is the paper\'s objective and no more'
-            if self._states_noise:
-                warn_of_unused("noise", self.noise, reason)
-            if not (self.value_range is None or isinstance(self.value_range, str)):
-                warn_of_unused("value_range", self.value_range, reason)
-        if self.prior == "learned" and not suits_network(model.shape):
-            warn(
-                f"The network needs pictures, not data of shape {model.layout.image_shape}, so the "
-                'prior is chosen as with prior="adaptive". Set that.',
-                UnusedParameterWarning,
-            )
-        if self.unrolled_steps != _DEFAULT_STEPS and self.prior != "learned":
-            warn_of_unused("unrolled_steps", self.unrolled_steps, 'without prior="learned"')
-        if model.complete and not isinstance(self.eta, str):
-            warn_of_unused("eta", self.eta, "as at csr=1 images need no recovery")
-        if model.in_situ and self.memory is not None:
-            warn_of_unused("memory", self.memory, "as in situ all learning depends on the sensing")
-        if self.dictionary is not None:
-            architecture = self._architecture()
-            _, n_given, _, *given_sides = model.dictionary.filters[0].shape
-            sides = set(np.array(architecture.filter_sizes[0]).flat)
-            if architecture.n_filters[0] not in (16, n_given):
-                warn_of_unused("n_filters", self.n_filters, "beside a dictionary")
-            if sides != {self._FIRST_SIZE} and not sides <= set(given_sides):
-                warn_of_unused("filter_size", self.filter_size, "beside a dictionary")
 
     def _follow_filters(self, model: CompressiveModel, old_filters: Array) -> None:
         """Move the factor model's copy of the filters too. It keeps its norms, and its training."""
@@ -823,7 +712,7 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
             image_shape=check_image_shape(image_shape),
             sensing_per_image=sensing,
             fitted=self._model.layout,
-            hint=_MEASUREMENTS_HINT,
+            hint=MEASUREMENTS_HINT,
         )
         if self._model.prior is None:  # A recovery with a denoiser checks each image itself.
             self._check_units(batch)
@@ -943,7 +832,7 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         return found._replace(images=bounds.project(images), codes=coded.codes)
 
     def _recover_for_features(self, key: str | None, part: Batch) -> Recovered:
-        """Recover as far as ``transform_max_iter`` says. Calls with the same key share their results."""
+        """Recover as far as ``transform_max_iter`` says. Calls with one key share the result."""
         limits = self._feature_limits()
         if key is None:
             return self._recover(part, **limits)
@@ -960,7 +849,7 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
     def _recovery_key(self, batch: Batch) -> str | None:
         """Return a hash of all that the recovery for ``transform`` depends on, if it may be shared.
 
-        It is shared only with ``memory``, as in a search. A short one does not depend on ``sparsity``.
+        It is shared only with ``memory``, as in a search. A short one ignores ``sparsity``.
         """
         model = self._model
         if self.memory is None or model.prior is None or batch.sensing or self._is_complete:
@@ -1029,7 +918,7 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         low, high = batch.low, batch.high
         if batch.measured:
             first = self._measurements(batch.load(slice(0, 16)))
-            low, high = implied_range(first, tail=0.001, estimate=Stationary().estimate)
+            low, high = implied_range(first, tail=0.001, precise=True)
         peak = (high - low if np.any(self._model.units.offset) else max(-low, high)) or 1.0
         return np.asarray(scores + 20 * np.log10(peak / self._model.units.scale))
 
@@ -1085,8 +974,14 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
             sigma = read_pixel_noise(
                 noise, self._image_shape_out(image_shape), planar_shape(image_shape)
             )
-            images = denoise_once(part.planar(), sigma, model.prior.denoiser, model.units)
-            images = np.clip(images, *(self._stated_range(model) or (-np.inf, np.inf)))
+            images = denoise_once(
+                part.planar(),
+                sigma,
+                model.prior.denoiser,
+                model.units,
+                bounds=bounds_in(model.units, self._stated_range(model)),
+                inferred_bounds=self._bounds(model),
+            )
             return to_rows(images), blank_reports(len(part))
         sensing = model.memo.get(
             ("whole", image_shape), lambda: WholeImage(image_shape).for_shape(image_shape)

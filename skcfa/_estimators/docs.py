@@ -16,28 +16,29 @@ input : {"images", "measurements"}, default="images"
     What X holds. Images are measured first, and only their measurements are used. It can be
     switched after ``fit``.
 value_range : (float, float), None or "auto", default="auto"
-    Bounds on the pixels. "auto" takes a hint from any clean training images, which an image
-    may refute.
+    Bounds on the pixels. "auto" uses the range of any clean training images, but drops it for an
+    image whose measurements contradict it.
 noise : float, array-like, "auto" or "poisson", default="auto"
     The standard deviation of the measurements, in their units, or of each of an image's M;
     "poisson" is for photon counts. ``measure`` adds none.""",
     "max_iter": """max_iter : int, default=100
-    The length of learning, in updates of ℓ1 filters or in runs of a few steps of the factor
-    model, which in situ visit more images; and the most iterations of ℓ1 coding for an image.""",
+    How long to learn. One iteration is an update of the ℓ1 filters, or a few training steps of the
+    factor model. It is also the most iterations of ℓ1 coding for an image.""",
     "filters": """n_filters : int, default=16
-    The number of filters, at most 4,096. Sixteen are processed side by side, so multiples of 16
-    waste nothing.
+    The number of filters, at most 4,096. They are processed 16 at a time, so multiples of 16
+    are the most efficient.
 filter_size : int or tuple of int, default=7
     An int is a square, or a length for 1-D signals. A tuple has an entry for each convolved axis,
     and one more axis in the images is channels: ``(32,)`` suits a recording of shape
     ``(512, 12)``, and ``(5, 5, 3)`` a video of ``(256, 256, 8)``.
     A filter has at most 65,536 taps.""",
     "layout": """image_shape : tuple of int, optional
-    One to three axes, then any channels: what flat, row-major rows of X mean.
-    Without it they are square images where they can be, and else 1-D signals.
+    The shape of the images, if X holds them as flat rows: one to three axes, then any channels.
+    By default, rows are square images if their length allows it, and otherwise 1-D signals.
 windows : int or "auto", default="auto"
     The most pooling windows along a side. With 1 the features do not depend on where things are,
-    which suits textures. "auto" has the fewer, the less the training images differ by place.""",
+    which suits textures. "auto" uses fewer windows if position matters little in the training
+    images.""",
     "prior": """prior : {"adaptive", "learned", "l1"}, default="adaptive"
     "adaptive" trains the factor model, a denoiser built on the filters, and keeps it or the
     pretrained network, whichever recovers held-out data better. "learned" also tries the network
@@ -45,15 +46,15 @@ windows : int or "auto", default="auto"
     or checks.""",
     "paper": """sparsity : float or int, optional
     The most non-zeros that an image's code may have, as a share of its entries or as a count.
-    The codes are then the best so many, and none is added to those that a given ``alpha`` leaves
-    a learner. With ``prior="l1"`` the threshold adapts to the bound, as in the paper. It also
-    bounds, more gently, the share of the filters' responses that are pooled into features.
+    Only the largest codes are kept. If a learner's ``alpha`` already leaves fewer, none are added.
+    With ``prior="l1"`` the threshold adapts to the bound, as in the paper. It also limits, more
+    gently, the share of the filters' responses that are pooled into features.
 alpha : float or "auto", default="auto"
     The ℓ1 penalty, for data divided by ``scale_``. "auto" follows the images' contrast. In a
     recovery it weighs the prior against the data: more gives a plainer image.
 eta : float, (float, float) or "auto", default="auto"
-    The ADMM penalty, or the first and last values of the paper's rising schedule. A prior that
-    is a denoiser has the weight ``alpha / eta``, against that of their automatic values.
+    The ADMM penalty, or the first and last values of the paper's rising schedule. If the prior
+    is a denoiser, its weight is ``alpha / eta``, relative to that ratio at their automatic values.
 channels : {"shared", "separate"}, default="shared"
     One code map for all channels, or one for each: the paper's slice-by-slice model.
 tol : float, default=1e-3
@@ -69,8 +70,8 @@ dictionary : array-like or ConvDictionaryLearner, optional
     images. In a search's grid, wrap a fitted one in ``FrozenEstimator``.
 transform_max_iter : int, "auto" or None, default="auto"
     The most iterations of the recovery from which ``transform`` takes its features. "auto" stops
-    when pooled features have settled, and leaves codes and ``prior="l1"`` their whole run. None
-    recovers as ``reconstruct`` does. It can be set after ``fit``.
+    once pooled features have settled, but never cuts short ``features="codes"`` or ``prior="l1"``.
+    None recovers as ``reconstruct`` does. It can be set after ``fit``.
 unrolled_steps : int, default=1000
     The most gradient steps that fine-tune the network. The result is kept only if held-out data
     improve.""",
@@ -82,8 +83,8 @@ positive : bool, default=False
 positive_filters : bool, default=False
     Keep the filters non-negative.
 batch_size : int, optional
-    The images in an update of the filters, and the most that are solved together. By default
-    it follows their size.
+    The number of images in an update of the filters, and the most that are solved together. By
+    default it follows their size.
 memory : str, path or joblib.Memory, optional
     Where to keep what ``fit`` learns from clean images. With a fixed ``random_state``, a search
     over ``csr``, ``eta`` and ``sparsity`` then trains the factor model once for each fold,
@@ -95,21 +96,20 @@ n_jobs : int, optional
     The number of threads; by default, all the cores that this process is allowed.
 verbose : int, default=0
     Above 0, long calls show a progress bar.""",
-    "older": """solver : {"admm", "unrolled"}, default="admm"
-    Kept for older programs: "unrolled" is ``prior="learned"`` on clean images.""",
     "fitted": """image_shape_ : tuple of int
     The shape of an image; after a list of differing sizes, that of the crops.
 scale_ : float
-    The training images' peak, without any pedestal or outliers. ``alpha`` and ``score`` are
+    The training images' peak, without any offset or outliers. ``alpha`` and ``score`` are
     relative to it.
 alpha_ : float
     The ℓ1 penalty in use.
 eta_ : float or (float, float)
     The ADMM penalty in use.
 n_iter_ : int
-    The iterations of learning, as ``max_iter`` counts them.
+    The number of iterations of learning, as ``max_iter`` counts them.
 objective_history_ : ndarray of shape (n_iter,)
-    At each, the ℓ1 objective per image in units of ``scale_``, or the factor model's loss.
+    At each iteration, the ℓ1 objective per image in units of ``scale_``, or the factor model's
+    loss.
 n_features_in_ : int
     The number of values in a row of the X of ``fit``.""",
     "fitted_sensing": """sensing_ : ndarray, sparse matrix, operator, BlockSensing or None

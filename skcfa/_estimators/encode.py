@@ -95,7 +95,7 @@ def conv_sparse_encode(
     """
     components = read_filters(filters, "filters")
     inner_shape(components.shape[1:], axes=0)
-    # The problem is solved for a peak of 1 and filters of typical norm 1, where the rule for η holds.
+    # The rule for η holds for a peak of 1 and filters of typical norm 1, so both are rescaled.
     batch = with_image_units(_read_like(images, components.shape[1:]), scale_only=True)
     scale = batch.units.scale
     norm = math.sqrt(np.sum(components**2) / len(components))

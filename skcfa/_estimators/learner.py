@@ -73,9 +73,9 @@ class ConvDictionaryLearner(ConvolutionalTransformer[Model]):
     fit_background : bool, default=False
         Learn a background with the filters, for signals or pictures. The codes have one
         non-zero for each event, ``reconstruct`` gives the events alone, and NaN marks a gap.
-        ``alpha`` is the least size of an event, in local deviations of the background, and
-        ``max_iter`` counts rounds. Filters are ordered by what they explain, and spare ones get no
-        events.
+        ``alpha`` is the least size of an event, in local standard deviations of the background,
+        and ``max_iter`` counts rounds. Filters are ordered by how much they explain, and any that
+        are not needed get no events.
     {layout}
     {max_iter}
     {paper}
@@ -216,7 +216,7 @@ class ConvDictionaryLearner(ConvolutionalTransformer[Model]):
 
     @available_if(_has_background)
     def find_events(self, X: ArrayLike, *, details: bool = False) -> Array:
-        """Say where each filter occurs. It needs ``fit_background=True``.
+        """Find the places at which each filter occurs. It needs ``fit_background=True``.
 
         Parameters
         ----------
@@ -225,10 +225,10 @@ class ConvDictionaryLearner(ConvolutionalTransformer[Model]):
         details : bool, default=False
             Add these fields. ``peak`` is where the event's filter is strongest, between samples:
             take intervals from it, as ``start`` is only the edge of a window. Pictures have
-            ``peak_row`` and ``peak_column``. ``snr`` is the event's size, in local deviations of
-            the background. ``explained`` is the share of its window's whitened power that the
-            events account for. Frames or series with an index of times also get the peak's
-            ``time``.
+            ``peak_row`` and ``peak_column``. ``snr`` is the event's size, in local standard
+            deviations of the background. ``explained`` is the share of its window's whitened power
+            that the events account for. Frames or series with an index of times also get the
+            peak's ``time``.
 
         Returns
         -------
@@ -244,7 +244,7 @@ class ConvDictionaryLearner(ConvolutionalTransformer[Model]):
 
     @available_if(_has_background)
     def anomaly_map(self, X: ArrayLike) -> Any:
-        """Say where neither events nor background explain X. It needs ``fit_background=True``.
+        """Map what neither the events nor the background explain. It needs ``fit_background=True``.
 
         Parameters
         ----------
@@ -254,8 +254,8 @@ class ConvDictionaryLearner(ConvolutionalTransformer[Model]):
         Returns
         -------
         power : ndarray of shape (n, length) or (n, h, w)
-            That of the whitened residual, over a filter's size: about 1 where the model holds. It
-            is NaN where gaps leave too little to judge, and a list if the sizes differ.
+            The whitened residual's mean square in a window of a filter's size. It is about 1 where
+            the model holds, and NaN where too much is missing. It is a list if the sizes differ.
         """
         batch = self._read_for_events(X)
         maps = self._event_finder(self._model).anomalies(batch, self._workers)
@@ -278,9 +278,9 @@ class ConvDictionaryLearner(ConvolutionalTransformer[Model]):
         if self.features == "codes":
             return self._flatten_codes(self.encode(X))
         # Pooled features do not come from the codes, though some come from the events.
-        unusable = {"eta", "max_iter", "tol"} | (
-            set() if self.fit_background else {"alpha", "positive"}
-        )
+        unusable = {"eta", "max_iter", "tol"}
+        if not self.fit_background:
+            unusable |= {"alpha", "positive"}
         self._check_fitted(unusable)
         features, _ = self._map(
             self._pool_part, self._read(X), self._columns_shape, label="Coding", holds_codes=False

@@ -36,12 +36,8 @@ from skcfa.sensing._base import Sensing
 from skcfa.sensing._mask import WholeImage
 from skcfa.sensing._resolve import SensingLike, as_sensing
 
-_ITERATIONS = (
-    60  # The ``max_iter`` of learning from signals. It is low because a caller is waiting.
-)
-_MOST_LEADS = (
-    3  # A picture that is no wider than this is a recording, with a channel in each column.
-)
+_ITERATIONS = 60  # The ``max_iter`` of learning from signals. It is low, as a caller is waiting.
+_MOST_LEADS = 3  # An array of no more columns is a recording, with a channel in each.
 _LEAD_FILTER = 32  # The length of the filters for such a recording.
 _BYTES_PER_VALUE = 200  # The solvers' working memory.
 
@@ -55,8 +51,9 @@ def _inner_shape(image_shape: ImageShape) -> ImageShape:
 def _learn_from_signals(
     scenes: Scenes, levels: Array | None, value_range: tuple[float, float] | None, workers: Workers
 ) -> tuple[Prior, Units]:
-    """Fit in situ on some signals. Return the prior that was chosen, and the units that it needs."""
-    batch, sensing = scenes.batch, scenes.sensing
+    """Fit in situ on some signals. Return the chosen prior, and the units that it works in."""
+    batch = scenes.batch
+    sensing = scenes.sensing
     shape = batch.shapes[0]
     transformer = CompressiveCFATransformer(
         filter_size=(_LEAD_FILTER,) if len(shape) == 3 and shape[0] == 1 else 7,

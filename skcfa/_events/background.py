@@ -1,7 +1,8 @@
 """The background of a recording or a picture: Gaussian noise of unknown spectrum.
 
-It is known by what whitens it: a linear predictor along the axes, and a matrix across the channels.
-One model then covers white and pink noise, drift, hum, and noise that channels share.
+The background is described by the transform that whitens it: a linear predictor along the axes, and
+a matrix across the channels. One model then covers white and pink noise, drift, hum, and noise that
+channels share. The whitened values are the predictor's errors, or innovations.
 
 Images are ``(channels, h, w)``, with NaN in their gaps. A signal is one row.
 """
@@ -20,34 +21,44 @@ from skcfa._kernels.gaps import relax
 from skcfa._kernels.simd import plain
 from skcfa._runtime.types import Array
 
-_SAMPLED_VALUES, _FEWEST_SAMPLES = 2**18, 4000
-_WILDEST = 1e6  # Deviations. Squares of larger ones would swamp the sums that they enter.
-_FREEDOM = 8.0
+# The predictor is fitted to about this many values, and to at least this many positions.
+_SAMPLED_VALUES = 2**18
+_FEWEST_SAMPLES = 4000
+# Values are clipped at this many standard deviations, or their squares would swamp every sum.
+_WILDEST = 1e6
+_DEGREES_OF_FREEDOM = 8.0  # Of the Student's t distribution in the likelihood.
 _LOG_PEAK = (
-    math.lgamma((_FREEDOM + 1) / 2) - math.lgamma(_FREEDOM / 2) - math.log(math.pi * _FREEDOM) / 2
+    math.lgamma((_DEGREES_OF_FREEDOM + 1) / 2)
+    - math.lgamma(_DEGREES_OF_FREEDOM / 2)
+    - math.log(math.pi * _DEGREES_OF_FREEDOM) / 2
 )
-_WHITE = 0.03  # Of the events' power.
+_WHITE = 0.03  # The share of the events' power that the predictor treats as white noise.
 _FLOOR = 1e-6  # The least variance in any direction, over the data's.
 
 
 @dataclass(frozen=True, eq=False)
 class Background:
-    """``mixing @ (image * kernel) - bias`` is white, with a variance of 1."""
+    """A whitening transform: ``mixing @ (image * kernel) - bias`` is white, with variance 1."""
 
-    kernel: Array  # 1 at the middle of the first row, or at a signal's start, less the predictor.
-    mixing: Array  # (channels, channels).
-    bias: Array  # Of each channel.
-    std: Array  # Each channel's deviation in the data.
+    #: The prediction-error filter. Its tap of 1 is at the middle of its first row, or at the start
+    #: for a signal, and the other taps are the negated coefficients of the predictor.
+    kernel: Array
+    #: ``(channels, channels)``.
+    mixing: Array
+    #: One value for each channel.
+    bias: Array
+    #: Each channel's standard deviation in the data.
+    std: Array
 
     @classmethod
     def white(cls, image: Array) -> "Background":
-        """Return one that only scales an image's channels."""
+        """Return a background that predicts nothing, and only scales an image's channels."""
         std = np.nanstd(image, axis=(1, 2), dtype=np.float64)
         std = np.where(std > 0, std, std.max() or 1.0)
         return cls(np.ones((1, 1)), np.diag(1 / std), np.zeros(len(image)), std)
 
     def with_order(self, order: int, shape: tuple[int, ...]) -> "Background":
-        """Return it with room to predict from about so many values, in images of ``(h, w)``."""
+        """Pad the kernel with zeros to about ``order`` taps, for images of shape ``(h, w)``."""
         if shape[0] == 1:
             more = max(min(order, shape[1] // 4) + 1 - self.kernel.shape[1], 0)
             return replace(self, kernel=np.pad(self.kernel, [(0, 0), (0, more)]))
@@ -70,12 +81,14 @@ class Background:
         return out
 
     def whiten(self, image: Array) -> Whitened:
-        """Return the innovations of an image that has a margin of NaN, as wide as the kernel.
+        """Return the innovations of an image, which needs a margin of NaN as wide as the kernel.
 
-        Missing values are those that leave the least. Where one would enter no prediction of a
-        value that is known, its own innovation is free instead, which comes to the same.
+        Missing values are filled in so as to minimise the innovations. If a missing value enters no
+        prediction of a known value, its own innovation is set to zero instead, which is equivalent.
         """
-        (kh, kw), left, missing = self.kernel.shape, self.origin[1], np.isnan(image)
+        kh, kw = self.kernel.shape
+        left = self.origin[1]
+        missing = np.isnan(image)
         limit = (_WILDEST * self.std[:, None, None]).astype(np.float32)
         values = self.filter(fill_gaps(np.clip(image, -limit, limit)))
         values -= self.bias.astype(np.float32)[:, None, None]
@@ -87,27 +100,33 @@ class Background:
         self.aligned(live)[:] = reached = near.any(axis=0)
         values *= live
         free = np.add(np.argwhere(~near & reached), (0, 0, left))
-        columns, unit = plain(self.mixing.T, np.float64), np.ones((1, 1))
+        columns = plain(self.mixing.T, np.float64)
+        unit = np.ones((1, 1))
         for taps, places in (unit, free), (self.kernel, np.argwhere(missing & near)), (unit, free):
             relax(values, live, columns, plain(taps, np.float64), plain(places, np.intp))
         return Whitened(np.clip(values, -_WILDEST, _WILDEST), known.mean(axis=0, dtype=np.float32))
 
     def aligned(self, white: Array) -> Array:
         """Return the part of a whitened image that lies over the image itself."""
-        (down, across), left = np.subtract(self.kernel.shape, 1), self.origin[1]
+        down, across = np.subtract(self.kernel.shape, 1)
+        left = self.origin[1]
         return white[..., : white.shape[-2] - down, left : white.shape[-1] - across + left]
 
     def log_likelihood(self, white: Array) -> Array:
         """Return the log density at each position, given its innovations.
 
-        It is Student's, so that a burst costs about the same under any model.
+        The density is Student's t, so that a burst of noise costs about the same under any model.
         """
         gain = np.linalg.slogdet(self.mixing)[1] + len(white) * _LOG_PEAK
-        return np.asarray(gain - (_FREEDOM + 1) / 2 * np.log1p(white**2 / _FREEDOM).sum(axis=0))
+        return np.asarray(
+            gain
+            - (_DEGREES_OF_FREEDOM + 1) / 2 * np.log1p(white**2 / _DEGREES_OF_FREEDOM).sum(axis=0)
+        )
 
     def unfilter(self, targets: Array) -> Array:
-        """Return the ``(n, channels, fh, fw)`` filters that ``filter`` takes nearest to some."""
-        (kh, kw), (n, channels, h, w) = self.kernel.shape, targets.shape
+        """Invert ``filter`` by least squares, giving filters of shape ``(n, channels, fh, fw)``."""
+        kh, kw = self.kernel.shape
+        n, channels, h, w = targets.shape
         fh, fw = h - kh + 1, w - kw + 1
         lags = ndimage.correlate(
             np.pad(self.kernel, [(fh, fh), (fw, fw)]), self.kernel, mode="constant"
@@ -125,17 +144,26 @@ class Background:
         return self.std[:, None] * np.linalg.inv(self.mixing * self.std)
 
     def refit(self, residual: Array, weights: Array, explained: Array) -> "Background":
-        """Return the likeliest background for a residual whose positions have some ``weights``.
+        """Return the background that best fits what the events leave unexplained.
 
-        ``explained`` is the events' power in each channel. The predictor takes a share of it for
-        white noise: on data that have none, it would otherwise hide any smooth shape.
+        Parameters
+        ----------
+        residual : ndarray of shape (channels, h, w)
+            The image minus its events.
+        weights : ndarray of shape (h, w)
+            The weight of each position.
+        explained : ndarray of shape (channels,)
+            The events' power. The predictor treats a share of it as white noise. On data that have
+            no noise, it would otherwise learn to predict any smooth shape, and so hide it.
         """
-        shape, (_, h, w) = self.kernel.shape, residual.shape
+        shape = self.kernel.shape
+        _, h, w = residual.shape
         weights = ndimage.minimum_filter(
             np.where(np.isnan(residual).any(axis=0), 0, weights), shape
         )
         weights = weights[shape[0] // 2 :, shape[1] // 2 :][: h - shape[0] + 1, : w - shape[1] + 1]
-        if len(usable := np.flatnonzero(weights)) < 4 * (self.kernel.size + len(residual)):
+        usable = np.flatnonzero(weights)
+        if len(usable) < 4 * (self.kernel.size + len(residual)):
             return self
         count = max(_SAMPLED_VALUES // (self.kernel.size * len(residual)), _FEWEST_SAMPLES)
         i, j = np.divmod(usable[:: -(-len(usable) // count)], weights.shape[1])

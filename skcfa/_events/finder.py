@@ -18,7 +18,7 @@ from skcfa._runtime.geometry import code_shape, planar_shape
 from skcfa._runtime.types import Array
 from skcfa._runtime.workers import Workers
 
-_HALO = 3  # Filter lengths around a piece. Events that are further off do not change those in it.
+_HALO = 3  # The filter lengths that are read around a tile. Events further off do not affect it.
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +28,7 @@ class EventFinder:
     model: EventModel
     #: ``(n_filters, channels, fh, fw)``.
     filters: Array
-    #: The user's unit, in ours.
+    #: The user's values are divided by this.
     scale: float
     #: The least size of an event, in local standard deviations of the background.
     threshold: float
@@ -38,7 +38,7 @@ class EventFinder:
 
     @cached_property
     def detector(self) -> Detector:
-        """What searches one piece of a sample."""
+        """The detector, which searches one piece of a sample at a time."""
         active = self.filters[: self.model.n_active]
         return Detector(
             active,
@@ -47,10 +47,11 @@ class EventFinder:
             threshold=self.threshold,
             ceiling=self.model.ceiling,
             positive=self.positive,
+            noise_limit=self.model.noise_limit,
         )
 
-    def _search(self, batch: Batch, workers: Workers, *, judge: bool) -> Iterator[Piece]:
-        """Search overlapping pieces, and yield them in order. ``judge`` is as in ``Detector``."""
+    def _search(self, batch: Batch, workers: Workers, *, assess: bool) -> Iterator[Piece]:
+        """Search overlapping pieces, and yield them in order. ``assess`` is as in ``Detector``."""
         halo = _HALO * np.add(self.filters.shape[2:], self.model.background.kernel.shape)
         values_per_position = 7 + self.filters.shape[1]
         pieces = [
@@ -64,7 +65,7 @@ class EventFinder:
             starts = np.maximum([part.start for part in tile] - halo, 0)
             rows, columns = map(slice, starts, [part.stop for part in tile] + halo)
             core = tuple(slice(t.start - a, t.stop - a) for t, a in zip(tile, starts, strict=True))
-            return batch.piece(i, rows, columns) / self.scale, i, tile, core, judge
+            return batch.piece(i, rows, columns) / self.scale, i, tile, core, assess
 
         with workers.bar("Finding events", len(pieces), "piece") as advance:
             for found in workers.map(self.detector, pieces, arguments):
@@ -74,7 +75,7 @@ class EventFinder:
     def events(self, batch: Batch, workers: Workers) -> Array:
         """Return ``EVENT`` records in the user's units: the largest that ``sparsity`` allows."""
         events = np.concatenate(
-            [piece.events for piece in self._search(batch, workers, judge=False)]
+            [piece.events for piece in self._search(batch, workers, assess=False)]
         )
         events["amplitude"] *= self.scale
         if self.sparsity:
@@ -88,16 +89,16 @@ class EventFinder:
         return events[np.lexsort([events[name] for name in ("filter", "column", "row", "sample")])]
 
     def anomalies(self, batch: Batch, workers: Workers) -> list[Array]:
-        """Return each sample's ``(h, w)`` map of the local power that the model leaves unexplained."""
+        """Return each sample's ``(h, w)`` map of the local power of the whitened residual."""
         shapes = (planar_shape(batch.shape_of(i))[1:] for i in range(len(batch)))
         maps = [np.empty(shape, batch.dtype) for shape in shapes]
-        for piece in self._search(batch, workers, judge=True):
+        for piece in self._search(batch, workers, assess=True):
             maps[piece.sample][piece.tile] = piece.anomalies
         return maps
 
     def log_likelihood(self, batch: Batch, workers: Workers) -> float:
         """Return the mean log-likelihood of a value in the user's units, less the events' cost."""
-        pieces = self._search(batch, workers, judge=True)
+        pieces = self._search(batch, workers, assess=True)
         total, n_values = np.sum(
             [(piece.log_likelihood, piece.n_values) for piece in pieces], axis=0
         )
@@ -108,9 +109,10 @@ class EventFinder:
     # The methods below take images of shape (n, channels, h, w), in the user's units.
 
     def columns(self, images: Array) -> Array:
-        """Return the feature columns about the events: each filter's rate, then its mean amplitude."""
+        """Return the events' feature columns: each filter's rate, then its mean amplitude."""
         events = self.events(Batch.from_planar(images), Workers(1))
-        n_images, n_filters = len(images), len(self.filters)
+        n_images = len(images)
+        n_filters = len(self.filters)
         slots = events["sample"] * n_filters + events["filter"]
         counts = np.bincount(slots, minlength=n_images * n_filters).reshape(n_images, n_filters)
         sums = np.bincount(slots, np.abs(events["amplitude"]), counts.size).reshape(counts.shape)
@@ -149,7 +151,7 @@ class EventFinder:
         )
 
     def without_gaps(self, image: Array) -> Array:
-        """Cut out of one image the empty runs that are longer than a filter, and fill other gaps."""
+        """Remove an image's empty runs that are longer than a filter, and fill its other gaps."""
         for axis, side in enumerate(self.filters.shape[2:], 1):
             empty = np.isnan(image).all(axis=(0, 3 - axis))
             kept = ~ndimage.binary_opening(empty, np.ones(side + 1, bool))

@@ -1,7 +1,7 @@
-"""What changes along a whitened image: the level of its background, and its noise.
+"""Slow changes along a whitened image: the level of its background, and that of its noise.
 
-Both are medians over a dozen filters' lengths, of means over small cells. So neither events nor
-wild values move them, and they follow a step.
+Each is a median, over about a dozen filter lengths, of means over small cells. So neither events
+nor wild values move them, and they follow a step.
 """
 
 import math
@@ -12,11 +12,12 @@ from scipy import ndimage
 
 from skcfa._runtime.types import Array
 
-_CELL, _REGION = 16, 128  # Positions in a cell, and the fewest in a region. Three regions count.
-_LENGTHS = 4  # Of a filter, along a region of a signal.
-_CHANCE = 0.15  # How far the logarithm of the noise may stray from that of the background.
-_SHIFT = 0.5  # The least level that counts, in deviations.
-FAINTEST = 1e-3  # The least noise, over the background's.
+_CELL = 16  # The positions in a cell.
+_REGION = 128  # The fewest positions in a region. An estimate spans three regions along each axis.
+_LENGTHS = 4  # The length of a region of a signal, in filter lengths.
+_CHANCE = 0.15  # A local noise level within this share of the background's is put down to chance.
+_SHIFT = 0.5  # The least local level that is subtracted, in standard deviations.
+FAINTEST = 1e-3  # The least local noise level, as a share of the background's.
 
 
 def local_sum(values: Array, size: tuple[int, ...]) -> Array:
@@ -43,25 +44,28 @@ def _median(values: Array) -> Array:
 
 
 class Whitened(NamedTuple):
-    """A whitened image, and what is known of it."""
+    """A whitened image, with a map of where it has data."""
 
     values: Array  # (channels, h, w)
     seen: Array  # (h, w): the share of each position's channels that are not missing.
 
-    def less(self, part: Array | float) -> "Whitened":
-        """Return it with a part of its values taken out."""
+    def minus(self, part: Array | float) -> "Whitened":
+        """Return the image after subtracting ``part`` from its values."""
         return self._replace(values=self.values - part)
 
     def _squares(self) -> Array:
         return np.asarray(np.einsum("cij,cij->ij", self.values, self.values) / len(self.values))
 
     def power(self, size: tuple[int, ...], seen: Array | None = None) -> Array:
-        """Return the mean square in a box around each position, in which so much is ``seen``."""
+        """Return the mean square in a box of ``size`` around each position.
+
+        ``seen`` is ``local_sum(self.seen, size)``, if the caller has it already.
+        """
         seen = local_sum(self.seen, size) if seen is None else seen
         return np.asarray(local_sum(self._squares(), size) / np.maximum(seen, 1))
 
-    def _usual(self, maps: Array, size: tuple[int, ...]) -> tuple[Array, Array]:
-        """Return the usual mean of some maps in each region, and the sides of a region."""
+    def _regional_medians(self, maps: Array, size: tuple[int, ...]) -> tuple[Array, Array]:
+        """Return a robust mean of some maps in each region, and the sides of a region."""
         axes = 1 + (len(self.seen) > 1)
         cell = (1, _CELL) if axes == 1 else (math.isqrt(_CELL),) * 2
         sides = np.maximum(np.multiply(size, _LENGTHS / axes), _REGION ** (1 / axes))
@@ -69,7 +73,7 @@ class Whitened(NamedTuple):
         ones = np.ones(_CELL, np.float32)
         sums, counts = (_cut(part, cell, 0) @ ones for part in (maps, self.seen))
         cells = _cut(sums / np.where(counts > _CELL / 4, counts, np.nan), region, np.nan)
-        # A region that an end or a gap has cut short may be all one event.
+        # A region that an end or a gap has cut short may be filled by one event, so it is left out.
         known = np.sum(~np.isnan(cells), axis=-1)
         means = np.where(2 * known >= known.max(), _median(cells), np.nan)
         reach = [(0, 0), (axes - 1,) * 2, (1, 1)]
@@ -83,20 +87,24 @@ class Whitened(NamedTuple):
         return values.repeat(sides[0], 1)[:, :h].repeat(sides[1], 2)[..., :w]
 
     def _noises(self, size: tuple[int, ...]) -> tuple[Array, Array]:
-        usual, sides = self._usual(self._squares()[None], size)
-        median = 1 - 2 / (3 * _CELL * len(self.values))  # That of a cell of normal variables.
+        usual, sides = self._regional_medians(self._squares()[None], size)
+        median = 1 - 2 / (3 * _CELL * len(self.values))  # For a cell of standard normal values.
         found = np.sqrt(usual / np.float32(median))
         found = np.where(np.isnan(found), 1, np.maximum(found, FAINTEST))
         return np.clip(1, found * (1 - _CHANCE), found * (1 + _CHANCE)).astype(np.float32), sides
 
     def noise(self, size: tuple[int, ...]) -> Array:
-        """Return its deviation at each position. That is 1 unless it clearly is not."""
+        """Return the noise's standard deviation at each position, for filters of a size.
+
+        It is exactly 1 wherever the data do not clearly say otherwise.
+        """
         return np.asarray(self._spread(*self._noises(size))[0])
 
-    def levelled(self, size: tuple[int, ...]) -> "Whitened":
-        """Return it less any level that it clearly has."""
-        (levels, sides), seen = self._usual(self.values, size), self.seen > 0
+    def without_level(self, size: tuple[int, ...]) -> "Whitened":
+        """Subtract the local mean level, wherever it clearly differs from zero."""
+        levels, sides = self._regional_medians(self.values, size)
+        seen = self.seen > 0
         levels = np.nan_to_num(levels)
-        noises, _ = self.less(self._spread(levels, sides) * seen)._noises(size)
+        noises, _ = self.minus(self._spread(levels, sides) * seen)._noises(size)
         levels *= np.abs(levels) > _SHIFT * noises
-        return self.less(self._spread(levels, sides) * seen) if levels.any() else self
+        return self.minus(self._spread(levels, sides) * seen) if levels.any() else self

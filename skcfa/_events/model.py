@@ -18,12 +18,14 @@ class EventModel:
     ceiling: float
     #: The number of filters that have events. They come first.
     n_active: int
-    #: Of those filters. None if they have had no events yet.
+    #: The statistics of those filters' events, or None if they have had none yet.
     statistics: EventStatistics | None = None
     #: The mean of each feature column about the events, and under it the column's gain.
     calibration: Array = field(default_factory=lambda: np.array([[0.0], [1.0]]))
     #: The centred stretches of data that ``partial_fit`` goes on learning from.
     retained: tuple[Array, ...] = ()
+    #: The greatest factor by which coloured noise may raise a filter's threshold.
+    noise_limit: float = np.inf
 
     def with_filters(self, old: Array, new: Array) -> "EventModel":
         """Return the model for filters that the user has set, all of which may then have events.

@@ -1,15 +1,17 @@
-"""Learning recurring shapes together with the background that they lie on. A round is:
+"""Learning recurring shapes together with the background that they lie on.
 
-1. Fit the background to what the events leave, and whiten the data and the filters by it.
-2. Find the events, outside any bursts.
+A round has three steps:
+
+1. Fit the background to the events' residual, and whiten the data and the filters by it.
+2. Find the events, outside any bursts of noise.
 3. Fit each filter to its events, and slide its window to where it holds the most of its shape.
-   Its variations are the principal components of what it leaves of them.
+   Its variations are the principal components of its events' residuals.
 
-A cycle of rounds starts with spare filters, drawn from the data, and ends by dropping those that
-the events can best do without. That gets it out of poor local optima.
+A cycle of rounds starts by adding spare filters, drawn from the data, and ends by dropping the
+filters that are needed least. That gets it out of poor local optima.
 
-The predictor is short until the filters have settled: a long one would learn a common shape that
-has no filter yet, and hide it.
+The background's predictor is kept short until the filters have settled. A long one would learn to
+predict a common shape that has no filter yet, and so hide it.
 """
 
 import copy
@@ -25,23 +27,27 @@ from scipy.spatial import KDTree
 from skcfa._events.background import Background
 from skcfa._events.detector import whiten_beside
 from skcfa._events.local import FAINTEST, Whitened
-from skcfa._events.motif_fit import Fit, draw, refit, variances
-from skcfa._events.search import PART, Events, Search
+from skcfa._events.motif_fit import FilterFit, draw_filters, refit, variances
+from skcfa._events.search import FRAGMENT, Events, Search
 from skcfa._events.shapes import Atoms, EventStatistics, norms, synthesize
 from skcfa._events.surrounds import draw_surrounds, fit_surrounds
 from skcfa._runtime.types import Array
 from skcfa._runtime.workers import checkpoint
 
-_ORDERS = 2, 16  # Of the predictor, at first and at last.
-_CYCLE, _PATIENCE = 3, 3  # Rounds in a cycle; cycles in a row that may gain nothing.
-_SPARES = 4
-_LENIENCE = 0.8  # On the threshold while filters are young: a noisy window matches its kind weakly.
-_RELATIVE = 0.3  # Real events vary. What is smaller than this share of one may be only that.
-_BURST, _ACTIVE = 6.0, 2.0  # A burst's local power over the usual events'; that of the weakest.
-_UNUSUAL = 4.0  # A residual's local power, over its 90th percentile, that the background ignores.
-
-_OVERLAP = 0.6  # Filters' lengths between two events that mark the same thing.
-_VAGUE = 0.5  # How far a faint filter's events may stray from it, over their power.
+_ORDERS = 2, 16  # The order of the background's predictor, at first and at last.
+_CYCLE = 3  # The rounds in a cycle.
+_PATIENCE = 3  # Learning stops after this many cycles in a row that gain nothing.
+_SPARES = 4  # The fewest filters that are added at the start of a cycle.
+# A factor on the threshold within a cycle. A new filter is noisy, so it matches its events weakly.
+_LENIENCE = 0.8
+# Real events vary, so a difference below this share of an event's size may be only variation.
+_RELATIVE = 0.3
+_BURST = 6.0  # A burst of noise has this many times the local power of a typical event.
+_ACTIVE = 2.0  # The local power of the weakest events, over that of the noise.
+# The background ignores places where the residual has this many times its 90th percentile of power.
+_UNUSUAL = 4.0
+_OVERLAP = 0.6  # Two events that are fewer filter lengths apart mark the same thing.
+_VAGUE = 0.5  # The most that a faint filter's events may differ from it, as a share of their power.
 
 
 def most_filters(count: int) -> int:
@@ -49,13 +55,15 @@ def most_filters(count: int) -> int:
     return count + _SPARES + count // 2
 
 
-def _marks_again(events: Events, k: int, size: tuple[int, ...], rng: RandomState) -> bool:
-    """Tell whether a filter's events lie on those of a stronger one, far more than by chance."""
-    owners, usual = events.places[:, 0], events.usual_sizes()
+def _duplicates_another(events: Events, k: int, size: tuple[int, ...], rng: RandomState) -> bool:
+    """Tell whether filter k's events coincide with a stronger filter's far more than by chance."""
+    owners = events.places[:, 0]
+    usual = events.usual_sizes()
     stronger = [one for one in usual if usual[one] > usual.get(k, np.inf)]
     if not stronger:
         return False
-    tree, seen = KDTree(events.places[np.isin(owners, stronger), 1:] / size), events.residual.seen
+    tree = KDTree(events.places[np.isin(owners, stronger), 1:] / size)
+    seen = events.residual.seen
     anywhere = np.column_stack([rng.randint(side, size=1000) for side in seen.shape])
     share, chance = (
         np.mean(tree.query(places / size, p=np.inf)[0] < _OVERLAP)
@@ -66,31 +74,40 @@ def _marks_again(events: Events, k: int, size: tuple[int, ...], rng: RandomState
 
 @dataclass
 class MotifLearning:
-    """Filters of norm 1, ``(n, channels, fh, fw)``, being learned from one image with gaps."""
+    """The state of learning filters, of norm 1, from one image with gaps."""
 
     image: Array
-    filters: Array  # Those that have events, by how much they explain. There may be none.
+    #: ``(n, channels, fh, fw)``: those that have events, the most useful first. There may be none.
+    filters: Array
     statistics: EventStatistics
-    spent: Array  # Some that were dropped, the latest first.
+    #: Some filters that were dropped, the latest first.
+    dropped: Array
     background: Background
     threshold: float
     positive: bool
     positive_filters: bool
     rng: RandomState
-    ceiling: float = math.inf  # The local power of a burst.
-    history: list[float] = field(default_factory=list)  # The negative log-likelihood of a value.
+    #: The local power above which a stretch is a burst of noise.
+    ceiling: float = math.inf
+    #: The mean negative log-likelihood of a value, after each round.
+    history: list[float] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self._size, self._found = self.filters.shape[2:], np.zeros_like(self.image)
-        self._rounds = np.full(len(self.filters), _CYCLE)  # Those that each has been through.
-        self._freedom, self._around = np.zeros(len(self.filters)), np.zeros(1)
+        self._size = self.filters.shape[2:]
+        self._found = np.zeros_like(self.image)  # The sum of the events.
+        self._around = np.zeros(1)  # The sum of their surrounds, whitened.
+        self._rounds = np.full(len(self.filters), _CYCLE)  # Each filter's age.
+        self._n_parameters = np.zeros(len(self.filters))
 
     def _refit_background(self) -> None:
-        """Fit it to what the events leave, with less weight where that is noisy."""
-        size, background = self._size, self.background
+        """Fit the background to the events' residual, with less weight where that is noisy."""
+        size = self._size
+        background = self.background
         white = Whitened(*map(background.aligned, self._residual))
-        noise, known = white.noise(size), white.seen > 0
-        power, heard = white.power(size) / noise**2, known & (noise > 2 * FAINTEST)
+        noise = white.noise(size)
+        known = white.seen > 0
+        power = white.power(size) / noise**2
+        heard = known & (noise > 2 * FAINTEST)
         usual = np.median(noise[heard]) if heard.any() else 1
         weights = np.minimum(usual / noise, 1) * (
             power <= _UNUSUAL * np.quantile(power[known], 0.9)
@@ -109,49 +126,59 @@ class MotifLearning:
         return Whitened(*(part * (power <= self.ceiling) for part in white))
 
     def _gains(self, events: Events, atoms: Atoms, rivals: Array | float) -> Array:
-        """Return the log-likelihood that each event adds, to a rival or to none."""
-        count, window, sizes = atoms.white[0, 0].size, atoms.white.shape[3:], events.sizes[:, 0]
-        least = self.threshold * events.noises(window) * events.colours
+        """Return how much log-likelihood each event adds, over a rival event of a given size."""
+        count = atoms.white[0, 0].size
+        window = atoms.white.shape[3:]
+        sizes = events.sizes[:, 0]
+        least = self.threshold * events.noises(window) * events.response_noise
         more = np.maximum(sizes**2 - np.maximum(rivals**2 + (_RELATIVE * sizes) ** 2, least**2), 0)
         return np.asarray(
-            count / 2 * np.log1p(more / (count * variances(events, window) * events.colours**2))
+            count
+            / 2
+            * np.log1p(more / (count * variances(events, window) * events.response_noise**2))
         )
 
     def _is_spurious(self, events: Events, atoms: Atoms, k: int, leader: int) -> bool:
-        """Tell whether a filter marks what another has marked, or is of noise beside the leader.
+        """Tell whether filter k duplicates another, or models only noise.
 
-        Noise that is not Gaussian has faint shapes too, but they differ each time. So do the
-        events of a spare, which first gets a cycle to settle.
+        Noise that is not Gaussian has shapes too, but they are faint beside those of the
+        ``leader``, the best filter, and they differ each time. A spare's events also differ at
+        first, so it gets a cycle to settle.
         """
         strays = self.statistics.residues[k] + atoms.variances[k].sum() > _VAGUE
-        faint = atoms.floors[k] < PART * atoms.floors[leader] and self._rounds[k] >= _CYCLE
-        return bool(strays and faint) or _marks_again(events, k, self._size, self.rng)
+        faint = atoms.floors[k] < FRAGMENT * atoms.floors[leader] and self._rounds[k] >= _CYCLE
+        return bool(strays and faint) or _duplicates_another(events, k, self._size, self.rng)
 
     def _without_weakest(self, search: Search, used: Array, worth: Array, most: int) -> Array:
-        """Return the filters that are ``used``, less the one of least ``worth``.
+        """Return the indices in ``used``, without that of the filter of least ``worth``.
 
-        A filter of part of a shape is worth much beside the whole's, and little alone. So where one
-        must go only for want of room, the next weakest goes if that leaves far more gain.
+        A filter for part of a shape seems worth much beside the filter for the whole, and little
+        without it. So if one must go only because no more than ``most`` may stay, the second
+        weakest goes instead where that leaves a far better fit.
         """
         first, *others = (np.delete(used, weak) for weak in np.argsort(worth)[:2])
         if len(used) != most + 1 or (worth <= 0).any():
             return first
         found = (search(self.threshold, some) for some in (first, *others))
         gain, rival = (self._gains(events, search.atoms, 0.0).sum() for events in found)
-        return others[0] if gain < PART * rival else first
+        return others[0] if gain < FRAGMENT * rival else first
 
     def _prune(self, search: Search, most: int) -> tuple[Events, Array]:
-        """Drop the least worthy filter in turn, until at ``most`` are left and each pays its way.
+        """Drop weak filters, until at most ``most`` are left and each gains more than it costs.
 
-        A filter costs its free values, and the naming of it at each event. Its best event does not
-        count, as a shape must recur.
+        A filter costs one unit of log-likelihood for each free value, and one for each event. Its
+        best event is not counted as a gain, because a shape must recur. Return the events, and the
+        indices of the filters that are kept.
         """
-        used = np.arange(count := len(self.filters))
+        count = len(self.filters)
+        used = np.arange(count)
         while len(used):
             events = search(self.threshold, used)
-            gains, owners = self._gains(events, search.atoms, events.rivals), events.places[:, 0]
-            np.maximum.at(best := np.zeros(count), owners, gains)
-            worth = (np.bincount(owners, gains - 1, count) - best - self._freedom)[used]
+            gains = self._gains(events, search.atoms, events.rivals)
+            owners = events.places[:, 0]
+            best = np.zeros(count)
+            np.maximum.at(best, owners, gains)
+            worth = (np.bincount(owners, gains - 1, count) - best - self._n_parameters)[used]
             explained = np.bincount(owners, events.sizes[:, 0] ** 2, count)[used]
             alone = np.bincount(owners, self._gains(events, search.atoms, 0.0), count)
             leader = used[alone[used].argmax()]
@@ -163,12 +190,13 @@ class MotifLearning:
             idle = ~np.isin(used, owners)
             used = used[~idle] if idle.any() else self._without_weakest(search, used, worth, most)
         none = {
-            name: getattr(events, name)[:0] for name in ("places", "sizes", "rivals", "colours")
+            name: getattr(events, name)[:0]
+            for name in ("places", "sizes", "rivals", "response_noise")
         }
         return events._replace(**none, residual=search.white), used
 
     def _unwhiten(self, targets: Array) -> tuple[Array, Array]:
-        """Return filters of norm 1 and their variations, given ``(n, 1 + ways, ...)`` whitened."""
+        """Turn whitened filters, each stacked with its variations, into raw ones of norm 1."""
         shapes = self.background.unfilter(targets.reshape(-1, *targets.shape[2:]).astype(float))
         shapes = shapes.reshape(*targets.shape[:3], *self._size)
         filters = shapes[:, 0]
@@ -177,15 +205,14 @@ class MotifLearning:
             filters = np.maximum(filters, 0)
         return filters / norms(filters), shapes[:, 1:] / norms(filters)[:, None]
 
-    def _adopt(self, fits: list[Fit], surrounds: Array) -> None:
-        self.filters, self.statistics, self._freedom = (
-            self.filters[:0],
-            self.statistics[:0],
-            np.zeros(0),
-        )
+    def _adopt(self, fits: list[FilterFit], surrounds: Array) -> None:
+        """Replace the filters and their statistics by some that were just fitted."""
+        self.filters = self.filters[:0]
+        self.statistics = self.statistics[:0]
+        self._n_parameters = np.zeros(0)
         if fits:
             parts = map(np.array, zip(*fits, strict=True))
-            shapes, self._freedom, residues, sizes, noises, signs, slides = parts
+            shapes, self._n_parameters, residues, sizes, noises, signs, slides = parts
             self.filters, variations = self._unwhiten(shapes)
             floors = _RELATIVE * sizes / norms(self.background.filter(self.filters)).ravel()
             moves = zip(surrounds, signs, slides, strict=True)
@@ -195,35 +222,42 @@ class MotifLearning:
             )
 
     def _without_twins(self) -> Atoms:
-        """Drop each filter that is an earlier one again, and return the atoms of the others.
+        """Drop each filter that is a shifted copy of an earlier one, and return the others' atoms.
 
-        Two filters would otherwise split a shape by where its events fall between the samples.
+        Two filters would otherwise share one shape, by where its events fall between the samples.
         """
         atoms = Atoms.of(self.filters, self.statistics, self.background)
         kept = np.tril(atoms.likeness(), -1).max(axis=1) ** 2 < 1 - _RELATIVE**2
         if kept.all():
             return atoms
-        self.filters, self.statistics = self.filters[kept], self.statistics[kept]
-        self._freedom, self._rounds = self._freedom[kept], self._rounds[kept]
+        self.filters = self.filters[kept]
+        self.statistics = self.statistics[kept]
+        self._n_parameters = self._n_parameters[kept]
+        self._rounds = self._rounds[kept]
         return Atoms.of(self.filters, self.statistics, self.background)
 
     def _round(self, most: int | None) -> float:
-        """Go through one round, which with ``most`` prunes. Return the events' log-likelihood."""
+        """Run a round, and return the events' log-likelihood. ``most`` prunes to that many."""
         checkpoint()
         whole = self._whiten()
         around = self._around * (whole.seen > 0) if len(self.filters) else 0
-        self._white = self._residual = whole.less(around)
-        gain, count = 0.0, 0
+        self._white = self._residual = whole.minus(around)
+        gain = 0.0
+        count = 0
         if len(self.filters):
             atoms = self._without_twins()
-            search = Search(self._white, atoms, self.positive)
+            search = Search(self._white, atoms, positive=self.positive)
             if most is None:
-                events = search(_LENIENCE * self.threshold, used := np.arange(len(self.filters)))
+                used = np.arange(len(self.filters))
+                events = search(_LENIENCE * self.threshold, used)
             else:
                 events, used = self._prune(search, most)
-                self.spent = np.concatenate([np.delete(self.filters, used, 0), self.spent])[:most]
+                self.dropped = np.concatenate([np.delete(self.filters, used, 0), self.dropped])[
+                    :most
+                ]
             self._found = synthesize(atoms.raw, events.places, events.sizes, self.image.shape)
-            self._residual, gain = events.residual, float(self._gains(events, atoms, 0.0).sum())
+            self._residual = events.residual
+            gain = float(self._gains(events, atoms, 0.0).sum())
             count = len(events.places)
             surrounds = self.statistics.surrounds.copy()
             for k, one in fit_surrounds(whole, events, atoms, used).items() if most else ():
@@ -239,27 +273,35 @@ class MotifLearning:
         return gain
 
     def _add_spares(self, count: int) -> None:
-        """Half are of what the events leave. The others may part two shapes that share a filter."""
+        """Add ``count`` filters that are drawn from the data.
+
+        Half come from the residual. The others come from the whole, and may separate two shapes
+        that now share a filter.
+        """
         sources = (self._residual, count // 2), (self._white, count - count // 2)
-        drawn = [t for x, n in sources for t in draw(x, n, self._size, self.background, self.rng)]
+        drawn = []
+        for source, n in sources:
+            drawn += draw_filters(source, n, self._size, self.background, self.rng)
         if drawn:
             spares, _ = self._unwhiten(np.array(drawn)[:, None])
             self.filters = np.concatenate([self.filters, spares])
             self.statistics += EventStatistics.unknown(spares)
-            self._freedom = np.append(self._freedom, np.zeros(len(drawn)))
+            self._n_parameters = np.append(self._n_parameters, np.zeros(len(drawn)))
             self._rounds = np.append(self._rounds, np.zeros(len(drawn), int))
 
     def _settle(self, count: int) -> float:
-        """Let the filters get used to a longer predictor, in two rounds, and return as one does.
+        """Run the first two rounds with a longer predictor, and return the events' log-likelihood.
 
-        A rival's background sees the events too at first, so that it can take over any that are
-        only hum. The likelier of the two goes on.
+        A rival copy first fits its background to the events too, so that the background can take
+        over any that are only hum. The copy with the higher likelihood goes on.
         """
         rival = copy.copy(self)
         rival._found = 0 * self._found
         rival._round(None)
-        rival.filters, rival.statistics = self.filters, self.statistics
-        rival._freedom, rival._rounds = self._freedom, self._rounds
+        rival.filters = self.filters
+        rival.statistics = self.statistics
+        rival._n_parameters = self._n_parameters
+        rival._rounds = self._rounds
         self._round(None)
         gains = [one._round(count) for one in (self, rival)]
         wins = bool(rival._evidence > self._evidence)
@@ -274,27 +316,45 @@ class MotifLearning:
         tol: float,
         advance: Callable[[int], object],
     ) -> None:
-        """Learn at most ``count`` filters in so many ``rounds``, for images of about ``(h, w)``.
+        """Learn the filters and the background.
 
-        It ends sooner once three cycles have each raised the events' log-likelihood by less than a
-        share ``tol`` a round. ``advance`` is told of each round.
+        Parameters
+        ----------
+        count : int
+            The most filters to keep.
+        shape : (int, int)
+            The typical height and width of a sample, which limit the predictor's length.
+        rounds : int
+            The most rounds.
+        tol : float
+            Stop once three cycles have each raised the events' log-likelihood by less than this
+            share in a round.
+        advance : callable
+            It is called with the number of rounds that were just done.
         """
         stages = [(_ORDERS[0], rounds // 3)] * (not len(self.filters)) + [(_ORDERS[1], rounds - 1)]
         done = 0
         for order, end in stages:
-            self.background, best, idle = self.background.with_order(order, shape), 0.0, 0
-            self._residual = self.background.whiten(self.image - self._found).levelled(self._size)
+            self.background = self.background.with_order(order, shape)
+            best = 0.0
+            idle = 0
+            self._residual = self.background.whiten(self.image - self._found).without_level(
+                self._size
+            )
             self._white = self._whiten()
             self._around = np.zeros_like(self._white.values)
             self._residual = self._residual if len(self.filters) else self._white
             if len(self.filters) and done + 1 < end:
-                best, done = self._settle(count), done + 2
+                best = self._settle(count)
+                done = done + 2
                 advance(2)
             while done < end and (idle < _PATIENCE or not tol):
                 self._add_spares(_SPARES + (count - len(self.filters)) // 2)
                 for step in reversed(range(min(_CYCLE, end - done))):
-                    gain, done = self._round(None if step else count), done + 1
+                    gain = self._round(None if step else count)
+                    done = done + 1
                     advance(1)
-                best, idle = max(best, gain), (idle + 1) * (gain <= best * (1 + _CYCLE * tol))
+                idle = idle + 1 if gain <= best * (1 + _CYCLE * tol) else 0
+                best = max(best, gain)
         self._round(count)
         advance(1)

@@ -1,8 +1,9 @@
 """Events: the places at which a filter stands out from the background, and its size at each.
 
-All is measured after whitening, with atoms of norm 1, so a size is in deviations of the background.
-An event must stand out from the local noise, from what larger events leave around them, and from
-what it leaves itself. It must also be about as large as its filter's other events.
+Everything is measured after whitening, with atoms of norm 1, so an event's size is in standard
+deviations of the background. An event must stand out from the local noise, from the residuals of
+larger events nearby, and from its own residual. It must also be about as large as its filter's
+other events.
 """
 
 import math
@@ -18,42 +19,51 @@ from skcfa._kernels.matching import Pursuit, pursue
 from skcfa._kernels.simd import plain
 from skcfa._runtime.types import Array
 
-#: A part of an event is smaller than this share of it.
-PART = 0.5
+#: Anything smaller than this share of an event may be only a fragment of it.
+FRAGMENT = 0.5
 _DOMINANT = 0.8  # The share of a burst that one event must explain.
-_NEARLY_WHOLE, _LEAST_SHARE = 0.85, 0.05  # Of an atom, that is seen.
-_SURVEYED = 3000
-_SHARE, _QUANTILE = 0.8, 1.28  # This share of a standard normal variable is smaller than that.
-_MOST_OVERLAP = 16  # Events to a filter's area, on average.
+_NEARLY_WHOLE = 0.85  # A response is corrected for gaps if less than this share of it is seen.
+_LEAST_SHARE = 0.05  # That correction assumes that at least this share is seen.
+_SURVEYED = 3000  # The positions from which the noise in a filter's responses is estimated.
+_SHARE = 0.8
+_QUANTILE = 1.28  # A standard normal value has a smaller magnitude with probability ``_SHARE``.
+_MOST_OVERLAP = 16  # There is room for this many events in each filter-sized area, on average.
 
 
 class Events(NamedTuple):
     """What was found in one whitened image."""
 
-    places: Array  # (n, 3): the filter, and the row and column of its corner.
-    sizes: Array  # (n, 1 + ways): of the filter, and of its variations.
-    rivals: Array  # The size that each would have with its next best filter, or 0.
-    shifts: Array  # (n, 2): where each lies between the positions.
+    #: ``(n, 3)``: each event's filter, and the row and the column of its corner.
+    places: Array
+    #: ``(n, 1 + variations)``: the coefficients of the filter and of its variations.
+    sizes: Array
+    #: The size that each event would have with its next best filter, or 0.
+    rivals: Array
+    #: ``(n, 2)``: the fraction of a position by which each event lies down and across.
+    shifts: Array
     residual: Whitened
-    noise: Array  # (h, w): the local deviation of the residual.
-    colours: Array  # The deviation of each event's filter's response to it, over that.
+    #: ``(h, w)``: the residual's local standard deviation.
+    noise: Array
+    #: For each event, the standard deviation of its filter's response to the residual, over that.
+    response_noise: Array
 
     def noises(self, size: tuple[int, ...]) -> Array:
-        """Return the noise at the middle of each event, whose window has a size."""
+        """Return the local noise at the middle of each event, given its window's ``size``."""
         return np.asarray(self.noise[tuple((self.places[:, 1:] + np.floor_divide(size, 2)).T)])
 
     def usual_sizes(self) -> dict[int, float]:
         """Return the median size of the events of each filter that has any."""
-        owners, sizes = self.places[:, 0], np.abs(self.sizes[:, 0])
+        owners = self.places[:, 0]
+        sizes = np.abs(self.sizes[:, 0])
         return {k: float(np.median(sizes[owners == k])) for k in np.unique(owners).tolist()}
 
     def peers(self, k: int) -> Array:
-        """Tell which events are of filters that are not far fainter than filter ``k``.
+        """Mark the events of the filters that are not far fainter than filter ``k``.
 
-        The others may only be parts of its events, so it is fitted as if they were noise.
+        The other events may only be fragments of its own, so it is fitted as if they were noise.
         """
         usual = self.usual_sizes()
-        kept = [one for one, size in usual.items() if size >= PART * usual.get(k, 0.0)]
+        kept = [one for one, size in usual.items() if size >= FRAGMENT * usual.get(k, 0.0)]
         return np.isin(self.places[:, 0], kept)
 
 
@@ -63,23 +73,36 @@ def cut_out(image: Array, corners: Array, size: tuple[int, ...]) -> Array:
 
 
 def by_corner(values: Array, size: tuple[int, ...]) -> Array:
-    """Turn a map over the middles of windows of a size into one over their corners."""
+    """Index a map by the corners of windows of a size, in place of their middles."""
     pairs = zip(size, values.shape, strict=True)
     return values[tuple(slice(f // 2, n - (f - 1) // 2) for f, n in pairs)]
 
 
 class Search:
-    """The responses of some atoms, of filters of a ``size``, to a whitened image.
+    """Finds the events of some atoms in a whitened image, by matching pursuit.
 
-    With ``positive`` no event is negative. A local power above ``ceiling`` is a burst.
+    With ``positive``, no event is negative. Where the local power exceeds ``ceiling`` there is a
+    burst of noise, and an event is accepted there only if it explains most of it.
+    ``noise_limit`` is as in ``EventModel``.
     """
 
     def __init__(
-        self, white: Whitened, atoms: Atoms, positive: bool, ceiling: float = np.inf
+        self,
+        white: Whitened,
+        atoms: Atoms,
+        *,
+        positive: bool,
+        ceiling: float = np.inf,
+        noise_limit: float = np.inf,
     ) -> None:
-        self.white, self.atoms, self._positive = white, atoms, positive
-        self._size, self._window = atoms.raw.shape[3:], atoms.white.shape[3:]
-        (_, h, w), (fh, fw) = white.values.shape, self._window
+        self.white = white
+        self.atoms = atoms
+        self._positive = positive
+        self._noise_limit = noise_limit
+        self._size = atoms.raw.shape[3:]
+        self._window = atoms.white.shape[3:]
+        _, h, w = white.values.shape
+        fh, fw = self._window
         flat = atoms.white.reshape(1, -1, *atoms.white.shape[2:]).astype(np.float32)
         convolution = Convolution(flat, white.values.shape)
         responses = convolution.unpack(convolution.analyze(white.values[None]))[0, 0]
@@ -87,7 +110,8 @@ class Search:
         self._responses = responses[:, fh - 1 : h, fw - 1 : w]
         self._counts = local_sum(white.seen, self._window)
         self._seen = by_corner(self._counts, self._window) / (fh * fw)
-        self._power, self._noise = white.power(self._window, self._counts), white.noise(self._size)
+        self._power = white.power(self._window, self._counts)
+        self._noise = white.noise(self._size)
         burst = self._power > ceiling * np.maximum(self._noise, 1) ** 2
         least = burst * self._power * np.float32(_DOMINANT * flat[0, 0].size)
         self._least = by_corner(least, self._window) * self._seen**2
@@ -105,45 +129,57 @@ class Search:
             self._responses[:, some[:, 0], some[:, 1]] /= np.sqrt(np.maximum(shares, _LEAST_SHARE))
 
     def _costs(
-        self, power: Array, noise: Array, threshold: float, used: Array, colours: Array
+        self, power: Array, noise: Array, threshold: float, used: Array, response_noise: Array
     ) -> Array:
-        """Return what the squared size of each filter's event must exceed, at each corner."""
-        atoms, seen = self.atoms, self._seen
-        power, noise = by_corner(power, self._window), by_corner(noise, self._window)
+        """Return the value that an event's squared size must exceed, for each filter and corner.
+
+        ``power`` and ``noise`` are maps of the local power and noise level. ``threshold`` and
+        ``used`` are as in ``__call__``, and ``response_noise`` has a factor for each used filter.
+        """
+        atoms = self.atoms
+        seen = self._seen
+        power = by_corner(power, self._window)
+        noise = by_corner(noise, self._window)
         # An event's own power is a part of its window's.
-        count, least = seen * atoms.white[0, 0].size, min(SIGNIFICANT, threshold) ** 2
+        count = seen * atoms.white[0, 0].size
+        least = min(SIGNIFICANT, threshold) ** 2
         bare = np.maximum(least * count / (count + least) * seen * power, (threshold * noise) ** 2)
         costs = np.empty((len(used), *seen.shape), np.float32)
-        for cost, k, colour in zip(costs, used, colours.tolist(), strict=True):
+        for cost, k, response_std in zip(costs, used, response_noise.tolist(), strict=True):
             floor = float(atoms.floors[k]) * min(threshold / SIGNIFICANT, 1)
             lowest = floor * seen * np.minimum(noise / float(atoms.noises[k]), 1)
-            np.maximum(np.maximum(colour**2 * bare, self._least), lowest**2, out=cost)
+            np.maximum(np.maximum(response_std**2 * bare, self._least), lowest**2, out=cost)
         return costs
 
-    def _colours(self, pursuit: Pursuit, noise: Array) -> Array:
-        """Return the deviation of each filter's responses between the events, over the noise.
+    def _response_noise(self, pursuit: Pursuit, noise: Array) -> Array:
+        """Return the standard deviation of each filter's responses between events, over the noise.
 
-        Whitening is never perfect, and what it leaves suits some filters more than others.
+        Whitening is never perfect, and the colour that it leaves excites some filters more than
+        others.
         """
-        step, colours = self._seen.size // _SURVEYED | 1, np.ones(len(pursuit.costs))
+        step = self._seen.size // _SURVEYED | 1
+        response_noise = np.ones(len(pursuit.costs))
         seen, noise = (
             part.ravel()[::step] for part in (self._seen, by_corner(noise, self._window))
         )
         for k, spilled in enumerate(pursuit.spilled):
             clear = (seen > 0.5) & (spilled.ravel()[::step] < (SIGNIFICANT * noise) ** 2)
-            if (count := step * clear.sum() / math.prod(self._size)) > 1:  # Independent ones.
+            count = step * clear.sum() / math.prod(self._size)  # Of independent responses.
+            if count > 1:
                 found = np.quantile(
                     np.abs(pursuit.responses[k].ravel()[::step] / noise)[clear], _SHARE
                 )
-                colours[k] = max(found / _QUANTILE / (1 + count**-0.5), 1)
-        return colours
+                response_noise[k] = max(found / _QUANTILE / (1 + count**-0.5), 1)
+        return np.minimum(response_noise, self._noise_limit)
 
     def _start(self, costs: Array, used: Array) -> Pursuit:
-        atoms, ways = self.atoms, self.atoms.white.shape[1]
+        atoms = self.atoms
+        ways = self.atoms.white.shape[1]
         rows = np.append(ways * used, ways * used[:, None] + np.arange(1, ways))
         gram = atoms.gram.reshape(len(self._responses), -1, *atoms.gram.shape[4:])
         grid = [-(-a // b) for a, b in zip(self._seen.shape, self._window, strict=True)]
-        room, around = _MOST_OVERLAP * math.prod(grid), [(side - 1) | 1 for side in self._window]
+        room = _MOST_OVERLAP * math.prod(grid)
+        around = [(side - 1) | 1 for side in self._window]
         return Pursuit(
             responses=plain(self._responses[rows], np.float32),
             gram=plain(gram[np.ix_(rows, rows)], np.float32),
@@ -159,23 +195,41 @@ class Search:
         )
 
     def _residual(self, pursuit: Pursuit, n: int, used: Array) -> Whitened:
-        events, values = (pursuit.places[:n], pursuit.sizes[:n]), self.white.values
-        found = synthesize(self.atoms.white[used], *events, values.shape)
+        values = self.white.values
+        found = synthesize(
+            self.atoms.white[used], pursuit.places[:n], pursuit.sizes[:n], values.shape
+        )
         return self.white._replace(values=values - found)
 
     def __call__(self, threshold: float, used: Array) -> Events:
-        """Find the events, past a ``threshold`` in local deviations, of the filters ``used``.
+        """Find the events of the filters in ``used`` that exceed ``threshold`` standard deviations.
 
-        At first, the events that overlap one pass for noise. What is left then tells the noise.
+        There are two passes. In the first, overlapping events count as noise to each other. Its
+        residual gives the true noise level for the second.
         """
         costs = self._costs(self._power, self._noise, threshold, used, np.ones(len(used)))
-        notes = np.zeros((len((pursuit := self._start(costs, used)).places), 3), np.float32)
-        left = self._residual(pursuit, n := pursue(pursuit, 0, notes[:0]), used)
-        colours = self._colours(pursuit, noise := left.noise(self._size))
+        pursuit = self._start(costs, used)
+        notes = np.zeros((len(pursuit.places), 3), np.float32)
+        n = pursue(pursuit, 0, notes[:0])
+        left = self._residual(pursuit, n, used)
+        noise = left.noise(self._size)
+        response_noise = self._response_noise(pursuit, noise)
         power = left.power(self._window, self._counts)
-        costs[:] = self._costs(power, noise, threshold, used, colours)
-        pursuit.cells[..., 4] = 1
-        left = self._residual(pursuit, n := pursue(pursuit, n, notes), used)
-        places, sizes, notes = pursuit.places[:n], pursuit.sizes[:n], notes[:n]
-        colours, places[:, 0] = colours[places[:, 0]], used[places[:, 0]]
-        return Events(places, sizes, notes[:, 0], notes[:, 1:], left, noise, colours)
+        costs[:] = self._costs(power, noise, threshold, used, response_noise)
+        pursuit.cells[..., 4] = 1  # The costs have changed, so every cell is stale.
+        n = pursue(pursuit, n, notes)
+        left = self._residual(pursuit, n, used)
+        places = pursuit.places[:n]
+        sizes = pursuit.sizes[:n]
+        notes = notes[:n]
+        response_noise = response_noise[places[:, 0]]
+        places[:, 0] = used[places[:, 0]]
+        return Events(
+            places,
+            sizes,
+            rivals=notes[:, 0],
+            shifts=notes[:, 1:],
+            residual=left,
+            noise=noise,
+            response_noise=response_noise,
+        )

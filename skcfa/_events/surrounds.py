@@ -1,18 +1,19 @@
-"""What goes with an event outside its window, as the P and T waves go with a heart beat.
+"""An event's surrounds: what goes with it outside its window, as a T wave follows a heartbeat.
 
-It is the mean of what lies around a filter's events, after whitening. Taking it out keeps it from
-drawing a filter of its own, and from passing for the events of a fainter one.
+A filter's surrounds are the mean of the whitened data around its events. Subtracting them keeps
+them from getting a filter of their own, and from passing for the events of a fainter filter.
 """
 
 import numpy as np
 from scipy import ndimage
 
 from skcfa._events.local import Whitened
-from skcfa._events.search import PART, Events, cut_out
+from skcfa._events.search import FRAGMENT, Events, cut_out
 from skcfa._events.shapes import Atoms, reach_of, synthesize
 from skcfa._runtime.types import Array
 
-_STEPS, _CLEAR = 2, 3.0  # Of descent; and a power, over what chance would give.
+_STEPS = 2  # Steps of steepest descent.
+_CLEAR = 3.0  # Surrounds are kept only where they have this many times the power of chance.
 
 
 def _margins(size: tuple[int, ...]) -> list[tuple[int, int]]:
@@ -20,8 +21,12 @@ def _margins(size: tuple[int, ...]) -> list[tuple[int, int]]:
 
 
 def draw_surrounds(surrounds: Array, places: Array, sizes: Array, white: Whitened) -> Array:
-    """Return what is seen, in a whitened image, of what surrounds some events."""
-    (channels, h, w), size = white.values.shape, surrounds.shape[2:]
+    """Return the sum of some events' surrounds, in the shape of ``white`` and zero in its gaps.
+
+    ``surrounds`` has an entry for each filter. ``places`` and ``sizes`` are those of the events.
+    """
+    channels, h, w = white.values.shape
+    size = surrounds.shape[2:]
     image = np.zeros(white.values.shape, np.float32)
     if surrounds.any():
         down, across = reach_of(size, wide=True)
@@ -31,9 +36,11 @@ def draw_surrounds(surrounds: Array, places: Array, sizes: Array, white: Whitene
 
 
 def _fit_one(left: Whitened, places: Array, sizes: Array, atoms: Atoms) -> Array:
-    """Fit one filter's by steepest descent, as those of neighbouring events overlap."""
-    size, window = atoms.raw.shape[3:], atoms.white.shape[3:]
-    reach, places = reach_of(size), places * (0, 1, 1)
+    """Fit one filter's surrounds to a residual, by descent, since those of its events overlap."""
+    size = atoms.raw.shape[3:]
+    window = atoms.white.shape[3:]
+    reach = reach_of(size)
+    places = places * (0, 1, 1)
     found = np.zeros((1, len(left.values), *np.add(size, np.multiply(2, reach))), np.float32)
     residual = left.values
     for step in range(_STEPS):
@@ -49,21 +56,25 @@ def _fit_one(left: Whitened, places: Array, sizes: Array, atoms: Atoms) -> Array
         mean *= power > _CLEAR * np.sum(weights**2 * noises)
         change = draw_surrounds(mean[None], places, sizes, left)
         length = np.clip(np.vdot(change, residual) / (np.vdot(change, change) + 1e-20), 0, 1)
-        found, residual = found + length * mean, residual - length * change
+        found = found + length * mean
+        residual = residual - length * change
     largest = ndimage.uniform_filter(np.sum(found[0] ** 2, axis=0), size).max() * np.prod(size)
-    return np.asarray(found[0] * (largest < PART**2))
+    return np.asarray(found[0] * (largest < FRAGMENT**2))
 
 
 def fit_surrounds(white: Whitened, events: Events, atoms: Atoms, used: Array) -> dict[int, Array]:
-    """Return those of the filters that are ``used``."""
-    owners, sizes, found = events.places[:, 0], events.sizes[:, 0], {}
+    """Return the surrounds of each filter in ``used``, given the events found with ``atoms``."""
+    owners = events.places[:, 0]
+    sizes = events.sizes[:, 0]
+    found = {}
     for k in sorted(used.tolist(), key=events.usual_sizes().__getitem__, reverse=True):
-        peers, own = events.peers(k), owners == k
+        peers = events.peers(k)
+        own = owners == k
         taken = synthesize(
             atoms.white, events.places[peers], events.sizes[peers], white.values.shape
         )
-        left = white.less(taken)
+        left = white.minus(taken)
         found[k] = _fit_one(left, events.places[own], sizes[own], atoms)
         around = draw_surrounds(found[k][None], events.places[own] * (0, 1, 1), sizes[own], white)
-        white = white.less(around)
+        white = white.minus(around)
     return found

@@ -19,14 +19,18 @@ def _indexes(X: Any) -> list[Any]:
 
 
 def _times(index: Any, peaks: Array) -> Array:
-    """Return the times between those of an index. With a zone they are pandas' own objects."""
+    """Interpolate an index of times at fractional positions. With a zone, these are objects."""
     before = peaks.astype(int).clip(0, max(len(index) - 2, 0))
     steps = (index[np.minimum(before + 1, len(index) - 1)] - index[before]).as_unit("ns")
     return np.asarray(index[before] + steps * (peaks - before))
 
 
 def tabulate(events: Array, X: Any, signals: bool, details: bool) -> Array:
-    """Return the user's fields of some ``EVENT`` records of X."""
+    """Turn ``EVENT`` records into the result of ``find_events``.
+
+    X is the user's input, which may have an index of times. ``signals`` says whether it has one
+    axis, and ``details`` is the user's argument.
+    """
     fields = {name: events[name] for name in ("sample", "filter")}
     fields |= {"start": events["column"]} if signals else {n: events[n] for n in ("row", "column")}
     fields["amplitude"] = events["amplitude"]
@@ -34,7 +38,8 @@ def tabulate(events: Array, X: Any, signals: bool, details: bool) -> Array:
         names = {"peak": "peak_column"} if signals else {n: n for n in ("peak_row", "peak_column")}
         fields |= {name: events[own] for name, own in names.items()}
         fields |= {name: events[name] for name in ("snr", "explained")}
-        if signals and (indexes := _indexes(X)):
+        indexes = _indexes(X) if signals else []
+        if indexes:
             peaks = np.split(fields["peak"], events["sample"].searchsorted(range(1, len(indexes))))
             fields["time"] = np.concatenate(list(map(_times, indexes, peaks)))
     table = np.empty(len(events), [(name, values.dtype) for name, values in fields.items()])

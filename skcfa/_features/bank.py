@@ -1,8 +1,9 @@
-"""The dictionary's filters at one scale, and what they find in some images.
+"""The dictionary's filters at one scale, and their pooled responses to some images.
 
-Each patch is taken over its deviation plus a floor, and whitened. The filters respond to it and
-compete, which is as selective as sparse codes are, and far steadier under small errors. What is
-left is split by sign, pooled over windows and over the whole, and square-rooted.
+Each patch is divided by its standard deviation plus a floor, and whitened. The filters' responses
+to it then compete: each is shrunk by about their root mean square. That is as selective as sparse
+coding, and far steadier under small errors. What remains is split by sign, pooled over windows and
+over the whole image, and square-rooted.
 
 Inputs are ``(n, frames, h, w, channels)``.
 """
@@ -23,16 +24,19 @@ from skcfa._kernels.products import mix, outer
 from skcfa._kernels.simd import LANES, aligned_zeros
 from skcfa._runtime.types import Array
 
-#: A patch less its mean, the same of a signal's differences, or a patch with its level.
+#: What the filters see: a patch minus its mean ("shape"), the same of a signal's differences
+#: ("slope"), or a patch that keeps its mean ("level").
 Source: TypeAlias = Literal["shape", "slope", "level"]
-#: What is pooled over the whole, in the order of ``compete``.
+#: The statistics that are pooled over the whole image, in the order of ``compete``.
 WHOLE = ("mean", "peak", "weighted_mean", "weighted_peak", "raw_peak")
 _PEAKS = np.array([[name.endswith("peak")] for name in WHOLE])
 
-_COMPETITION, _UPPER_COMPETITION = 1.45, 0.7  # Over the root mean square of the responses.
-_LEVEL = 0.5  # A constant beside each patch, against which its level and size can be told.
-_MOST_POSITIONS = 256  # That a dilated bank needs along a signal.
-_LONGEST_TILE = 512  # Where the windows are as many as the next layer's positions.
+# Responses shrink by these multiples of their root mean square, in the first and in upper layers.
+_COMPETITION = 1.45
+_UPPER_COMPETITION = 0.7
+_LEVEL = 0.5  # This constant is appended to a "level" patch, so that normalising it keeps its size.
+_MOST_POSITIONS = 256  # A dilated bank skips positions of a signal, but keeps at least this many.
+_LONGEST_TILE = 512  # The longest tile of a bank that feeds a layer, whose windows are many.
 
 
 def as_columns(filters: Array) -> Array:
@@ -41,7 +45,7 @@ def as_columns(filters: Array) -> Array:
 
 
 def unit_columns(columns: Array, centre: bool) -> Array:
-    """Return filters at norm 1, and with ``centre`` less their means."""
+    """Scale each column to norm 1, with ``centre`` after subtracting its mean."""
     columns = columns - centre * columns.mean(axis=0)
     return np.asarray(columns / (np.linalg.norm(columns, axis=0) + 1e-6))
 
@@ -53,7 +57,7 @@ def fill_lanes(columns: Array) -> Array:
 
 
 def lay_out(inputs: Array, source: Source, size: Sides, dilation: int) -> tuple[Patches, Array]:
-    """Return the grid of a source's patches, and what to cut them from."""
+    """Return a grid of patches, and the padded source to cut them from."""
     if source == "slope":
         inputs = np.diff(inputs, axis=3, prepend=inputs[:, :, :, :1])
     stride = max(min(dilation // 2, inputs.shape[3] // _MOST_POSITIONS), 1)
@@ -63,24 +67,27 @@ def lay_out(inputs: Array, source: Source, size: Sides, dilation: int) -> tuple[
 
 @dataclass(frozen=True, eq=False)
 class Bank:
-    """``filters`` is ``(values of a patch, n_filters)``, with the whitening folded in."""
+    """One layer's filters, as they are applied to one source at one scale."""
 
     layer: int
     scale: int  # Signals are read at this dilation, and pictures are shrunk by it.
     source: Source
     size: Sides
-    grid: Sides  # The windows along each side; none if it is all ones.
+    #: The number of pooling windows along each side. If it is all ones, there are none.
+    grid: Sides
+    #: ``(values of a patch, n_filters)``, with the whitening folded in.
     filters: Array
+    #: It is added to a patch's standard deviation, before the patch is divided by that.
     floor: float = 1.0
     dilated: bool = False
     whitening: Whitening | None = None  # Without it, the filters do not follow the dictionary.
-    #: It is taken off every mean. A window that sees only its tail of a response is then exactly
-    #: constant, where a scaler would otherwise magnify what is next to nothing.
+    #: It is subtracted from every pooled value. A window that sees only the faint tail of a
+    #: response then gives a constant column, which a scaler cannot magnify.
     dead_zone: float = 0.0
 
     @property
     def windows(self) -> int:
-        """The number of windows beside the whole."""
+        """The number of pooling windows, not counting the whole image."""
         return count_windows(self.grid)
 
     @cached_property
@@ -89,7 +96,7 @@ class Bank:
         return fill_lanes(self.filters)
 
     def with_filters(self, layers: list[Array]) -> "Bank":
-        """Return the bank of some layers of a ``Dictionary``."""
+        """Return the bank with its filters taken from the given layers of a ``Dictionary``."""
         if self.whitening is None:
             return self
         # The maps below an upper layer are those of all the channels together.
@@ -99,11 +106,11 @@ class Bank:
         return replace(self, filters=self.whitening(columns))
 
     def lay_out(self, inputs: Array) -> tuple[Patches, Array]:
-        """Return the grid of its patches, and what to cut them from."""
+        """Return the grid of this bank's patches, and the padded inputs to cut them from."""
         return lay_out(inputs, self.source, self.size, self.scale if self.dilated else 1)
 
     def prepare(self, patches: Array) -> tuple[Array, Array]:
-        """Return ``(n, positions, values)`` patches as filters see them, and their deviations."""
+        """Centre ``(n, positions, values)`` patches. Also return their standard deviations."""
         count = patches.shape[2]
         if self.source == "level":
             patches = np.dstack([patches, np.full_like(patches[..., 0], _LEVEL * count**0.5)])
@@ -124,7 +131,7 @@ class Bank:
 
 
 def _cut(maps: Array, count: int) -> float:
-    """Return the least value that only ``count`` of some non-negative values exceed."""
+    """Return the least threshold that at most ``count`` of some non-negative values exceed."""
     values = np.compress(maps.ravel() > 0, maps)  # Among many zeros, a partition is slow.
     return float(np.partition(values, -1 - count)[-1 - count]) if count < len(values) else 0.0
 
@@ -141,18 +148,22 @@ class _Found(NamedTuple):
 
 
 class Response:
-    """What a bank finds in some inputs.
+    """The pooled responses of a bank to some inputs.
 
-    At most a share, ``sparsity``, of the responses is pooled. ``block`` is the size of the cells
-    of ``upper_inputs``, if those are wanted.
+    At most the share ``sparsity`` of the responses is pooled. If ``block`` is given, the responses
+    are also pooled over blocks of that size, as ``upper_inputs``.
     """
 
     def __init__(
         self, bank: Bank, inputs: Array, sparsity: float = 1.0, block: Sides | None = None
     ) -> None:
-        self._bank, self._count, self._sparsity = bank, bank.filters.shape[1], sparsity
+        self._bank = bank
+        self._count = bank.filters.shape[1]
+        self._sparsity = sparsity
         self._layout, self._padded = bank.lay_out(inputs)
-        n, sides, width = len(inputs), self._layout.grid, 2 * bank.padded.shape[1]
+        n = len(inputs)
+        sides = self._layout.grid
+        width = 2 * bank.padded.shape[1]
         # The 4 keeps a filter that has few competitors from silencing itself.
         self._share = (_UPPER_COMPETITION if bank.layer else _COMPETITION) ** 2 / (self._count + 4)
         self._longest = _LONGEST_TILE if block else np.inf
@@ -179,19 +190,25 @@ class Response:
         return maps.reshape(*maps.shape[:-1], 2, -1)[..., : self._count]
 
     def _visit(self) -> Iterator[_Found]:
-        bank, layout, width = self._bank, self._layout, 2 * self._bank.padded.shape[1]
+        bank = self._bank
+        layout = self._layout
+        width = 2 * self._bank.padded.shape[1]
         for tile in tiles(layout.grid, layout.size + 2 * width, self._longest):
-            patches, deviations = bank.prepare(layout.cut(self._padded, layout.corners(tile)))
-            responses, scales = mix(patches, bank.padded), 1 / (deviations + bank.floor)
-            (n, positions), dtype = deviations.shape, responses.dtype
+            patches, stds = bank.prepare(layout.cut(self._padded, layout.corners(tile)))
+            responses = mix(patches, bank.padded)
+            scales = 1 / (stds + bank.floor)
+            n, positions = stds.shape
+            dtype = responses.dtype
             sides = (part.stop - part.start for part in tile)
             maps = aligned_zeros((n, *sides, width), dtype, clear=False)
-            whole, cuts = np.zeros((n, len(WHOLE), width), dtype), np.zeros(n, dtype)
-            compete(responses, scales, deviations, self._share, cuts, maps, whole)
+            whole = np.zeros((n, len(WHOLE), width), dtype)
+            cuts = np.zeros(n, dtype)
+            compete(responses, scales, stds, self._share, cuts, maps, whole)
             if self._sparsity < 1:
                 kept = int(self._sparsity * positions * self._count)
-                cuts[:], whole[:] = [_cut(one, kept) for one in maps], 0
-                compete(responses, np.ones_like(scales), deviations, self._share, cuts, maps, whole)
+                cuts[:] = [_cut(one, kept) for one in maps]
+                whole[:] = 0
+                compete(responses, np.ones_like(scales), stds, self._share, cuts, maps, whole)
             yield _Found(tile, patches, scales, responses, maps, whole)
 
     @property
@@ -201,12 +218,15 @@ class Response:
 
     def filter_gradient(self, by_means: Array) -> Array:
         """Carry a loss's gradient in ``means`` back to the filters, the inputs being fixed."""
-        bank, n, positions = self._bank, len(by_means), math.prod(self._layout.grid)
+        bank = self._bank
+        n = len(by_means)
+        positions = math.prod(self._layout.grid)
         by_pooled = np.zeros((*by_means.shape[:3], bank.padded.shape[1]), by_means.dtype)
         by_pooled[..., : self._count] = (
             by_means / (2 * self.means) * (self.means > root(0 * self.means))
         )
-        gradient, untiled = np.zeros_like(bank.padded), self._last.scales.shape[1] == positions
+        gradient = np.zeros_like(bank.padded)
+        untiled = self._last.scales.shape[1] == positions
         for tile, patches, scales, responses, maps, _ in [self._last] if untiled else self._visit():
             by_maps = by_pooled[:, -1].reshape(n, 1, 1, 1, -1) / positions
             if bank.windows:

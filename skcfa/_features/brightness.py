@@ -1,4 +1,4 @@
-"""Columns for pictures: each channel's local mean. The filters, less their means, cannot see it."""
+"""Feature columns of each channel's local mean, which zero-mean filters cannot see."""
 
 from dataclasses import dataclass
 
@@ -10,7 +10,7 @@ from skcfa._runtime.types import Array
 
 @dataclass(frozen=True, eq=False)
 class Brightness:
-    """The means over a grid of windows, or over the whole if that has only one."""
+    """Each channel's mean in each window of a grid."""
 
     grid: Sides
     channels: int

@@ -1,7 +1,8 @@
 """Columns for signals: the share of positions at which a filter's response exceeds a threshold.
 
-These are the statistics of MiniRocket (Dempster, Schmidt and Webb, 2021), of the dictionary's
-filters. They see how a response is distributed, where means and peaks see only how large it is.
+These are the statistics of MiniRocket (Dempster, Schmidt and Webb, 2021), applied to the
+dictionary's filters. They describe how a response is distributed, whereas means and peaks describe
+only how large it is.
 """
 
 from collections.abc import Iterator
@@ -17,17 +18,22 @@ from skcfa._kernels.competition import count_above
 from skcfa._kernels.products import mix
 from skcfa._runtime.types import Array
 
-_THRESHOLDS = 12  # For each filter, shared among its copies.
+_THRESHOLDS = 12  # The thresholds of each filter, which are shared out among its copies.
 _COPIES = (1, 2, 3, 6)
-_STEEPNESS = 100.0  # A count rises over a hundredth of a response's deviation.
-_MOST_CHANNELS, _MORE_CHANNELS = 4, 0.2  # That a copy sees; the chance of each one past the first.
-_LAGS, _EVEN = 8, 0.5  # Of the autocorrelation; and the share of the chances that all get alike.
+_STEEPNESS = 100.0  # A count rises from 0 to 1 over a hundredth of a response's standard deviation.
+_MOST_CHANNELS = 4  # The most channels that a copy sees.
+_MORE_CHANNELS = 0.2  # The chance of each of those after the first.
+_LAGS = 8  # The lags of the autocorrelation by which channels are compared.
+_EVEN = 0.5  # The share of the probability that is spread evenly over the channels.
 _SURVEYED = 1024  # Positions of each signal that thresholds are drawn from.
 
 
 def _chances(inputs: Array) -> Array:
-    """Return each channel's chance of being seen. A share goes to all alike, and the rest to those
-    whose autocorrelation differs most among the signals: only they can tell one from another."""
+    """Return each channel's probability of being drawn for a copy of a filter.
+
+    It favours the channels whose autocorrelation differs most from signal to signal, because those
+    tell the signals apart.
+    """
     signals = inputs[:, 0, 0, :_SURVEYED] - inputs[:, 0, 0, :_SURVEYED].mean(axis=1, keepdims=True)
     lags = range(1, _LAGS + 1)
     products = np.array([np.sum(signals[:, k:] * signals[:, :-k], axis=1) for k in lags])
@@ -38,28 +44,41 @@ def _chances(inputs: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Exceedance:
-    """One source at one dilation. ``filters`` is ``(taps · channels, copies)``.
+    """The columns of one source at one dilation.
 
-    Among many channels, a filter has several copies that each see few, so that none is drowned.
+    If there are many channels, each filter has several copies that see a few channels each, so that
+    no channel is drowned by the others.
     """
 
     source: Source
     dilation: int
     n_filters: int
-    inner: int  # So many of a copy's thresholds skip a signal's outer sixths.
+    #: The number of a copy's thresholds that are counted only in the middle two thirds of a signal.
+    inner: int
+    #: ``(taps · channels, copies)``.
     filters: Array
-    gains: Array  # (channels, copies), and 0 for a channel that is not seen.
-    thresholds: Array  # (thresholds, copies).
+    #: ``(channels, copies)``, with 0 for a channel that a copy does not see.
+    gains: Array
+    #: ``(thresholds, copies)``.
+    thresholds: Array
 
     @classmethod
     def plan(
         cls, source: Source, dilation: int, n_filters: int, channels: int, inner: bool
     ) -> "Exceedance":
-        """Return one with nothing learned yet. With ``inner``, half the thresholds are so."""
+        """Return columns with nothing learned yet. With ``inner``, half of them skip the ends."""
         copies = max(count for count in _COPIES if count == 1 or 2 * count <= channels)
-        rows = 0, channels, _THRESHOLDS // copies
-        empty = (np.zeros((count, copies * n_filters), np.float32) for count in rows)
-        return cls(source, dilation, n_filters, rows[2] // 2 * inner, *empty)
+        n_thresholds = _THRESHOLDS // copies
+        width = copies * n_filters
+        return cls(
+            source,
+            dilation,
+            n_filters,
+            inner=n_thresholds // 2 if inner else 0,
+            filters=np.zeros((0, width), np.float32),
+            gains=np.zeros((channels, width), np.float32),
+            thresholds=np.zeros((n_thresholds, width), np.float32),
+        )
 
     def with_filters(self, layers: list[Array]) -> "Exceedance":
         channels, count = self.gains.shape
@@ -69,20 +88,19 @@ class Exceedance:
         return replace(self, filters=filters.reshape(-1, count).astype(np.float32))
 
     def _responses(self, inputs: Array) -> Iterator[tuple[int, int, Array]]:
-        """Yield the number of positions, a tile's first, and the responses there."""
-        size, filters = (1, 1, len(self.filters) // len(self.gains)), fill_lanes(self.filters)
+        """For each tile, yield the signals' length, the tile's start, and the responses."""
+        size = (1, 1, len(self.filters) // len(self.gains))
+        filters = fill_lanes(self.filters)
         layout, padded = lay_out(inputs, self.source, size, self.dilation)
         for tile in tiles(layout.grid, sum(filters.shape)):
-            yield (
-                layout.grid[2],
-                tile[2].start,
-                mix(layout.cut(padded, layout.corners(tile)), filters),
-            )
+            responses = mix(layout.cut(padded, layout.corners(tile)), filters)
+            yield layout.grid[2], tile[2].start, responses
 
     def learn(self, layers: list[Array], inputs: Array, rng: RandomState) -> "Exceedance":
         """Draw each copy's channels, and each threshold as a quantile of one random signal."""
-        (channels, count), inputs = self.gains.shape, inputs[rng.permutation(len(inputs))[:32]]
-        # With Gumbel's noise, the first ranks are a draw without replacement.
+        channels, count = self.gains.shape
+        inputs = inputs[rng.permutation(len(inputs))[:32]]
+        # The top ranks after adding Gumbel noise are a weighted draw without replacement.
         logits = np.log(_chances(inputs))[:, None] + rng.gumbel(size=(channels, count))
         sizes = 1 + rng.binomial(_MOST_CHANNELS - 1, _MORE_CHANNELS, count)
         seen = np.argsort(np.argsort(-logits, axis=0), axis=0) < sizes
@@ -91,7 +109,7 @@ class Exceedance:
         responses = np.sort(responses[:, :: -(-responses.shape[1] // _SURVEYED)], axis=1)
         signals, ranks = (rng.randint(n, size=self.thresholds.shape) for n in responses.shape[:2])
         gains = _STEEPNESS / (responses.std(axis=(0, 1)) + 1e-3)
-        # The response that was drawn counts half.
+        # A response that equals its threshold counts as a half.
         thresholds = gains * responses[signals, ranks, np.arange(count)] - 0.5
         return replace(drawn, gains=seen * gains, thresholds=thresholds).with_filters(layers)
 

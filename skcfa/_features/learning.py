@@ -1,4 +1,4 @@
-"""What the features learn of the images: each bank's whitening, and the columns' weights."""
+"""What the features learn from the images: each bank's whitening, and the columns' weights."""
 
 import math
 from collections import Counter
@@ -14,49 +14,59 @@ from skcfa._features.whitening import Whitening
 from skcfa._runtime.types import Array
 from skcfa._runtime.workers import Workers
 
-_PATCHES_PER_VALUE, _MOST_VALUES = 100, 2**20
-#: A bank's floor, over the patches' root mean square deviation; its ridge; and its dead zone.
-_PICTURES, _SIGNALS = (1.5, 0.03, 1e-3), (0.3, 0.1, 1e-2)
-_FEWEST_COMPARED, _COMPARED_PIXELS = 8, 64_000
-_BARELY = 0.01  # A column's span, over the usual.
-_FAINT = 0.1  # A column's variance, over the mean of its block.
+# A whitening is fitted to this many patches for each value of a patch, up to this many values.
+_PATCHES_PER_VALUE = 100
+_MOST_VALUES = 2**20
+# A bank's floor (as a share of a typical patch's standard deviation), ridge and dead zone.
+_PICTURES = 1.5, 0.03, 1e-3
+_SIGNALS = 0.3, 0.1, 1e-2
+# ``position_importance`` needs at least this many images, and reads about this many pixels.
+_FEWEST_COMPARED = 8
+_COMPARED_PIXELS = 64_000
+_BARELY = 0.01  # A column whose range is below this share of the median range is set to zero.
+_FAINT = 0.1  # A column with less than this share of its block's mean variance is not evened out.
 _TOTAL_VARIANCE = 100.0  # It suits the default penalties of linear classifiers.
 #: How the variance is shared among the groups of columns that there are.
 _GROUPS = {"first layer": 1, "exceedance": 1, "brightness": 0.04, "upper layers": 0.3, "network": 1}
 
 
 def _whiten(bank: Bank, inputs: Array, rng: RandomState) -> Bank:
-    """Return the bank with the floor and the whitening of some random patches."""
+    """Fit a bank's floor and whitening to random patches of some inputs."""
     layout, padded = bank.lay_out(inputs)
     wanted = max(min(_PATCHES_PER_VALUE * max(layout.size, 20), _MOST_VALUES // layout.size), 400)
-    corners = rng.choice(layout.corners(), wanted) + padded[0].size * rng.randint(
-        len(padded), size=wanted
-    )
-    (patches,), (deviations,) = bank.prepare(layout.cut(padded.reshape(1, -1), corners))
+    corners = rng.choice(layout.corners(), wanted)
+    corners = corners + padded[0].size * rng.randint(len(padded), size=wanted)
+    (patches,), (stds,) = bank.prepare(layout.cut(padded.reshape(1, -1), corners))
     share, ridge, dead_zone = _SIGNALS if bank.dilated else _PICTURES
-    floor = share * math.sqrt(np.mean(deviations**2)) + 1e-3
-    whitening = Whitening.of(patches / (deviations[:, None] + floor), ridge, rng)
+    floor = share * math.sqrt(np.mean(stds**2)) + 1e-3
+    whitening = Whitening.of(patches / (stds[:, None] + floor), ridge, rng)
     return replace(bank, floor=floor, whitening=whitening, dead_zone=dead_zone)
 
 
 def position_importance(bank: Bank, layers: list[Array], inputs: Array, rng: RandomState) -> float:
-    """Return how much a planned bank's responses differ from window to window, over how much they
-    do from image to image: about 0.5 for centred objects, and 0 for textures."""
+    """Measure how much it matters where in an image a response lies.
+
+    This is the variance of a planned ``bank``'s responses between windows, over their variance
+    between images. It is about 0.5 for centred objects, and 0 for textures. The other arguments are
+    as in ``learn_pyramid``.
+    """
     if not bank.windows or len(inputs) < _FEWEST_COMPARED:
         return np.inf
     inputs = inputs[: max(_COMPARED_PIXELS // inputs[0, ..., 0].size, 2 * _FEWEST_COMPARED)]
-    bank, step = _whiten(bank, inputs, rng).with_filters(layers), 2**15 // inputs[0].size + 1
+    bank = _whiten(bank, inputs, rng).with_filters(layers)
+    step = 2**15 // inputs[0].size + 1
     batches = (inputs[i : i + step] for i in range(0, len(inputs), step))
     columns = np.concatenate([Response(bank, part).columns[:, : bank.windows] for part in batches])
     between = columns.mean(axis=0).var(axis=0).mean()
-    # What chance puts into the windows' means.
+    # Subtract the variance that the windows' means would have by chance.
     between -= (columns - columns.mean(axis=1, keepdims=True)).var(axis=0).mean() / len(inputs)
     return float(between / (columns.var(axis=0).mean() + 1e-12))
 
 
 def learn_pyramid(plan: Pyramid, layers: list[Array], inputs: Array, rng: RandomState) -> Pyramid:
-    """Give a plan the filters of a ``Dictionary``'s layers, and fit it to standardised images."""
-    scales, banks = Scales(inputs, plan.pools), []
+    """Fit a planned pyramid to standardised ``inputs``, with a ``Dictionary``'s ``layers``."""
+    scales = Scales(inputs, plan.pools)
+    banks = []
     for bank in plan.banks:
         banks.append(_whiten(bank, scales.inputs(bank), rng).with_filters(layers))
         if bank.layer < len(plan.pools) and (bank.layer or len(banks) == 1):
@@ -69,13 +79,16 @@ def calibrate(pyramid: Pyramid, inputs: Array, workers: Workers) -> Pyramid:
     """Centre the columns, and give each block of them its share of the variance."""
     parts = workers.split(len(inputs), len(inputs))
     columns = workers.gather(pyramid.columns, parts, lambda part: (inputs[part],))
-    blocks, means, totals = pyramid.blocks(), columns.mean(axis=0), Counter[str]()
+    blocks = pyramid.blocks()
+    means = columns.mean(axis=0)
+    totals = Counter[str]()
     for block in blocks:
         totals[block.group] += block.weight
     counts = np.array([block.columns for block in blocks])
     shares = np.array([_GROUPS[b.group] * b.weight / totals[b.group] for b in blocks])
     # A block that hardly varies among a few images may yet vary among others.
-    variances, starts = columns.var(axis=0) + 1e-3 * means**2 + 1e-4, np.cumsum(counts) - counts
+    variances = columns.var(axis=0) + 1e-3 * means**2 + 1e-4
+    starts = np.cumsum(counts) - counts
     # Within a picture's block the columns are evened out too, but a faint one stays faint.
     usual = np.repeat(np.add.reduceat(variances, starts) / counts, counts)
     evening = 1.0 if pyramid.banks[0].dilated else usual / (variances + _FAINT * usual)

@@ -12,17 +12,17 @@ from skcfa._priors.network import NetworkDenoiser
 from skcfa._priors.network_layers import STRIDE
 from skcfa._runtime.types import Array
 
-_LEVEL = 0.1  # The noise that the network is told of, over the image's deviation.
-_FLOOR = 0.1  # An image is taken over its deviation plus this, so that its contrast counts little.
+_LEVEL = 0.1  # The noise level that the network is given, over the image's standard deviation.
+_FLOOR = 0.1  # An image is divided by its standard deviation plus this, to even out contrast.
 _VALUES = 4 * STRIDE**2  # About what the maps take for each cell of the coarsest scale.
 
 
 @dataclass(frozen=True, eq=False)
 class NetworkCodes:
-    """The network sees the mean of the channels, a frame at a time."""
+    """Pooled codes of the network, which sees the mean of the channels a frame at a time."""
 
     denoiser: NetworkDenoiser
-    grids: tuple[Sides, ...]  # Of the windows at each scale.
+    grids: tuple[Sides, ...]  # The pooling windows at each scale.
 
     @property
     def _widths(self) -> list[int]:
@@ -32,9 +32,10 @@ class NetworkCodes:
         return self
 
     def __call__(self, inputs: Array) -> Array:
-        grey, (n, frames, *sides) = inputs.mean(axis=4, dtype=np.float32), inputs.shape[:4]
-        deviations = grey.std(axis=(1, 2, 3), keepdims=True)
-        grey, levels = (part / (deviations + _FLOOR) for part in (grey, _LEVEL * deviations))
+        grey = inputs.mean(axis=4, dtype=np.float32)
+        n, frames, *sides = inputs.shape[:4]
+        stds = grey.std(axis=(1, 2, 3), keepdims=True)
+        grey, levels = (part / (stds + _FLOOR) for part in (grey, _LEVEL * stds))
         grey = np.pad(grey, [(0, 0), (0, 0), *((0, -side % STRIDE) for side in sides)], "symmetric")
         h, w = (side // STRIDE for side in grey.shape[2:])
         zooms = [STRIDE >> (s + 1) for s in range(len(self.grids))]

@@ -18,23 +18,30 @@ from skcfa._kernels.patches import Sides
 from skcfa._priors.network import NetworkDenoiser
 from skcfa._runtime.types import Array
 
-_MOST_COLUMNS, _LEAST_BUDGET = 10_000, 3200
-_SPARSITY_POWER = 0.45
+# The budget of columns follows the images' size, within these limits.
+_LEAST_BUDGET = 3200
+_MOST_COLUMNS = 10_000
+_SPARSITY_POWER = 0.45  # See ``Pyramid.sparsity_power``.
 _WINDOW = 4  # Positions in the finest window.
-_PICTURE_WINDOWS, _SIGNAL_WINDOWS = 8, 4  # Along a side.
-_WINDOWS_PER_PLACE = 250
-_BRIGHTNESS_SCALE, _NETWORK_SCALES = 2, (2, 2, 4)  # Those whose windows they share.
+# The most windows along a side, by default.
+_PICTURE_WINDOWS = 8
+_SIGNAL_WINDOWS = 4
+_WINDOWS_PER_PLACE = 250  # Windows along a side, for each unit of ``position_importance``.
+# The brightness and the network's codes are pooled over the windows of the banks at these scales.
+_BRIGHTNESS_SCALE = 2
+_NETWORK_SCALES = 2, 2, 4
 
 
 @dataclass(frozen=True)
 class Plan:
-    """What the features are to be of."""
+    """The dictionary and the kind of images that features are planned for."""
 
     dictionary: Dictionary
     sides: Sides  # The frames, height and width of the images.
-    centre: Array  # Of each channel, as ``std`` is.
+    # Each channel's mean and standard deviation.
+    centre: Array
     std: Array
-    network: NetworkDenoiser | None  # If its codes are wanted.
+    network: NetworkDenoiser | None  # None unless its codes are to be features too.
 
     @property
     def _signals(self) -> bool:
@@ -45,17 +52,23 @@ class Plan:
         return tuple(min(max(round(side / (_WINDOW * scale)), 1), most) for side in self.sides)
 
     def _bank(self, layer: int, scale: int, source: Source, most: int) -> Bank:
-        shape, grid = self.dictionary.filters[layer].shape, self._grid(scale, most)
-        empty, dilated = np.zeros((0, shape[1]), np.float32), self._signals and not layer
+        shape = self.dictionary.filters[layer].shape
+        grid = self._grid(scale, most)
+        empty = np.zeros((0, shape[1]), np.float32)
+        dilated = self._signals and not layer
         return Bank(layer, scale, source, (1, *shape[3:])[-3:], grid, empty, dilated=dilated)
 
     def _others(self, scales: list[int], most: int) -> list[Columns]:
-        channels, count = len(self.centre), self.dictionary.filters[0].shape[1]
+        channels = len(self.centre)
+        count = self.dictionary.filters[0].shape[1]
         if 0 not in self.dictionary.used:
             return []
         if self._signals:
             kinds = product(self._sources[:2], scales)
-            return [Exceedance.plan(*kind, count, channels, inner=most > 1) for kind in kinds]
+            return [
+                Exceedance.plan(source, scale, count, channels, inner=most > 1)
+                for source, scale in kinds
+            ]
         others: list[Columns] = [Brightness(self._grid(_BRIGHTNESS_SCALE, most), channels)]
         if self.network:
             grids = tuple(self._grid(scale, most) for scale in _NETWORK_SCALES)
@@ -73,14 +86,23 @@ class Plan:
         above = accumulate((pool[2] for pool in pools), mul)
         banks = banks[: None if 0 in used else 1]
         banks += [self._bank(layer, scale, "shape", most) for layer, scale in enumerate(above, 1)]
-        empty, others = np.zeros(0), tuple(self._others(scales, most))
-        parts = self.centre, self.std, tuple(banks), pools, used, empty, empty
-        return Pyramid(*parts, others=others, sparsity_power=_SPARSITY_POWER)
+        return Pyramid(
+            self.centre,
+            self.std,
+            banks=tuple(banks),
+            pools=pools,
+            layers=used,
+            means=np.zeros(0),
+            gains=np.zeros(0),
+            others=tuple(self._others(scales, most)),
+            sparsity_power=_SPARSITY_POWER,
+        )
 
     def pyramid(self, windows: int | None, position_importance: float = np.inf) -> Pyramid:
-        """Return the columns, with nothing learned yet, for at most ``windows`` along a side.
+        """Return a pyramid with nothing learned yet, and at most ``windows`` along a side.
 
-        Without that they are the fewer, the less ``position_importance`` matters.
+        If ``windows`` is None, their number follows ``position_importance``. Windows, and then
+        scales, are dropped until the columns fit the budget.
         """
         _, h, w = self.sides
         reach = max(self.dictionary.filters[0].shape[-1] - self._signals, 1)

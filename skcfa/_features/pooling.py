@@ -17,8 +17,8 @@ from skcfa._runtime.types import Array
 #: A range of positions along each side.
 Tile: TypeAlias = tuple[slice, ...]
 
-_WIDTH = 0.55  # Of the windows, in their spacings.
-_REACH = 3  # Spacings, past which a window's weight counts for nothing.
+_WIDTH = 0.55  # A window's standard deviation, as a share of the distance between windows.
+_REACH = 3  # A window is cut off at this many of those distances.
 _TILE_VALUES = 2**20
 _LEAST = 1e-4  # Keeps the root's slope finite.
 
@@ -29,7 +29,10 @@ def root(means: Array) -> Array:
 
 
 def tiles(sides: Sides, values: int, longest: float = np.inf) -> Iterator[Tile]:
-    """Cut a grid whose positions each take so many ``values`` into tiles of a bounded size."""
+    """Cut a grid into tiles of a bounded memory, and with no side above ``longest``.
+
+    Each position of the grid takes ``values`` values.
+    """
     size = list(sides)
     while max(size) > longest or (math.prod(size) * values > _TILE_VALUES and max(size) > 1):
         size[size.index(max(size))] = -(-max(size) // 2)
@@ -47,7 +50,9 @@ def _bells(windows: Array, positions: Array, spacing: float) -> Array:
 @lru_cache(64)
 def _totals(count: int, length: int) -> Array:
     """Return the sum of each window's weights along a whole side."""
-    spacing, windows, totals = length / count, np.arange(count), np.zeros(count)
+    spacing = length / count
+    windows = np.arange(count)
+    totals = np.zeros(count)
     starts = np.maximum((windows - _REACH) * spacing, 0).astype(int)
     for (run,) in tiles((min(math.ceil((2 * _REACH + 1) * spacing) + 1, length),), 16 * count):
         positions = starts[:, None] + np.arange(run.start, run.stop)
@@ -57,7 +62,10 @@ def _totals(count: int, length: int) -> Array:
 
 @lru_cache(128)
 def _weights(count: int, length: int, start: int, stop: int) -> tuple[slice, Array]:
-    """Return the windows that see some positions of a side, and their weights there."""
+    """Return the windows that see the positions from ``start`` to ``stop``, and their weights.
+
+    The side has ``count`` windows and ``length`` positions.
+    """
     if count == 1:
         return slice(1), np.full((1, stop - start), 1 / length, np.float32)
     spacing = length / count
@@ -78,7 +86,7 @@ def _resample(maps: Array, matrices: Sequence[Array]) -> Array:
 
 
 class Pool:
-    """The means over a ``grid`` of windows, of maps with these ``sides``."""
+    """Accumulates the means over a ``grid`` of windows, of n maps with the given ``sides``."""
 
     def __init__(self, n: int, grid: Sides, sides: Sides, channels: int, dtype: np.dtype) -> None:
         self._axes = list(zip(grid, sides, strict=True))
@@ -90,7 +98,7 @@ class Pool:
         return (slice(None), *(seen for seen, _ in pairs)), [weights for _, weights in pairs]
 
     def add(self, maps: Array, tile: Tile) -> None:
-        """Take in the maps of one tile."""
+        """Add the maps of one tile to the means."""
         seen, matrices = self._windows(tile)
         self.means[seen] += _resample(maps, matrices)
 
@@ -101,12 +109,13 @@ class Pool:
 
 
 def count_windows(grid: Sides) -> int:
-    """Return the number of windows beside the whole."""
-    return count if (count := math.prod(grid)) > 1 else 0
+    """Return the number of a grid's windows, or 0 if its only window is the whole image."""
+    count = math.prod(grid)
+    return count if count > 1 else 0
 
 
 def window_names(grid: Sides, letters: str = "frc") -> list[str]:
-    """Name the windows beside the whole by their frame, row and column."""
+    """Name a grid's windows by their frame, row and column, with a letter for each axis."""
     return [
         "_".join(f"{c}{i}" for c, i, count in zip(letters, place, grid, strict=True) if count > 1)
         for place in np.ndindex(grid)

@@ -1,4 +1,4 @@
-"""What every kind of features offers."""
+"""The interfaces of features, and of their parts."""
 
 from typing import NamedTuple, Protocol
 
@@ -10,15 +10,16 @@ class Block(NamedTuple):
     """A run of columns that share one gain."""
 
     group: str
-    weight: int  # Its part of the group's variance, against that of the group's other blocks.
+    #: The blocks of a group share its variance in proportion to their weights.
+    weight: int
     columns: int
 
 
 class Columns(Protocol):
-    """Some columns that a pyramid has beside those of its banks."""
+    """Feature columns that a pyramid has in addition to those of its banks."""
 
     def with_filters(self, layers: list[Array]) -> "Columns":
-        """Return the same for other layers of a ``Dictionary``, if it uses any."""
+        """Return these columns with any filters taken from other layers of a ``Dictionary``."""
 
     def blocks(self) -> list[Block]:
         """Return its runs of columns."""
@@ -31,7 +32,7 @@ class Columns(Protocol):
 
 
 class Features(Protocol):
-    """What turns images into a classifier's columns."""
+    """Turns images into feature columns for a classifier."""
 
     def with_sparsity(self, sparsity: float | None) -> "Features":
         """Return the features under the estimator's ``sparsity``."""

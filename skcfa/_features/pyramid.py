@@ -17,10 +17,12 @@ _BATCH_VALUES = 2**16  # So that the patches stay in the processor's cache.
 
 
 class Scales:
-    """What each bank of a pyramid reads of some images, made when it is first asked for."""
+    """The inputs of each bank of a pyramid, computed when they are first needed."""
 
     def __init__(self, images: Array, pools: Sequence[Sides], sparsity: float = 1.0) -> None:
-        self._inputs, self._pools, self._sparsity = {(0, 1): images}, pools, sparsity
+        self._inputs = {(0, 1): images}
+        self._pools = pools
+        self._sparsity = sparsity
 
     def _shrunk(self, scale: int) -> Array:
         if (0, scale) not in self._inputs:
@@ -46,26 +48,30 @@ class Scales:
 
 @dataclass(frozen=True, eq=False)
 class Pyramid:
-    """The images are standardised by channel, and the columns centred and weighed by block."""
+    """Pooled features. Images are standardised by channel, and columns are weighted by block."""
 
-    centre: Array  # Of each channel, in the user's units, as ``std`` is.
+    # Each channel's mean and standard deviation, in the user's units.
+    centre: Array
     std: Array
     banks: tuple[Bank, ...]
-    pools: tuple[Sides, ...]  # Between each layer and the next.
-    layers: tuple[int, ...]  # Those that give columns.
-    means: Array  # Of the columns.
+    #: The size of the pooling blocks between each layer and the next.
+    pools: tuple[Sides, ...]
+    #: The layers that give columns.
+    layers: tuple[int, ...]
+    # The columns are centred by ``means``, and then multiplied by ``gains``.
+    means: Array
     gains: Array
     sample: Array | None = None  # What ``partial_fit`` has seen, until there is enough of it.
     others: tuple[Columns, ...] = ()  # Their columns follow those of the banks.
     rescaling: float | Array = 1.0  # Each channel's unit in the dictionary, over its ``std``.
     sparsity: float = 1.0  # The share of a bank's responses that may be pooled.
-    #: Of an image of ``fit``, which makes a count a share. At 0 nothing is bounded.
+    #: The number of codes of a training image, which turns a ``sparsity`` that is a count into a
+    #: share. If it is 0, ``sparsity`` has no effect.
     n_codes: int = 0
-    #: The share of the codes to this power is that of the responses, many of which a code covers.
+    #: The share of responses is the share of codes to this power, as one code excites many of them.
     sparsity_power: float = 1.0
-    position_importance: float = (
-        np.inf
-    )  # How much it mattered in the images of ``fit``, which set the windows.
+    #: How much position mattered in the training images. It set the number of windows.
+    position_importance: float = np.inf
 
     def standardize(self, images: Array) -> Array:
         """Turn planar images in the user's units into the banks' inputs."""
@@ -75,13 +81,13 @@ class Pyramid:
         return np.ascontiguousarray(inputs, np.float32)
 
     def rescale(self, layers: list[Array]) -> list[Array]:
-        """Return the layers of a ``Dictionary`` as they are among standardised images."""
+        """Convert the layers of a ``Dictionary`` to the units of standardised images."""
         banks, _, depth, *sides = layers[0].shape
         factors = np.resize(self.rescaling, (banks, 1, depth, *[1] * len(sides)))
         return [layers[0] * factors, *layers[1:]]
 
     def responses(self, inputs: Array) -> Iterator[Response]:
-        """Yield what each bank that gives columns finds."""
+        """Yield the response of each bank that gives columns."""
         scales = Scales(inputs, self.pools, self.sparsity)
         for bank in self.banks:
             response = scales.respond(bank)
@@ -104,9 +110,9 @@ class Pyramid:
         return [bank for bank in self.banks if bank.layer in self.layers]
 
     def blocks(self) -> list[Block]:
-        """Return the runs of columns. Each of a bank's is its grid, or one of its wholes."""
+        """Return the runs of columns: for each bank, its grid and then each of ``WHOLE``."""
         blocks = [
-            # Where a picture's parts lie tells much, and where a signal's do, little.
+            # Position matters more in pictures than in signals, so their grids weigh more.
             Block(
                 "upper layers" if bank.layer else "first layer",
                 1 if self.banks[0].dilated else windows,

@@ -21,15 +21,17 @@ class Whitening:
 
     @classmethod
     def of(cls, patches: Array, share: float, rng: RandomState) -> "Whitening":
-        """Return that of ``(n, values)`` patches, with a ``share`` of their variance as ridge."""
-        size, total = patches.shape[1], float(np.mean(patches**2)) * patches.shape[1]
+        """Fit to ``(n, values)`` patches, with a ``share`` of their variance as the ridge."""
+        size = patches.shape[1]
+        total = float(np.mean(patches**2)) * patches.shape[1]
         factors = principal_factors(patches, min(_RANK, size, len(patches) // 4), rng)
-        variances, ridge = np.sum(factors**2, axis=1), share * total / size + 1e-6
+        variances = np.sum(factors**2, axis=1)
+        ridge = share * total / size + 1e-6
         others = max(total - float(variances.sum()), 0) / max(size - len(factors), 1)
         axes = factors / np.sqrt(variances[:, None] + 1e-30)
         return cls(axes, (variances + ridge) ** -0.5, (others + ridge) ** -0.5)
 
     def __call__(self, columns: Array) -> Array:
-        """Apply it to ``(values, count)``."""
+        """Whiten the columns of a ``(values, count)`` matrix."""
         along = (self.gains - self.rest)[:, None] * (self.axes @ columns)
         return np.asarray(self.rest * columns + self.axes.T @ along, np.float32)

@@ -72,7 +72,7 @@ def learn_first_layer(
     *,
     one_pass: bool,
 ) -> None:
-    """Update the first layer at most ``max_iter`` times or, with ``one_pass``, for about an epoch."""
+    """Update the first layer up to ``max_iter`` times or, with ``one_pass``, for an epoch."""
     dictionary = model.dictionary
     trainer = estimator._filter_trainer(model, rng)
 
@@ -181,13 +181,13 @@ def learn_features(
         network=NetworkDenoiser.pretrained() if uses_network else None,
     )
     windows = None if estimator.windows == "auto" else int(estimator.windows)
-    known_importance = (
-        None if earlier is None else earlier.position_importance
-    )  # A stream keeps its columns.
+    # A stream keeps its columns, so this is measured only once.
+    known_importance = None if earlier is None else earlier.position_importance
 
     def learn() -> Pyramid:
         pyramid = replace(plan.pyramid(windows), rescaling=unit / std)
-        inputs, filters = pyramid.standardize(images), pyramid.rescale(layers)
+        inputs = pyramid.standardize(images)
+        filters = pyramid.rescale(layers)
         importance = known_importance
         if importance is None:
             importance = position_importance(pyramid.banks[0], filters, inputs, RandomState(0))

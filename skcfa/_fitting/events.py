@@ -15,7 +15,7 @@ from skcfa._events.detector import centred
 from skcfa._events.finder import EventFinder
 from skcfa._events.model import EventModel
 from skcfa._events.motifs import MotifLearning, most_filters
-from skcfa._events.shapes import SIGNIFICANT, WAYS
+from skcfa._events.shapes import MOST_VARIATIONS, SIGNIFICANT
 from skcfa._events.stretches import choose_stretches, side_by_side, without_markers
 from skcfa._fitting.cache import cached
 from skcfa._fitting.dictionary import learn_features, start_dictionary
@@ -94,7 +94,7 @@ def _learn(
             image,
             filters=filters[:n_active],
             statistics=detector.statistics,
-            spent=filters[n_active:],
+            dropped=filters[n_active:],
             background=detector.background,
             threshold=detector.threshold,
             positive=detector.positive,
@@ -122,8 +122,8 @@ def _learn(
             RecoveryWarning,
         )
 
-    # If too few filters were found, dropped and earlier ones make up the number. They get no events.
-    filters = np.concatenate([found.filters, found.spent, filters])[None, : len(filters)]
+    # If too few filters were found, dropped and earlier ones fill the rest, and get no events.
+    filters = np.concatenate([found.filters, found.dropped, filters])[None, : len(filters)]
     history = np.append(model.history, found.history)
     model.dictionary = Dictionary([filters.astype(model.layout.dtype)], history=history)
     model.events = EventModel(found.background, found.ceiling, len(found.filters), found.statistics)
@@ -136,7 +136,7 @@ def _learn(
 
 
 def _calibration(finder: EventFinder, units: Units, stretches: tuple[Array, ...]) -> Array:
-    """Return the means and gains that give the events' columns as much variance as all the others."""
+    """Return the means and gains that give the events' columns as much variance as the rest."""
     pieces = (units.restore(piece[None]) for piece in stretches[:_CALIBRATED])
     columns = np.vstack([finder.columns(piece) for piece in pieces])
     means = columns.mean(axis=0)
@@ -154,7 +154,7 @@ def _check_size(count: int, size: tuple[int, ...]) -> None:
         )
     lags = math.prod(2 * side + 16 * (side > 1) for side in size)
     require_memory(
-        _BYTES_PER_LAG * lags * ((1 + WAYS) * most_filters(count)) ** 2,
+        _BYTES_PER_LAG * lags * ((1 + MOST_VARIATIONS) * most_filters(count)) ** 2,
         f"Finding the events of {count:,} filters",
         "Lower n_filters or filter_size.",
     )

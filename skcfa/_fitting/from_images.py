@@ -118,7 +118,7 @@ def update_on_images(
 def _allows_gains(
     estimator: CompressiveCFATransformer, model: CompressiveModel, batch: Batch, gains: Array
 ) -> bool:
-    """Tell whether channels can be scaled apart: no measurement mixes them, and no noise is stated."""
+    """Tell whether channels can be scaled apart: nothing mixes them, and no noise is stated."""
     if estimator._designs_sensing or estimator._states_noise:
         return False
     if batch.sensing:
@@ -139,7 +139,7 @@ def _check_range(value_range: tuple[float, float] | None, batch: Batch) -> None:
 
 
 def _validation_shape(estimator: CompressiveCFATransformer, model: CompressiveModel) -> ImageShape:
-    """Return a shape that is small enough to compare priors on, if the sensing allows other sizes."""
+    """Return a shape small enough to compare priors on, if the sensing allows other sizes."""
     image_shape = model.layout.image_shape
     is_block = isinstance(model.sensing, BlockSensing)
     if not (is_block or estimator._draws_sensing) or np.ndim(estimator.noise):
@@ -269,6 +269,6 @@ def _learn_camera(
 
 
 def _decoder_pays(model: CompressiveModel, n_measurements: int, n_images: int) -> bool:
-    """Tell whether a decoder would improve the recovery: from few measurements, with many images."""
+    """Tell whether a decoder would help, as it does with few measurements and many images."""
     has_prior = model.prior is not None
     return has_prior and n_measurements <= _MOST_MEASUREMENTS and n_images >= _FEWEST_DECODED

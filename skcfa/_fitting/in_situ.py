@@ -61,8 +61,8 @@ _MOST_PIXELS = 150_000
 _PASSES = 3  # The most passes that an iteration makes over a stream's batch, which never returns.
 _NETWORK_RATE = 0.004
 _FACTORS_RATE = 0.4  # The factor model's learning rate in the solver, over that on clean images.
-# A training is checked for early stopping after these shares of its steps. On recoveries, each check
-# also renews the examples. In a stream, what a batch teaches may pay only later, so it is not cut.
+# A training is checked for early stopping after these shares of its steps. On recoveries, each
+# check also renews the examples. A stream's training is never cut short, as it may pay only later.
 _CHECKS = (0.25, 0.5, 0.75, 1.0)
 _CHECKS_IN_SOLVER = (0.25, 1.0)
 _CHECKS_IN_STREAM = (1.0,)
@@ -165,7 +165,7 @@ def _learn(
     iterations: int,
     stream: bool,
 ) -> None:
-    """Train the denoisers to beat a ``first`` trial, and learn the rest from the best recoveries."""
+    """Train denoisers to beat a ``first`` trial, and learn the rest from the best recoveries."""
     pixels = math.prod(model.shape[1:]) * len(images)
     n_seen = model.n_chosen_on + len(images)
     # In a stream, the steps shrink as each batch becomes a smaller part of what has been seen.
@@ -234,7 +234,7 @@ class _Training:
     def run(
         self, denoiser: TrainedDenoiser, start: Solution, trainer: DenoiserTrainer
     ) -> tuple[TrainedDenoiser, Array]:
-        """Return the trained denoiser and the losses. ``start`` is what it recovers before training.
+        """Return the trained denoiser and the losses. ``start`` is its result before training.
 
         The training stops early unless gaining as much again would put the denoiser in the lead.
         """
@@ -270,7 +270,9 @@ class _Training:
     ) -> Iterator[Minibatch] | None:
         """Return minibatches for Stein's loss, or None if the solver's errors are not white."""
         validation = self.validation
-        held, noise, bounds = validation.held, validation.noise, validation.bounds
+        held = validation.held
+        noise = validation.noise
+        bounds = validation.bounds
         assert held
         if is_orthogonal(held.whole) and not self.photons:
             # Every pixel is measured, so the data are images plus white noise. Only the held-out
@@ -317,7 +319,7 @@ def _learn_for_lasso(
     *,
     stream: bool,
 ) -> None:
-    """Learn as the paper does: recover and update the filters in turn, until two turns have failed."""
+    """Learn as the paper does: recover and update the filters in turn, until two turns fail."""
     trainer = replace(estimator._filter_trainer(model, rng), workers=Workers(estimator.n_jobs))
     n_updates = estimator.max_iter if estimator.dictionary is None else 0
 

@@ -96,10 +96,11 @@ class ValidationSet:
         return float(decibels(self.errors(images), _CAP).mean())
 
     def prefers(self, new: Array, old: Array) -> bool:
-        """Tell whether new images are as good as old ones or, without the truth, significantly better."""
+        """Tell whether new images match old ones or, without the truth, clearly beat them."""
         if self.truth is not None or self.score(new) > _CAP - 2:
             return self.score(new) >= self.score(old)
-        after, before = self.errors(new) ** 2, self.errors(old) ** 2
+        after = self.errors(new) ** 2
+        before = self.errors(old) ** 2
         sizes = np.mean(before + after, axis=1, keepdims=True) + 1e-6  # Each image counts alike.
         return bool(improves((after / sizes).reshape(1, -1), (before / sizes).reshape(1, -1))[0])
 

@@ -3,25 +3,23 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import joblib
 import numpy as np
-from numpy.typing import ArrayLike
-from sklearn.utils import check_random_state
+from numpy.random import RandomState
 
 from skcfa._features.pyramid import Pyramid
 from skcfa._fitting.model import CompressiveModel
 from skcfa._inputs.batch import Batch
-from skcfa._inputs.crops import draw_seed
 from skcfa._runtime.arrays import to_real
 from skcfa._runtime.geometry import to_planar
 from skcfa._runtime.types import Array
 from skcfa._supervised.filter_tuning import tune_filters
 from skcfa._supervised.labels import Labels
 from skcfa._supervised.softmax import fit_softmax, hold_back
-from skcfa.sensing._resolve import SensingLike
 
 if TYPE_CHECKING:
     from skcfa._estimators.compressive import CompressiveCFATransformer
@@ -32,20 +30,22 @@ _BESIDE_DECODER = 16_000  # The most images for the softmax, if a decoder has le
 
 def fit_with_labels(
     transformer: CompressiveCFATransformer,
-    X: ArrayLike,
-    sensing: SensingLike | None,
+    batch: Batch,
     labels: Labels,
+    new_model: Callable[[Batch], CompressiveModel],
+    rng: RandomState,
 ) -> tuple[Array, Array]:
-    """Fit a fresh transformer with labels. Return the weights and bias of a softmax on its features."""
-    rng = check_random_state(transformer.random_state)
-    seed = draw_seed(rng)
-    batch, given = transformer._read_training(X, sensing, seed)
+    """Fit a fresh transformer with labels, and return a softmax's weights and bias.
+
+    ``batch`` and ``labels`` are the training data. ``new_model`` returns the untrained model for
+    the part of them that is not held out.
+    """
     batch, labels = _merge_repeats(batch, labels)
 
     held = hold_back(labels)
     training = batch.subset(np.flatnonzero(~held)) if held.any() else batch
     training_labels = labels.subset(~held)
-    model = transformer._new_model(X, training, given, seed, supervised=bool(labels.supervision))
+    model = new_model(training)
     transformer._learn(model, training, rng, labels=training_labels if labels.supervision else None)
     transformer._commit(model)
     if labels.supervision:
@@ -56,7 +56,9 @@ def fit_with_labels(
         _, first_of_class = np.unique(training_labels.classes, return_index=True)
         used = np.union1d(by_class[:: len(batch) // _BESIDE_DECODER + 1], np.flatnonzero(held))
         used = np.union1d(used, np.flatnonzero(~held)[first_of_class])
-        batch, labels, held = batch.subset(used), labels.subset(used), held[used]
+        batch = batch.subset(used)
+        labels = labels.subset(used)
+        held = held[used]
     if transformer._stated_noise_level and not (model.in_situ or batch.uneven):
         batch = _noisy_measurements(transformer, model, batch)
     return fit_softmax(transformer._features(batch), labels, held, model.n_class_scores)
@@ -77,7 +79,8 @@ def _merge_repeats(batch: Batch, labels: Labels) -> tuple[Batch, Labels]:
     weights = np.bincount(groups, labels.weights)
     if (weights == 1).all() and len(first) == len(batch):
         return batch, labels
-    first, weights = first[weights > 0], weights[weights > 0]
+    first = first[weights > 0]
+    weights = weights[weights > 0]
     merged = replace(labels, classes=labels.classes[first], weights=weights / weights.mean())
     return batch.subset(first).with_own_range(), merged
 
@@ -101,7 +104,7 @@ def _tune_features(
 def _noisy_measurements(
     transformer: CompressiveCFATransformer, model: CompressiveModel, batch: Batch
 ) -> Batch:
-    """Measure clean images with noise, so that the softmax learns features like those it will get."""
+    """Measure clean images with noise, so that the softmax is fitted to realistic features."""
     sensing = batch.sensing or transformer._sensing_for(batch.shapes[0])
     parts = transformer._measure(batch)
     rows = to_real(np.asarray(parts))

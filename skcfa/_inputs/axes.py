@@ -39,7 +39,8 @@ def _rows_are_time_steps(X: Any, batch: Batch) -> str | None:
     if n < 8 or width > _LONGEST:
         return None
     table = _survey(batch, range(min(n, 256))).reshape(min(n, 256), -1)
-    between, along = _roughness(table, 0), _roughness(table, 1)
+    between = _roughness(table, 0)
+    along = _roughness(table, 1)
     runs_on = _ROUGHER * between < min(along, 2 * float(table.var(axis=0).mean()))
     if getattr(getattr(X, "index", None), "nlevels", 1) > 1:
         steps = n / len(X.index.droplevel(-1).unique())

@@ -181,7 +181,7 @@ class Batch:
         return array.reshape(len(array), -1)
 
     def planar(self, index: Index = np.s_[:]) -> Array:
-        """Return some images of one size as float64 ``(n, channels, h, w)``, in the user's units."""
+        """Return images of one size as float64 ``(n, channels, h, w)``, in the user's units."""
         shape = self.shapes[np.arange(len(self))[index][0] if self.ragged else 0]
         return to_planar(self.rows(index), planar_shape(shape))
 

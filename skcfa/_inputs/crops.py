@@ -10,8 +10,9 @@ from skcfa._inputs.batch import Batch
 from skcfa._runtime.geometry import planar_shape
 from skcfa._runtime.types import Array, Shape
 
-_PIXELS_PER_UPDATE, _PIXELS_PER_TAP = 12_000, 250
-_CUT_VALUES = 2**18
+_PIXELS_PER_UPDATE = 12_000  # The most pixels that an update of the filters needs.
+_PIXELS_PER_TAP = 250  # Small filters need only this many for each of their taps.
+_CUT_VALUES = 2**18  # The most values that are cut out at a time.
 
 
 def draw_seed(rng: RandomState) -> int:

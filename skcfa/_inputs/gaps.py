@@ -18,15 +18,20 @@ def fill_gaps(images: Array) -> Array:
 
     A plane that is all NaN becomes zeros.
     """
-    if not (gaps := np.isnan(images)).any():
+    gaps = np.isnan(images)
+    if not gaps.any():
         return images
-    filled, (h, w) = images.copy(order="C"), images.shape[-2:]
-    rows, gaps = filled.reshape(-1, w), gaps.reshape(-1, w).copy()
+    filled = images.copy(order="C")
+    h, w = images.shape[-2:]
+    rows = filled.reshape(-1, w)
+    gaps = gaps.reshape(-1, w).copy()
     every = np.arange(len(rows))
     # With its ends held at the nearest values, no row runs on into the next.
-    rows[:, 0], rows[:, -1] = rows[every, gaps.argmin(1)], rows[every, -1 - gaps[:, ::-1].argmin(1)]
+    rows[:, 0] = rows[every, gaps.argmin(1)]
+    rows[:, -1] = rows[every, -1 - gaps[:, ::-1].argmin(1)]
     gaps[:, [0, -1]] = False
-    if len(wanted := np.flatnonzero(gaps)):
+    wanted = np.flatnonzero(gaps)
+    if len(wanted):
         ends = np.flatnonzero(gaps.ravel()[1:] != gaps.ravel()[:-1])
         ends[1::2] += 1
         rows.ravel()[wanted] = np.interp(wanted, ends, rows.ravel()[ends])

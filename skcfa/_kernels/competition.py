@@ -18,7 +18,7 @@ from skcfa._runtime.types import Array
 def compete(
     responses: Array,
     scales: Array,
-    deviations: Array,
+    stds: Array,
     share: float,
     cuts: Array,
     maps: Array,
@@ -32,19 +32,23 @@ def compete(
     that exceeds the image's entry of ``cuts``.
 
     ``whole``, ``(n, 5, 2 · filters)``, gathers over all positions the maps' sum and their peak, the
-    same with each position's ``deviations`` as a weight, and the responses' own peak.
+    same weighted by each position's standard deviation, ``stds``, and the responses' own peak.
     """
     n, positions, width = responses.shape
     for m in range(n):
-        totals, cut = pointer(whole, m * 10 * width), cuts[m]
+        totals = pointer(whole, m * 10 * width)
+        cut = cuts[m]
         for p in range(positions):
             at = m * positions + p
-            row, scale, power = pointer(responses, at * width), pointer(scales, at)[0], 0.0
+            row = pointer(responses, at * width)
+            scale = pointer(scales, at)[0]
+            power = 0.0
             for k in range(0, width, LANES):
                 some = load(row, k) * scale
                 store(row, k, some)
                 power += lane_sum(some * some)
-            limit, weight = (share * power) ** 0.5, pointer(deviations, at)[0]
+            limit = (share * power) ** 0.5
+            weight = pointer(stds, at)[0]
             for k in range(0, 2 * width, LANES):
                 signed = load(row, k) if k < width else load(row, k - width) * -1
                 left = where_positive(signed - limit, signed - limit - cut)

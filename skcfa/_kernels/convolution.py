@@ -13,14 +13,16 @@ from skcfa._runtime.workers import share
 
 #: Cells this large hold a whole code map.
 WHOLE_MAP = 40
-_BAND, _FEWEST_BANDS = 32, 4  # Rows of codes that one core takes at a time.
+_BAND = 32  # The rows of codes that one core takes at a time.
+_FEWEST_BANDS = 4  # With fewer bands, an image is not shared among cores.
 _NO_MARKS = np.empty((0, 0), np.uint16)
 
 
 def _channels_seen(groups: Array) -> Array:
     """Return, for each group, a run of channels outside which its filters are zero."""
     used = np.asarray(groups.any(axis=(1, 3, 4)))
-    first, depth = used.argmax(axis=1), used.shape[1]
+    first = used.argmax(axis=1)
+    depth = used.shape[1]
     span = np.max(depth - used[:, ::-1].argmax(axis=1) - first)
     return np.asarray(np.minimum(first, depth - span)[:, None] + np.arange(span), np.intp)
 
@@ -41,7 +43,9 @@ class Convolution:
     """
 
     def __init__(self, filters: Array, shape: Shape, *, padded: bool = False) -> None:
-        self.filters, self.shape, self.dtype = filters, shape, filters.dtype
+        self.filters = filters
+        self.shape = shape
+        self.dtype = filters.dtype
         banks, n_filters, depth, fh, fw = filters.shape
         channels, h, w = shape
         self.code_shape = rows, columns = h + fh - 1, w + fw - 1
@@ -59,7 +63,8 @@ class Convolution:
             self.grid = (channels, next(sides), next(sides))
             self.window = np.s_[..., fh - 1 : rows, fw - 1 : columns]
         else:
-            self.grid, self.window = shape, np.s_[..., :, :]
+            self.grid = shape
+            self.window = np.s_[..., :, :]
 
         # One row's right margin is the next row's left. The last tile of a row, and the last span
         # of an atom, run a little past the codes.
@@ -162,7 +167,8 @@ class Convolution:
 
     def analyze(self, images: Array) -> Array:
         """Return ``Tᵀ images``: every filter's response at every position."""
-        out, canvases = self.zeros(len(images)), self._paste(images, len(images))
+        out = self.zeros(len(images))
+        canvases = self._paste(images, len(images))
         self._sweep(sweeps.ANALYZE, out, canvases, canvases, self._atoms)
         return out
 
@@ -197,7 +203,8 @@ class Convolution:
         ``new_marks``, receives the working set of codes. With ``revisit`` it is read instead, and
         only the marked codes move.
         """
-        canvases, out = self._paste(images, len(codes)), self._paste(None, len(codes) * synthesize)
+        canvases = self._paste(images, len(codes))
+        out = self._paste(None, len(codes) * synthesize)
         settings = float(step), float(relaxation), -1e30 if positive else -1.0
         thresholding = plain(thresholds, self.dtype), cell_bits, settings
         job = sweeps.SHRINK if synthesize else sweeps.THRESHOLD

@@ -1,4 +1,4 @@
-"""Missing values, predicted by least squares from the background that whitening knows."""
+"""Filling in missing values by least squares, under a whitening filter."""
 
 from skcfa._kernels.simd import helper, kernel, pointer
 from skcfa._runtime.types import Array
@@ -9,12 +9,18 @@ _SWEEPS = 12
 @helper
 def _descend(white: Array, live: Array, column: Array, taps: Array, i: int, j: int) -> None:
     """Take out of ``white`` its part along one direction: ``column`` times ``taps`` at a corner."""
-    (channels, h, w), (kh, kw), along, size = white.shape, taps.shape, 0.0, 1e-20
+    channels, h, w = white.shape
+    kh, kw = taps.shape
+    along = 0.0
+    size = 1e-20
     for step in range(2):
         for line in range(channels * kh):
-            c, a = line // kh, line % kh
-            values, heeded = pointer(white, (c * h + i + a) * w + j), pointer(live, (i + a) * w + j)
-            row, factor = pointer(taps, a * kw), along / size
+            c = line // kh
+            a = line % kh
+            values = pointer(white, (c * h + i + a) * w + j)
+            heeded = pointer(live, (i + a) * w + j)
+            row = pointer(taps, a * kw)
+            factor = along / size
             for b in range(kw):
                 weight = column[c] * row[b] * heeded[b]
                 if step:

@@ -9,7 +9,8 @@ from skcfa._kernels.convolution import Convolution
 from skcfa._runtime.types import Array, Shape
 from skcfa._runtime.workers import spare_cores
 
-_LANCZOS_STEPS, _SAFETY = 8, 1.06
+_LANCZOS_STEPS = 8
+_SAFETY = 1.06  # So few steps underestimate the greatest eigenvalue by less than this factor.
 _LONGEST_SEPARABLE = 192  # For longer sides, the FFT's speed is worth its margin.
 
 
@@ -43,7 +44,8 @@ class Basis(ABC):
     gram: Array
 
     def __init__(self, convolution: Convolution) -> None:
-        filters, self._grid = convolution.filters, convolution.grid[1:]
+        filters = convolution.filters
+        self._grid = convolution.grid[1:]
         self._rotation = None
         #: The relative power of each rotated channel.
         self.power = np.ones((convolution.grid[0], 1, 1))
@@ -72,7 +74,7 @@ class Basis(ABC):
 
 
 class Spectrum(Basis):
-    """Fourier's, on a padded grid. Gershgorin's bound covers the coupling of channels."""
+    """The Fourier basis on a padded grid. Gershgorin's bound covers the coupling of channels."""
 
     def __init__(self, convolution: Convolution) -> None:
         super().__init__(convolution)
@@ -81,12 +83,6 @@ class Spectrum(Basis):
         self.gram = np.sqrt(self.power) * [
             (np.abs(fft.rfft2(row, self._grid)) / weights).sum(axis=0) for row in rows
         ]
-
-    def frequencies(self) -> Array:
-        """Return each entry's squared frequency, in cycles per pixel."""
-        return np.asarray(
-            fft.fftfreq(self._grid[0])[:, None] ** 2 + fft.rfftfreq(self._grid[1]) ** 2
-        )
 
     def forward(self, images: Array) -> Array:
         return np.asarray(fft.rfft2(self._rotate(images, False), workers=spare_cores(images.size)))
@@ -111,7 +107,9 @@ class Separable(Basis):
     def __init__(self, convolution: Convolution, ridge: float) -> None:
         super().__init__(convolution)
         own = np.einsum("bccij->bcij", self._lags).reshape(-1, *self._lags.shape[3:])
-        mean, vectors, overlaps = own.mean(axis=0), [], []
+        mean = own.mean(axis=0)
+        vectors = []
+        overlaps = []
         for lags, side in zip(
             (mean[:, len(mean.T) // 2], mean[len(mean) // 2]), self._grid, strict=True
         ):
@@ -127,14 +125,17 @@ class Separable(Basis):
 
     def _excess(self, scales: Array, ridge: float) -> float:
         """Return the greatest eigenvalue of ``T Tᵀ + ridge``, with ``scales`` on both sides."""
-        (banks, depth, _, *lags), (h, w) = self._lags.shape, self._grid
+        banks, depth, _, *lags = self._lags.shape
+        h, w = self._grid
         top, left = lags[0] // 2, lags[1] // 2
         grid = fft.next_fast_len(h + top, True), fft.next_fast_len(w + left, True)
         grid = max(grid[0], lags[0]), max(grid[1], lags[1])
         spectra = fft.rfft2(self._lags.astype(np.float32), grid)
         vector = np.random.default_rng(0).standard_normal(scales.shape)
         main: list[float] = []
-        vector, previous, off = vector / np.linalg.norm(vector), 0 * vector, [0.0]
+        vector = vector / np.linalg.norm(vector)
+        previous = 0 * vector
+        off = [0.0]
         while len(main) < _LANCZOS_STEPS and (not main or off[-1] > 1e-4):
             image = (self._down @ (scales * vector).astype(np.float32)) @ self._back
             mixed = (spectra * fft.rfft2(image, grid).reshape(banks, 1, depth, grid[0], -1)).sum(2)
@@ -148,7 +149,7 @@ class Separable(Basis):
 
     @staticmethod
     def _apply(down: Array, images: Array, across: Array) -> Array:
-        """BLAS gets an image at a time, so batches cannot matter. A lone row needs no basis."""
+        """Apply a basis along each axis, an image at a time, so that none depends on its batch."""
         rows = (images.reshape(len(images), -1, len(across)) @ across).reshape(images.shape)
         return np.asarray(down @ rows if len(down) > 1 else rows)
 

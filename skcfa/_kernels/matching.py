@@ -10,7 +10,9 @@ from skcfa._kernels.simd import helper, kernel, pointer
 from skcfa._runtime.types import Array
 
 _SWEEPS = 8
-_WORTH_MAKING, _WORTH_A_SWEEP = 0.002, 0.02  # Changes of an event, over its size.
+# The least change of an event, over its size, that is made, and the least that needs another sweep.
+_WORTH_MAKING = 0.002
+_WORTH_A_SWEEP = 0.02
 
 
 class Pursuit(NamedTuple):
@@ -20,7 +22,7 @@ class Pursuit(NamedTuple):
     gram: Array  # ``[k, l]`` is what atom k adds to the responses of l, centred on the event.
     costs: Array  # (filters, rows, columns): what an event's squared size must exceed.
     spilled: Array  # What the events add to the costs around them.
-    spill: Array  # As ``gram``, for that, and a squared size of 1.
+    spill: Array  # What an event of squared size 1 adds to ``spilled``, laid out as ``gram``.
     variances: Array  # (filters, variations), for a size of 1.
     signed: bool
     places: Array
@@ -34,9 +36,12 @@ class Pursuit(NamedTuple):
 @helper
 def _add(maps: Array, gram: Array, k: int, i: int, j: int, size: float) -> None:
     """Add ``size * gram[k]`` around a place."""
-    (count, rows, columns), (_, _, height, width) = maps.shape, gram.shape
+    count, rows, columns = maps.shape
+    _, _, height, width = gram.shape
     top, left = i - height // 2, j - width // 2
-    first, last, factor = max(-left, 0), min(width, columns - left), maps.dtype.type(size)
+    first = max(-left, 0)
+    last = min(width, columns - left)
+    factor = maps.dtype.type(size)
     for other in range(count if size else 0):
         for a in range(max(-top, 0), min(height, rows - top)):
             target = pointer(maps, (other * rows + top + a) * columns + left + first)
@@ -54,7 +59,9 @@ def _atom(p: Pursuit, k: int, v: int) -> int:
 @helper
 def _apply(p: Pursuit, e: int, sign: float) -> None:
     """Take an event out of what is unexplained or, with a sign of -1, put it back."""
-    k, i, j = p.places[e, 0], p.places[e, 1], p.places[e, 2]
+    k = p.places[e, 0]
+    i = p.places[e, 1]
+    j = p.places[e, 2]
     _add(p.spilled, p.spill, k, i, j, sign * p.sizes[e, 0] ** 2)
     for v in range(p.sizes.shape[1]):
         _add(p.responses, p.gram, _atom(p, k, v), i, j, -sign * p.sizes[e, v])
@@ -73,7 +80,10 @@ def _varied(p: Pursuit, size: float, k: int, v: int, i: int, j: int, own: float)
 
 @helper
 def _put(p: Pursuit, e: int, size: float, k: int, i: int, j: int) -> None:
-    p.places[e, 0], p.places[e, 1], p.places[e, 2], p.sizes[e, 0] = k, i, j, size
+    p.places[e, 0] = k
+    p.places[e, 1] = i
+    p.places[e, 2] = j
+    p.sizes[e, 0] = size
     for v in range(1, p.sizes.shape[1]):
         p.sizes[e, v] = _varied(p, size, k, v, i, j, 0.0)
     _apply(p, e, 1.0)
@@ -82,10 +92,14 @@ def _put(p: Pursuit, e: int, size: float, k: int, i: int, j: int) -> None:
 @helper
 def _look_around(p: Pursuit, e: int) -> None:
     """Fill ``nearby`` as it would be without an event, which lies at its middle."""
-    (_, count, height, width), (_, rows, columns) = p.nearby.shape, p.costs.shape
-    (atoms, _, tall, wide), k = p.gram.shape, p.places[e, 0]
+    _, count, height, width = p.nearby.shape
+    _, rows, columns = p.costs.shape
+    atoms, _, tall, wide = p.gram.shape
+    k = p.places[e, 0]
     top, left = p.places[e, 1] - height // 2, p.places[e, 2] - width // 2
-    first, last, power = max(-left, 0), min(width, columns - left), p.sizes[e, 0] ** 2
+    first = max(-left, 0)
+    last = min(width, columns - left)
+    power = p.sizes[e, 0] ** 2
     whole = pointer(p.nearby, 0)
     for at in range(p.nearby.size):
         whole[at] = 0
@@ -94,11 +108,14 @@ def _look_around(p: Pursuit, e: int) -> None:
             at = (other * rows + top + a) * columns + left + first
             lag = (other * tall + a + (tall - height) // 2) * wide + (wide - width) // 2 + first
             row = pointer(p.nearby, (other * height + a) * width + first)
-            cost, now = pointer(row, count * height * width), pointer(p.responses, at)
-            base, more = pointer(p.costs, at), pointer(p.spilled, at)
+            cost = pointer(row, count * height * width)
+            now = pointer(p.responses, at)
+            base = pointer(p.costs, at)
+            more = pointer(p.spilled, at)
             own = pointer(p.spill, k * count * tall * wide + lag)
             for b in range(last - first):
-                row[b], cost[b] = now[b], base[b] + max(more[b] - power * own[b], 0)
+                row[b] = now[b]
+                cost[b] = base[b] + max(more[b] - power * own[b], 0)
             for v in range(p.sizes.shape[1]):
                 own = pointer(p.gram, _atom(p, k, v) * atoms * tall * wide + lag)
                 size = p.sizes[e, v]
@@ -109,7 +126,9 @@ def _look_around(p: Pursuit, e: int) -> None:
 @helper
 def _best_nearby(p: Pursuit, e: int, skipped: int) -> tuple[float, int, int, int]:
     """Return the size and the place of the best event in ``nearby``, or 0."""
-    (_, count, height, width), most, found = p.nearby.shape, 0.0, (0.0, 0, 0, 0)
+    _, count, height, width = p.nearby.shape
+    most = 0.0
+    found = (0.0, 0, 0, 0)
     for k in range(count):
         row = pointer(p.nearby, k * height * width)
         cost = pointer(row, count * height * width)
@@ -117,14 +136,16 @@ def _best_nearby(p: Pursuit, e: int, skipped: int) -> tuple[float, int, int, int
             power = row[at] * row[at]
             if power > most and power > cost[at] and (p.signed or row[at] > 0):
                 i, j = p.places[e, 1] + at // width - height // 2, p.places[e, 2] + at % width
-                most, found = power, (float(row[at]), k, i, j - width // 2)
+                most = power
+                found = (float(row[at]), k, i, j - width // 2)
     return found
 
 
 @helper
 def _move(p: Pursuit, n: int) -> tuple[int, bool]:
     """Let each event move, change its filter or go, with the others fixed."""
-    kept, changed = 0, False
+    kept = 0
+    changed = False
     for e in range(n):
         _look_around(p, e)
         size, k, i, j = _best_nearby(p, e, -1)
@@ -139,7 +160,9 @@ def _move(p: Pursuit, n: int) -> tuple[int, bool]:
             if size:
                 _put(p, kept, size, k, i, j)
         else:
-            p.places[kept, 0], p.places[kept, 1], p.places[kept, 2] = k, i, j
+            p.places[kept, 0] = k
+            p.places[kept, 1] = i
+            p.places[kept, 2] = j
             for v in range(p.sizes.shape[1]):
                 p.sizes[kept, v] = p.sizes[e, v]
         kept += size != 0
@@ -149,26 +172,37 @@ def _move(p: Pursuit, n: int) -> tuple[int, bool]:
 @helper
 def _scan(p: Pursuit, a: int, b: int) -> None:
     """Find the best event in a cell."""
-    (count, rows, columns), most, cell = p.costs.shape, 0.0, p.cells[a, b]
+    count, rows, columns = p.costs.shape
+    most = 0.0
+    cell = p.cells[a, b]
     height, width = p.gram.shape[2] // 2 + 1, p.gram.shape[3] // 2 + 1
     cell[0] = cell[4] = 0
     for k in range(count):
         for i in range(a * height, min((a + 1) * height, rows)):
-            at, length = (k * rows + i) * columns + b * width, min(width, columns - b * width)
-            row, cost, more = pointer(p.responses, at), pointer(p.costs, at), pointer(p.spilled, at)
+            at = (k * rows + i) * columns + b * width
+            length = min(width, columns - b * width)
+            row = pointer(p.responses, at)
+            cost = pointer(p.costs, at)
+            more = pointer(p.spilled, at)
             passing = 0
             for j in range(length):  # Most rows have none, and this loop is in vectors.
                 passing += row[j] * row[j] > cost[j] + more[j]
             for j in range(length if passing else 0):
                 power = row[j] * row[j]
                 if power > most and power > cost[j] + more[j] and (p.signed or row[j] > 0):
-                    most, cell[0], cell[1], cell[2], cell[3] = power, row[j], k, i, b * width + j
+                    most = power
+                    cell[0] = row[j]
+                    cell[1] = k
+                    cell[2] = i
+                    cell[3] = b * width + j
 
 
 @helper
 def _grow(p: Pursuit, n: int) -> int:
     """Add an event in each cell whose best is better than all that would overlap it."""
-    height, width, cells = p.gram.shape[2] // 2 + 1, p.gram.shape[3] // 2 + 1, p.cells
+    height = p.gram.shape[2] // 2 + 1
+    width = p.gram.shape[3] // 2 + 1
+    cells = p.cells
     down, across, _ = cells.shape
     for a in range(down):
         for b in range(across):
@@ -176,7 +210,9 @@ def _grow(p: Pursuit, n: int) -> int:
                 _scan(p, a, b)
     for a in range(down):
         for b in range(across):
-            size, i, j = cells[a, b, 0], int(cells[a, b, 2]), int(cells[a, b, 3])
+            size = cells[a, b, 0]
+            i = int(cells[a, b, 2])
+            j = int(cells[a, b, 3])
             wins = size != 0 and n < len(p.sizes)
             for c in range(max(a - 1, 0), min(a + 2, down) if wins else 0):
                 for d in range(max(b - 1, 0), min(b + 2, across)):
@@ -206,13 +242,16 @@ def pursue(p: Pursuit, n: int, notes: Array) -> int:
     for _ in range(_SWEEPS):
         before = -1
         while n > before:
-            before, n = n, _grow(p, n)
+            before = n
+            n = _grow(p, n)
         n, changed = _move(p, n)
         if not changed:
             break
     for e in range(min(n, len(notes))):
         _look_around(p, e)
-        own, i, j = p.nearby[0, p.places[e, 0]], p.nearby.shape[2] // 2, p.nearby.shape[3] // 2
+        own = p.nearby[0, p.places[e, 0]]
+        i = p.nearby.shape[2] // 2
+        j = p.nearby.shape[3] // 2
         down, across = min(i, 1), min(j, 1)
         notes[e, 0] = _best_nearby(p, e, p.places[e, 0])[0]
         notes[e, 1] = _vertex(own[i - down, j], own[i, j], own[i + down, j])
@@ -223,9 +262,13 @@ def pursue(p: Pursuit, n: int, notes: Array) -> int:
 @kernel
 def paste(image: Array, filters: Array, places: Array, sizes: Array) -> None:
     """Add events of ``(filters, channels, fh, fw)`` to an image of ``(channels, h, w)``."""
-    (_, channels, fh, fw), (_, h, w) = filters.shape, image.shape
+    _, channels, fh, fw = filters.shape
+    _, h, w = image.shape
     for e in range(len(sizes)):
-        k, i, j, size = places[e, 0], places[e, 1], places[e, 2], sizes[e]
+        k = places[e, 0]
+        i = places[e, 1]
+        j = places[e, 2]
+        size = sizes[e]
         for line in range(channels * fh):
             target = pointer(image, (line // fh * h + i + line % fh) * w + j)
             source = pointer(filters, (k * channels * fh + line) * fw)

@@ -19,13 +19,17 @@ _ROWS = 8 * TILE  # A panel is fetched once for this many.
 @kernel
 def _multiply(rows: Array, panels: Array, bands: Array, out: Array) -> None:
     """Fill at least a tile of rows. The last tile overlaps the one before."""
-    (n, depth), width = rows.shape, out.shape[1]
+    n, depth = rows.shape
+    width = out.shape[1]
     for block in range(0, n, _ROWS):
         for p in range(len(panels)):
-            top, count = bands[p, 0], bands[p, 1] - bands[p, 0]
+            top = bands[p, 0]
+            count = bands[p, 1] - bands[p, 0]
             for first in range(block, min(block + _ROWS, n), TILE):
-                i, panel = min(first, n - TILE), ((p * depth + top) * LANES, LANES)
-                target, source = (i * width + p * LANES, width), (i * depth + top, depth, 1)
+                i = min(first, n - TILE)
+                panel = ((p * depth + top) * LANES, LANES)
+                target = (i * width + p * LANES, width)
+                source = (i * depth + top, depth, 1)
                 set_product(out, target, rows, source, panels, panel, count)
 
 
@@ -46,7 +50,8 @@ class Matrix:
 
     def __call__(self, rows: Array) -> Array:
         """Return ``(n, columns)`` for ``n`` rows of any shape."""
-        n, rows = len(rows), plain(rows, self._panels.dtype).reshape(len(rows), self._height)
+        n = len(rows)
+        rows = plain(rows, self._panels.dtype).reshape(len(rows), self._height)
         rows = np.resize(rows, (TILE, self._height)) if n < TILE else rows
         out = np.empty((len(rows), len(self._panels) * LANES), rows.dtype)
         _multiply(rows, self._panels, self._bands, out)

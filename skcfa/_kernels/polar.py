@@ -21,9 +21,12 @@ def _multiply(out: Pointer, left: Pointer, right: Pointer, side: int, pitch: int
 @kernel
 def _iterate(work: Array, side: int) -> None:
     """Turn a Gram matrix in ``work[0]`` into nearly its inverse root, in ``work[1]``."""
-    area, pitch = work.shape[1] * work.shape[2], work.shape[2]
-    gram, root = pointer(work, 0), pointer(work, area)
-    factor, spare = pointer(work, 2 * area), pointer(work, 3 * area)
+    area = work.shape[1] * work.shape[2]
+    pitch = work.shape[2]
+    gram = pointer(work, 0)
+    root = pointer(work, area)
+    factor = pointer(work, 2 * area)
+    spare = pointer(work, 3 * area)
     trace = 1e-30
     for i in range(side):
         trace += gram[i * pitch + i]

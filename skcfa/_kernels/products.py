@@ -17,7 +17,8 @@ def _multiply(
     out: Array, left: Array, strides: tuple[int, int], right: Array, start: int, stop: int
 ) -> None:
     """Fill some rows of ``out``, at least a tile of them. The last tile overlaps the one before."""
-    (depth, width), (row, column) = right.shape, strides
+    depth, width = right.shape
+    row, column = strides
     for first in range(start, stop, TILE):
         i = min(first, stop - TILE)
         for j in range(0, width, LANES):
@@ -32,7 +33,8 @@ def _fill_up(matrix: Array, rows: int, columns: int) -> Array:
 
 def mix(maps: Array, matrix: Array) -> Array:
     """Return ``maps @ matrix``. No position's result depends on the others."""
-    (depth, width), count = matrix.shape, maps.size // len(matrix)
+    depth, width = matrix.shape
+    count = maps.size // len(matrix)
     left = plain(_fill_up(maps.reshape(count, depth), TILE, 0), matrix.dtype)
     right = plain(_fill_up(matrix, 0, width + -width % LANES), matrix.dtype)
     out = aligned_zeros((len(left), right.shape[1]), matrix.dtype, clear=False)
@@ -54,7 +56,9 @@ def mix(maps: Array, matrix: Array) -> Array:
 
 def outer(left: Array, right: Array) -> Array:
     """Return the sum, over all positions, of the outer products of the last axes."""
-    height, width, dtype = left.shape[-1], right.shape[-1], right.dtype
+    height = left.shape[-1]
+    width = right.shape[-1]
+    dtype = right.dtype
     left = plain(_fill_up(left.reshape(-1, height), 0, TILE), dtype)
     right = plain(_fill_up(right.reshape(-1, width), 0, width + -width % LANES), dtype)
     out = aligned_zeros((left.shape[1], right.shape[1]), dtype, clear=False)

@@ -12,7 +12,8 @@ def shrink(codes: Array, levels: Array, thresholds: Array) -> None:
     """Move each code towards zero."""
     cells, count = codes.shape
     for p in range(cells):
-        row, level = pointer(codes, p * count), levels[p]
+        row = pointer(codes, p * count)
+        level = levels[p]
         for k in range(count):
             limit = level * thresholds[k]
             row[k] -= min(max(row[k], -limit), limit)
@@ -24,7 +25,9 @@ def shrink_backward(codes: Array, levels: Array, by_codes: Array, by_thresholds:
     cells, count = codes.shape
     zero = codes.dtype.type(0)
     for p in range(cells):
-        row, by_row, level = pointer(codes, p * count), pointer(by_codes, p * count), levels[p]
+        row = pointer(codes, p * count)
+        by_row = pointer(by_codes, p * count)
+        level = levels[p]
         for k in range(count):
             slope = by_row[k] if row[k] != 0 else zero
             by_row[k] = slope

@@ -116,7 +116,8 @@ class Vector(types.Type):
     """Numbers that one instruction works on."""
 
     def __init__(self, dtype: types.Type, lanes: int) -> None:
-        self.dtype, self.lanes = dtype, lanes
+        self.dtype = dtype
+        self.lanes = lanes
         super().__init__(name=f"Vector({dtype}, {lanes})")
 
 
@@ -261,7 +262,8 @@ def lane_sum(_: object, vector: types.Type) -> _Typed:
     def emit(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
     ) -> ir.Value:
-        sums, half = args[0], vector.lanes
+        sums = args[0]
+        half = vector.lanes
         while half := half // 2:
             order = [i ^ half for i in range(vector.lanes)]
             swap = ir.Constant(ir.VectorType(_INT32, vector.lanes), order)
@@ -380,7 +382,8 @@ def _block_multiplier(add: bool) -> Callable[..., None]:
                 builder.store(builder.load(total), row, align=1)
             return context.get_dummy_value()
 
-        pair, triple = types.UniTuple(types.intp, 2), types.UniTuple(types.intp, 3)
+        pair = types.UniTuple(types.intp, 2)
+        triple = types.UniTuple(types.intp, 3)
         return types.void(out, pair, left, triple, right, pair, types.intp), emit
 
     return cast(Callable[..., None], intrinsic(product))

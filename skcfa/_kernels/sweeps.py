@@ -38,8 +38,10 @@ ANALYZE, SYNTHESIZE, CORRELATE, THRESHOLD, SHRINK, MARK, REVISIT = range(7)
 # Over-relaxation shrinks a dead code geometrically; cut it off before it turns denormal and slow.
 _NEGLIGIBLE = 1e-20
 _LANE_BITS = LANES.bit_length() - 1
-_NEAR = 0.97  # Of its threshold, from which a zero code is marked.
-_CODE_COST, _POSITION_COST = 25, 15  # Cycles beyond the products, for one code and for LANES.
+_NEAR = 0.97  # A zero code is marked if it reaches this share of its threshold.
+# The processor cycles of overhead, for one code and for a position's ``LANES`` codes.
+_CODE_COST = 25
+_POSITION_COST = 15
 
 
 @helper
@@ -75,7 +77,8 @@ def _threshold(
     """Replace a row's responses by its new codes, and relax the old ones to those."""
     step, relaxation, below = settings
     for j in range(columns):
-        old, limit = load(codes, j * LANES), load(limits, (j >> cell_bits) * LANES)
+        old = load(codes, j * LANES)
+        limit = load(limits, (j >> cell_bits) * LANES)
         moved = old + load(row, j * LANES) * step
         new = moved - minimum(maximum(moved, (limit + _NEGLIGIBLE) * below), limit)
         store(row, j * LANES, new)
@@ -108,16 +111,19 @@ def _revisit(
         for s in range(1, n_spans):  # Two sums take turns, to hide the latency of each.
             even, odd = odd, even + load_span(patch, runs[s]) * load_span(atom, s * SPAN)
         news[k] = lane_sum(even + odd)
-    (step, relaxation, below), count = settings, 0
+    step, relaxation, below = settings
+    count = 0
     for k in range(listed):
         place = places[k]
         old = codes[place]
         limit = limits[(place >> _LANE_BITS >> cell_bits) * LANES + (place & (LANES - 1))]
-        moved, floor = old + news[k] * step, (limit + _NEGLIGIBLE) * below
+        moved = old + news[k] * step
+        floor = (limit + _NEGLIGIBLE) * below
         cut = moved if moved > floor else floor
         new = moved - (cut if cut < limit else limit)
         codes[place] = new + (new - old) * (relaxation - 1)
-        news[count], places[count] = new, place
+        news[count] = new
+        places[count] = place
         count += new != 0
     return count
 
@@ -155,15 +161,23 @@ def sweep(
     """
     n, groups, rows, columns, _ = codes.shape
     sets, _, cell_rows, cell_columns, _ = thresholds.shape
-    area, n_taps, n_spans = canvases.shape[1], len(taps), len(spans)
-    responses, places, runs = pointer(row, 0), pointer(found, 0), pointer(spans, 0)
+    area = canvases.shape[1]
+    n_taps = len(taps)
+    n_spans = len(spans)
+    responses = pointer(row, 0)
+    places = pointer(found, 0)
+    runs = pointer(spans, 0)
     for m in range(n):
         for number in range(len(lines)):
             line = pointer(lines, 5 * number)
-            g, i, corner = line[0], line[1], m * area + line[2]
+            g = line[0]
+            i = line[1]
+            corner = m * area + line[2]
             values = pointer(codes, ((m * groups + g) * rows + i) * columns * LANES)
             cells = ((m % sets * groups + g) * cell_rows + (i >> cell_bits)) * cell_columns
-            limits, count, few = pointer(thresholds, cells * LANES), 0, False
+            limits = pointer(thresholds, cells * LANES)
+            count = 0
+            few = False
             bits = pointer(marks, ((m * groups + g) * rows + i) * columns)
             if job == REVISIT:
                 count = _find(values, bits, job == REVISIT, columns, places)
@@ -201,7 +215,8 @@ def sweep(
                 values = responses
             for k in range(count if few else _find(values, bits, few, columns, places)):
                 value = responses[k] if few else values[places[k]]
-                lane, j = places[k] & (LANES - 1), places[k] >> _LANE_BITS
+                lane = places[k] & (LANES - 1)
+                j = places[k] >> _LANE_BITS
                 atom = pointer(atoms, (g * LANES + lane) * n_spans * SPAN)
                 if job == CORRELATE:
                     patch = pointer(canvases, corner + j)
@@ -222,5 +237,6 @@ def add_activity(codes: Array, cell_bits: int, out: Array) -> None:
     for line in range(n * groups * rows):
         cells = (line // rows * out.shape[2] + (line % rows >> cell_bits)) * out.shape[3]
         for j in range(columns):
-            at, code = (cells + (j >> cell_bits)) * LANES, load(codes, (line * columns + j) * LANES)
+            at = (cells + (j >> cell_bits)) * LANES
+            code = load(codes, (line * columns + j) * LANES)
             store(out, at, load(out, at) + maximum(code, code * -1))

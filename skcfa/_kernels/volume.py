@@ -12,7 +12,8 @@ from skcfa._runtime.types import Array
 
 def _places(shape: tuple[int, ...], frames: int) -> list[tuple[int, int, slice, slice]]:
     """List each copy's place and bank, the frames that it covers, and its own that lie there."""
-    banks, length = shape[0], shape[3]
+    banks = shape[0]
+    length = shape[3]
     return [
         (
             place,
@@ -41,7 +42,8 @@ def fold(copies: Array, shape: tuple[int, ...]) -> Array:
     if len(shape) == 5:
         return copies
     banks, count, depth, _, fh, fw = shape
-    frames, out = copies.shape[2] // (banks * depth), np.zeros(shape, copies.dtype)
+    frames = copies.shape[2] // (banks * depth)
+    out = np.zeros(shape, copies.dtype)
     copies = copies.reshape(-1, banks, count, frames, banks, depth, fh, fw)
     for place, bank, covered, own in _places(shape, frames):
         out[bank, :, :, own] += copies[place, bank, :, covered, bank].swapaxes(1, 2)

@@ -53,7 +53,10 @@ def _b_t(
     step: int,
 ) -> None:
     """Store Bᵀ times six vectors."""
-    even, odd, near, far = e - c * 4, d - b * 4, e - c, (d - b) * 2
+    even = e - c * 4
+    odd = d - b * 4
+    near = e - c
+    far = (d - b) * 2
     store(out, at, a * 4 - c * 5 + e)
     store(out, at + step, even + odd)
     store(out, at + 2 * step, even - odd)
@@ -65,9 +68,14 @@ def _b_t(
 @helper
 def _a_t(source: Pointer, at: int, step: int) -> tuple[Vector, Vector, Vector, Vector]:
     """Return Aᵀ times six vectors."""
-    b, c = load(source, at + step), load(source, at + 2 * step)
-    d, e = load(source, at + 3 * step), load(source, at + 4 * step)
-    near, far, odd, wide = b + c, d + e, b - c, d - e
+    b = load(source, at + step)
+    c = load(source, at + 2 * step)
+    d = load(source, at + 3 * step)
+    e = load(source, at + 4 * step)
+    near = b + c
+    far = d + e
+    odd = b - c
+    wide = d - e
     last = odd + wide * 8 + load(source, at + 5 * step)
     return load(source, at) + near + far, odd + wide * 2, near + far * 4, last
 
@@ -75,7 +83,10 @@ def _a_t(source: Pointer, at: int, step: int) -> tuple[Vector, Vector, Vector, V
 @helper
 def _a(a: Vector, b: Vector, c: Vector, d: Vector, out: Pointer, at: int, step: int) -> None:
     """Store A times four vectors."""
-    even, odd, far, wide = a + c, b + d, a + c * 4, b * 2 + d * 8
+    even = a + c
+    odd = b + d
+    far = a + c * 4
+    wide = b * 2 + d * 8
     store(out, at, a)
     store(out, at + step, even + odd)
     store(out, at + 2 * step, even - odd)
@@ -88,7 +99,9 @@ def _a(a: Vector, b: Vector, c: Vector, d: Vector, out: Pointer, at: int, step: 
 def _locate(tile: int, h: int, w: int, places: Pointer) -> None:
     """List the 36 positions that a tile reads, with -1 for those outside the map."""
     down, across = (h + 3) // 4, (w + 3) // 4
-    image, top, left = tile // across // down, tile // across % down * 4 - 1, tile % across * 4 - 1
+    image = tile // across // down
+    top = tile // across % down * 4 - 1
+    left = tile % across * 4 - 1
     for entry in range(36):
         i, j = top + entry // 6, left + entry % 6
         places[entry] = (image * h + i) * w + j if 0 <= i < h and 0 <= j < w else -1
@@ -104,7 +117,8 @@ def _transform_inputs(
     maps: Pointer, channels: int, places: Pointer, work: Pointer, out: Pointer
 ) -> None:
     """Store Bᵀ d B as ``(36, channels)``."""
-    zero, row = load(work, 36 * LANES), 6 * LANES
+    zero = load(work, 36 * LANES)
+    row = 6 * LANES
     for k in range(0, channels, LANES):
         some = pointer(maps, k)
         for j in range(6):
@@ -117,8 +131,10 @@ def _transform_inputs(
             _b_t(a, b, c, d, e, f, work, j * LANES, row)
         for i in range(6):
             a, b = load(work, i * row), load(work, i * row + LANES)
-            c, d = load(work, i * row + 2 * LANES), load(work, i * row + 3 * LANES)
-            e, f = load(work, i * row + 4 * LANES), load(work, i * row + 5 * LANES)
+            c = load(work, i * row + 2 * LANES)
+            d = load(work, i * row + 3 * LANES)
+            e = load(work, i * row + 4 * LANES)
+            f = load(work, i * row + 5 * LANES)
             _b_t(a, b, c, d, e, f, out, 6 * i * channels + k, channels)
 
 
@@ -127,7 +143,8 @@ def _transform_gradients(
     maps: Pointer, channels: int, places: Pointer, work: Pointer, out: Pointer
 ) -> None:
     """Store A dY Aᵀ as ``(36, channels)``."""
-    zero, row = load(work, 36 * LANES), 6 * LANES
+    zero = load(work, 36 * LANES)
+    row = 6 * LANES
     for k in range(0, channels, LANES):
         some = pointer(maps, k)
         for j in range(4):
@@ -138,7 +155,8 @@ def _transform_gradients(
             _a(a, b, c, d, work, j * LANES, row)
         for i in range(6):
             a, b = load(work, i * row), load(work, i * row + LANES)
-            c, d = load(work, i * row + 2 * LANES), load(work, i * row + 3 * LANES)
+            c = load(work, i * row + 2 * LANES)
+            d = load(work, i * row + 3 * LANES)
             _a(a, b, c, d, out, 6 * i * channels + k, channels)
 
 
@@ -172,8 +190,11 @@ def _convolve(
     stop: int,
 ) -> None:
     """Fill the tiles from ``start`` to ``stop``."""
-    (_, h, w, depth), width = maps.shape, out.shape[3]
-    pitch, out_pitch, work = inputs.shape[1], products.shape[1], pointer(spare, 0)
+    _, h, w, depth = maps.shape
+    width = out.shape[3]
+    pitch = inputs.shape[1]
+    out_pitch = products.shape[1]
+    work = pointer(spare, 0)
     for first in range(start, stop, _CHUNK):
         count = stop - first if stop - first < _CHUNK else _CHUNK
         for t in range(count):
@@ -188,7 +209,8 @@ def _convolve(
                     source = (t * pitch + entry * depth, pitch, 1)
                     set_product(products, target, inputs, source, panels, panel, depth)
         for t in range(count):
-            tile, read = pointer(products, t * out_pitch), pointer(places, 36 * t)
+            tile = pointer(products, t * out_pitch)
+            read = pointer(places, 36 * t)
             for k in range(0, width, LANES):
                 for j in range(6):
                     column = _a_t(tile, j * width + k, 6 * width)
@@ -220,9 +242,13 @@ def _correlate(
     spare: Array,
     places: Array,
 ) -> None:
-    (n, h, w, depth), width = maps.shape, gradients.shape[3]
-    pitch, out_pitch, work = inputs.shape[1], outputs.shape[1], pointer(spare, 0)
-    tiles, read = n * ((h + 3) // 4) * ((w + 3) // 4), pointer(places, 0)
+    n, h, w, depth = maps.shape
+    width = gradients.shape[3]
+    pitch = inputs.shape[1]
+    out_pitch = outputs.shape[1]
+    work = pointer(spare, 0)
+    tiles = n * ((h + 3) // 4) * ((w + 3) // 4)
+    read = pointer(places, 0)
     for first in range(0, tiles, _CHUNK):
         count = tiles - first if tiles - first < _CHUNK else _CHUNK
         for t in range(count):
@@ -234,7 +260,8 @@ def _correlate(
             for c in range(0, depth, TILE):  # The last rows may be past ``depth``, and are dropped.
                 for k in range(0, width, LANES):
                     target = ((entry * out.shape[1] + c) * width + k, width)
-                    source, other = (entry * depth + c, 1, pitch), (entry * width + k, out_pitch)
+                    source = (entry * depth + c, 1, pitch)
+                    other = (entry * width + k, out_pitch)
                     add_product(out, target, inputs, source, outputs, other, count)
 
 
@@ -253,7 +280,9 @@ class MapConvolution:
         dtype = self._panels.dtype
         if out is None:
             out = aligned_zeros((*maps.shape[:3], self._width), dtype, clear=False)
-        maps, other, thresholds = plain(maps, dtype), plain(other, dtype), plain(thresholds, dtype)
+        maps = plain(maps, dtype)
+        other = plain(other, dtype)
+        thresholds = plain(thresholds, dtype)
         tiles = len(maps) * -(-maps.shape[1] // 4) * -(-maps.shape[2] // 4)
 
         def fill(start: int, stop: int) -> None:
@@ -280,9 +309,12 @@ class MapConvolution:
 
 def filter_gradient(maps: Array, by_output: Array) -> Array:
     """Return the gradient of ``⟨by_output, out⟩`` in the filters."""
-    depth, width, dtype = maps.shape[3], by_output.shape[3], maps.dtype
+    depth = maps.shape[3]
+    width = by_output.shape[3]
+    dtype = maps.dtype
     spectra = aligned_zeros((36, -(-depth // TILE) * TILE, width), dtype)
-    maps, by_output = plain(maps, dtype), plain(by_output, dtype)
+    maps = plain(maps, dtype)
+    by_output = plain(by_output, dtype)
     _correlate(maps, by_output, spectra, *_scratch(maps, by_output))
     gradient: Array = _G2[dtype].T @ spectra.reshape(36, -1)
     return gradient.reshape(3, 3, -1, width)[:, :, :depth]

@@ -16,15 +16,24 @@ from skcfa.sensing._coherence import coherence
 from skcfa.sensing._krylov import conjugate_gradients
 from skcfa.sensing._sensor import Sensor, without_mean
 
-# Standard deviations past which a nuisance is looked for, and past which it is there.
-_OUTLIER_SCREEN, _OUTLYING = 4.5, 7.0
-_OFFSET_SCREEN, _EVIDENT = 3.0, 5.0
-_NEIGHBOURS = 33  # Measurements in a row, which see one block or one band.
-_FEWEST_FOR_OUTLIERS, _FEWEST_FOR_OFFSET = 24, 40
-_MOST_SHARE, _MOST_OUTLIERS = 0.05, 256
-_ONE_PIXEL = 0.3  # The most of its energy that a row which mixes the pixels gives to one.
-_CORNER = 0.06  # Cycles per pixel, at which the power is 1. A lower one is slower to solve for.
-_BROAD_CORNER, _STEPS = 0.01, 24
+# The z-scores at which a quick test calls for the full one, and at which the full one is passed.
+_OUTLIER_SCREEN = 4.5
+_OUTLYING = 7.0
+_OFFSET_SCREEN = 3.0
+_EVIDENT = 5.0
+_NEIGHBOURS = 33  # A measurement is compared with this many around it, which see the same block.
+# The fewest measurements among which each kind of fault is sought.
+_FEWEST_FOR_OUTLIERS = 24
+_FEWEST_FOR_OFFSET = 40
+# If more than this share or this number stand out, they are not outliers.
+_MOST_SHARE = 0.05
+_MOST_OUTLIERS = 256
+_ONE_PIXEL = 0.3  # A row mixes the pixels if it gives less than this share of its energy to one.
+# The frequency, in cycles per pixel, above which a smooth image's spectrum falls. A lower one takes
+# longer to solve for, but the test for an offset needs it.
+_CORNER = 0.06
+_BROAD_CORNER = 0.01
+_STEPS = 24  # Iterations of conjugate gradients in that test.
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +125,7 @@ def has_offset(data: Array, sensor: Sensor) -> Array:
         return evident
 
     def weigh(data: Array) -> Array:
-        """Apply the inverse covariance of a prior with broad shapes, so that objects are no offset."""
+        """Apply the inverse covariance of a prior with broad shapes, as real objects have."""
         ridge = np.full((1, 1), 0.05, np.float32)
         return conjugate_gradients(
             lambda q: smooth_gram(q, sensor, _BROAD_CORNER) + ridge * q,

@@ -1,7 +1,7 @@
-"""What the measurements show of their noise.
+"""Estimates of the noise level, from the measurements themselves.
 
 Photon counts are ``y = gain · Poisson(A x / gain)``, whose variance is ``gain · A x``. Their
-likelihood is met by Gaussian noise with the variances of an earlier estimate.
+likelihood is approximated by a Gaussian, with variances from an earlier estimate of the image.
 """
 
 import numpy as np
@@ -11,18 +11,19 @@ from skcfa._runtime.geometry import blur, row_dot
 from skcfa._runtime.types import Array
 from skcfa.sensing._sensor import Sensor
 
-_FLOOR = 0.05  # Of the mean count: an estimate of darkness is never certain.
-_LEVEL_MARGIN = 2.5
-# Of the noise that a close fit leaves: the share that is assumed, as a little less than the truth
-# recovers best, and the most that the fit has taken into its image besides.
-_TRUSTED, _ABSORBED = 0.9, 0.38
-_PROBED_VALUES, _FEWEST_IGNORED = 8000, 24
+_FLOOR = 0.05  # The least variance of a count, over the mean count. Darkness is never certain.
+_LEVEL_MARGIN = 2.5  # Counts with more than this times a photon's variance are not single photons.
+_TRUSTED = 0.9  # Assuming a little less noise than a residual shows gives the best recovery.
+_ABSORBED = 0.38  # The greatest share of the noise that a close fit has taken into its image.
+_PROBED_VALUES = 8000  # The number of random values that a sensor is probed with.
+_FEWEST_IGNORED = 24  # Fewer directions than this give no usable estimate of the noise.
 _FEWEST_LEVELS = 32  # Measurements that take fewer values may well be exact.
-_SHARE, _QUANTILE = 0.4, 0.5244  # This share of a standard normal variable is smaller than that.
+_SHARE = 0.4
+_QUANTILE = 0.5244  # A standard normal value has a smaller magnitude with probability ``_SHARE``.
 
 
 def _steps(rows: Array) -> tuple[Array, Array]:
-    """Return the step of which all of each row's values are multiples, or 0, and their number."""
+    """Return each row's quantisation step, or 0 if it has none, and its number of levels."""
     gaps = np.diff(np.sort(np.pad(rows, [(0, 0), (0, 1)]), axis=1), axis=1)
     real = gaps > 1e-6 * np.abs(rows).max(axis=1, keepdims=True)
     least = np.where(real, gaps, np.inf).min(axis=1, keepdims=True)
@@ -31,7 +32,7 @@ def _steps(rows: Array) -> tuple[Array, Array]:
 
 
 def rounding_noise(rows: Array) -> Array:
-    """Return the deviation that rounding has left in each row, to a few figures."""
+    """Return the standard deviation of each row's rounding error, to about three digits."""
     steps, levels = _steps(rows)
     mantissas, exponents = np.frexp(steps * (levels >= _FEWEST_LEVELS) / np.sqrt(12))
     return np.asarray(np.ldexp(mantissas.round(3), exponents))
@@ -53,21 +54,22 @@ def count_variances(expected: Array) -> Array:
 
 
 def shot_noise(counts: Array) -> Array:
-    """Return the deviation of each whole count, if a step is a photon; 0 if they have no step."""
+    """Return each count's standard deviation if one step is one photon, or 0 without steps."""
     return np.asarray(np.sqrt(_steps(counts)[0][:, None] * count_variances(counts)))
 
 
 def photon_level(counts: Array, found: float) -> float:
-    """Return the usual deviation of one image's counts, given that which was ``found`` in them.
+    """Return the typical standard deviation of one image's counts, given an estimate of it.
 
-    Whole counts show it exactly, unless they are steps of a converter that a photon spans many of.
+    If the counts are whole photons, they give it exactly. If one photon spans many steps of a
+    converter, the estimate ``found`` is far larger than that, and is used.
     """
     exact = float(np.mean(shot_noise(counts) ** 2))
     return exact**0.5 if found**2 < _LEVEL_MARGIN * exact else found
 
 
 def noise_map(variance: Array, sensor: Sensor) -> Array:
-    """Return the deviation of the measurements that see each pixel, over that of all of them."""
+    """Return the relative noise level at each pixel, given the variance of each measurement."""
     local, even = (
         blur(sensor.adjoint(sensor.prepare(v)), 1.0)
         for v in (variance, np.full_like(variance, variance.mean()))
@@ -77,7 +79,7 @@ def noise_map(variance: Array, sensor: Sensor) -> Array:
 
 
 def white_noise(sensor: Sensor) -> Array:
-    """Return some rows of it."""
+    """Return unit-variance white noise with the shape of a few images' measurements."""
     count = min(-(-_PROBED_VALUES // sensor.n_measurements), 32)
     noise = np.random.RandomState(0).standard_normal((count, sensor.n_measurements))
     return sensor.keep(noise.astype(np.float32))
@@ -89,7 +91,7 @@ def ignored_part(data: Array, sensor: Sensor) -> Array:
 
 
 def ignored_directions(sensor: Sensor) -> float:
-    """Return the number of directions that hold only noise, or 0 if they are too few to tell by."""
+    """Return the number of directions that hold only noise, or 0 if there are too few to use."""
 
     def count() -> float:
         left = ignored_part(white_noise(sensor), sensor)
@@ -100,21 +102,23 @@ def ignored_directions(sensor: Sensor) -> float:
 
 
 def noise_in_residual(residual: Array, sensor: Sensor) -> Array | float:
-    """Return the noise, ``(n, 1)``, that a residual shows in the directions that no image reaches.
+    """Estimate the noise level, ``(n, 1)``, from a residual's part that no image could produce.
 
-    It takes in errors that neighbours share, which one that is held out alone would hide.
+    Unlike held-out measurements, this also sees noise that neighbouring measurements share.
     """
-    if not (count := ignored_directions(sensor)):
+    count = ignored_directions(sensor)
+    if not count:
         return 0.0
     left = ignored_part(residual, sensor)
-    # The fewer those directions, the less sharp their edge, and the more of them a fit takes in.
+    # The fewer such directions there are, the more of their noise a fit absorbs into the image.
     absorbed = _ABSORBED * (1 - count / sensor.n_measurements) ** 2
     return np.asarray((_TRUSTED + absorbed) * np.sqrt(row_dot(left, left) / count))
 
 
 def blind_noise(data: Array, sensor: Sensor) -> Array:
-    """Return the deviation, ``(n, 1)``, in rows that see nothing; NaN if they are too few."""
-    if len(blind := sensor.blind_rows()) < FEWEST_HELD_OUT:
+    """Return the noise level, ``(n, 1)``, of rows that see no pixel, or NaN if those are few."""
+    blind = sensor.blind_rows()
+    if len(blind) < FEWEST_HELD_OUT:
         return np.full((len(data), 1), np.nan, np.float32)
     return np.asarray(np.sqrt(np.mean(data.take(blind, axis=1) ** 2, axis=1, keepdims=True)))
 

@@ -76,7 +76,7 @@ class NoiseModel:
         return self if self.level is None else replace(self, level=self.level / units.scale)
 
     def sigma(self, data: Array, sensor: Sensor) -> Array | None:
-        """Return the noise's standard deviation in whitened ``data``, ``(n, 1)``, if it is known."""
+        """Return the noise's standard deviation in whitened ``data``, ``(n, 1)``, if known."""
         if self.level is None:
             return None
         return np.full((len(data), 1), self.level / sensor.gain, np.float32)

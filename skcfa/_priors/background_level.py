@@ -12,10 +12,13 @@ from skcfa._priors.protocols import Channels, Denoiser
 from skcfa._runtime.geometry import blur
 from skcfa._runtime.types import Array
 
-# These were chosen on MNIST's training digits, at 3% to 30% of the measurements.
+# These two were chosen on MNIST's training digits, at 3% to 30% of the measurements.
 _REACH = 2.2  # The distance from the level, over σ, at which half of that distance is kept.
 _MOST_REACH = 0.05  # That distance at most, in our units. In strong noise more would erase detail.
-_BLUR = 0.35  # In pixels: how much a pixel's neighbours count in its distance.
+# The distance is blurred by this many pixels, so that a pixel's neighbours count too. A signal gets
+# more, as it may only be crossing the level.
+_PICTURE_BLUR = 0.35
+_SIGNAL_BLUR = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,5 +37,6 @@ class WithBackground:
     ) -> Array:
         excess = self.denoiser(images, sigma, view=view, channels=channels) - self.level
         reach = np.minimum(_REACH * sigma, _MOST_REACH)
-        odds = (blur(np.abs(excess), _BLUR) / reach) ** 4
+        width = _PICTURE_BLUR if images.shape[2] > 1 else _SIGNAL_BLUR
+        odds = (blur(np.abs(excess), width) / reach) ** 4
         return np.asarray(self.level + excess * (1 - 1 / (1 + odds)), np.float32)

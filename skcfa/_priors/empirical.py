@@ -21,7 +21,7 @@ def pixel_distances(shape: Shape) -> Array:
 
 
 def factor_posterior(sensor: Sensor, covariance: Array) -> tuple[Matrix, Matrix]:
-    """Return what whitens measurements, and what takes those to the mean of the pixels."""
+    """Return two matrices: one whitens measurements, and one maps those to the posterior mean."""
     cross, gram = measure_covariance(sensor, covariance)
     root = linalg.cholesky(gram, lower=True)
     whitener = linalg.solve_triangular(root, np.eye(len(root)), lower=True).T
@@ -32,7 +32,7 @@ def factor_posterior(sensor: Sensor, covariance: Array) -> tuple[Matrix, Matrix]
 class EmpiricalGaussian:
     """Statistics that were learned pixel by pixel, and so for one size of image."""
 
-    average: Array  # An image.
+    average: Array  # The mean image.
     factors: Array  # F, with sample covariance FᵀF.
     taper: float  # The distance, in pixels, over which the sample's correlations fade.
     jitter: int  # The covariance is averaged over shifts of up to this many pixels.
@@ -47,12 +47,13 @@ class EmpiricalGaussian:
 
     @property
     def covariance(self) -> Array:
-        """C, which takes long to build."""
+        """The covariance of the pixels. It is slow to build, and so is kept."""
         return self.memo.get("covariance", self._regularize)
 
     def _regularize(self) -> Array:
         """Return the sample covariance, averaged over small shifts and tapered with distance."""
-        factors, jitter = self.factors, self.jitter
+        factors = self.factors
+        jitter = self.jitter
         sample: Any = (
             (factors.T.astype(np.float64) @ factors).astype(np.float32).reshape(self._shape * 2)
         )
@@ -62,7 +63,7 @@ class EmpiricalGaussian:
             sample = sum(sample.take(i, axis).take(i, axis + 3) for i in shifted) / (2 * jitter + 1)
         distances = pixel_distances(self._shape)
         sample = sample.reshape(distances.shape) * np.exp(-distances / self.taper)
-        # What a small sample never showed is not thereby impossible.
+        # A small sample misses much that is possible, so no direction is left with zero variance.
         floor = 2e-3 * max(float(np.diag(sample).mean()), 1e-8)
         sample += floor * np.exp(-distances / 4)
         sample[np.diag_indices_from(sample)] += 0.05 * floor

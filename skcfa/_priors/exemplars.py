@@ -10,13 +10,13 @@ from skcfa._runtime.geometry import blur
 from skcfa._runtime.types import Array
 
 _BANK_VALUES = 2**24
-_MOST_CELLS = 16  # Along a side.
-_WINDOW = 0.7  # Its standard deviation, in cells.
-_TEMPERATURE = 0.3  # As a share of the least distance.
+_MOST_CELLS = 16  # The most cells along a side.
+_WINDOW = 0.7  # The standard deviation, in cells, of the window in which images are compared.
+_TEMPERATURE = 0.3  # The width of the regression's kernel, as a share of the least distance.
 
 
 def _shifted_copies(images: Array, count: int) -> Array:
-    """Return ``count`` copies of planar images, each moved a little more, to two pixels."""
+    """Return ``count`` copies of planar images, each with another shift of up to two pixels."""
     rows, columns = (np.arange(side) for side in images.shape[2:])
     reaches = (range(-2, 3) if side > 1 else [0] for side in images.shape[2:])
     offsets = sorted(product(*reaches), key=lambda offset: math.hypot(*offset))[: max(count, 1)]
@@ -54,7 +54,9 @@ class Exemplars:
 
     def _to_cells(self, images: Array) -> Array:
         """Return an array of shape ``(rows, columns, values in a cell, n)``."""
-        (channels, h, w), (down, across), (rows, columns) = self._shape, self._cell, self._grid
+        channels, h, w = self._shape
+        down, across = self._cell
+        rows, columns = self._grid
         padded = np.pad(images, [(0, 0), (0, 0), (0, rows * down - h), (0, columns * across - w)])
         cells = padded.reshape(-1, channels, rows, down, columns, across)
         return cells.transpose(2, 4, 1, 3, 5, 0).reshape(rows, columns, -1, len(images)).copy()

@@ -6,7 +6,7 @@ filter at each pixel, from which the filters synthesise the result::
     h = steps(A * r);    z = soft(M h, θ σ);    result = Σ filter * z
 
 Inputs are ``(n, frames, h, w, channels)``. Each image's means are set aside and there is no bias,
-so the result follows its exposure and its pedestal exactly.
+so the result follows the image's scale and offset exactly.
 """
 
 import math
@@ -24,15 +24,15 @@ from skcfa._runtime.memory import require_memory
 from skcfa._runtime.types import Array, Weights
 
 _STEPS = 2
-_BYTES_PER_PAIR = 2500  # Of maps: their filters, with the gradients and transforms of those.
-_FIRST_STEP = 0.25  # Over the greatest eigenvalue of the filters' Gram matrix.
+_BYTES_PER_PAIR = 2500  # For each pair of maps: filters, gradients and their transforms.
+_FIRST_STEP = 0.25  # ISTA's step size, times the greatest eigenvalue of the filters' Gram matrix.
 _NAMES = ("reader0", "coder0", "thresholds of codes0", "filters0")  # A, M, θ and the filters.
 
 
 class Placement(NamedTuple):
     """Where the filters lie in a patch, for each code of one cell."""
 
-    size: Sides  # Of a patch: all that the codes of one cell can reach.
+    size: Sides  # The size of a patch, which covers all that one cell's codes can reach.
     #: For each code of a cell and each value of a patch, an entry of the filters, counted from 1.
     entries: Array
 
@@ -77,7 +77,9 @@ class Factors:
     """The denoiser that some weights define, with cells of ``stride`` pixels, (down, across)."""
 
     def __init__(self, weights: Weights, stride: Sides) -> None:
-        self.weights, self._stride, self._steps = weights, (1, *stride), Steps(weights, 0)
+        self.weights = weights
+        self._stride = (1, *stride)
+        self._steps = Steps(weights, 0)
         self._analysis, self._coder, self._thresholds, filters = (weights[k] for k in _NAMES)
         self._placement = place(filters.shape, self._stride, self._stride)
         self._atoms = self._placement.atoms(filters)
@@ -87,8 +89,10 @@ class Factors:
         return patches_of(images.shape[1:], self._placement.size, self._stride)
 
     def __call__(self, images: Array, levels: Array, tape: Tape | None = None) -> Array:
-        """Remove noise whose deviation is ``levels``, which broadcasts to all but the channels."""
-        patches, steps, n = self._patches(images), self._steps, len(images)
+        """Remove noise of standard deviation ``levels``, which has no axis for the channels."""
+        patches = self._patches(images)
+        steps = self._steps
+        n = len(images)
         means = images.mean(axis=(1, 2, 3), keepdims=True)
         levels = np.broadcast_to(levels, images.shape[:4])
         levels = plain(levels[..., :: self._stride[1], :: self._stride[2]], self._atoms.dtype)
@@ -104,9 +108,13 @@ class Factors:
 
     def backward(self, tape: Tape, by_result: Array, gradient: Weights) -> None:
         """Add a loss's gradient in the weights to ``gradient``."""
-        levels, codes, maps, read = tape.pop(), tape.pop(), tape.pop(), tape.pop()
+        levels = tape.pop()
+        codes = tape.pop()
+        maps = tape.pop()
+        read = tape.pop()
         by_patches = self._patches(by_result).gather(by_result).reshape(levels.size, -1)
-        codes, by_codes = codes.reshape(levels.size, -1), mix(by_patches, self._atoms.T)
+        codes = codes.reshape(levels.size, -1)
+        by_codes = mix(by_patches, self._atoms.T)
         by_limits = np.zeros_like(self._limits)
         shrink_backward(codes, levels.ravel(), by_codes, by_limits)
         by_atoms = outer(codes, by_patches)

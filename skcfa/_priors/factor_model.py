@@ -12,15 +12,18 @@ from skcfa._runtime.workers import checkpoint
 
 
 class Volumes:
-    """Planar images as the factor model takes them, ``(n, frames, h, w, channels)``, and moved by
-    some pixels against its grid of cells."""
+    """Converts planar images to the factor model's layout, ``(n, frames, h, w, channels)``.
+
+    It also shifts them by ``offset`` against the model's grid of cells.
+    """
 
     def __init__(self, shape: tuple[int, ...], channels: int, offset: tuple[int, int]) -> None:
         self._shape = shape[0], shape[1] // channels, channels, *shape[2:]
         self._offset = offset
 
     def _pad(self, images: Array, fill: Fill) -> Array:
-        (down, across), (*lead, h, w) = self._offset, images.shape
+        down, across = self._offset
+        *lead, h, w = images.shape
         padded = np.zeros((*lead, h + down, w + across), images.dtype)
         padded[..., down:, across:] = images
         if fill != "constant":
@@ -45,7 +48,7 @@ class Volumes:
 
 @dataclass(frozen=True, eq=False)
 class FactorDenoiser:
-    """``filters0`` in the weights starts as the dictionary's first layer, and has its layout."""
+    """A trained factor model. Its weight ``filters0`` starts as the dictionary's first layer."""
 
     name = "factors"
 
@@ -63,7 +66,7 @@ class FactorDenoiser:
         return replace(self, weights=weights)
 
     def view(self, images: Array, number: int) -> Volumes:
-        """Return the way that images like ``images`` are presented."""
+        """Return one of the shifts with which images of this shape are shown to the model."""
         banks, _, depth = self.weights["filters0"].shape[:3]
         down, across = self.stride
         offset = number % down, (number + number // 2) % across

@@ -18,11 +18,13 @@ from skcfa._runtime.types import Shape
 from skcfa._runtime.workers import Workers
 
 _PIXELS_PER_PART = 8000
-_REACH = (16, 16)  # The network's, as that of a filter: it sets the size of the crops.
+_REACH = (16, 16)  # Crops are sized as if for a filter this large.
 _MOST_EPOCHS = 40
-_PROBE_STEPS, _PROBE_RATE = 15, 0.002
-_RATES = (0.0005, 0.012)
+# A short trial run measures how much there is to gain, which sets the learning rate.
+_PROBE_STEPS = 15
+_PROBE_RATE = 0.002
 _RATE_PER_DECIBEL = 0.012
+_RATES = (0.0005, 0.012)  # The least and the greatest learning rate.
 _USUAL_STEPS = 1000
 _MOST_BOOST = 3.0  # A shorter run has a higher learning rate, by up to this factor.
 
@@ -40,14 +42,14 @@ def _symmetries(batch: Batch, rng: RandomState) -> tuple[bool, bool]:
 
 
 def network_to_tune(batch: Batch, rng: RandomState) -> NetworkDenoiser:
-    """Return the pretrained network, as it is to see such images."""
+    """Return the pretrained network, set to use only the flips that suit these images."""
     upright, mirror = _symmetries(batch, rng)
     weights = NetworkDenoiser.pretrained().weights
     return NetworkDenoiser(weights, upright, "fine-tuned network", mirror)
 
 
 def network_trainer(shape: Shape, values: float, steps: int) -> DenoiserTrainer:
-    """Return a trainer of at most ``steps``, for images of a shape with so many values in all."""
+    """Plan at most ``steps`` of fine-tuning, on images of a shape with ``values`` in all."""
     steps = min(steps, math.ceil(_MOST_EPOCHS * values / (N_PARTS * _PIXELS_PER_PART)))
     return DenoiserTrainer(
         "Fine-tuning the network", steps, _PIXELS_PER_PART / shape[0], _PROBE_RATE

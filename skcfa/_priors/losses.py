@@ -17,8 +17,10 @@ Trainable: TypeAlias = FactorDenoiser | NetworkDenoiser
 #: of its loss to the second argument, unless that is None.
 Minibatch: TypeAlias = Callable[[Trainable, Weights | None], float]
 
-_FLOOR = 0.01  # Of the noise's power. Without it, the plainest images would own the gradient.
-_PROBE = 0.6  # ε
+# A share of the noise's power that is added to each squared error. Without it, the plainest images
+# would dominate the gradient.
+_FLOOR = 0.01
+_PROBE = 0.6  # ε in ``stein_loss``.
 _ROUNDING = 1e-8  # The variance, at a peak of 1, below which noise is mostly float32's own.
 
 
@@ -42,11 +44,11 @@ def supervised_loss(
     ----------
     clean : ndarray of shape (n, channels, h, w)
     levels : ndarray of shape (n, 1, 1, 1)
-        The deviation of the noise to add.
+        The standard deviation of the noise to add.
     seed : int
         Draws the noise, and the view that D takes.
     bounds : ValueRange
-        Those of the pixels.
+        The range of the pixels.
     floor : float
         A squared error that is added to every image's.
     prior : FactorDenoiser or NetworkDenoiser
@@ -54,10 +56,12 @@ def supervised_loss(
     gradient : dict of ndarray or None
         The gradient in the weights, of the sum over the images, is added to it.
     """
-    noisy, network = clean + levels * draw_noise(seed, clean), prior.network
-    view, tape = prior.view(noisy, seed % 16), None if gradient is None else Tape()
+    noisy = clean + levels * draw_noise(seed, clean)
+    network = prior.network
+    view = prior.view(noisy, seed % 16)
+    tape = None if gradient is None else Tape()
     result = view.images(network(view.planes(noisy), view.levels(levels), tape))
-    # Recovery clips, so passing a bound at which the pixel truly lies is no error.
+    # Recovery clips its result, so overshooting a bound at which the pixel truly lies is no error.
     errors = (result - clean) * (bounds.project(result) != clean)
     sizes = image_mean(errors**2) + _FLOOR * levels**2 + floor
     if tape is not None and gradient is not None:
@@ -93,14 +97,17 @@ def stein_loss(
     It is then unbiased for the error of x₁ at any ε. With that term at x₀, D would learn to fool
     the finite difference. x₀ adds nothing on average, and only steadies the estimate.
 
-    The arguments are as in ``supervised_loss``, but that ``levels`` may differ from pixel to pixel.
+    The arguments are as in ``supervised_loss``, but ``levels`` may differ from pixel to pixel.
     """
-    probe, network = draw_noise(seed, noisy), prior.network
-    view, tape = prior.view(noisy, seed % 16), None if gradient is None else Tape()
+    probe = draw_noise(seed, noisy)
+    network = prior.network
+    view = prior.view(noisy, seed % 16)
+    tape = None if gradient is None else Tape()
     inputs = (noisy, levels), (noisy + _PROBE * levels * probe, levels * (1 + _PROBE**2) ** 0.5)
     results = [view.images(network(view.planes(r), view.levels(s), tape)) for r, s in inputs]
     plain, probed = map(bounds.project, results)
-    weights, pull = 1 / (levels**2 + _ROUNDING), levels * probe / _PROBE
+    weights = 1 / (levels**2 + _ROUNDING)
+    pull = levels * probe / _PROBE
     if tape is not None and gradient is not None:
         parts = (probed - noisy + pull) * (probed == results[1]), -pull * (plain == results[0])
         for part in parts:

@@ -33,7 +33,8 @@ class MixturePosterior:
     """
 
     def __init__(self, mixture: Mixture, measure: Map) -> None:
-        means, loadings = mixture.means, mixture.loadings
+        means = mixture.means
+        loadings = mixture.loadings
         count, rank, _ = loadings.shape
         centres = measure(means).astype(np.float64)
         spans = measure(loadings).reshape(count, rank, -1).astype(np.float64)

@@ -51,7 +51,7 @@ class WithGaussian:
         return clean
 
     def _basis(self) -> tuple[Matrix, Matrix, Array, Mixture]:
-        """Return the rotation onto the tail's eigenvectors and back, its variances, and the mixture there."""
+        """Return the tail's eigenbasis and its inverse, its variances, and the rotated mixture."""
         variances, axes = np.linalg.eigh(self.gaussian.tail())
         size = len(axes)
         mean = self.gaussian.average.reshape(1, size)

@@ -26,12 +26,14 @@ from skcfa._runtime.workers import checkpoint
 _TILE = 512  # The longest side that is denoised at once; a tile's maps take about 100 MB.
 _HALO = 32  # Pixels around a tile. Those further off change the result by a negligible amount.
 _SMALLEST_SIDE = 4
-_FEWEST_COMPONENTS, _MOST_COMPONENTS = 2, 6  # Of the bands, that get more than a blur.
+# The network denoises between these numbers of a spectrum's components. The rest are blurred.
+_FEWEST_COMPONENTS = 2
+_MOST_COMPONENTS = 6
 _BAND_BLUR = 4.0
 
 
 def suits_network(shape: Shape) -> bool:
-    """Tell pictures from signals."""
+    """Tell whether a planar shape is that of a picture, and not of a signal."""
     return min(shape[1:]) >= _SMALLEST_SIDE
 
 
@@ -62,12 +64,17 @@ def _temporal_axes(count: int, view: int) -> Array:
 
 
 class View:
-    """One way of presenting images to the network: channels rotated, mirrored, turned and moved."""
+    """One way of showing images to the network: with rotated channels, flipped and shifted.
+
+    ``number`` chooses the view. ``upright`` and ``mirror`` are as in ``NetworkDenoiser``, and
+    ``frames`` says that the channels are the frames of a video.
+    """
 
     def __init__(
         self, images: Array, number: int, upright: bool, frames: bool = False, mirror: bool = False
     ) -> None:
-        self._shape, (_, channels, *sides) = images.shape, images.shape
+        self._shape = images.shape
+        _, channels, *sides = images.shape
         self._rotation = None
         if channels > 1:
             axes = _temporal_axes(channels, number) if frames else _principal_axes(images)
@@ -107,7 +114,7 @@ class View:
         return self._lay_out(levels)
 
     def images(self, planes: Array) -> Array:
-        """Undo ``planes``; with a "constant" fill, that is the adjoint of this."""
+        """Undo ``planes``. This is also the adjoint of ``planes`` with a "constant" fill."""
         planes = planes.swapaxes(1, 2) if self._transposed else planes
         images = planes[self._window][self._flips].reshape(self._shape)
         return (
@@ -123,7 +130,7 @@ class NetworkDenoiser:
     upright: bool = False  # Whether it was fine-tuned on images that are never turned.
     name: str = "network"
     mirror: bool = False  # Whether such images may be mirrored, left for right.
-    memo: Memo = field(default_factory=Memo, repr=False)
+    memo: Memo = field(default_factory=Memo, init=False, repr=False)
 
     @classmethod
     @cache
@@ -142,7 +149,8 @@ class NetworkDenoiser:
 
     def denoise_planes(self, planes: Array, levels: Array) -> Array:
         """Denoise grey images, a bounded number of pixels at a time."""
-        out, count = np.empty(planes.shape, np.float32), max(_TILE**2 // 4 // planes[0].size, 1)
+        out = np.empty(planes.shape, np.float32)
+        count = max(_TILE**2 // 4 // planes[0].size, 1)
         for first, down, across in product(
             range(0, len(planes), count), *map(_tiles, planes.shape[1:])
         ):
@@ -154,7 +162,7 @@ class NetworkDenoiser:
         return out
 
     def _denoise_bands(self, planes: Array, levels: Array, n_bands: int) -> Array:
-        """Of each ``count`` components, those that the noise would drown are only blurred."""
+        """Denoise each image's strong components of ``n_bands``, and only blur the others."""
         from_last = n_bands - np.arange(len(planes)) % n_bands
         strong = planes.std(axis=(1, 2)) > levels.mean(axis=(1, 2))
         strong = (strong | (from_last <= _FEWEST_COMPONENTS)) & (from_last <= _MOST_COMPONENTS)
@@ -168,14 +176,15 @@ class NetworkDenoiser:
         return NetworkDenoiser(weights, self.upright, self.name, self.mirror)
 
     def view(self, images: Array, number: int, frames: bool = False) -> View:
-        """Return one of the ways that images like ``images`` are presented."""
+        """Return one of the ways in which images of this shape are shown to the network."""
         return View(images, number, self.upright, frames, self.mirror)
 
     def __call__(
         self, images: Array, sigma: Array, *, view: int = 0, channels: Channels = Channels.COLOURS
     ) -> Array:
         way = self.view(images, view, frames=channels is Channels.FRAMES)
-        planes, levels = way.planes(images), way.levels(sigma)
+        planes = way.planes(images)
+        levels = way.levels(sigma)
         if channels is Channels.BANDS:
             return way.images(self._denoise_bands(planes, levels, n_bands=images.shape[1]))
         return way.images(self.denoise_planes(planes, levels))

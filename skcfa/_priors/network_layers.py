@@ -87,20 +87,25 @@ class Network:
 
     def __call__(self, images: Array, levels: Array, tape: Tape | None = None) -> Array:
         """Remove noise whose standard deviation at each pixel is ``levels``."""
-        keep = (lambda _: None) if tape is None else tape.append
+
+        def keep(values: Array) -> Array:
+            if tape is not None:
+                tape.append(values)
+            return values
 
         def visit(maps: Array, levels: Array, s: int) -> Array:
-            levels, steps = _halve(levels), self._steps[s]
+            levels = _halve(levels)
+            steps = self._steps[s]
             maps = steps(maps, levels, steps.down, tape)
             if s + 1 < SCALES:
-                keep(folded := _fold(maps))
-                keep(coarse := visit(mix(folded, self.weights[f"down{s}"]), levels, s + 1))
+                folded = keep(_fold(maps))
+                coarse = keep(visit(mix(folded, self.weights[f"down{s}"]), levels, s + 1))
                 maps = _unfold(mix(coarse, self.weights[f"up{s}"].T), maps)
             return steps(maps, levels, steps.up, tape)
 
-        keep(patches := _patches(images, extend=True))
+        patches = keep(_patches(images, extend=True))
         levels = np.broadcast_to(levels, images.shape)[..., None]
-        keep(maps := visit(mix(patches, self._first), levels, 0))
+        maps = keep(visit(mix(patches, self._first), levels, 0))
         return images + _overlap_add(mix(maps, self.weights["last"].T))
 
     def codes(self, images: Array, levels: Array) -> Iterator[Array]:
@@ -110,7 +115,8 @@ class Network:
         for s, steps in enumerate(self._steps):
             tape: Tape = []
             maps = mix(_fold(maps), self.weights[f"down{s - 1}"]) if s else maps
-            maps = steps(maps, levels := _halve(levels), steps.down, tape)
+            levels = _halve(levels)
+            maps = steps(maps, levels, steps.down, tape)
             yield tape[-2]
 
     def backward(self, tape: Tape, by_result: Array, gradient: Weights) -> None:

@@ -13,10 +13,10 @@ from skcfa._kernels.patches import patches_of
 from skcfa._priors.protocols import Channels
 from skcfa._runtime.types import Array
 
-_OVERLAP = 4
-_THRESHOLD = 1.8  # Over σ.
-_STRETCH = 128
-_CONFIDENCE = 6.0  # Over the estimated squared error, which is in units of σ².
+_OVERLAP = 4  # The number of windows that cover each sample.
+_THRESHOLD = 1.8  # Coefficients below this many standard deviations are removed.
+_STRETCH = 128  # The number of samples over which an estimated error is averaged.
+_CONFIDENCE = 6.0  # The inverse temperature of the mixture, for squared errors in units of σ².
 
 
 def _shrink(signals: Array, levels: Array, size: int) -> tuple[Array, Array]:
@@ -34,7 +34,7 @@ def _shrink(signals: Array, levels: Array, size: int) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class SpectralDenoiser:
-    """It follows each signal's scale and offset. Thin pictures are signals along their length."""
+    """Denoises signals, in any units. A very thin picture is read as signals along its length."""
 
     name = "spectra"
 

@@ -20,7 +20,7 @@ def _power(h: int, w: int, corner: float, order: int) -> Array:
 
 
 def smooth(images: Array, corner: float, order: int) -> Array:
-    """Apply the covariance whose amplitudes fall as 1/f to an ``order``, past a ``corner``."""
+    """Multiply images by a covariance whose amplitudes fall as ``f ** -order`` past a frequency."""
     if images.shape[1] > 1:  # Channels mostly vary together.
         images = 0.1 * images + 0.9 * images.mean(axis=1, keepdims=True)
     coefficients = fft.dctn(images, axes=(2, 3), norm="ortho")
@@ -49,7 +49,7 @@ class Stationary:
         return self._mean(measurements, sensor, noise, steps, solve)
 
     def denoised(self, measurements: Array, sensor: Sensor, noise: Array | None) -> Array:
-        """Return the mean image, given measurements with a deviation of ``noise`` for each."""
+        """Return the posterior mean, given the standard deviation of each image's measurements."""
         return self._mean(measurements, sensor, noise, 25, sensor.solve)
 
     def _mean(
@@ -60,6 +60,7 @@ class Stationary:
         steps: int,
         solve: Callable[[Array, float | Array], Array],
     ) -> Array:
+        """Run ``steps`` of conjugate gradients, with ``solve`` as the preconditioner."""
         flat = sensor.forward(np.ones((len(measurements), *sensor.shape), np.float32))
         weighted = solve(flat, 0.0 if noise is None else np.sign(noise))
         level = row_dot(weighted, measurements) / (row_dot(weighted, flat) + 1e-6)
@@ -70,12 +71,14 @@ class Stationary:
         def spread(q: Array) -> Array:
             return smooth(sensor.adjoint(q), corner, 2)
 
-        varied, ridge = measurements - level * flat, np.zeros((len(measurements), 1), np.float32)
+        varied = measurements - level * flat
+        ridge = np.zeros((len(measurements), 1), np.float32)
         if noise is not None and noise.any():
-            # The spectrum's height is what makes its measurements as large as these are.
+            # The spectrum is scaled so that it predicts measurements as large as these.
             signs = np.sign(np.random.RandomState(0).randn(sensor.n_measurements))
             probe = np.broadcast_to(signs.astype(np.float32), varied.shape).copy()
-            unit, total = row_dot(probe, sensor.forward(spread(probe))), row_dot(varied, varied)
+            unit = row_dot(probe, sensor.forward(spread(probe)))
+            total = row_dot(varied, varied)
             signal = np.maximum(total - sensor.n_measurements * noise**2, 0.03 * total)
             ridge = noise**2 * unit / (signal + 1e-30)
         q = conjugate_gradients(

@@ -24,10 +24,11 @@ def _row_patches(maps: Array, taps: int) -> Array:
 
 
 class RowConvolution:
-    """What ``MapConvolution`` is to pictures, for filters of one row."""
+    """The counterpart of ``MapConvolution`` for signals, whose filters have one row."""
 
     def __init__(self, filters: Array) -> None:
-        self._taps, self._matrix = filters.shape[1], filters.reshape(-1, filters.shape[3])
+        self._taps = filters.shape[1]
+        self._matrix = filters.reshape(-1, filters.shape[3])
 
     def _run(self, maps: Array) -> Array:
         return mix(_row_patches(maps, self._taps), self._matrix).reshape(*maps.shape[:3], -1)
@@ -58,8 +59,10 @@ def _filter_gradient(maps: Array, by_output: Array, shape: tuple[int, ...]) -> A
 
 
 class Steps:
-    """The steps of one scale s. ``analysis{s}``, ``thresholds{s}`` and ``synthesis{s}`` in the
-    weights have an entry for each."""
+    """The steps of one scale s.
+
+    The weights ``analysis{s}``, ``thresholds{s}`` and ``synthesis{s}`` have an entry for each step.
+    """
 
     def __init__(self, weights: Weights, scale: int) -> None:
         self._names = [f"{kind}{scale}" for kind in ("analysis", "thresholds", "synthesis")]
@@ -67,7 +70,8 @@ class Steps:
         self._filters = list(zip(analysis, synthesis, strict=True))
         self._layers = [(_convolution(a), _convolution(b)) for a, b in self._filters]
         #: The steps before a coarser scale is visited, and those after.
-        self.down, self.up = range(len(analysis) // 2), range(len(analysis) // 2, len(analysis))
+        self.down = range(len(analysis) // 2)
+        self.up = range(len(analysis) // 2, len(analysis))
 
     @cached_property
     def _adjoints(self) -> list[list[_Convolution]]:
@@ -83,14 +87,17 @@ class Steps:
                 maps = synthesis.added(codes, maps, maps)
             else:
                 tape += [maps, codes, levels]
-                maps, codes = synthesis.added(codes, maps), None
+                maps = synthesis.added(codes, maps)
+                codes = None
         return maps
 
     def backward(self, by_maps: Array, steps: range, tape: Tape, gradient: Weights) -> Array:
-        """Add to the weights' ``gradient``, and return that in the maps before the steps."""
+        """Add to the weights' ``gradient``, and return the gradient in the steps' input maps."""
         by_analysis, by_thresholds, by_synthesis = (gradient[name] for name in self._names)
         for i in reversed(steps):
-            levels, codes, maps = tape.pop(), tape.pop(), tape.pop()
+            levels = tape.pop()
+            codes = tape.pop()
+            maps = tape.pop()
             analysis, synthesis = self._adjoints[i]
             by_synthesis[i] += _filter_gradient(codes, by_maps, by_synthesis[i].shape)
             by_codes = synthesis.masked(by_maps, codes)
@@ -108,8 +115,9 @@ def random_matrix(rng: np.random.RandomState, *shape: int, inputs: int, gain: fl
 def random_steps(
     scale: int, count: int, width: int, size: tuple[int, int], rng: np.random.RandomState
 ) -> Weights:
-    """Return the weights to start training ``count`` steps from, on ``width`` maps."""
-    shape, inputs = (count, *size, width, width), size[0] * size[1] * width
+    """Return random weights for ``count`` steps of a scale, on ``width`` maps."""
+    shape = (count, *size, width, width)
+    inputs = size[0] * size[1] * width
     return {
         f"analysis{scale}": random_matrix(rng, *shape, inputs=inputs),
         f"synthesis{scale}": random_matrix(rng, *shape, inputs=inputs, gain=0.3),

@@ -37,3 +37,13 @@ class TotalVariation:
 
     def project_dual(self, coefficients: Array) -> Array:
         return np.asarray(coefficients / np.maximum(self.lengths(coefficients), 1))
+
+    def denoise(self, noisy: Array, weight: float | Array, dual: Array, steps: int) -> Array:
+        """Nearly minimise ``½‖x - noisy‖² + weight · TV(x)``, by projected gradients on the dual.
+
+        ``dual`` has the shape that ``forward`` returns. It is the start, and is updated in place.
+        """
+        for _ in range(steps):
+            dual += self.forward(noisy - weight * self.adjoint(dual)) / (4.2 * weight)
+            dual[:] = self.project_dual(dual)
+        return np.asarray(noisy - weight * self.adjoint(dual))

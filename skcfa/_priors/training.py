@@ -24,7 +24,7 @@ N_PARTS = 2
 
 
 def direction(parts: Sequence[Weights]) -> Weights:
-    """Return the sum of some gradients at norm 1, so that no extreme batch dominates the momentum."""
+    """Sum some gradients and normalise them, so that no extreme batch dominates the momentum."""
     total = {name: reduce(np.add, (part[name] for part in parts)) for name in parts[0]}
     size = math.sqrt(sum(float(np.vdot(values, values)) for values in total.values()))
     return {

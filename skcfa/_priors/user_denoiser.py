@@ -65,7 +65,7 @@ class UserDenoiser:
         )
 
     def _user_shape(self, shape: Shape) -> ImageShape:
-        """Return ``image_shape`` with the sides of a planar shape, which a blur may have widened."""
+        """Return ``image_shape`` with a planar shape's sides, which a blur may have widened."""
         _, h, w = shape
         is_signal = len(self.image_shape) == 1 or (h == 1 and self.image_shape[0] > 1)
         return (w, *self.image_shape[1:]) if is_signal else (h, w, *self.image_shape[2:])

@@ -94,7 +94,7 @@ def annealed_admm(
     prior_weight: tuple[float, float] = (1.0, 1.0),
     max_iter: int | None = None,
 ) -> Solution:
-    """Recover a batch of images that share their sensing. See ``plug_and_play`` for the arguments."""
+    """Recover images that share their sensing. The arguments are as in ``plug_and_play``."""
     channels = _channels_of(sensor)
     schedule = _BANDS if channels is Channels.BANDS else _USUAL
     schedule = schedule.shortened(max_iter) if max_iter else schedule
@@ -154,7 +154,8 @@ def annealed_admm(
             gaining &= improves(held.squared_errors(rival[-1]), held.squared_errors(kept[-1]))
             kept[:, gaining] = rival[:, gaining]
             share[gaining] = assumed_share
-    state, trial = _State(*kept[:-1]), kept[-1]
+    state = _State(*kept[:-1])
+    trial = kept[-1]
     bound.lower(trial)
     sigma = bound.share(share if schedule.trial else _USUAL_SHARE)
     if noise.level is None and schedule.trial:

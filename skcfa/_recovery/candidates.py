@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from skcfa._priors.network import untrained_denoiser
+from skcfa._noise.model import NoiseModel
+from skcfa._priors.network import NetworkDenoiser, suits_network, untrained_denoiser
+from skcfa._priors.spectra import SpectralDenoiser
 from skcfa._priors.user_denoiser import UserDenoiser
 from skcfa._priors.value_range import ValueRange
 from skcfa._recovery.batch import Candidate, Recovered
@@ -16,6 +18,7 @@ from skcfa._recovery.report import Flags, diverged
 from skcfa._recovery.solution import Solution
 from skcfa._runtime.geometry import image_std
 from skcfa._runtime.types import Array, Shape
+from skcfa.sensing._sensor import Sensor
 
 _MARGIN = 1.5  # The least factor over the median by which an error counts as unusual.
 _SPARE_SHARE = 0.1  # The share of the pixels that may be clipped beyond what is usual.
@@ -33,7 +36,7 @@ def denoiser_candidates(
     inferred_bounds: ValueRange | None = None,
     **settings: Any,
 ) -> list[Candidate]:
-    """Return the ways to recover images, from the one that assumes most to the one that assumes least.
+    """Return the ways to recover images, ordered from most assumptions to fewest.
 
     Parameters
     ----------
@@ -66,8 +69,12 @@ def denoiser_candidates(
     # The second candidate drops the range that was inferred in fit, but keeps non-negativity.
     low = np.maximum(np.where(first_bounds.low >= 0, 0, -np.inf), bounds.low).astype(np.float32)
     without_gaussian = replace(prior, gaussian=None)
-    untrained = replace(without_gaussian, denoiser=untrained_denoiser(shape))
     solve = partial(plug_and_play, **settings)
+
+    def solve_untrained(data: Array, sensor: Sensor, noise: NoiseModel) -> Solution:
+        untrained = replace(without_gaussian, denoiser=untrained_denoiser(shape))
+        return plug_and_play(data, sensor, noise, prior=untrained, bounds=bounds, **settings)
+
     return [
         Candidate(partial(solve, prior=prior, bounds=first_bounds), prior.denoiser.name),
         Candidate(
@@ -77,8 +84,8 @@ def denoiser_candidates(
             flags=range_flags,
         ),
         Candidate(
-            partial(solve, prior=untrained, bounds=bounds),
-            untrained.denoiser.name,
+            solve_untrained,
+            NetworkDenoiser.name if suits_network(shape) else SpectralDenoiser.name,
             is_needed=is_unusual,
             flags=range_flags,
         ),

@@ -7,12 +7,16 @@ from numpy.typing import ArrayLike
 
 from skcfa._inputs.measurements import read_noise_levels
 from skcfa._priors.protocols import Denoiser
+from skcfa._priors.value_range import ValueRange
 from skcfa._runtime.arrays import as_numbers
-from skcfa._runtime.geometry import to_planar
+from skcfa._runtime.geometry import image_mean, to_planar
 from skcfa._runtime.types import Array, ImageShape, Shape
 from skcfa._runtime.units import Units
 
 _LEAST_SIGMA = 1e-6  # In our units. Less is lost in the rounding of float32.
+# An image refutes a bound if more than this share of its pixels pass it by this many σ.
+_STRAY_SHARE = 0.002
+_FAR = 4.0
 
 
 def read_pixel_noise(noise: ArrayLike, image_shape: ImageShape, shape: Shape) -> Array:
@@ -36,8 +40,43 @@ def read_pixel_noise(noise: ArrayLike, image_shape: ImageShape, shape: Shape) ->
     return to_planar(levels[None], shape)
 
 
-def denoise_once(images: Array, sigma: Array, denoiser: Denoiser, units: Units) -> Array:
-    """Denoise planar images, with ``sigma`` from ``read_pixel_noise``. All are in the user's units."""
-    levels = np.maximum(sigma / (units.scale * units.gains), _LEAST_SIGMA)
-    clean = denoiser(units.normalize(images).astype(np.float32), levels.astype(np.float32))
-    return np.where(sigma > 0, units.restore(clean), images)
+def _unless_refuted(bounds: ValueRange, images: Array, sigma: Array) -> ValueRange:
+    """Return each image's bounds, without any that it passes by more than its noise explains."""
+    is_darker = image_mean(images < bounds.low - _FAR * sigma) > _STRAY_SHARE
+    is_brighter = image_mean(images > bounds.high + _FAR * sigma) > _STRAY_SHARE
+    return ValueRange(
+        np.where(is_darker, -np.inf, bounds.low), np.where(is_brighter, np.inf, bounds.high)
+    )
+
+
+def denoise_once(
+    images: Array,
+    sigma: Array,
+    denoiser: Denoiser,
+    units: Units,
+    *,
+    bounds: ValueRange = ValueRange(),
+    inferred_bounds: ValueRange = ValueRange(),
+) -> Array:
+    """Return denoised images, in the user's units.
+
+    Parameters
+    ----------
+    images : ndarray of shape (n, channels, h, w)
+        In the user's units.
+    sigma : ndarray
+        From ``read_pixel_noise``, in the user's units.
+    denoiser, units
+        The prior, and the units that it works in.
+    bounds : ValueRange
+        The range that the user stated, in our units. It always holds.
+    inferred_bounds : ValueRange
+        The range of the training images, in our units. A trained denoiser overshoots it and relies
+        on being clipped, so it holds unless an image clearly lies outside it.
+    """
+    noisy = units.normalize(images).astype(np.float32)
+    levels = np.maximum(sigma / (units.scale * units.gains), _LEAST_SIGMA).astype(np.float32)
+    clean = denoiser(noisy, levels)
+    if inferred_bounds:
+        clean = _unless_refuted(inferred_bounds, noisy, levels).project(clean)
+    return np.where(sigma > 0, units.restore(bounds.project(clean)), images)

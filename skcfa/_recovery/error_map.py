@@ -56,7 +56,8 @@ def _one_map(
     simulated = sensor.forward(truths)
     simulated += sensor.keep(sigma * np.random.RandomState(0).standard_normal(simulated.shape))
     again = solve(simulated, sensor, noise)
-    real_error, simulated_error = report["error"], again.error
+    real_error = report["error"]
+    simulated_error = again.error
     if np.isnan(real_error):  # This solver holds no measurements out by itself.
         real_error = _held_out_error(solve, data, sensor, noise)
         simulated_error = _held_out_error(solve, simulated, sensor, noise)
@@ -75,7 +76,7 @@ def error_map(
 ) -> Array:
     """Return the standard deviation of the error at each pixel.
 
-    ``images`` are what ``solve(data, sensor, noise)`` recovered, and ``reports`` the reports on them.
+    ``images`` are what ``solve(data, sensor, noise)`` recovered, and ``reports`` describe them.
     """
     parts = zip(each_image(data, sensor), images, reports, strict=True)
     return np.concatenate(

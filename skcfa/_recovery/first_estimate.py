@@ -11,9 +11,11 @@ from skcfa._runtime.types import Array
 from skcfa.sensing._krylov import conjugate_gradients
 from skcfa.sensing._sensor import Sensor
 
-_STEPS, _REFITS = 25, 6
-_UNSEEN = 0.01  # Of the usual energy with which the measurements see a pixel.
-_NEAR = 2.0  # Pixels. Further from any that is seen, the smooth estimate sinks to the mean.
+_STEPS = 25  # Iterations of conjugate gradients.
+_REFITS = 6  # The number of times that a signal's spectrum is estimated again.
+_UNSEEN = 0.01  # A pixel is unseen if it is measured with less than this share of the mean energy.
+# At more than this many pixels from a seen one, the smooth estimate would sink to the image's mean.
+_NEAR = 2.0
 
 
 def _sources(sensor: Sensor) -> tuple[Array, ...]:
@@ -30,7 +32,8 @@ def _sources(sensor: Sensor) -> tuple[Array, ...]:
 
 def _refit(signals: Array, data: Array, sensor: Sensor, noise: Array | float) -> Array:
     """Return the mean, given the data, of a Gaussian with the signals' own smoothed spectra."""
-    mean, length = signals.mean(axis=3, keepdims=True), signals.shape[3]
+    mean = signals.mean(axis=3, keepdims=True)
+    length = signals.shape[3]
     power = np.abs(fft.rfft(signals - mean, 2 * length)) ** 2 / length
     power = ndimage.uniform_filter1d(power, 3) + 1e-4 * power.mean(axis=3, keepdims=True)
     ridge = noise**2 + 1e-4 * power.mean(axis=(1, 2, 3))[:, None]
@@ -44,9 +47,9 @@ def _refit(signals: Array, data: Array, sensor: Sensor, noise: Array | float) ->
 
 
 def first_estimate(data: Array, sensor: Sensor, noise: Array | None) -> Array:
-    """Return images to start from, given measurements with a deviation of ``noise`` for each."""
+    """Return images to start from, given the standard deviation of each one's measurements."""
     rows, columns = sensor.memo.get("sources", lambda: _sources(sensor))
-    # What is not smooth may have been taken for noise, so half of it is put back.
+    # Detail may have been mistaken for noise, so half of the residual is put back.
     images = sensor.project(Stationary().rough(data, sensor, noise, _STEPS), data, 1.0)
     if sensor.shape[1] > 1:
         return np.ascontiguousarray(images[..., rows, columns])

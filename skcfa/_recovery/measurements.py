@@ -53,8 +53,10 @@ class Measurements:
         return replace(self, rows=self.rows[index], sensing=self.sensing.take(index))
 
     def whiten(self) -> tuple[Array, Sensor]:
-        """Return the data that the solvers take, which are of images in our units, and their sensor."""
-        sensing, units, weights = self.sensing, self.units, self.noise.weights
+        """Return the whitened data that the solvers take, in our units, and their sensor."""
+        sensing = self.sensing
+        units = self.units
+        weights = self.noise.weights
         rows = sensing.remove_drift(self.rows[:, : sensing.n_values])
         if np.any(units.offset):
             rows = rows - sensing.measure(
@@ -90,7 +92,7 @@ class Measurements:
         return data, sensor
 
     def widened(self) -> "Measurements":
-        """Return them as measurements of the whole scene that the sensing sees, if that is larger."""
+        """Return them as measurements of all that the sensing sees, if that exceeds the image."""
         wide = None if self.hold_out else self.sensing.widened()
         return replace(self, sensing=wide[0], frame=wide[1]) if wide else self
 
@@ -146,7 +148,7 @@ def implied_range(
     tail: float = 0.005,
     offset: float = 0.0,
     whiten: Whiten = Measurements.whiten,
-    estimate: Callable[[Array, Sensor], Array] = Stationary().rough,
+    precise: bool = False,
 ) -> tuple[float, float]:
     """Return about the least and the greatest pixel of the images, from a smooth estimate.
 
@@ -158,12 +160,13 @@ def implied_range(
         The share of the pixels that may lie beyond each end.
     offset : float
         It is subtracted from the images while they are estimated, for precision.
-    estimate : callable
-        Returns images, given whitened measurements and their sensor.
+    precise : bool
+        Run the smooth estimate to convergence, which takes longer.
     """
     unit = float(np.abs(measurements.rows).max()) or 1.0
     data, sensor = whiten(replace(measurements, units=Units(unit, offset)))
     size = float(np.abs(data).max()) or 1.0
+    estimate = Stationary().estimate if precise else Stationary().rough
     images = estimate(data / size, sensor).astype(np.float64)
     low, high = np.quantile(images, [tail, 1 - tail]) * unit * size + offset
     return float(low), float(high)

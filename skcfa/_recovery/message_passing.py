@@ -176,7 +176,8 @@ def message_passing(
     estimates: deque[Array] = deque(maxlen=schedule.averaged)
 
     for iteration in range(last + 1):
-        before, level = state, state.level
+        before = state
+        level = state.level
         sigma = sigma_factor(prior_weight, iteration) * level
         x = bounds.project(denoiser(state.noisy, sigma, view=iteration))
         estimates.append(x)

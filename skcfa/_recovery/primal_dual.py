@@ -1,4 +1,4 @@
-"""A relaxed primal-dual method (Condat, 2013), for ``½‖y - A x‖² + weight · ‖D x‖`` in a range."""
+"""A relaxed primal-dual method (Chambolle and Pock, 2011), for total variation within a range."""
 
 import numpy as np
 

@@ -80,8 +80,10 @@ def report_on(
     ``name`` is the prior's, ``noise`` is what the solver was told, and ``span`` is as in
     ``recover_batch``.
     """
-    data, sensor = term.data, term.sensor
-    error, sigma = solution.error[:, 0], solution.sigma[:, 0]
+    data = term.data
+    sensor = term.sensor
+    error = solution.error[:, 0]
+    sigma = solution.sigma[:, 0]
     reports = blank_reports(len(data))
     reports["prior"] = name
     reports["error"] = error
@@ -126,10 +128,10 @@ def _unpredicted(z_scores: Array) -> Array:
 def warn_of_reports(reports: Array, sensing: Sensing) -> None:
     """Give one warning that lists each cause, with the images that it applies to."""
     flags = reports["flags"] | Flags.UNPREDICTED * _unpredicted(reports["z_score"])
-    found = [
-        f"{len(some)} of {len(flags)} images {cause} ({name_samples(some)})."
-        for flag, cause in _CAUSES.items()
-        if len(some := np.flatnonzero(flags & flag))
-    ]
+    found = []
+    for flag, cause in _CAUSES.items():
+        some = np.flatnonzero(flags & flag)
+        if len(some):
+            found.append(f"{len(some)} of {len(flags)} images {cause} ({name_samples(some)}).")
     if found:
         warn(" ".join(found).format(faults=sensing.likely_mistakes()), RecoveryWarning)

@@ -11,9 +11,8 @@ from skcfa._runtime.geometry import image_mean, image_std
 from skcfa._runtime.types import Array
 from skcfa.sensing._sensor import Sensor
 
-_DIVERGED = (
-    20  # How far a result may lie from the first estimate, in that one's standard deviations.
-)
+# How far a result may lie from the first estimate, in that one's standard deviations.
+_DIVERGED = 20
 
 
 class Solution(NamedTuple):

@@ -93,7 +93,8 @@ class _Cohort:
         level = np.concatenate(np.broadcast_arrays(*levels))
         seed = draw_seed(self._rng)
         risk = stein_loss(noisy, level, seed, self._bounds, denoiser, gradient)
-        self._images[crop], self._slopes[crop] = risk.images, risk.slopes
+        self._images[crop] = risk.images
+        self._slopes[crop] = risk.slopes
         if not self._left:
             found = (np.split(whole, len(states)) for whole in (self._images, self._slopes))
             self._runs = [

@@ -23,7 +23,8 @@ class _Limit:
         self.reset()
 
     def reset(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
+        self._lock = threading.Lock()
+        self._users = 0
 
     @cached_property
     def libraries(self) -> ThreadpoolController:
@@ -47,7 +48,8 @@ class _Limit:
                     submit(self._helper, self._limiter.restore_original_limits).result()
 
 
-_LIMIT, _local = _Limit(), threading.local()
+_LIMIT = _Limit()
+_local = threading.local()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_LIMIT.reset)
 

@@ -10,7 +10,9 @@ from scipy import ndimage
 from skcfa._runtime.types import Array, ImageShape, Shape
 
 #: The most filters in a layer, positions under a filter, and values in an image.
-MOST_FILTERS, MOST_TAPS, MOST_VALUES = 4096, 2**16, 2**28
+MOST_FILTERS = 4096
+MOST_TAPS = 2**16
+MOST_VALUES = 2**28
 
 
 def brief(value: object) -> str:
@@ -33,7 +35,8 @@ def positive_ints(
 
 def check_size(sides: Sequence[int], name: str, most: int, unit: str) -> None:
     """Refuse, by the parameter's name, a size that no machine could work with."""
-    if (size := math.prod(sides)) > most:
+    size = math.prod(sides)
+    if size > most:
         raise ValueError(f"{name} asks for {size:,} {unit}, but the limit is {most:,}. Lower it.")
 
 
@@ -49,8 +52,11 @@ def check_image_shape(value: object) -> tuple[int, ...] | None:
 
 
 def inner_shape(image_shape: ImageShape, axes: int) -> ImageShape:
-    """Check a shape against the ``axes`` of ``filter_size``, 0 for an int, and return it as we
-    hold it: a recording, ``(length, channels)``, is an image of one row."""
+    """Check a shape against the number of convolved ``axes``, and return it as we hold it.
+
+    ``axes`` is the length of ``filter_size``, or 0 if that is an int. A recording of shape
+    ``(length, channels)`` is held as an image of one row.
+    """
     if (len(image_shape) < 3 and axes == 3) or (len(image_shape) > 3 and axes != 3):
         raise ValueError(
             f"Images of shape {image_shape} do not suit filter_size. It needs a size for each axis "
@@ -122,7 +128,8 @@ def to_banks(components: Array, separate: bool, axes: int = 0) -> Array:
 
 def code_shape(filters: Array, image_shape: Sequence[int], axes: int = 0) -> tuple[int, ...]:
     """Return the shape that one image's codes have for the user."""
-    (banks, n_filters), (_, h, w) = filters.shape[:2], planar_shape(image_shape)
+    banks, n_filters = filters.shape[:2]
+    _, h, w = planar_shape(image_shape)
     sides = [h + filters.shape[-2] - 1, w + filters.shape[-1] - 1]
     if filters.ndim == 6:
         sides.append(image_shape[2] + filters.shape[3] - 1)

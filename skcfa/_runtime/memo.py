@@ -1,4 +1,4 @@
-"""Factorisations that belong to one object: they die with it, and stay out of its pickles."""
+"""Caches and locks that belong to one object: they die with it, and stay out of its pickles."""
 
 import os
 import threading
@@ -41,7 +41,8 @@ class Memo:
     """The last few values used. Threads that miss the same key wait for one of them to build."""
 
     def __init__(self, size: int = 3) -> None:
-        self._size, self._lock = size, Lock()
+        self._size = size
+        self._lock = Lock()
         self._values: dict[object, object] = {}
 
     def __reduce__(self) -> tuple[object, ...]:
@@ -57,10 +58,12 @@ class Memo:
 
 
 class Recent:
-    """The arrays that were last built, up to so many bytes. Threads build side by side."""
+    """A cache of the latest arrays, up to a number of bytes. Threads may build at once."""
 
     def __init__(self, most_bytes: int) -> None:
-        self._most, self._bytes, self._lock = most_bytes, 0, Lock()
+        self._most = most_bytes
+        self._bytes = 0
+        self._lock = Lock()
         self._values: dict[str, tuple[Array, ...]] = {}
 
     def get(self, key: str, build: Callable[[], tuple[Array, ...]]) -> tuple[Array, ...]:

@@ -1,4 +1,4 @@
-"""Work for another thread, as long as there can be one."""
+"""Handing work to a pool of threads, even while the interpreter shuts down."""
 
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor

@@ -11,11 +11,13 @@ _NAMED = 5
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the nearest caller that is not skcfa, nor a library that calls it for the user."""
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while (
         frame and frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in _LIBRARIES
     ):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, category, stacklevel=level)
 
 

@@ -49,7 +49,8 @@ def spare_cores(values: int) -> int:
 def share(function: Callable[[int, int], object], total: int) -> None:
     """Call ``function(start, stop)`` over ``range(total)``, on the cores that are spare."""
     pool, count = getattr(_local, "spare", (None, 1))
-    if (count := min(count, total)) == 1:
+    count = min(count, total)
+    if count == 1:
         function(0, total)
         return
     first, *rest = pairwise(total * i // count for i in range(count + 1))
@@ -62,7 +63,8 @@ def share(function: Callable[[int, int], object], total: int) -> None:
 
 @contextmanager
 def _sparing(pool: ThreadPoolExecutor | None, count: int) -> Iterator[None]:
-    before, _local.spare = getattr(_local, "spare", (None, 1)), (pool, count)
+    before = getattr(_local, "spare", (None, 1))
+    _local.spare = (pool, count)
     try:
         yield
     finally:
@@ -102,7 +104,8 @@ class Workers:
         backend, configured = get_active_backend()
         if self.remote:
             return int(backend.effective_n_jobs(self.n_jobs or configured or -1))
-        cores, nested = self._cores, _nested()
+        cores = self._cores
+        nested = _nested()
         if n_jobs := self.n_jobs or (None if nested else configured):
             return int(n_jobs if n_jobs > 0 else max(cores + 1 + n_jobs, 1))
         if _STATED.isdigit() and int(_STATED) > 0:
@@ -153,7 +156,8 @@ class Workers:
         threads = min(self.count, len(batches))
 
         def run(batch: _Batch) -> _Result:
-            before, _local.abandoned = getattr(_local, "abandoned", None), abandoned
+            before = getattr(_local, "abandoned", None)
+            _local.abandoned = abandoned
             try:
                 checkpoint()
                 with one_blas_thread():

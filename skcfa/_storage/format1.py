@@ -63,7 +63,7 @@ def _recovery(old: State, eta: object) -> State:
 
 
 def from_format1(old: State) -> State:
-    """Gather a transformer's fitted attributes into one record. A classifier has none of its own."""
+    """Gather a transformer's fitted attributes into one record. A classifier has none."""
     if "components_" not in old:
         return old
     penalty = {"kind": "sparse codes", "alpha": old["alpha_"]}

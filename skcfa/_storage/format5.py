@@ -1,15 +1,19 @@
 """From format 5 to format 6, which stores only what was learned, and no solver or setting."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from skcfa._dictionary.clean_step import choose_eta
+from skcfa._events.local import FAINTEST
+from skcfa._events.shapes import SIGNIFICANT, EventStatistics, norms
 from skcfa._fitting.model import NEUTRAL_ETA
 from skcfa._priors.network import untrained_denoiser
 from skcfa._runtime.geometry import planar_shape
 from skcfa._storage.schema import State, from_record, to_record
+from skcfa.sensing._mask import MaskSensing
 from skcfa.sensing._resolve import wrap_sensing
 
 #: The fields that earlier formats lacked, and their values there.
@@ -49,6 +53,10 @@ _UNSCHEDULED_ETA = 3.0
 #: Gaussian's weight falls with the cube of their number, and is dropped once it is negligible.
 _EVEN_MEASUREMENTS = 30
 _LEAST_WEIGHT = 0.1
+#: Behind a mask the old recovery was mostly the Gaussian's, and a stored classifier relies on that.
+_WEIGHT_IN_MASKS = 0.9
+#: A signal's error is often overestimated, and the Gaussian's smooth estimate would then take over.
+_MOST_BLEND_IN_SIGNALS = 0.7
 #: Message passing relies on averages over many pixels. On smaller images than this, it falls short
 #: of the old recovery by up to 3 dB, where ADMM does not.
 _FEWEST_VALUES = 100
@@ -107,7 +115,8 @@ def _complete(value: Any) -> Any:
 
 
 def _model(old: State, parameters: State) -> State:
-    stack, progress = old["stack"], old["progress"]
+    stack = old["stack"]
+    progress = old["progress"]
     dictionary = {
         "kind": "dictionary",
         **{name: stack[name] for name in ("filters", "pools", "used", "deep")},
@@ -140,8 +149,33 @@ def _model(old: State, parameters: State) -> State:
                 for name in ("background", "ceiling", "n_active", "calibration", "retained")
             },
             "statistics": old.get("habits"),
+            "noise_limit": math.inf,
         }
+        if old["kind"] == "merging event model" and old.get("habits") is None:
+            model |= _with_floors(model)
     return model | _compressive(old, parameters) if "camera" in old else model
+
+
+def _with_floors(model: State) -> State:
+    """Return the ``alpha`` and the events of a model of format 4, which had a single threshold.
+
+    That threshold did not follow the local noise, so it becomes each filter's least amplitude.
+    """
+    events = model["events"]
+    filters = model["dictionary"]["filters"][0][0, : events["n_active"]]
+    if not len(filters):
+        return {}
+    gains = norms(from_record(events["background"]).filter(filters)).ravel()
+    statistics = replace(
+        EventStatistics.unknown(filters),
+        floors=max(model["alpha"], SIGNIFICANT) / gains,
+        residues=np.zeros(len(filters)),
+        noises=np.full(len(filters), FAINTEST),
+    )
+    return {
+        "alpha": min(model["alpha"], SIGNIFICANT),
+        "events": events | {"statistics": to_record(statistics), "noise_limit": 1.0},
+    }
 
 
 def _eta(parameters: State) -> Any:
@@ -215,11 +249,16 @@ def _adaptive_prior(recovery: State, old: State) -> State:
     """
     image_shape = old["layout"]["image_shape"]
     denoiser = to_record(untrained_denoiser(planar_shape(image_shape)))
+    is_signal = denoiser["kind"] == "spectra"
+    if is_signal:
+        denoiser = {"kind": "with edges", "denoiser": denoiser}
     gaussian = recovery["gaussian"].get("gaussian", recovery["gaussian"])  # A decoder wraps it.
     sensing = old["camera"]["sensing"]
     if gaussian["kind"] == "refined gaussian" and sensing is not None:
         n_measurements = wrap_sensing(sensing).for_shape(image_shape).n_values
         weight = 1 / (1 + (n_measurements / _EVEN_MEASUREMENTS) ** 3)
+        if isinstance(sensing, MaskSensing):
+            weight = max(weight, _WEIGHT_IN_MASKS)
         if weight > _LEAST_WEIGHT:
             denoiser = {
                 "kind": "with gaussian",
@@ -233,6 +272,8 @@ def _adaptive_prior(recovery: State, old: State) -> State:
     # A mixture's estimate serves best as a start. Other estimates are also blended into the result,
     # as far as the old fit found them useful: in its own result, or as the mean of its prior.
     blend = 1 - (1 - recovery["blend"]) ** 2 * (1 - recovery["mean_weight"])
+    if is_signal:
+        blend = min(blend, _MOST_BLEND_IN_SIGNALS)
     return {
         "denoiser": denoiser,
         "blend": 0.0 if gaussian.get("mixture") else blend,

@@ -16,7 +16,7 @@ def _first_layer(factors: State) -> State:
 
 
 def from_format3(old: State) -> State:
-    """Give kinds of their own to coding at a constant η, and to a factor model of several layers."""
+    """Give their own kinds to coding at a constant η, and to a factor model of several layers."""
     if "_model" not in old:
         return old
     model = dict(old["_model"])
@@ -35,5 +35,12 @@ def from_format3(old: State) -> State:
 
 
 def from_format4(old: State) -> State:
-    """Keep whole recoveries in ``transform``, as a classifier that was stored beside it expects."""
-    return old | {"transform_max_iter": None} if "_model" in old and "csr" in old else old
+    """Mark a model of events as having no statistics, and keep whole recoveries in ``transform``.
+
+    A classifier that was stored beside a transformer was fitted to features of whole recoveries.
+    """
+    if "_model" not in old:
+        return old
+    if old["_model"]["kind"] == "event model":
+        return old | {"_model": old["_model"] | {"kind": "merging event model"}}
+    return old | {"transform_max_iter": None} if "csr" in old else old

@@ -25,6 +25,7 @@ from skcfa._features.whitening import Whitening
 from skcfa._fitting.model import CompressiveModel, Model
 from skcfa._inputs.batch import Layout
 from skcfa._priors.background_level import WithBackground
+from skcfa._priors.edges import WithEdges
 from skcfa._priors.empirical import EmpiricalGaussian
 from skcfa._priors.factor_model import FactorDenoiser
 from skcfa._priors.layered_factors import LayeredFactors
@@ -147,7 +148,14 @@ SCHEMA = {
     "network codes": Record(NetworkCodes, "grids", prior="denoiser"),
     # Events.
     "events": Record(
-        EventModel, "background", "ceiling", "n_active", "statistics", "calibration", "retained"
+        EventModel,
+        "background",
+        "ceiling",
+        "n_active",
+        "statistics",
+        "calibration",
+        "retained",
+        "noise_limit",
     ),
     "linear predictor": Record(Background, "kernel", "mixing", "bias", spread="std"),
     "event statistics": Record(
@@ -156,6 +164,7 @@ SCHEMA = {
     # What only earlier releases learned.
     "grid pooling": Record(GridPooling, "layout", "units", "dictionary", "coding"),
     "with background": Record(WithBackground, "denoiser", "level"),
+    "with edges": Record(WithEdges, "denoiser"),
     "with gaussian": Record(WithGaussian, "denoiser", "gaussian", "weight"),
     "layered factors": Record(LayeredFactors, "weights", "strides"),
     "refined gaussian": Record(RefinedGaussian, *_GAUSSIAN, "mixture", "exemplars"),

@@ -1,7 +1,7 @@
-"""A posterior mean that was learned for one set of patterns: dense layers, from y to the image.
+"""A decoder: dense layers that were trained to map one set of measurements to the image.
 
-From a few dozen measurements, what is known of the kind of image matters more than any local
-structure. Trained with labels, the last hidden layer also names the class.
+With only a few dozen measurements, knowing the kind of image matters more than any local structure
+does. If it was trained with labels, the last hidden layer also predicts the class.
 """
 
 from dataclasses import dataclass, field
@@ -20,23 +20,23 @@ _LEAST_SEEN = 0.6  # The share of the patterns that a sensor must measure.
 
 @dataclass(frozen=True, eq=False)
 class Decoder:
-    """Each layer has a matrix, and a bias under its name with " bias"."""
+    """A trained decoder. In ``weights``, the layer "first" has the bias "first bias", and so on."""
 
     patterns: Array  # (M, channels, h, w), mixed so that their measurements are white.
     weights: Weights
-    memo: Memo = field(default_factory=lambda: Memo(8), repr=False)
+    memo: Memo = field(default_factory=lambda: Memo(8), init=False, repr=False)
 
     @property
     def n_classes(self) -> int:
-        """0 if it was trained without labels."""
+        """The number of classes that it scores, or 0 if it was trained without labels."""
         return len(self.weights.get("classes bias", ()))
 
     def pixels(self, images: Array) -> Array:
-        """Return the images that it decodes from the measurements of some images."""
+        """Measure some images with the patterns, and return what the decoder makes of that."""
         return self._run(images, "pixels").reshape(images.shape)
 
     def class_scores(self, images: Array) -> Array:
-        """Return its score for each class, from the measurements of some images."""
+        """Measure some images with the patterns, and return the decoder's score for each class."""
         return self._run(images, "classes")
 
     def _run(self, images: Array, output: str) -> Array:
@@ -63,7 +63,7 @@ class Decoder:
 
 @dataclass(frozen=True, eq=False)
 class Decoded:
-    """A Gaussian model whose first estimate is the decoder's."""
+    """A Gaussian prior whose estimate is improved by a decoder."""
 
     gaussian: GaussianPrior  # It supplies any measurements that are missing.
     decoder: Decoder

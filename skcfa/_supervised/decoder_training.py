@@ -37,20 +37,36 @@ _SURVEYED = 1024
 def loss_gradient(
     weights: Weights, white: Array, rows: Array, bounds: ValueRange, labels: Labels | None
 ) -> tuple[float, Weights, Array]:
-    """Return the mean loss, and its gradients in the weights and in the ``white`` measurements."""
-    layers, gradient, n = [white], {}, len(rows)
+    """Return the mean loss, and its gradients in the weights and in the measurements.
+
+    Parameters
+    ----------
+    weights : dict of ndarray
+        The decoder's.
+    white : ndarray of shape (n, M)
+        Whitened measurements.
+    rows : ndarray of shape (n, N)
+        The true images.
+    bounds, labels
+        As in ``train_decoder``.
+    """
+    layers = [white]
+    gradient = {}
+    n = len(rows)
     for name in HIDDEN:
         layers.append(np.maximum(layers[-1] @ weights[name] + weights[f"{name} bias"], 0))
 
     def back(name: str, inputs: Array, by_outputs: Array) -> Array:
-        gradient[name], gradient[f"{name} bias"] = inputs.T @ by_outputs, by_outputs.sum(axis=0)
+        gradient[name] = inputs.T @ by_outputs
+        gradient[f"{name} bias"] = by_outputs.sum(axis=0)
         return np.asarray(by_outputs @ weights[name].T)
 
     pixels = layers[-1] @ weights["pixels"] + weights["pixels bias"]
-    # Recovery clips, so passing a bound at which the pixel truly lies is no error.
+    # Recovery clips its result, so overshooting a bound at which the pixel truly lies is no error.
     errors = (pixels - rows) * (bounds.project(pixels) != rows)
     sizes = np.einsum("ij,ij->i", errors, errors)[:, None] + _FLOOR * rows.shape[1]
-    loss, by_layer = np.log(sizes).mean(), back("pixels", layers[-1], errors * (2 / n / sizes))
+    loss = np.log(sizes).mean()
+    by_layer = back("pixels", layers[-1], errors * (2 / n / sizes))
     if labels:
         logs = log_softmax(layers[-1] @ weights["classes"] + weights["classes bias"], axis=1)
         wanted = np.eye(logs.shape[1], dtype=logs.dtype)[labels.classes]
@@ -72,7 +88,7 @@ class Patterns:
 
     @property
     def shown(self) -> Array:
-        """Zeros and ones, or rows of norm 1."""
+        """The patterns as the camera shows them: zeros and ones, or rows of norm 1."""
         if self.binary:
             return (self.latent > 0).astype(np.float32)
         norms = 1 if self.fixed else np.linalg.norm(self.latent, axis=1, keepdims=True)
@@ -96,7 +112,7 @@ def _first_weights(sizes: dict[str, tuple[int, int]], rng: RandomState) -> Weigh
 
 
 def _pattern_gradient(by_white: Array, white: Array, whitener: Array, centred: Array) -> Array:
-    """Carry the gradient in the ``white`` measurements of ``centred`` images back to the patterns."""
+    """Carry a gradient in the ``white`` measurements of ``centred`` images to the patterns."""
     # Whitening undoes any mixing of the patterns, so that part of the gradient is removed.
     mixing = by_white.T @ white / len(white)
     by_white = by_white - white @ ((mixing + mixing.T) / 2)
@@ -130,7 +146,8 @@ def train_decoder(
     workers, rng
         For the progress bar, and for all that is drawn.
     """
-    n_images, shape = len(images), images.shape[1:]
+    n_images = len(images)
+    shape = images.shape[1:]
     rows = images.reshape(n_images, -1)
     mean = rows.mean(axis=0)
     light = np.abs(mean) / (np.abs(mean).mean() + 1e-12)

@@ -19,7 +19,8 @@ from skcfa._supervised.labels import Labels
 _BATCH = 64
 _EPOCHS = 10
 _MOST_STEPS = 1000
-_RATE, _FILTER_RATE = 0.03, 0.1
+_RATE = 0.03  # The softmax's learning rate.
+_FILTER_RATE = 0.1  # That of the filters, as a share of their typical entry.
 
 
 def softmax_loss(
@@ -31,9 +32,11 @@ def softmax_loss(
     columns. ``labels`` and ``shares`` hold the class and the weight of each of the ``inputs``. No
     gradient passes through peaks, weighted means or upper layers.
     """
-    responses, n = list(pyramid.responses(inputs)), len(inputs)
+    responses = list(pyramid.responses(inputs))
+    n = len(inputs)
     columns = np.hstack([response.columns.reshape(n, -1) for response in responses])
-    means, gains = pyramid.means[: len(weights)], pyramid.gains[: len(weights)]
+    means = pyramid.means[: len(weights)]
+    gains = pyramid.gains[: len(weights)]
     features = (columns - means) * gains
     logs = log_softmax(features @ weights + bias, axis=1)
     wanted = np.eye(len(bias), dtype=logs.dtype)[labels]

@@ -7,13 +7,16 @@ from skcfa._runtime.types import Array
 
 @dataclass(frozen=True)
 class Labels:
-    """Each image's class, counted from 0, its weight, and the weight of the classifier's loss."""
+    """The training labels, with the settings of the classifier's loss."""
 
+    #: Each image's class, counted from 0, and its weight.
     classes: Array
     weights: Array
+    # These two are the parameters of ``CFAClassifier``.
     C: float
     supervision: float
-    count: int  # Of the classes.
+    #: The number of classes.
+    count: int
 
     def subset(self, index: Array) -> "Labels":
         """Return the labels of some of the images."""

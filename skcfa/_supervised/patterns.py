@@ -1,7 +1,7 @@
-"""Designing a camera's patterns from clean images, and a decoder for them.
+"""Designing a camera's patterns from clean images.
 
 Principal components are the best patterns for a linear recovery, under white noise of any level.
-Where a decoder can be trained, they are only its start.
+Where a decoder can be trained, the patterns start as these and are trained with it.
 """
 
 import math
@@ -18,9 +18,11 @@ from skcfa._runtime.geometry import planar_shape
 from skcfa._runtime.types import Array, ImageShape
 from skcfa.sensing._block import BlockSensing
 
-_BLOCK_SIDE, _BLOCK_PIXELS = 32, 1024
-_BLOCKS = 12_000
-_KEPT, _REACH = 0.5, 3.5  # As shares of the number of patterns.
+_BLOCK_SIDE = 32
+_BLOCK_PIXELS = 1024  # The length of a block of a signal.
+_BLOCKS = 12_000  # The number of blocks that the patterns are designed from.
+_KEPT = 0.5  # The share of a block's patterns that are plain principal components.
+_REACH = 3.5  # The others mix the components up to this many times the number of patterns.
 _MANY_IMAGES = 1000  # Fewer need their covariance smoothed by shifts.
 
 
@@ -39,23 +41,25 @@ def is_sensed_whole(samples: Batch) -> bool:
 
 def principal_patterns(samples: Batch, csr: float, rng: RandomState) -> Array:
     """Return ``(M, N)`` orthonormal patterns over planar pixels."""
-    gaussian = fit_gaussian(images := surveyed(samples, rng), rng)
+    images = surveyed(samples, rng)
+    gaussian = fit_gaussian(images, rng)
     return _leading(replace(gaussian, jitter=int(len(images) < _MANY_IMAGES)).covariance, csr)
 
 
 def block_patterns(
     samples: Batch, image_shape: ImageShape, csr: float, binary: bool, rng: RandomState
 ) -> BlockSensing:
-    """Return patterns for large images. The first is plain, so that each block's mean is seen.
+    """Design patterns for the blocks of large images, with ``csr`` measurements per pixel.
 
-    Most are principal components. The others mix many of the next ones at random: a block holds
-    only a few of those, and a sparse prior can tell which.
+    The first pattern is constant, so that each block's mean is measured, and the next are principal
+    components. The rest are random mixtures of many further components: a block holds only a few of
+    those, and a sparse prior can tell which. With ``binary`` the patterns are rounded to 0 and 1.
     """
     channels, h, w = planar_shape(image_shape)
     size = min(h, _BLOCK_SIDE), min(w, _BLOCK_SIDE if h > 1 else _BLOCK_PIXELS)
     blocks = samples.crops(max(_BLOCKS // channels, 1), size, rng).reshape(-1, *size)
     blocks -= blocks.mean(axis=(1, 2), keepdims=True)
-    # Each block counts by its deviation and not its variance, as PSNR counts each image alike.
+    # A block counts by its standard deviation and not its variance, as PSNR counts images alike.
     blocks /= np.sqrt(blocks.std(axis=(1, 2), keepdims=True) + 1e-3)
     mirrored = (blocks[:, ::a, ::b].reshape(len(blocks), -1) for a in (1, -1) for b in (1, -1))
     covariance = sum(np.float64(rows.T @ rows) for rows in mirrored)

@@ -8,13 +8,14 @@ from sklearn.linear_model import LogisticRegression
 from skcfa._runtime.types import Array
 from skcfa._supervised.labels import Labels
 
-_FEWEST_IMAGES, _MOST_HELD = 1000, 4000
-_EVERY = 6
-_INERTIA = 2.0  # Images' worth of belief that the scores need no other scale.
+_FEWEST_IMAGES = 1000  # With fewer, none can be spared for calibration.
+_EVERY = 6  # One image in this many is held out,
+_MOST_HELD = 4000  # up to about this many.
+_INERTIA = 2.0  # A ridge that pulls the scores' factors towards no change, in units of images.
 
 
 def hold_back(labels: Labels) -> Array:
-    """Mark the images to calibrate on: some of each class, if there are enough to tell by."""
+    """Mark the images to calibrate on: some of each class, or none if the images are few."""
     n = len(labels.classes)
     held = np.zeros(n, bool)
     if labels.supervision and n >= _FEWEST_IMAGES:
@@ -25,11 +26,13 @@ def hold_back(labels: Labels) -> Array:
 
 def _factors(scores: Array, labels: Labels) -> Array:
     """Return the factor on each set of scores, ``(sets, n, classes)``, that predicts best."""
-    start, wanted = np.full(len(scores), 1 / len(scores)), np.eye(scores.shape[2])[labels.classes]
+    start = np.full(len(scores), 1 / len(scores))
+    wanted = np.eye(scores.shape[2])[labels.classes]
     shares = labels.weights[:, None] / labels.weights.mean()
 
     def loss(factors: Array) -> tuple[float, Array]:
-        logs, away = log_softmax(np.tensordot(factors, scores, 1), axis=1), factors - start
+        logs = log_softmax(np.tensordot(factors, scores, 1), axis=1)
+        away = factors - start
         slope = np.tensordot(scores, shares * (np.exp(logs) - wanted), 2)
         return _INERTIA * away @ away - np.sum(shares * wanted * logs), slope + 2 * _INERTIA * away
 
@@ -37,9 +40,10 @@ def _factors(scores: Array, labels: Labels) -> Array:
 
 
 def fit_softmax(features: Array, labels: Labels, held: Array, decoded: int) -> tuple[Array, Array]:
-    """Return weights and a bias, as scikit-learn shapes them.
+    """Fit a softmax, and return its ``coef_`` and ``intercept_`` as scikit-learn shapes them.
 
-    The last ``decoded`` columns are a decoder's own scores of the classes.
+    ``held`` marks the rows of ``features`` on which the scores' scale is calibrated. The last
+    ``decoded`` columns are a decoder's own scores of the classes.
     """
     head = LogisticRegression(max_iter=1000, warm_start=True)
     # From scikit-learn 1.10 on, its penalty is alpha.

@@ -9,7 +9,7 @@ from skcfa._runtime.types import Array, Shape
 
 _COUNT = 400
 _REACH = 0.035  # The typical displacement, as a share of the side.
-_SMOOTHNESS = 0.2  # The distance over which it changes, likewise.
+_SMOOTHNESS = 0.2  # The distance over which the displacement changes, as a share of the side.
 _IMAGES_PER_WARP = 16
 
 
@@ -25,10 +25,11 @@ def _warp(shape: Shape, rng: RandomState) -> sparse.csr_matrix:
     channels, h, w = shape
     flow = blur(rng.standard_normal((2, h, w)), _SMOOTHNESS * max(h, w))
     flow *= _REACH * np.reshape([h - 1, w - 1], (2, 1, 1)) / np.sqrt(np.mean(flow**2))
-    (rows, down), (columns, across) = map(
-        _cubic, (np.indices((h, w)) + flow).reshape(2, -1), (h, w)
-    )
-    sources, weights = rows[:, :, None] * w + columns[:, None], down[:, :, None] * across[:, None]
+    places = (np.indices((h, w)) + flow).reshape(2, -1)
+    rows, down = _cubic(places[0], h)
+    columns, across = _cubic(places[1], w)
+    sources = rows[:, :, None] * w + columns[:, None]
+    weights = down[:, :, None] * across[:, None]
     plane = sparse.csr_matrix(
         (weights.ravel(), sources.ravel(), 16 * np.arange(h * w + 1)), (h * w, h * w), np.float32
     )
@@ -39,14 +40,16 @@ class Warps:
     """A bank of smooth deformations, each a sparse matrix."""
 
     def __init__(self, shape: Shape, rng: RandomState) -> None:
-        self._shape, self._rng = shape, rng
+        self._shape = shape
+        self._rng = rng
         self._bank: dict[int, sparse.csr_matrix] = {}
 
     def __call__(self, rows: Array, share: float) -> Array:
         """Deform the first ``share`` of some flat images, in place, within their own range."""
         low, high = rows.min(), rows.max()
         for start in range(0, int(share * len(rows)), _IMAGES_PER_WARP):
-            number, part = self._rng.randint(_COUNT), rows[start : start + _IMAGES_PER_WARP]
+            number = self._rng.randint(_COUNT)
+            part = rows[start : start + _IMAGES_PER_WARP]
             if number not in self._bank:
                 self._bank[number] = _warp(self._shape, self._rng)
             part[:] = (self._bank[number] @ part.T).T

@@ -54,7 +54,8 @@ def run_baseline(
     """
     sensing, image_shape = read_problem(sensing, image_shape)
     scenes = read_scenes(measurements, sensing, image_shape, float if real or value_range else None)
-    batch, sensing = scenes.batch, scenes.sensing
+    batch = scenes.batch
+    sensing = scenes.sensing
     first = Measurements(batch.rows(slice(_SURVEYED)), sensing)
     units = measurement_units(first, value_range, scale_only=True)
 

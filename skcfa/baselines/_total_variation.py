@@ -137,13 +137,11 @@ def twist_tv(
             checkpoint()
             level = weight * max(0.05 / weight, 1) ** max(1 - 2 * done / max_iter, 0)
             noisy = sensor.project(images, data)
-            for _step in range(_DENOISING_STEPS):
-                slopes += prior.forward(noisy - level * prior.adjoint(slopes)) / (4.2 * level)
-                slopes = prior.project_dual(slopes)
-            plain = noisy - level * prior.adjoint(slopes)
+            plain = prior.denoise(noisy, level, dual=slopes, steps=_DENOISING_STEPS)
             bold = (1 - first) * previous + (first - second) * images + second * plain
             better = objective(bold, level) <= objective(images, level)
-            previous, images = images, np.where(better[:, None, None, None], bold, plain)
+            previous = images
+            images = np.where(better[:, None, None, None], bold, plain)
         return images
 
     return run_baseline(method, measurements, sensing, image_shape, n_jobs=n_jobs)

@@ -62,7 +62,8 @@ def load_mnist_sample(return_X_y: bool = False) -> Any:
     ((2000, 784), (2000,))
     """
     with (files(__name__) / "mnist_sample.npz").open("rb") as file, np.load(file) as stored:
-        images, target = stored["images"] / np.float32(255), stored["target"].astype(np.int64)
+        images = stored["images"] / np.float32(255)
+        target = stored["target"].astype(np.int64)
     data = images.reshape(len(images), -1)
     return (
         (data, target)

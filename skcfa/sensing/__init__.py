@@ -1,4 +1,4 @@
-"""Ways of measuring images that need no dense matrix."""
+"""Sensings: the maps from an image to its measurements, for instruments that need no matrix."""
 
 from skcfa.sensing._base import Sensing
 from skcfa.sensing._block import BlockSensing

@@ -39,7 +39,7 @@ class Sensing(LinearOperator):
 
     To describe an instrument of your own, subclass this and write ``forward`` and ``backward``.
     Several threads may call them at once, so they must not reuse buffers. A sensing is also a
-    SciPy ``LinearOperator`` over row-major pixels, so ``sensing @ image.ravel()`` measures an image.
+    SciPy ``LinearOperator`` over row-major pixels, so ``sensing @ image.ravel()`` measures one.
 
     Parameters
     ----------

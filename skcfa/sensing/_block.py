@@ -107,7 +107,7 @@ def _to_blocks(images: Array, bh: int, bw: int) -> Array:
 
 
 def _strips(length: int, side: int) -> list[tuple[slice, slice, int]]:
-    """Cut an axis into whole blocks and a part of one: their pixels, their blocks, their side."""
+    """Cut an axis into whole blocks and a partial one. Give each run's pixels, blocks and side."""
     whole, rest = divmod(length, side)
     strips = [
         (slice(0, whole * side), slice(0, whole), side * (whole > 0)),
@@ -117,9 +117,10 @@ def _strips(length: int, side: int) -> list[tuple[slice, slice, int]]:
 
 
 class BlockSensor(Sensor):
-    """Up to four regions: whole blocks, and those cut short at the right, the bottom, or both.
+    """The sensor of a ``BlockSensing``, in up to four regions.
 
-    A block that is cut short sees only some of the matrix's columns, and is factored apart.
+    These are the whole blocks, and those cut short at the right, at the bottom or at both. A block
+    that is cut short sees only some of the matrix's columns, and is factored apart.
     """
 
     def __init__(self, sensing: BlockSensing, shape: Shape) -> None:
@@ -132,7 +133,8 @@ class BlockSensor(Sensor):
             np.diff([*range(0, n, side), n]) for n, side in ((shape[1], bh), (shape[2], bw))
         ]
         self._regions = []
-        energy, gain = np.empty(self._layout, np.float32), None
+        energy = np.empty(self._layout, np.float32)
+        gain = None
         for (rows, down, h), (columns, across, w) in product(
             _strips(shape[1], bh), _strips(shape[2], bw)
         ):

@@ -16,7 +16,7 @@ _MOST_NOISE_GAIN = 8  # Above this, inverting the sensing magnifies its noise to
 
 
 class Coherence(NamedTuple):
-    """Maps over the pixels, constant on each part of the image that is measured apart."""
+    """Properties of a sensor. The maps are constant on each part that is measured separately."""
 
     rate: Array  # Independent measurements per pixel.
     noise_gain: Array  # The power that white noise of variance 1 leaves in a back-projection.
@@ -41,10 +41,13 @@ def _probe(sensor: Sensor) -> Coherence:
     def project(images: Array) -> Array:
         return sensor.back_project(sensor.forward(images.astype(np.float32)))
 
-    rng, (_, h, w) = np.random.RandomState(0), sensor.shape
+    rng = np.random.RandomState(0)
+    _, h, w = sensor.shape
     count = min(-(-_PROBED_VALUES // math.prod(sensor.shape)), 64)
-    rate, ones = rate_of(sensor), np.ones((1, sensor.n_measurements), np.float32)
-    if (energy := sensor.row_energy) is None:
+    rate = rate_of(sensor)
+    ones = np.ones((1, sensor.n_measurements), np.float32)
+    energy = sensor.row_energy
+    if energy is None:
         noise = rng.standard_normal((count, sensor.n_measurements)).astype(np.float32)
         noise_gain = sensor.local_mean(sensor.back_project(noise) ** 2).mean(axis=0, keepdims=True)
     else:
@@ -86,7 +89,8 @@ def leaves_white_errors(sensor: Sensor) -> bool:
 
 def is_orthogonal(sensor: Sensor) -> bool:
     """Tell whether it measures every pixel once, so that its noise is white in the image too."""
-    energy, size = sensor.row_energy, math.prod(sensor.shape)
+    energy = sensor.row_energy
+    size = math.prod(sensor.shape)
     return energy is not None and energy.shape == (size,) and np.allclose(energy, 1, atol=0.05)
 
 

@@ -10,8 +10,11 @@ from scipy import fft
 
 from skcfa._runtime.types import Array
 
-_LEAST_REACH, _MOST_REACH = 2, 16  # Frequencies on each side of zero.
-_LARGEST_PATCH, _WEAKEST = 6, 0.02  # The latter is a singular value, over the greatest.
+# The calibration region has between these numbers of frequencies on each side of zero.
+_LEAST_REACH = 2
+_MOST_REACH = 16
+_LARGEST_PATCH = 6
+_WEAKEST = 0.02  # The subspace leaves out singular values below this share of the greatest.
 _POWER_STEPS = 20
 
 
@@ -40,7 +43,8 @@ def _waves(side: int, count: int) -> Array:
 
 def _projection_kernel(middle: Array) -> Array:
     """Return the convolution, ``(coils, coils, rows, columns)``, that projects on the subspace."""
-    coils, (ph, pw) = len(middle), (min(n // 3 + 1, _LARGEST_PATCH) for n in middle.shape[1:])
+    coils = len(middle)
+    ph, pw = (min(n // 3 + 1, _LARGEST_PATCH) for n in middle.shape[1:])
     patches = sliding_window_view(middle, (coils, ph, pw)).reshape(-1, coils * ph * pw)
     _, values, vectors = np.linalg.svd(patches, full_matrices=False)
     basis = vectors[values > _WEAKEST * values[0]].reshape(-1, coils, ph, pw)
@@ -51,13 +55,16 @@ def _projection_kernel(middle: Array) -> Array:
 
 def estimate_maps(kspace: Array, mask: Array) -> Array:
     """Return maps of norm 1 at each pixel, with the phase of the coils' blurred images."""
-    middle, (h, w) = _middle(kspace, mask), mask.shape
+    middle = _middle(kspace, mask)
+    h, w = mask.shape
     taper = np.outer(*(np.hanning(n + 2)[1:-1] for n in middle.shape[1:]))
     blurred = _waves(h, taper.shape[0]) @ (middle * taper) @ _waves(w, taper.shape[1]).T
-    kernel, maps = _projection_kernel(middle), np.empty_like(blurred)
+    kernel = _projection_kernel(middle)
+    maps = np.empty_like(blurred)
     across = kernel @ _waves(w, kernel.shape[3]).T
     for row, wave in enumerate(_waves(h, kernel.shape[2])):
-        matrices, vectors = np.moveaxis(wave @ across, 2, 0), blurred[:, row].T[..., None]
+        matrices = np.moveaxis(wave @ across, 2, 0)
+        vectors = blurred[:, row].T[..., None]
         for _ in range(_POWER_STEPS):
             vectors = matrices @ vectors
             vectors /= np.linalg.norm(vectors, axis=1, keepdims=True) + 1e-300

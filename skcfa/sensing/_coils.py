@@ -60,7 +60,8 @@ class CoilSensing(Sensing):
     """
 
     def __init__(self, maps: ArrayLike, mask: ArrayLike) -> None:
-        self.maps, self.mask = _read_coils(maps, "maps"), read_mask(mask, (2,))
+        self.maps = _read_coils(maps, "maps")
+        self.mask = read_mask(mask, (2,))
         if self.maps.shape[1:] != self.mask.shape:
             raise ValueError(
                 f"maps has shape {self.maps.shape}, and mask {self.mask.shape}. They must be "

@@ -20,7 +20,7 @@ from skcfa.sensing._operator import SMALL_OPERATOR
 from skcfa.sensing._sensor import Sensor
 
 _LONGEST_FACTOR = 1100
-_FAINT = 0.002  # So much of a psf, on each side, may fall outside the scene.
+_FAINT = 0.002  # The share of a psf, on each side, that may fall outside a widened scene.
 
 
 def _centred_spectrum(kernel: Array, grid: tuple[int, ...]) -> Array:
@@ -180,8 +180,11 @@ class _SeparableSensor(Sensor):
     def __init__(self, matrices: list[Array], shape: Shape) -> None:
         self.shape = shape
         sizes = [float(np.linalg.norm(matrix, axis=1).max()) for matrix in matrices]
-        self.gain, self.n_measurements = math.prod(sizes), math.prod(map(len, matrices))
-        self._rotations, self._rows, energy = [], [], np.ones(1)
+        self.gain = math.prod(sizes)
+        self.n_measurements = math.prod(map(len, matrices))
+        self._rotations = []
+        self._rows = []
+        energy = np.ones(1)
         for matrix, size in zip(matrices, sizes, strict=True):
             left, values, right = np.linalg.svd(matrix / size, full_matrices=False)
             self._rotations.append(left.T)
@@ -209,8 +212,11 @@ class _SeparableSensor(Sensor):
 
 
 class _CirculantSensor(Sensor):
-    """The image's edges keep A Aᵀ from being circulant, so the nearest circulant (T. Chan, 1988)
-    only preconditions the solve. Its kernel is the psf's autocorrelation times the mask's."""
+    """The sensor of any blur, solved with a circulant preconditioner (T. Chan, 1988).
+
+    The image's edges keep A Aᵀ from being circulant itself. The nearest circulant has as its kernel
+    the psf's autocorrelation times the mask's.
+    """
 
     def __init__(self, sensing: ConvolutionSensing, shape: Shape) -> None:
         self._sensing = sensing
@@ -246,7 +252,8 @@ class _CirculantSensor(Sensor):
 
 def _factors(sensing: ConvolutionSensing) -> list[Array] | None:
     """Return a matrix for each axis, if the psf is separable and the mask is a grid."""
-    kernel, lines = sensing._kernel, _lines(sensing.mask)
+    kernel = sensing._kernel
+    lines = _lines(sensing.mask)
     if (
         lines is None
         or sensing.channel_axis is not None

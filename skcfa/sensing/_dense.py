@@ -11,7 +11,7 @@ from skcfa._runtime.memory import require_memory
 from skcfa._runtime.types import Array, Shape
 from skcfa.sensing._sensor import Sensor
 
-_WORTH_THREADS = 1000  # Rows.
+_WORTH_THREADS = 1000  # A matrix with fewer rows is factored on one thread.
 
 
 def require_dense(n_measurements: int, n_pixels: int) -> None:
@@ -36,11 +36,13 @@ class DenseSensor(Sensor):
 
     def __init__(self, matrix: Array, shape: Shape, gain: float | None = None) -> None:
         require_dense(*matrix.shape)
-        self.shape, self.n_measurements = shape, len(matrix)
+        self.shape = shape
+        self.n_measurements = len(matrix)
         matrix = to_planar(np.asarray(matrix, np.float64), shape).reshape(len(matrix), -1)
         gram = matrix @ matrix.T
-        energy, rotation = np.diag(gram), np.eye(len(gram))
-        # Rows that are orthogonal already have no singular vectors to speak of: leave them be.
+        energy = np.diag(gram)
+        rotation = np.eye(len(gram))
+        # If the rows are already orthogonal, the singular vectors are arbitrary, so none are used.
         if np.abs(gram - np.diag(energy)).max() > 1e-5 * energy.max():
             with one_blas_thread() if len(gram) < _WORTH_THREADS else nullcontext():
                 energy, rotation = np.linalg.eigh(gram)
@@ -50,7 +52,8 @@ class DenseSensor(Sensor):
         rows = (rotation * (seen / self.gain)).T @ matrix
         self.row_energy = (energy * seen / self.gain**2).astype(np.float32)
         self._rotate = Matrix(rotation, np.float64)
-        self._forward, self._adjoint = Matrix(rows.T), Matrix(rows)
+        self._forward = Matrix(rows.T)
+        self._adjoint = Matrix(rows)
 
     def forward(self, images: Array) -> Array:
         return self._forward(images)

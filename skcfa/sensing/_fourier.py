@@ -1,4 +1,4 @@
-"""Batch of the spectrum, as a scanner or an interferometer takes."""
+"""Samples of an image's spectrum, as an MRI scanner or an interferometer takes them."""
 
 import math
 from functools import partial
@@ -82,24 +82,36 @@ class FourierSensing(Sensing):
 
 
 class _FourierSensor(Sensor):
-    """A real image's opposite frequencies are conjugate. Where both are measured, the first gets
-    their sum and the second their difference, which is only noise. The rows are then orthogonal."""
+    """The sensor of a real image's spectrum, with orthogonal rows.
+
+    Opposite frequencies of a real image are conjugate. Where both are measured, the first row gets
+    their sum, and the second gets their difference, which is only noise.
+    """
 
     def __init__(self, sensing: FourierSensing, shape: Shape) -> None:
-        mask, count = sensing.mask, sensing.shape[0]
-        self._sensing, self.shape, self.n_measurements = sensing, shape, 2 * count
-        numbers, own = np.full(mask.shape, -1), np.arange(count)
+        mask = sensing.mask
+        count = sensing.shape[0]
+        self._sensing = sensing
+        self.shape = shape
+        self.n_measurements = 2 * count
+        numbers = np.full(mask.shape, -1)
+        own = np.arange(count)
         numbers.flat[sensing._kept] = own
         opposite = numbers[tuple(-np.array(np.unravel_index(sensing._kept, mask.shape)))]
         self._first = np.flatnonzero(opposite > own)
         self._second = opposite[self._first]
         energy = np.ones((count, 2), np.float32)
-        energy[self._first], energy[self._second], energy[opposite == own] = 2, 0, (2, 0)
+        energy[self._first] = 2
+        energy[self._second] = 0
+        energy[opposite == own] = (2, 0)
         typical = float(np.median(energy[energy > 0]))
-        self.gain, self.row_energy = math.sqrt(mask.size * typical), energy.ravel() / typical
+        self.gain = math.sqrt(mask.size * typical)
+        self.row_energy = energy.ravel() / typical
         weights = np.full(count, math.sqrt(2) / self.gain, np.float32)
-        weights[self._first], weights[self._second] = 2 / self.gain, 0
-        self._weights, self._rank = weights, np.count_nonzero(energy)
+        weights[self._first] = 2 / self.gain
+        weights[self._second] = 0
+        self._weights = weights
+        self._rank = np.count_nonzero(energy)
 
     @property
     def csr(self) -> float:
@@ -114,9 +126,10 @@ class _FourierSensor(Sensor):
         return np.ascontiguousarray(self._sensing.rmatmat(values.T).T.real).reshape(-1, *self.shape)
 
     def _rotate(self, rows: Array) -> Array:
-        """It is its own inverse."""
+        """Replace each pair of opposite frequencies by its sum and difference, or undo that."""
         values = to_complex(rows)
-        first, second = values[:, self._first], values[:, self._second].conj()
+        first = values[:, self._first]
+        second = values[:, self._second].conj()
         values[:, self._first] = (first + second) / math.sqrt(2)
         values[:, self._second] = (first - second).conj() / math.sqrt(2)
         return to_real(values)

@@ -15,12 +15,18 @@ from skcfa.sensing._sensor import Sensor
 @kernel
 def _butterflies(run: Array) -> None:
     """Apply the orthonormal Walsh-Hadamard transform, in place, to a power of two of values."""
-    size, half, values = len(run), 1, pointer(run, 0)
+    size = len(run)
+    half = 1
+    values = pointer(run, 0)
     if size >= 4:  # Two levels at once, while the pairs are too close for vectors.
         for i in range(0, size, 4):
             a, b = values[i] + values[i + 1], values[i] - values[i + 1]
-            c, d = values[i + 2] + values[i + 3], values[i + 2] - values[i + 3]
-            values[i], values[i + 1], values[i + 2], values[i + 3] = a + c, b + d, a - c, b - d
+            c = values[i + 2] + values[i + 3]
+            d = values[i + 2] - values[i + 3]
+            values[i] = a + c
+            values[i + 1] = b + d
+            values[i + 2] = a - c
+            values[i + 3] = b - d
         half = 4
     while half < size:
         for start in range(0, size, 2 * half):
@@ -31,7 +37,8 @@ def _butterflies(run: Array) -> None:
                     store(values, i + half, left - right)
                 else:
                     a, b = values[i], values[i + half]
-                    values[i], values[i + half] = a + b, a - b
+                    values[i] = a + b
+                    values[i + half] = a - b
         half *= 2
     scale = run.dtype.type(size**-0.5)
     for i in range(size):
@@ -62,7 +69,8 @@ class HadamardSensing(Sensing):
     fixes_shape = False
 
     def __init__(self, permutation: ArrayLike, rows: ArrayLike) -> None:
-        self.permutation, self.rows = np.array(permutation, np.intp), np.array(rows, np.intp)
+        self.permutation = np.array(permutation, np.intp)
+        self.rows = np.array(rows, np.intp)
         pixels = np.arange(self.permutation.size)
         if not np.array_equal(np.sort(self.permutation), pixels):
             raise ValueError("permutation must hold each of 0, ..., n_pixels - 1 once.")

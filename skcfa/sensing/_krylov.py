@@ -18,8 +18,13 @@ def conjugate_gradients(
     tolerance: float,
     precondition: Callable[[Array], Array] = np.copy,
 ) -> Array:
-    """Solve ``apply(x) = right``."""
-    solution, residual = np.zeros_like(right), right.copy()
+    """Solve ``apply(x) = right`` for each row, where ``apply`` is positive definite.
+
+    A row is done after ``steps`` iterations, or when its residual has fallen by the factor
+    ``tolerance``. ``precondition`` approximates the inverse of ``apply``.
+    """
+    solution = np.zeros_like(right)
+    residual = right.copy()
     direction = precondition(residual)
     energy = row_dot(residual, direction)
     enough = np.maximum(energy * tolerance**2, 1e-30)
@@ -51,7 +56,8 @@ def conjugate_residuals(
     ``gram`` is A Aᵀ. Every step lowers that very sum, so a few give a sound image. Conjugate
     gradients on ``gram + shift`` lower another, and their first images can be far off.
     """
-    solution, residual = np.zeros_like(right), right.copy()
+    solution = np.zeros_like(right)
+    residual = right.copy()
     earlier: deque[tuple[Array, Array, Array]] = deque(maxlen=_REMEMBERED)
 
     def descend(direction: Array, active: Array | bool) -> None:
@@ -59,7 +65,8 @@ def conjugate_residuals(
         size = row_dot(image, image + shift * direction)
         for old, old_image, old_response in earlier:
             overlap = row_dot(image, old_response)
-            direction, image = direction - overlap * old, image - overlap * old_image
+            direction = direction - overlap * old
+            image = image - overlap * old_image
         response = image + shift * direction
         left = row_dot(image, response)
         scale = (active & (left > 1e-8 * size)) / np.sqrt(np.maximum(left, 1e-35))
@@ -72,9 +79,11 @@ def conjugate_residuals(
         descend(start, True)
     enough = None
     for _ in range(steps):
-        energy = row_dot(residual, direction := precondition(residual))
+        direction = precondition(residual)
+        energy = row_dot(residual, direction)
         enough = np.maximum(energy * tolerance**2, 1e-30) if enough is None else enough
-        if not (active := energy > enough).any():
+        active = energy > enough
+        if not active.any():
             break
         descend(direction, active)
     return solution

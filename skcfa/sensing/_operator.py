@@ -60,10 +60,11 @@ class OperatorSensor(Sensor):
 
     def _sketch(self) -> tuple[Array, Array, Array]:
         """Return the rows' norms, and the leading eigenpairs of A Aᵀ once those are divided out."""
-        rng, count = np.random.RandomState(0), min(_SKETCH, self.n_measurements)
+        rng = np.random.RandomState(0)
+        count = min(_SKETCH, self.n_measurements)
         signs = rng.choice(np.array([-1, 1], np.float32), (_SKETCH, *self.shape))
         norms = np.sqrt(np.mean(self.forward(signs) ** 2, axis=0))
-        # The probes are few, so a spread that chance explains is none.
+        # There are few probes, so differences that chance could explain are ignored.
         norms = np.maximum(norms, 0.01) if norms.std() > 0.3 * norms.mean() else 1 + 0 * norms
         image = rng.standard_normal((count, self.n_measurements)).astype(np.float32)
         for _ in range(3):

@@ -22,12 +22,14 @@ from skcfa.sensing._dense import DenseSensor
 from skcfa.sensing._operator import SMALL_OPERATOR
 from skcfa.sensing._sensor import Sensor
 
-_MARGIN = 2  # Of zeros around the image, so that no ray needs to check its bounds.
-_NEIGHBOURS, _FEWEST_VIEWS = 5, 8  # That a faulty bin is told by.
-# Its least error, over its standard error and over the measurements' span.
-_OUTLYING, _FAINTEST = 5.0, 0.003
+_MARGIN = 2  # The zeros around the image, which spare the rays from checking bounds.
+_NEIGHBOURS = 5  # A bin is compared with a run of this many bins.
+_FEWEST_VIEWS = 8  # With fewer views, no bin is judged faulty.
+# A faulty bin's least error: in standard errors, and as a share of the measurements' range.
+_OUTLYING = 5.0
+_FAINTEST = 0.003
 _BYTES_PER_RAY = 200
-_PARTS = 4  # Of the views, whatever the number of cores, so that sums are rounded alike.
+_PARTS = 4  # The views are cut into this many parts on any machine, so that sums round alike.
 
 
 @kernel
@@ -36,13 +38,21 @@ def _trace(canvas: Array, views: Array, rays: Array, width: int, spreading: bool
 
     A ray is its first point, its step, and its number of points.
     """
-    pitch, one = np.uint32(width + 2 * _MARGIN), np.uint32(1)
+    pitch = np.uint32(width + 2 * _MARGIN)
+    one = np.uint32(1)
     for i in range(len(views)):
-        x, y, across, down = rays[i, 0], rays[i, 1], rays[i, 2], rays[i, 3]
-        value, total = views[i], 0.0
+        x = rays[i, 0]
+        y = rays[i, 1]
+        across = rays[i, 2]
+        down = rays[i, 3]
+        value = views[i]
+        total = 0.0
         for _ in range(int(rays[i, 4])):
-            column, row = np.uint32(x), np.uint32(y)
-            right, low, top = x - column, y - row, row * pitch + column
+            column = np.uint32(x)
+            row = np.uint32(y)
+            right = x - column
+            low = y - row
+            top = row * pitch + column
             bottom = top + pitch
             if spreading:
                 lower = low * value
@@ -62,7 +72,9 @@ def _trace(canvas: Array, views: Array, rays: Array, width: int, spreading: bool
 
 def _rays(width: int, angles: Array, center: float) -> Array:
     """Return each view's rays, cut to the points that lie within a pixel of the image."""
-    turn, middle, bins = np.deg2rad(angles)[:, None], width // 2, np.arange(width) - center
+    turn = np.deg2rad(angles)[:, None]
+    middle = width // 2
+    bins = np.arange(width) - center
     cos, sin = np.cos(turn), np.sin(turn)
     steps = np.stack([sin + 0 * bins, cos + 0 * bins])
     starts = np.stack([cos * bins, -sin * bins]) + middle * (1 - steps)
@@ -206,7 +218,8 @@ class RadonSensing(Sensing):
         A ring-shaped object around the axis also does, but it shows on both sides of the axis.
         """
         sinogram = measurements.reshape(-1, len(self.angles))
-        bins, views = np.arange(len(sinogram)), sinogram.shape[1]
+        bins = np.arange(len(sinogram))
+        views = sinogram.shape[1]
         excess = sinogram - ndimage.median_filter(sinogram, (_NEIGHBOURS, 1), mode="nearest")
         stripes = np.median(excess, axis=1)
         noise = np.median(np.abs(np.diff(sinogram, 2, axis=0))) / 1.65
@@ -226,16 +239,24 @@ class RadonSensing(Sensing):
 
 
 class _RadonSensor(Sensor):
-    """At a frequency, A Aᵀ is about the number of views that overlap there, which falls as the
-    frequency rises until each stands alone. Its inverse is the ramp filter, cut level."""
+    """The sensor of a scan, preconditioned by the ramp filter.
+
+    At each frequency, A Aᵀ is about the number of views that overlap there. That falls as the
+    frequency rises, until each view stands alone, so its inverse is a ramp that levels off.
+    """
 
     def __init__(self, sensing: RadonSensing, shape: Shape) -> None:
-        self._sensing, self.shape, self.n_measurements = sensing, shape, sensing.shape[0]
-        width, turns = shape[2], np.unique(sensing.angles % 180)
-        self.gain, self._length = math.sqrt(width), fft.next_fast_len(2 * width, real=True)
+        self._sensing = sensing
+        self.shape = shape
+        self.n_measurements = sensing.shape[0]
+        width = shape[2]
+        turns = np.unique(sensing.angles % 180)
+        self.gain = math.sqrt(width)
+        self._length = fft.next_fast_len(2 * width, real=True)
         gaps = np.sort(np.diff(turns, append=turns[0] + 180))
         covered = np.deg2rad(np.minimum(gaps, 3 * np.median(gaps)).sum())
-        frequencies, count = fft.rfftfreq(self._length), len(sensing.angles)
+        frequencies = fft.rfftfreq(self._length)
+        count = len(sensing.angles)
         overlap = count / (covered * np.maximum(frequencies * width, 0.4))
         self._power = (np.maximum(overlap, 1) * np.sinc(frequencies) ** 4).astype(np.float32)[
             :, None

@@ -66,7 +66,7 @@ def as_per_image_sensing(given: Any, n_images: int) -> PerImageSensing:
 
 
 def draw_sensing(name: str, csr: float, image_shape: ImageShape, seed: int) -> Sensing:
-    """Draw one of ``DRAWN_SENSINGS``, with ``csr`` measurements per pixel, for images of a shape."""
+    """Draw one of ``DRAWN_SENSINGS``, with ``csr`` measurements per pixel of a shape."""
     n_pixels = math.prod(image_shape)
     n_measurements = max(round(csr * n_pixels), 1)
     sensing: Sensing

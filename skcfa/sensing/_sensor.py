@@ -14,7 +14,8 @@ from skcfa.sensing._krylov import conjugate_gradients, conjugate_residuals
 if TYPE_CHECKING:
     from skcfa.sensing._base import Sensing
 
-_CG_STEPS, _WARM_STEPS = 20, 4
+_CG_STEPS = 20  # The iterations of a thorough solve.
+_WARM_STEPS = 4  # Those of a solve that continues from an earlier one.
 _CG_TOLERANCE = 1e-2
 _THOROUGH_STEPS = 30
 _THOROUGH_TOLERANCE = 1e-4
@@ -43,14 +44,14 @@ class Sensor(ABC):
     sensing: "Sensing | None" = None
     #: What each of the user's measurements has been multiplied by.
     weights: float | Array = 1.0
-    #: Orthonormal directions of the data that are not heeded, a row for each.
+    #: Orthonormal directions of the data that are left out, a row for each.
     left_out: Array | None = None
     #: A label for each row, if rows with the same label must be held out together.
     groups: Array | None = None
 
     @property
     def memo(self) -> Memo:
-        """What has been worked out about this sensor."""
+        """A cache of what has been computed about this sensor."""
         return cast(Memo, vars(self).setdefault("_memo", Memo(16)))
 
     @abstractmethod
@@ -74,11 +75,11 @@ class Sensor(ABC):
         return self.memo.get("flat", lambda: self.forward(np.ones((1, *self.shape), np.float32)))
 
     def keep(self, data: Array) -> Array:
-        """Return the part of prepared measurements that this sensor heeds."""
+        """Return prepared measurements without the part that this sensor leaves out."""
         return data
 
     def blind_rows(self) -> Array:
-        """Return the rows that are heeded and see nothing, so that they hold only noise."""
+        """Return the rows in use that see no pixel, and so hold only noise."""
         heeded = self.keep(np.ones((1, self.n_measurements), np.float32))[0] != 0
         energy = 1.0 if self.row_energy is None else self.row_energy
         return np.flatnonzero(heeded & (energy < RIDGE / 10))
@@ -92,11 +93,11 @@ class Sensor(ABC):
         return np.asarray(values.sum(axis=1)[:, None, None, None] / math.prod(self.shape))
 
     def back_project(self, residual: Array, shift: float | Array = 0.0) -> Array:
-        """Return the least change of the images that explains what was ``residual``."""
+        """Return the least change of the images that would explain a residual."""
         return self.adjoint(self.dual(residual, shift))
 
     def precondition(self, right: Array, shift: Array) -> Array:
-        """Return something like ``(A Aᵀ + shift)⁻¹ right``, cheaply."""
+        """Return a cheap approximation of ``(A Aᵀ + shift)⁻¹ right``."""
         if self.row_energy is None:
             return right.copy()
         return np.asarray(right * (self.row_energy > 0) / (self.row_energy + shift))
@@ -178,7 +179,8 @@ class Projection:
     """``Sensor.project`` for a solver's iterations: each solve starts from the one before."""
 
     def __init__(self, sensor: Sensor, data: Array) -> None:
-        self._sensor, self._data = sensor, data
+        self._sensor = sensor
+        self._data = data
         self._dual: Array | None = None
 
     def __call__(self, images: Array, shift: float | Array = 0.0) -> Array:

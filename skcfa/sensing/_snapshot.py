@@ -19,7 +19,8 @@ def _starts(count: int, shift: int) -> Array:
 
 def _expose(frames: Array, masks: Array, shift: int) -> Array:
     """Return the flat captures of ``(n, k, h, w)`` frames, through ``(k, h, w)`` masks."""
-    (k, h, w), starts = masks.shape, _starts(len(masks), shift)
+    k, h, w = masks.shape
+    starts = _starts(len(masks), shift)
     captures = np.zeros((len(frames), h, w + starts.max()), frames.dtype)
     for i in range(k):
         captures[..., starts[i] : starts[i] + w] += frames[:, i] * masks[i]
@@ -28,7 +29,8 @@ def _expose(frames: Array, masks: Array, shift: int) -> Array:
 
 def _smear(rows: Array, masks: Array, shift: int) -> Array:
     """The adjoint of ``_expose``."""
-    (_, h, w), captures = masks.shape, rows.reshape(len(rows), masks.shape[1], -1)
+    _, h, w = masks.shape
+    captures = rows.reshape(len(rows), masks.shape[1], -1)
     frames = np.empty((len(rows), len(masks), h, w), rows.dtype)
     for i, start in enumerate(_starts(len(masks), shift)):
         np.multiply(captures[..., start : start + w], masks[i], out=frames[:, i])
@@ -90,16 +92,19 @@ class _SnapshotSensor(Sensor):
     """No two measurements share a pixel, so the rows are orthogonal as they are."""
 
     def __init__(self, sensing: SnapshotSensing, shape: Shape) -> None:
-        masks, self._shift = np.moveaxis(sensing.masks, 2, 0), sensing.shift
+        masks = np.moveaxis(sensing.masks, 2, 0)
+        self._shift = sensing.shift
         energy = _expose(masks[None], masks, self._shift)[0]
-        self.shape, self.n_measurements, self.disperses = shape, len(energy), bool(self._shift)
+        self.shape = shape
+        self.n_measurements = len(energy)
+        self.disperses = bool(self._shift)
         self.gain = float(np.sqrt(np.median(energy[energy > 0])))
         self.row_energy = (energy / self.gain**2).astype(np.float32)
         self._lit = (energy > 0) | (not self.disperses)
         self._masks = np.ascontiguousarray(masks / self.gain, np.float32)
 
     def keep(self, data: Array) -> Array:
-        """Behind a prism, a pixel that no band reaches is one that the user has left out."""
+        """Set to zero the pixels of a dispersed capture that no band reaches."""
         return np.asarray(data * self._lit)
 
     def prepare(self, measurements: Array) -> Array:

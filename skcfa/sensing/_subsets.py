@@ -10,11 +10,14 @@ _HELD_SHARE = 0.1
 
 
 class _Part(Sensor):
-    """What is left of another sensor, in so many rows."""
+    """A sensor that is derived from another, the whole, and keeps its properties."""
 
     def __init__(self, whole: Sensor, count: int) -> None:
-        self._whole, self.disperses = whole, whole.disperses
-        self.shape, self.gain, self.n_measurements = whole.shape, whole.gain, count
+        self._whole = whole
+        self.disperses = whole.disperses
+        self.shape = whole.shape
+        self.gain = whole.gain
+        self.n_measurements = count
 
     @property
     def csr(self) -> float:
@@ -54,7 +57,7 @@ class SomeRows(_Part):
     def precondition(self, right: Array, shift: Array) -> Array:
         if self.row_energy is not None:
             return super().precondition(right, shift)
-        # Missing rows blur the whole's spectrum, and so fill its gaps.
+        # Leaving rows out blurs the spectrum of A Aᵀ, which lifts its smallest eigenvalues.
         missing = 1 - self.n_measurements / self._whole.n_measurements
         return self._whole.precondition(self._pad(right), shift + missing).take(self._rows, axis=1)
 
@@ -70,8 +73,11 @@ class SomeRows(_Part):
 
 
 class LeavingOut(_Part):
-    """Another sensor, blind to some of the user's measurements, which its rotation may have mixed,
-    and with ``offset`` to a constant in all of them."""
+    """Another sensor, made blind to some of the user's measurements.
+
+    Its rotation may have mixed those with the others, so they are left out as directions. With
+    ``offset`` it is also blind to a constant in all the measurements.
+    """
 
     left_out: Array
 
@@ -99,8 +105,10 @@ class LeavingOut(_Part):
         return self._whole.blind_rows()
 
     def precondition(self, right: Array, shift: Array) -> Array:
-        """The whole's, constrained to have no part in the directions; for one image."""
-        whole, directions, level = self._whole, self.left_out, np.asarray(np.mean(shift))
+        """Apply the whole's preconditioner, outside the directions that are left out."""
+        whole = self._whole
+        directions = self.left_out
+        level = np.asarray(np.mean(shift))
         solved = self.memo.get(float(level), lambda: whole.precondition(directions, level))
         free = whole.precondition(right, level)
         multipliers = np.linalg.lstsq(directions @ solved.T, directions @ free.T, rcond=1e-6)[0]

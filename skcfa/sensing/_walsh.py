@@ -19,12 +19,13 @@ from skcfa.sensing._sensor import Sensor
 
 _ORDERS = ("sequency", "cake-cutting", "natural")
 _BYTES_PER_PIXEL = 100
-_DRIFT_PAIRS = 31  # The lamp is taken to change evenly over so many.
+_DRIFT_PAIRS = 31  # The lamp's brightness is smoothed over this many pairs.
 
 
 def _sylvester_rows(side: int) -> Array:
     """Return, for each number of sign changes, the row of Sylvester's matrix that has it."""
-    gray, bits = np.arange(side) ^ np.arange(side) >> 1, side.bit_length() - 1
+    gray = np.arange(side) ^ np.arange(side) >> 1
+    bits = side.bit_length() - 1
     return np.asarray(sum(((gray >> b & 1) << bits - 1 - b for b in range(bits)), 0 * gray))
 
 
@@ -125,7 +126,8 @@ class WalshSensing(Sensing):
         return np.dstack([(total + entries) / 2, (total - entries) / 2]).reshape(len(rows), -1)
 
     def backward(self, measurements: Array) -> Array:
-        y, total = measurements, self.split * measurements.sum(axis=1, keepdims=True) / 2
+        y = measurements
+        total = self.split * measurements.sum(axis=1, keepdims=True) / 2
         entries = (y[:, ::2] - y[:, 1::2]) / 2 if self.split else y
         return np.asarray(self._transform.rmatmat(entries.T).T * math.sqrt(self.shape[1]) + total)
 
@@ -138,7 +140,8 @@ class WalshSensing(Sensing):
         """Divide by the lamp's brightness, which the sum of each split pair measures."""
         if not self.split or len(self.patterns) < _DRIFT_PAIRS:
             return rows
-        on, off = rows[:, ::2], rows[:, 1::2]
+        on = rows[:, ::2]
+        off = rows[:, 1::2]
         sums = ndimage.median_filter(on + off, (1, 5), mode="nearest").repeat(2, axis=1)
         lamp = signal.savgol_filter(sums, 2 * _DRIFT_PAIRS - 1, 1)
         # The sums say nothing about the lamp if the scene's total light is near zero.
@@ -150,20 +153,28 @@ class WalshSensing(Sensing):
 
 def _orthonormal(sensing: WalshSensing) -> HadamardSensing:
     """Return the patterns with norm 1: Sylvester's matrix is the product of those of the sides."""
-    (h, w), (rows, columns) = sensing.image_shape, sensing.patterns.T
+    h, w = sensing.image_shape
+    rows, columns = sensing.patterns.T
     kept = _sylvester_rows(h)[rows] * w + _sylvester_rows(w)[columns]
     return HadamardSensing(np.arange(h * w), kept)
 
 
 class _SplitSensor(Sensor):
-    """Pairs turn into differences and sums. The sums all read the total, so a reflection gathers
-    them, with the difference of the plain pattern, into one value. The rest hold only noise."""
+    """The sensor of split patterns, whose pairs are rotated into differences and sums.
+
+    The sums all measure the total light. A reflection gathers them, with the difference of the
+    constant pattern, into one value, and leaves only noise in the rest.
+    """
 
     def __init__(self, sensing: WalshSensing, shape: Shape) -> None:
-        self._transform, (self.n_measurements, pixels) = _orthonormal(sensing), sensing.shape
-        self.shape, self.gain, self._count = shape, math.sqrt(pixels / 2), len(sensing.patterns)
+        self._transform = _orthonormal(sensing)
+        self.n_measurements, pixels = sensing.shape
+        self.shape = shape
+        self.gain = math.sqrt(pixels / 2)
+        self._count = len(sensing.patterns)
         plain = ~sensing.patterns.any(axis=1)
-        self._varied, totals = np.float32(~plain), np.concatenate([plain, np.ones(self._count)])
+        self._varied = np.float32(~plain)
+        totals = np.concatenate([plain, np.ones(self._count)])
         self._weight = math.sqrt(totals.sum() / pixels)
         self._normal: Array = np.asarray(totals, float) / math.sqrt(totals.sum())
         self._normal[-1] -= 1
@@ -176,7 +187,8 @@ class _SplitSensor(Sensor):
         return self._count / math.prod(self.shape)
 
     def forward(self, images: Array) -> Array:
-        rows, data = to_rows(images), np.zeros((len(images), self.n_measurements), np.float32)
+        rows = to_rows(images)
+        data = np.zeros((len(images), self.n_measurements), np.float32)
         data[:, : self._count] = self._transform.matmat(rows.T).T * self._varied
         data[:, -1] = rows.sum(axis=1) * self._weight
         return data
@@ -190,7 +202,8 @@ class _SplitSensor(Sensor):
         return np.asarray(values - 2 * along * self._normal)
 
     def prepare(self, measurements: Array) -> Array:
-        on, off = measurements[:, ::2], measurements[:, 1::2]
+        on = measurements[:, ::2]
+        off = measurements[:, 1::2]
         return super().prepare(self._reflect(np.hstack([on - off, on + off]) / math.sqrt(2)))
 
     def restore(self, data: Array) -> Array:

@@ -13,7 +13,8 @@ class _Weighed:
     """A sensor's own measurements, each times its weight, as an operator."""
 
     def __init__(self, sensor: Sensor, weights: Array) -> None:
-        self._sensor, self._weights = sensor, weights
+        self._sensor = sensor
+        self._weights = weights
         self.shape = len(weights), int(np.prod(sensor.shape))
 
     def matmat(self, pixels: Array) -> Array:
@@ -28,14 +29,16 @@ class _Weighed:
 class _WeighedSensor(OperatorSensor):
     def __init__(self, whole: Sensor, weights: Array) -> None:
         super().__init__(_Weighed(whole, weights), whole.shape)
-        self._whole, self.disperses = whole, whole.disperses
+        self._whole = whole
+        self.disperses = whole.disperses
         self._squares = (weights * whole.gain / self.gain) ** 2
 
     def precondition(self, right: Array, shift: Array) -> Array:
-        """The whole's, between the rows' new sizes."""
+        """Apply the unweighted sensor's preconditioner, with the rows' new norms divided out."""
         if self.row_energy is not None:
             return super().precondition(right, shift)
-        whole, sizes = self._whole, np.sqrt((self._squares + shift) / (1 + shift))
+        whole = self._whole
+        sizes = np.sqrt((self._squares + shift) / (1 + shift))
         solved = whole.precondition(whole.prepare(right / sizes * whole.gain), shift)
         return np.asarray(whole.restore(solved) / (sizes * whole.gain), np.float32)
 

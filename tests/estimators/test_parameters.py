@@ -12,8 +12,6 @@ from skcfa.datasets import load_mnist_sample
 
 #: These change only the time taken or what is shown, or else what X is taken to hold.
 EXEMPT = {"n_jobs", "verbose", "memory", "input", "image_shape"}
-#: It lengthens a fine-tuning that, on so few images, has already had all its epochs.
-EXEMPT_IF_DEEP = {"solver"}
 CHANGES = {
     "alpha": 0.4,
     "batch_size": 2,
@@ -35,7 +33,6 @@ CHANGES = {
     "prior": "l1",
     "random_state": 1,
     "sensing": "mask",
-    "solver": "unrolled",
     "sparsity": 0.02,
     "tol": 0.5,
     "training": "joint",
@@ -67,7 +64,6 @@ usual = cache(result)
         pytest.param(kind, name, marks=[pytest.mark.slow] * (kind == "deep"))
         for kind, estimator in ESTIMATORS.items()
         for name in sorted(estimator.get_params().keys() - EXEMPT)
-        if kind != "deep" or name not in EXEMPT_IF_DEEP
     ],
 )
 def test_a_parameter_changes_the_result_or_warns(kind, name):

@@ -28,7 +28,7 @@ def test_the_columns_of_a_list_of_frames_are_matched_by_name():
     fitted = learner().fit(FRAMES)
     shuffled = [frame[list("cab")] for frame in FRAMES]
     assert_array_equal(fitted.transform(shuffled), fitted.transform(FRAMES))
-    with pytest.warns(UserWarning, match="names"):
+    with pytest.raises(ValueError, match="column names"):
         fitted.transform([frame.rename(columns={"a": "z"}) for frame in FRAMES])
 
 

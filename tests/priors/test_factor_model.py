@@ -88,6 +88,13 @@ def test_the_result_is_the_synthesis_of_the_codes(fitted, small):
     assert_allclose(found.reshape(14, 14), drawn + image.mean(), atol=1e-4)
 
 
+def test_components_of_another_shape_are_refused_and_change_nothing(fitted):
+    changed = copy.copy(fitted)
+    with pytest.raises(ValueError, match="shape"):
+        changed.components_ = np.ones((8, 3, 3))
+    assert_allclose(changed.components_, fitted.components_)
+
+
 def test_setting_the_components_changes_the_recovery(fitted, small):
     changed = copy.copy(fitted)
     changed.components_ = np.random.RandomState(0).randn(8, 5, 5)

@@ -60,5 +60,5 @@ def test_steins_estimate_follows_the_true_error(kind, bounds, level):
     prior = NetworkDenoiser.pretrained() if kind == "network" else factors(rng)
     risk = stein_loss(noisy, levels, 2, bounds, prior, None)
     probed = noisy + _PROBE * level * draw_noise(2, clean)
-    found = bounds.project(prior.denoiser(noisy, 2)(probed, levels * np.hypot(1, _PROBE).item()))
+    found = bounds.project(prior(probed, levels * np.hypot(1, _PROBE).item(), view=2))
     assert risk.loss == pytest.approx(np.mean((found - clean) ** 2) / level**2, abs=0.03)

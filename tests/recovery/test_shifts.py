@@ -224,11 +224,19 @@ def test_sensing_and_noise_changed_after_fit_take_effect(case):
     assert np.std(measure(loose - new)) > 0.01 > np.std(measure(quietly(model, measure(new)) - new))
 
 
-@pytest.mark.parametrize("change", [{"prior": "l1"}, {"n_filters": 3}, {"channels": "separate"}])
-def test_a_change_that_needs_a_new_fit_warns_and_runs(fitted, small, change):
-    with pytest.warns(UserWarning, match=f"{next(iter(change))}.*fit"):
-        found = copy.copy(fitted).set_params(**change).reconstruct(small[:2])
-    assert_allclose(found, fitted.reconstruct(small[:2]))
+@pytest.mark.parametrize(
+    "change",
+    [{"prior": "l1"}, {"n_filters": 3}, {"channels": "separate"}, {"csr": 0.05}, {"max_iter": 9}],
+    ids=str,
+)
+@pytest.mark.parametrize("method", ["reconstruct", "transform", "score"])
+def test_a_change_that_needs_a_new_fit_is_refused_until_it_is_undone(fitted, small, change, method):
+    (name,), old = change, fitted.get_params()
+    changed = copy.copy(fitted).set_params(**change)
+    with pytest.raises(ValueError, match=f"Call fit again, or go back to {name}={old[name]!r}"):
+        getattr(changed, method)(small[:2])
+    found = getattr(changed.set_params(**{name: old[name]}), method)(small[:2])
+    assert_allclose(found, getattr(fitted, method)(small[:2]))
 
 
 def test_csr_beside_a_matrix_and_a_drawn_sensing_for_real_measurements_warn(small):

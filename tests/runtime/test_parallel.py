@@ -20,11 +20,11 @@ from sklearn.model_selection import GridSearchCV
 
 import skcfa
 from skcfa import CompressiveCFATransformer, ConvDictionaryLearner, recover
-from skcfa._fitting.model import CompressiveModel
 from skcfa._optimizers.muon import Muon
 from skcfa._runtime.memo import Memo
 from skcfa._runtime.memory import cgroup_limits
 from skcfa._runtime.workers import Workers, checkpoint
+from skcfa._storage.state import dump_state
 from skcfa.sensing import ConvolutionSensing
 
 
@@ -291,15 +291,15 @@ def test_dask_workers_give_the_local_results(client, fitted, small):
 
 @pytest.mark.xdist_group("dask")
 @pytest.mark.slow
-def test_the_model_is_sent_once_and_not_with_each_batch(client, fitted, small, monkeypatch):
+def test_the_model_is_pickled_once_and_not_for_each_batch(client, fitted, small, monkeypatch):
     sent = []
 
-    def counted(job):
-        sent.append(job)
-        return vars(job)
+    def counted(attributes):
+        sent.append(attributes)
+        return dump_state(attributes)
 
-    # Workers import the real class, so only what leaves this process is counted.
-    monkeypatch.setattr(CompressiveModel, "__getstate__", counted, raising=False)
+    # Workers import the real function, so only what leaves this process is counted.
+    monkeypatch.setattr("skcfa._estimators.stored.dump_state", counted)
     with joblib.parallel_config(backend="dask"):
         fitted.transform(small[:1000])
     assert 1 <= len(sent) <= 2

@@ -6,12 +6,16 @@ import shutil
 import subprocess
 import sys
 import tracemalloc
+from functools import partial
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 from skcfa import CompressiveCFATransformer, ConvDictionaryLearner, DeepCFATransformer
+from skcfa._noise.model import NoiseModel
+from skcfa._recovery.measurements import Measurements
+from skcfa._recovery.plug_and_play import plug_and_play
 from skcfa.sensing import RadonSensing, WalshSensing
 
 
@@ -61,9 +65,10 @@ def test_a_stored_model_neither_needs_nor_makes_its_cache(small, tmp_path):
 @pytest.mark.slow
 def test_what_is_sent_to_a_worker_suits_any_processor(fitted, small, tmp_path):
     model = fitted._model
-    data, sensor = model.camera.observe(fitted.measure(small[:3]), (14, 14))
-    expected = model.recovery(data, sensor).images  # Whatever is laid out for this one now exists.
-    (tmp_path / "sent").write_bytes(pickle.dumps((model.recovery, data, sensor)))
+    data, sensor = Measurements(fitted.measure(small[:3]), model.sensing).whiten()
+    recovery = partial(plug_and_play, noise=NoiseModel(), prior=model.prior)
+    expected = recovery(data, sensor).images  # Whatever is laid out for this one now exists.
+    (tmp_path / "sent").write_bytes(pickle.dumps((recovery, data, sensor)))
     script = """
 import numpy, pickle
 recovery, data, sensor = pickle.load(open("sent", "rb"))

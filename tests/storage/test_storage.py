@@ -23,6 +23,8 @@ from skcfa._storage.schema import SCHEMA
 from skcfa._storage.state import FORMAT
 
 STORED = sorted(Path(__file__).parent.with_name("stored").glob("*.pkl"))
+#: The files whose releases ran the very algorithms that they run on today.
+SAME_SOLVERS = [path for path in STORED if path.stem[-1] >= "4" and path.stem != "events_format4"]
 each_stored = pytest.mark.parametrize("path", STORED, ids=lambda path: path.stem)
 
 
@@ -56,7 +58,7 @@ def test_stored_model_goes_on_learning(path):
     assert np.isfinite(output).all()
 
 
-@pytest.mark.parametrize("path", [p for p in STORED if p.stem[-1] >= "3"], ids=lambda p: p.stem)
+@pytest.mark.parametrize("path", SAME_SOLVERS, ids=lambda path: path.stem)
 def test_model_stored_with_todays_solvers_gives_what_it_gave(path):
     stored = pickle.loads(path.read_bytes())
     model, X = stored["model"], stored["X"]
@@ -65,6 +67,12 @@ def test_model_stored_with_todays_solvers_gives_what_it_gave(path):
     tolerance = max(5e-3, 1e-3 * np.ptp(stored["reconstruct"]))
     assert_allclose(found, stored["reconstruct"], atol=tolerance)
     assert_allclose(output, stored["output"], atol=5e-3)
+
+
+def test_a_single_threshold_of_format_4_finds_the_events_that_it_found():
+    stored = joblib.load(STORED[0].with_name("events_format4.pkl"))
+    other_foot, _ = data_like(stored["X"])
+    assert len(stored["model"].find_events(other_foot[-40:])) == pytest.approx(267, abs=5)
 
 
 def test_the_unrolled_solver_opens_as_the_learned_prior():
@@ -77,8 +85,8 @@ def test_the_unrolled_solver_opens_as_the_learned_prior():
 def test_the_schema_stores_every_field_that_a_class_needs(kind):
     record = SCHEMA[kind]
     parameters = inspect.signature(record.cls).parameters
-    # This one only decides a warning at the end of fit.
-    assert set(record.attributes.values()) == set(parameters) - {"all_codes_zero"}
+    # One only decides a warning at the end of fit, and the other is set anew for each call.
+    assert set(record.attributes.values()) == set(parameters) - {"all_codes_zero", "sparsity"}
 
 
 class Public(pickle.Unpickler):
