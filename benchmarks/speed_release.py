@@ -28,7 +28,8 @@ recovers = lambda model: psnr(new[:100], model.reconstruct(new[:100]))
 cfa, deep = (k(csr=0.1, random_state=0) for k in (CompressiveCFATransformer, DeepCFATransformer))
 type(deep)(max_iter=2).fit_transform(old[:40])
 task("fit, dB", lambda: cfa.fit(old), recovers)
-task("transform, dB", lambda: cfa.transform(new), lambda _: recovers(cfa))
+for _ in range(4):
+    task("transform, dB", lambda: cfa.transform(new), lambda _: recovers(cfa))
 if sys.argv[2] == "deep":
     task("deep fit, dB", lambda: deep.fit(old), recovers)
     task("deep transform, dB", lambda: deep.transform(new), lambda _: recovers(deep))
@@ -45,10 +46,17 @@ fit = lambda X: ConvDictionaryLearner(filter_size=(7,), random_state=0).fit(X)
 fit(sets[0][:3])
 task("learner on signals, dB", lambda: [fit(X) for X in sets], lambda models: numpy.mean(
     [model.score(X[:5]) for model, X in zip(models, sets)]))
+
+heart = load("beats")["119_signal"]
+finder = ConvDictionaryLearner(4, (40,), fit_background=True, random_state=0)
+finder.fit([heart[:3000]]).find_events([heart[:3000]])
+task("fit of events, log-likelihood", lambda: finder.fit([heart]), lambda m: m.score([heart]))
+for _ in range(6):
+    task("find_events, count", lambda: finder.find_events([heart]), len)
 print(json.dumps(found))
 """
 
-data, options = arguments(__doc__, commit="1a6ba5d", turns=2)
+data, options = arguments(__doc__, commit="9e72bb6", turns=2)
 other = SCRATCH / options.commit
 other.mkdir(exist_ok=True)
 archive = subprocess.check_output(["git", "archive", options.commit], cwd=ROOT)

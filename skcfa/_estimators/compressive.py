@@ -683,6 +683,7 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         stream: bool = False,
         labels: Labels | None = None,
     ) -> None:
+        """Fill in a new model, from a batch of clean images or of measurements."""
         if model.in_situ:
             fit_in_situ(self, model, batch, rng, stream=stream)
         else:

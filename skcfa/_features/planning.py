@@ -52,6 +52,7 @@ class Plan:
         return tuple(min(max(round(side / (_WINDOW * scale)), 1), most) for side in self.sides)
 
     def _bank(self, layer: int, scale: int, source: Source, most: int) -> Bank:
+        """Return a bank with no filters yet, and at most ``most`` windows along a side."""
         shape = self.dictionary.filters[layer].shape
         grid = self._grid(scale, most)
         empty = np.zeros((0, shape[1]), np.float32)

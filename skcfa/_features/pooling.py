@@ -94,7 +94,10 @@ class Pool:
         self.means = np.zeros((n, *grid, channels), dtype)
 
     def _windows(self, tile: Tile) -> tuple[Tile, list[Array]]:
-        pairs = [_weights(*axis, t.start, t.stop) for axis, t in zip(self._axes, tile, strict=True)]
+        pairs = [
+            _weights(count, length, part.start, part.stop)
+            for (count, length), part in zip(self._axes, tile, strict=True)
+        ]
         return (slice(None), *(seen for seen, _ in pairs)), [weights for _, weights in pairs]
 
     def add(self, maps: Array, tile: Tile) -> None:

@@ -158,6 +158,7 @@ def _simulate(
     rng: RandomState,
     held: Array | None = None,
 ) -> tuple[Batch, ValidationSet]:
+    """Return ``simulate``, with the sensing, the noise and the bounds of this fit."""
     if batch.sensing:
         sensing: Sensing = batch.sensing.for_shapes([model.layout.image_shape])
     else:

@@ -134,6 +134,7 @@ def update_in_situ(
 def _measured_images(
     estimator: CompressiveCFATransformer, model: CompressiveModel, batch: Batch, rng: RandomState
 ) -> MeasuredImages:
+    """Return the measurements to learn from, with the sensing and the weights in force."""
     image_shape = model.layout.image_shape
     sensing = batch.sensing or estimator._fitted_sensing(model, image_shape)
     weights = estimator._noise_model(model, sensing).weights

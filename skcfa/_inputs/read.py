@@ -139,6 +139,7 @@ def _check_channels(image_shape: ImageShape, fitted: Layout | None) -> None:
 
 
 def _layout_of(X: ArrayLike, batch: Batch, n_features: int | None, axes: int) -> Layout:
+    """Record how the X of ``fit`` was held, so that later calls can be checked against it."""
     shape = batch.typical_shape
     # A filter_size of one axis on colour pictures means a square, not a recording.
     is_picture = axes == 1 and len(shape) == 3 and shape[0] > 1

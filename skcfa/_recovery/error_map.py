@@ -42,6 +42,7 @@ def _move(image: Array, turn: float, shift: float, back: bool = False) -> Array:
 
 
 def _held_out_error(solve: Solver, data: Array, sensor: Sensor, noise: NoiseModel) -> Array:
+    """Solve without some measurements, and return the error in predicting those."""
     held = HeldOut(data, sensor, just_enough=True)
     return held.error(solve(held.data, held.sensor, noise).images)
 
@@ -49,6 +50,7 @@ def _held_out_error(solve: Solver, data: Array, sensor: Sensor, noise: NoiseMode
 def _one_map(
     solve: Solver, data: Array, sensor: Sensor, noise: NoiseModel, image: Array, report: Array
 ) -> Array:
+    """Return ``error_map`` for one ``image`` and its ``report``."""
     level = float(np.nan_to_num(report["noise"]))
     noise = replace(noise, level=level)
     sigma = level / np.mean(sensor.gain)

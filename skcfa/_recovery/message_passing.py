@@ -126,6 +126,7 @@ class MessagePassing:
         return blur(means, np.sqrt(_FEWEST_MEASUREMENTS / sensor.csr) / 3.5)
 
     def _state(self, data: Array, scale: Array, variance: Array, u: Array) -> State:
+        """Return the state whose estimate is ``u``. The arguments are fields of ``State``."""
         rate, noise_gain, mean_share, _ = coherence(self.sensor)
         residual = self._back_projected_residual(data, u)
         if np.median(mean_share / np.minimum(2 * rate, (1 + rate) / 2)) > 1:

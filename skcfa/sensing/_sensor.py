@@ -80,9 +80,9 @@ class Sensor(ABC):
 
     def blind_rows(self) -> Array:
         """Return the rows in use that see no pixel, and so hold only noise."""
-        heeded = self.keep(np.ones((1, self.n_measurements), np.float32))[0] != 0
+        in_use = self.keep(np.ones((1, self.n_measurements), np.float32))[0] != 0
         energy = 1.0 if self.row_energy is None else self.row_energy
-        return np.flatnonzero(heeded & (energy < RIDGE / 10))
+        return np.flatnonzero(in_use & (energy < RIDGE / 10))
 
     def local_mean(self, images: Array) -> Array:
         """Average over each part of an image that is measured apart from the others."""
