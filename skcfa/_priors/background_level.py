@@ -12,9 +12,9 @@ from skcfa._priors.protocols import Channels, Denoiser
 from skcfa._runtime.geometry import blur
 from skcfa._runtime.types import Array
 
-# These two were chosen on MNIST's training digits, at 3% to 30% of the measurements.
+# These two were chosen on training digits of MNIST and of scikit-learn, at many sampling rates.
 _REACH = 2.2  # The distance from the level, over σ, at which half of that distance is kept.
-_MOST_REACH = 0.05  # That distance at most, in our units. In strong noise more would erase detail.
+_MOST_REACH = 0.06  # That distance at most, in our units. In strong noise more would erase detail.
 # The distance is blurred by this many pixels, so that a pixel's neighbours count too. A signal gets
 # more, as it may only be crossing the level.
 _PICTURE_BLUR = 0.35
