@@ -320,15 +320,13 @@ def denoise(image: ArrayLike, noise: float | str | ArrayLike = "auto") -> Array:
             f"image has shape {values.shape}, which looks like channels first or a stack. Channels "
             "go last: pass np.moveaxis(image, 0, -1). For a stack, call denoise on each."
         )
-    low, high = finite_range(values, "image")
+    finite_range(values, "image")
     if isinstance(noise, str):
         return cast(Array, recover(values.ravel(), WholeImage(values.shape), noise=noise))
 
     batch = Batch.of(values[None], [_inner_shape(values.shape)])
     shape = planar_shape(batch.shapes[0])
     sigma = read_pixel_noise(noise, values.shape, shape)
-    # The denoiser follows any scale and offset, so these only keep the values within float32.
-    units = Units(max(high - low, float(sigma.max())) or 1.0, offset=low)
     with Workers().sharing():
-        clean = denoise_once(batch.planar(), sigma, untrained_denoiser(shape), units)
+        clean = denoise_once(batch.planar(), sigma, untrained_denoiser(shape))
     return to_rows(clean).reshape(values.shape).astype(batch.dtype)

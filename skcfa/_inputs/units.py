@@ -81,6 +81,13 @@ def with_image_units(
     return replace(batch, units=units)
 
 
+def clip_outliers(images: Array) -> Array:
+    """Clip each planar image far outside its own usual range, which affects only hot pixels."""
+    limits = [_outlier_limits([image.reshape(len(image), -1)]) for image in images]
+    below, above = np.swapaxes(limits, 0, 1)[..., None, None]
+    return np.clip(images, below, above)
+
+
 def warn_of_other_units(ratio: float) -> None:
     """Warn if X is far larger or smaller than the data of ``fit``; ``ratio`` compares them."""
     if ratio > 20 or 0 < ratio < 1 / 50:

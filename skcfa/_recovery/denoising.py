@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skcfa._inputs.measurements import read_noise_levels
+from skcfa._inputs.units import clip_outliers
 from skcfa._priors.protocols import Denoiser
 from skcfa._priors.value_range import ValueRange
 from skcfa._runtime.arrays import as_numbers
@@ -53,7 +54,7 @@ def denoise_once(
     images: Array,
     sigma: Array,
     denoiser: Denoiser,
-    units: Units,
+    units: Units | None = None,
     *,
     bounds: ValueRange = ValueRange(),
     inferred_bounds: ValueRange = ValueRange(),
@@ -67,16 +68,20 @@ def denoise_once(
     sigma : ndarray
         From ``read_pixel_noise``, in the user's units.
     denoiser, units
-        The prior, and the units that it works in.
+        The prior, and the units that it works in. An untrained one suits any units.
     bounds : ValueRange
         The range that the user stated, in our units. It always holds.
     inferred_bounds : ValueRange
         The range of the training images, in our units. A trained denoiser overshoots it and relies
         on being clipped, so it holds unless an image clearly lies outside it.
     """
-    noisy = units.normalize(images).astype(np.float32)
+    # A hot pixel would ring far around it, so its excess bypasses the denoiser.
+    usual = clip_outliers(images)
+    if units is None:  # These only keep the values within the precision of float32.
+        units = Units(float(max(np.ptp(usual), sigma.max())) or 1.0, offset=float(usual.min()))
+    noisy = units.normalize(usual).astype(np.float32)
     levels = np.maximum(sigma / (units.scale * units.gains), _LEAST_SIGMA).astype(np.float32)
-    clean = denoiser(noisy, levels)
+    clean = denoiser(noisy, levels) + (images - usual) / (units.scale * units.gains)
     if inferred_bounds:
         clean = _unless_refuted(inferred_bounds, noisy, levels).project(clean)
     return np.where(sigma > 0, units.restore(bounds.project(clean)), images)

@@ -71,6 +71,16 @@ def test_integers_are_denoised_as_floats_are_and_no_noise_changes_nothing(scene)
     assert_allclose(denoise(scene, 0), scene, atol=1e-6)
 
 
+@pytest.mark.parametrize("value", [1e3, 1e9, -1e9])
+def test_a_hot_pixel_stays_and_does_not_harm_the_others(value, scene):
+    image = noisy(scene[..., 0], 0.05)
+    expected = denoise(image, 0.05)
+    image[3, 3] = value
+    found = denoise(image, 0.05)
+    assert found[3, 3] == pytest.approx(value, abs=0.5)
+    assert_allclose(found[10:], expected[10:], atol=0.02)
+
+
 def test_a_level_for_each_pixel_spares_the_quiet_half(scene):
     clean, levels = scene[..., 0], np.tile(np.repeat([0.005, 0.2], 24), (40, 1))
     errors = denoise(noisy(clean, levels), levels) - clean
