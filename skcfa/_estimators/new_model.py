@@ -47,7 +47,8 @@ def read_training(
     axes = estimator._architecture().axes
     image_shape = check_image_shape(estimator.image_shape)
     measured = estimator._learns_in_situ and estimator._is_measured
-    given = sensing = None if isinstance(estimator.sensing, str) else as_sensing(estimator.sensing)
+    given = None if isinstance(estimator.sensing, str) else as_sensing(estimator.sensing)
+    sensing = given
     if measured and given is None and per_image is None:
         if image_shape is None:
             raise unknown_shape_error()
@@ -106,9 +107,10 @@ def new_model(
         if model.sensing is None:
             raise ValueError(
                 "A noise level for each measurement needs one sensing, known before fit, for "
-                "all the images. Give one level, or divide each and its row by its own."
+                "all the images. Give one level, or divide each measurement and its row of the "
+                "matrix by its own level."
             )
-        estimator._stated_noise(model.sensing)
+        estimator._stated_noise(model.sensing)  # This refuses levels of the wrong shape.
 
     architecture = estimator._architecture()
     filters, features = read_dictionary(
@@ -120,7 +122,7 @@ def new_model(
     )
     if filters is not None:
         model.dictionary = Dictionary([filters])
-    # A learner hands on its features, so that a classifier of those also suits these.
+    # A fitted learner's features are reused, so that a classifier trained on them still applies.
     adds_columns = estimator._uses_network_codes or max(architecture.used) > 0
     if not (supervised or adds_columns or estimator.windows != "auto"):
         model.features = features

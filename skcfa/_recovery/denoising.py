@@ -15,7 +15,7 @@ from skcfa._runtime.types import Array, ImageShape, Shape
 from skcfa._runtime.units import Units
 
 _LEAST_SIGMA = 1e-6  # In our units. Less is lost in the rounding of float32.
-# An image refutes a bound if more than this share of its pixels pass it by this many σ.
+# An image refutes a bound if more than ``_STRAY_SHARE`` of its pixels exceed it by ``_FAR`` σ.
 _STRAY_SHARE = 0.002
 _FAR = 4.0
 
@@ -26,7 +26,7 @@ def read_pixel_noise(noise: ArrayLike, image_shape: ImageShape, shape: Shape) ->
     ``image_shape`` is the user's, and ``shape`` is the planar one. The result has four axes, which
     broadcast to planar images.
     """
-    read_noise_levels(noise)
+    read_noise_levels(noise)  # This refuses levels that are negative or not finite.
     levels = as_numbers(noise, "noise").astype(np.float64)
     if not levels.ndim:
         return levels.reshape(1, 1, 1, 1)
@@ -42,7 +42,7 @@ def read_pixel_noise(noise: ArrayLike, image_shape: ImageShape, shape: Shape) ->
 
 
 def _unless_refuted(bounds: ValueRange, images: Array, sigma: Array) -> ValueRange:
-    """Return each image's bounds, without any that it passes by more than its noise explains."""
+    """Return bounds for each image, dropping any bound that the image clearly exceeds."""
     is_darker = image_mean(images < bounds.low - _FAR * sigma) > _STRAY_SHARE
     is_brighter = image_mean(images > bounds.high + _FAR * sigma) > _STRAY_SHARE
     return ValueRange(
