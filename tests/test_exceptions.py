@@ -10,7 +10,7 @@ from sklearn.pipeline import make_pipeline
 
 import skcfa
 from skcfa import CompressiveCFATransformer, ConvDictionaryLearner, recover
-from skcfa._recovery.report import blank_reports, warn_of_reports
+from skcfa._recovery.report import Flags, blank_reports, warn_of_reports
 from skcfa.exceptions import InputWarning, RecoveryWarning, UnusedParameterWarning
 from skcfa.sensing._mask import MaskSensing
 
@@ -40,6 +40,7 @@ def test_each_kind_points_at_the_callers_line_through_scikit_learn(fitted, small
 @pytest.mark.parametrize("n", [100, 100_000])
 def test_chance_alone_does_not_warn_in_a_large_batch_and_a_common_fault_does(n):
     reports, sensing = blank_reports(n), MaskSensing([True])
+    reports["flags"] = Flags.UNRELATED
     reports["z_score"] = np.random.RandomState(0).randn(n)
     warn_of_reports(reports, sensing)
     reports["z_score"][: n // 2] += 4

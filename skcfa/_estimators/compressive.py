@@ -59,10 +59,11 @@ from skcfa._recovery.batch import Candidate, Recovered, recover_batch
 from skcfa._recovery.candidates import denoiser_candidates, widest_span
 from skcfa._recovery.denoising import denoise_once, read_pixel_noise
 from skcfa._recovery.lasso import lasso
-from skcfa._recovery.measurements import Measurements, implied_range
+from skcfa._recovery.measurements import Measurements
 from skcfa._recovery.plug_and_play import Prior
 from skcfa._recovery.report import Flags, blank_reports, warn_of_reports
 from skcfa._recovery.solution import Solution
+from skcfa._recovery.units import implied_range
 from skcfa._runtime.arrays import check_value_range, to_complex
 from skcfa._runtime.geometry import check_image_shape, decibels, inner_shape, planar_shape, to_rows
 from skcfa._runtime.memo import Recent
@@ -541,15 +542,24 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
         if isinstance(self.noise, str):
             return NoiseModel(photons=self.noise == "poisson")
         (levels,) = read_noise_levels(self.noise, sensing)
-        return NoiseModel.from_levels(levels)
+        return NoiseModel.from_levels(levels, sensing)
 
     def _noise_model(self, model: CompressiveModel, sensing: Sensing) -> NoiseModel:
-        """Return the noise model for a recovery. The paper's objective has none."""
-        return self._stated_noise(sensing) if model.prior else NoiseModel()
+        """Return the noise model for a recovery. The paper's objective has none.
 
-    def _gaussian_noise(self, model: CompressiveModel, sensing: Sensing) -> NoiseModel:
-        """Return the noise model in our units, for simulated measurements, which are no counts."""
-        return replace(self._noise_model(model, sensing).in_units(model.units), photons=False)
+        What ``fit`` found about a detector holds only for the sensing that it was found through.
+        """
+        if model.prior is None:
+            return NoiseModel()
+        noise = self._stated_noise(sensing)
+        if sensing is not model.sensing:
+            return noise
+        return replace(noise, usual_law=model.noise_law, usual_fault=model.fault)
+
+    def _simulated_noise(self, model: CompressiveModel, sensing: Sensing) -> NoiseModel:
+        """Return the noise model in our units, for measurements that no detector took."""
+        noise = self._stated_noise(sensing) if model.prior else NoiseModel()
+        return replace(noise.in_units(model.units), photons=False)
 
     def _stated_range(self, model: CompressiveModel) -> tuple[float, float] | None:
         if model.prior is None or isinstance(self.value_range, str):
@@ -563,7 +573,9 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
 
     def _bounds(self, model: CompressiveModel) -> ValueRange:
         """Return the stated or the inferred range of the pixels, in our units."""
-        return bounds_in(model.units, self._value_range(model))
+        bounds = bounds_in(model.units, self._value_range(model))
+        is_inferred = model.non_negative and self._stated_range(model) is None
+        return bounds.at_least(model.units.level(0.0)) if is_inferred else bounds
 
     def _architecture(self) -> Architecture:
         return replace(super()._architecture(), axes=self._axes(self.filter_size))
@@ -780,7 +792,7 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
                 part.source, sensing, model.units, self._noise_model(model, sensing)
             )
         rows = sensing.measure(to_rows(model.units.normalize(part.planar())))
-        return Measurements(rows, sensing, noise=self._gaussian_noise(model, sensing))
+        return Measurements(rows, sensing, noise=self._simulated_noise(model, sensing))
 
     # Recovering a part of a batch.
 
@@ -814,6 +826,7 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
             measurements.sensing.planar_shape,
             bounds=bounds,
             inferred_bounds=self._bounds(model),
+            zero=model.units.level(0.0),
             prior_weight=self._prior_weight(),
             max_iter=max_iter,
             tol=tol,
@@ -964,8 +977,7 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
             return decibels(found.images - truth, SCORE_CAP), found.reports
         measurements = self._measurements(part)
         held = HeldOut(*measurements.whiten())
-        noise = replace(measurements.noise, photons=False)
-        found = self._solve(replace(measurements, noise=noise, hold_out=True))
+        found = self._solve(replace(measurements, hold_out=True))
         return decibels(held.residual(found.images), SCORE_CAP), found.reports
 
     def _denoise_part(self, noise: float | str | ArrayLike, part: Batch) -> tuple[Array, Array]:

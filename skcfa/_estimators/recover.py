@@ -23,9 +23,10 @@ from skcfa._priors.value_range import bounds_in
 from skcfa._recovery.batch import recover_batch
 from skcfa._recovery.candidates import denoiser_candidates, widest_span
 from skcfa._recovery.denoising import denoise_once, read_pixel_noise
-from skcfa._recovery.measurements import Measurements, measurement_units
+from skcfa._recovery.measurements import Measurements
 from skcfa._recovery.plug_and_play import Prior
 from skcfa._recovery.report import blank_reports, warn_of_reports
+from skcfa._recovery.units import measurement_units
 from skcfa._runtime.arrays import as_numbers, check_value_range, finite_range, to_complex
 from skcfa._runtime.geometry import brief, check_image_shape, inner_shape, planar_shape, to_rows
 from skcfa._runtime.memory import require_memory
@@ -79,6 +80,7 @@ def _recover_one(
     *,
     sensing: Sensing,
     photons: bool,
+    is_complex: bool,
     value_range: tuple[float, float] | None,
     prior: Prior | None,
     units: Units | None,
@@ -93,7 +95,7 @@ def _recover_one(
         Its measurements.
     levels : ndarray or None
         Their standard deviations, if the user gave any.
-    sensing, photons, value_range, return_std
+    sensing, photons, is_complex, value_range, return_std
         What the user stated.
     prior, units : Prior and Units, or None
         What was learned from signals. Otherwise the units come from this image alone.
@@ -101,23 +103,33 @@ def _recover_one(
         Given those units, it returns the user's denoiser.
     """
     noise = (
-        NoiseModel(photons=photons) if levels is None else NoiseModel.from_levels(levels, row[0])
+        NoiseModel(photons=photons)
+        if levels is None
+        else NoiseModel.from_levels(levels, sensing, row[0])
     )
     measurements = Measurements(row, sensing, noise=noise)
-    units = units or measurement_units(measurements.widened(), value_range)
+    # The user's denoiser takes one level for all the channels, so they must share their scale.
+    units = units or measurement_units(
+        measurements.widened(), value_range, by_channel=not wrap_denoiser
+    )
     prior = prior or Prior(wrap_denoiser(units) if wrap_denoiser else NetworkDenoiser.pretrained())
     bounds = bounds_in(units, value_range)
     found = recover_batch(
         replace(measurements, units=units),
-        denoiser_candidates(prior, sensing.planar_shape, bounds=bounds),
+        denoiser_candidates(
+            prior,
+            sensing.planar_shape,
+            bounds=bounds,
+            zero=None if is_complex else units.level(0.0),
+        ),
         span=widest_span(prior, bounds),
         return_std=return_std,
     )
-    found.reports["noise"] *= units.scale
+    found.reports["noise"] *= units.scale * np.sqrt(np.mean(np.square(units.gains)))
     found.reports["offset"] *= units.scale
     outputs = [units.restore(found.images)]
     if return_std:
-        outputs.append(found.std * np.float64(units.scale))
+        outputs.append(found.std * np.float64(units.scale) * units.gains)
     return to_rows(np.concatenate(outputs)), found.reports
 
 
@@ -244,6 +256,7 @@ def recover(
         _recover_one,
         sensing=scenes.sensing,
         photons=photons,
+        is_complex=scenes.is_complex,
         value_range=value_range,
         prior=prior,
         units=units,

@@ -61,7 +61,7 @@ def start_dictionary(
 
 def in_units_of(model: Model, batch: Batch) -> Batch:
     """Return more training images in the model's units, with their outliers clipped."""
-    return replace(with_image_units(batch, allows_gains=lambda gains: False), units=model.units)
+    return replace(with_image_units(batch, allows_gains=lambda: False), units=model.units)
 
 
 def learn_first_layer(

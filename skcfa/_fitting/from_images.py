@@ -30,7 +30,6 @@ from skcfa._priors.network import NetworkDenoiser, untrained_denoiser
 from skcfa._priors.protocols import Denoiser
 from skcfa._priors.stationary import Stationary
 from skcfa._priors.statistics import FEWEST_IMAGES, gaussians_of, retain, split_off
-from skcfa._recovery.measurements import gain_of_each_measurement
 from skcfa._recovery.plug_and_play import Prior
 from skcfa._runtime.geometry import to_planar, to_rows
 from skcfa._runtime.types import Array, ImageShape
@@ -116,16 +115,16 @@ def update_on_images(
 
 
 def _allows_gains(
-    estimator: CompressiveCFATransformer, model: CompressiveModel, batch: Batch, gains: Array
+    estimator: CompressiveCFATransformer, model: CompressiveModel, batch: Batch
 ) -> bool:
-    """Tell whether channels can be scaled apart: nothing mixes them, and no noise is stated."""
-    if estimator._designs_sensing or estimator._states_noise:
+    """Tell whether channels can be scaled apart, as they can if no measurement mixes them."""
+    if estimator._designs_sensing:
         return False
     if batch.sensing:
         sensing: Sensing = batch.sensing.take(slice(1))
     else:
         sensing = estimator._fitted_sensing(model, model.layout.image_shape)
-    return gain_of_each_measurement(sensing, gains) is not None
+    return sensing.channel_of_each_measurement() is not None
 
 
 def _check_range(value_range: tuple[float, float] | None, batch: Batch) -> None:
@@ -168,7 +167,7 @@ def _simulate(
         sensing,
         workers=estimator._workers,
         rng=rng,
-        noise=estimator._gaussian_noise(model, sensing),
+        noise=estimator._simulated_noise(model, sensing),
         noise_seed=model.seed,
         bounds=estimator._bounds(model),
         held=held,

@@ -36,16 +36,19 @@ from skcfa._fitting.measured_images import MeasuredImages
 from skcfa._fitting.model import CompressiveModel
 from skcfa._fitting.validation import Trial, ValidationSet
 from skcfa._inputs.batch import Batch
+from skcfa._noise.model import NoiseModel
+from skcfa._noise.posterior import PowerLawMixture
 from skcfa._priors.factor_model import FactorDenoiser
 from skcfa._priors.factor_training import noisy_minibatches
 from skcfa._priors.fine_tuning import network_to_tune, network_trainer
-from skcfa._priors.losses import Minibatch, Trainable
-from skcfa._priors.network import NetworkDenoiser
+from skcfa._priors.losses import Minibatch
+from skcfa._priors.network import NetworkDenoiser, suits_network
 from skcfa._priors.stationary import Stationary
 from skcfa._priors.training import DenoiserTrainer, TrainedDenoiser
+from skcfa._recovery.non_negativity import seems_non_negative
 from skcfa._recovery.plug_and_play import Prior
 from skcfa._recovery.solution import Solution
-from skcfa._recovery.training_in_solver import find_noise, minibatches_in_solver
+from skcfa._recovery.training_in_solver import minibatches_in_solver
 from skcfa._runtime.types import Array
 from skcfa._runtime.workers import Workers
 from skcfa.sensing._coherence import is_orthogonal, leaves_white_errors
@@ -94,7 +97,7 @@ def fit_in_situ(
         return
 
     # The factor model starts from the filters of the untrained recoveries, and first learns those.
-    untrained = validation.evaluate(model.prior)
+    untrained = _untrained_trial(estimator, model, validation)
     recoveries = Batch.from_planar(untrained.solution.images)
     start_factors(model, rng)
     if estimator.dictionary is None:
@@ -134,25 +137,53 @@ def update_in_situ(
 def _measured_images(
     estimator: CompressiveCFATransformer, model: CompressiveModel, batch: Batch, rng: RandomState
 ) -> MeasuredImages:
-    """Return the measurements to learn from, with the sensing and the weights in force."""
+    """Return the measurements to learn from, and note the fault that they share."""
     image_shape = model.layout.image_shape
     sensing = batch.sensing or estimator._fitted_sensing(model, image_shape)
-    weights = estimator._noise_model(model, sensing).weights
-    return MeasuredImages(batch, sensing, image_shape, weights, rng)
+    noise = estimator._noise_model(model, sensing)
+    # Images that are measured as they are read give no photon counts.
+    noise = replace(noise, photons=noise.photons and batch.measured)
+    images = MeasuredImages(batch, sensing, image_shape, noise, rng)
+    if model.prior:
+        model.fault = images.find_fault()
+    return images
 
 
 def _validation_set(
     estimator: CompressiveCFATransformer, model: CompressiveModel, images: MeasuredImages
 ) -> ValidationSet:
-    data, sensor = images.first(model.units)
+    """Note the law of the measurements' noise, and return the first few to validate on."""
+    if model.prior:
+        model.noise_law = images.find_law(model.units)
+    data, sensor, noise = images.first(model.units)
     return ValidationSet(
         data,
         sensor,
         truth=None,
-        noise=estimator._gaussian_noise(model, images.sensing),
+        noise=noise,
         bounds=estimator._bounds(model),
         workers=estimator._workers,
     )
+
+
+def _untrained_trial(
+    estimator: CompressiveCFATransformer, model: CompressiveModel, validation: ValidationSet
+) -> Trial:
+    """Recover without training. If a bound at zero does better, the model keeps that bound."""
+    assert model.prior
+    priors = [model.prior]
+    if validation.noise.law and not suits_network(model.shape):
+        mixture = PowerLawMixture.fit(validation.data, validation.sensor)
+        priors += [replace(model.prior, gaussian=mixture)] if mixture else []
+    free = validation.choose(map(validation.evaluate, priors))
+    zero = model.units.level(0.0)
+    if seems_non_negative(free.solution, zero).mean() < 0.5:
+        return free
+    validation.bounds = validation.bounds.at_least(zero)
+    bounded = validation.evaluate(free.prior)
+    model.non_negative = validation.choose([free, bounded]) is bounded
+    validation.bounds = estimator._bounds(model)
+    return bounded if model.non_negative else free
 
 
 def _learn(
@@ -177,7 +208,6 @@ def _learn(
         validation,
         rng,
         best=first,
-        photons=estimator._noise_model(model, images.sensing).photons,
         checks_in_solver=_CHECKS_IN_STREAM if stream else _CHECKS_IN_SOLVER,
     )
 
@@ -209,7 +239,7 @@ def _learn(
     best = training.best
     adopt(estimator, model, best)
     model.n_chosen_on = n_seen
-    if validation.noise.level is None:
+    if validation.noise.levels is None:
         found = math.sqrt(np.mean(best.solution.sigma**2))
         sigma = max(found, _FAINTEST_NOISE * float(validation.errors(best.solution.images).std()))
         model.estimated_noise = sigma * float(np.mean(validation.sensor.gain)) * model.units.scale
@@ -229,7 +259,6 @@ class _Training:
     validation: ValidationSet
     rng: RandomState
     best: Trial
-    photons: bool
     checks_in_solver: tuple[float, ...]
 
     def run(
@@ -240,7 +269,7 @@ class _Training:
         The training stops early unless gaining as much again would put the denoiser in the lead.
         """
         validation = self.validation
-        in_solver = self._minibatches_in_solver(denoiser, start, trainer)
+        in_solver = self._minibatches_in_solver(start, trainer)
         # Only the share of the held-out error that is not noise can fall.
         noise_share = np.mean(start.sigma**2) / (validation.errors(start.images).var() + 1e-20)
         least_gain = _LEAST_GAIN * max(1 - noise_share, 0.1)
@@ -267,7 +296,7 @@ class _Training:
         return denoiser, losses
 
     def _minibatches_in_solver(
-        self, denoiser: Trainable, start: Solution, trainer: DenoiserTrainer
+        self, start: Solution, trainer: DenoiserTrainer
     ) -> Iterator[Minibatch] | None:
         """Return minibatches for Stein's loss, or None if the solver's errors are not white."""
         validation = self.validation
@@ -275,15 +304,13 @@ class _Training:
         noise = validation.noise
         bounds = validation.bounds
         assert held
-        if is_orthogonal(held.whole) and not self.photons:
+        levels = noise.white_levels()
+        if is_orthogonal(held.whole) and levels is not None:
             # Every pixel is measured, so the data are images plus white noise. Only the held-out
             # pixels have to be simulated.
-            level = noise.level
-            if level is None:
-                data = held.completed(start.images, start.sigma)
-                level = find_noise(denoiser, bounds, data, held.whole, guess=start.sigma)
-            noise = replace(noise, level=level)
-            first = held.completed(start.images, level / held.whole.gain), held.whole
+            noise = NoiseModel(levels)
+            sigma = np.sqrt(np.mean(levels**2)) / held.whole.gain
+            first = held.completed(start.images, sigma), held.whole
         elif leaves_white_errors(validation.sensor.take(slice(1))):
             first = validation.data, validation.sensor
         else:

@@ -11,6 +11,8 @@ from skcfa._dictionary.dictionary import Dictionary
 from skcfa._events.model import EventModel
 from skcfa._features.protocol import Features
 from skcfa._inputs.batch import Layout
+from skcfa._noise.faults import Fault
+from skcfa._noise.law import NoiseLaw
 from skcfa._priors.factor_model import FactorDenoiser
 from skcfa._recovery.plug_and_play import Prior
 from skcfa._runtime.geometry import code_shape, planar_shape
@@ -75,8 +77,13 @@ class CompressiveModel(Model):
     prior: Prior | None = None
     #: The range of the clean training images, in the user's units.
     inferred_range: tuple[float, float] | None = None
+    #: Whether the measurements of a fit in situ showed that no pixel is negative.
+    non_negative: bool = False
     #: The noise level that was estimated in situ, in the user's units.
     estimated_noise: float = 0.0
+    #: The law of the noise in the measurements of a fit in situ, in our units, and their fault.
+    noise_law: NoiseLaw | None = None
+    fault: Fault = field(default_factory=Fault)
     #: The factor model, whether or not it was chosen, and its loss at each iteration of training.
     factors: FactorDenoiser | None = None
     losses: Array = field(default_factory=lambda: np.zeros(0))

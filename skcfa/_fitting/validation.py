@@ -17,8 +17,8 @@ from skcfa._priors.protocols import GaussianPrior
 from skcfa._priors.statistics import split_off
 from skcfa._priors.value_range import ValueRange
 from skcfa._recovery.measurements import Measurements
-from skcfa._recovery.plug_and_play import Prior, plug_and_play, unmeasured_change
-from skcfa._recovery.solution import Solution, Solver
+from skcfa._recovery.plug_and_play import Prior, change_to_blend, plug_and_play
+from skcfa._recovery.solution import Problem, Solution, Solver
 from skcfa._runtime.geometry import decibels, planar_shape, to_rows
 from skcfa._runtime.types import Array
 from skcfa._runtime.workers import Workers
@@ -50,7 +50,7 @@ class ValidationSet:
         The true images. Without them, a tenth of the measurements is held out, and a recovery is
         judged by how well it predicts those.
     noise : NoiseModel
-        What the solvers are told of the noise, in our units.
+        The noise model of these measurements, from ``estimate_noise``.
     bounds : ValueRange
         The range of the pixels.
     workers : Workers
@@ -79,12 +79,12 @@ class ValidationSet:
         """Return the solver that recovers with a prior, within the bounds."""
         return partial(plug_and_play, prior=prior, bounds=self.bounds)
 
-    def recover(self, solve: Solver, others: tuple[Array, Sensor] | None = None) -> Solution:
-        """Recover the images in parallel, or ``others`` of their kind from data and a sensor."""
-        data, sensor = others or (self.data, self.sensor)
+    def recover(self, solve: Solver, others: Problem | None = None) -> Solution:
+        """Recover the images in parallel, or ``others`` of their kind."""
+        data, sensor, noise = others or (self.data, self.sensor, self.noise)
         parts = self.workers.split(len(data), max(_BATCH_VALUES // math.prod(sensor.shape), 1))
         return Solution.join(
-            self.workers.map(solve, parts, lambda i: (data[i], sensor.take(i), self.noise))
+            self.workers.map(solve, parts, lambda i: (data[i], sensor.take(i), noise.take(i)))
         )
 
     def errors(self, images: Array) -> Array:
@@ -111,7 +111,7 @@ class ValidationSet:
         if prior.gaussian is None:
             return Trial(prior, solution)
         estimate = self.bounds.project(prior.gaussian.estimate(self.data, self.sensor))
-        change = unmeasured_change(solution, estimate, self.sensor, self.noise)
+        change = change_to_blend(solution, prior.gaussian, estimate, self.sensor, self.noise)
 
         def blended(blend: float) -> Trial:
             images = self.bounds.project(solution.images + blend * change)
@@ -183,8 +183,10 @@ def simulate(
 
     sensing = sensing.take(np.resize(chosen, len(truth)))
     rows = sensing.measure(to_rows(truth).astype(np.float64))
-    rows = rows + noise.sample(rows.shape, RandomState([noise_seed, 2]))
-    data, sensor = Measurements(rows, sensing, noise=noise).whiten()
+    rows = rows + noise.sample(sensing, len(rows), RandomState([noise_seed, 2]))
+    measurements = Measurements(rows, sensing, noise=noise)
+    data, sensor = measurements.whiten()
+    noise = measurements.estimate_noise(data, sensor)
     validation = ValidationSet(
         data, sensor, truth=truth, noise=noise, bounds=bounds, workers=workers
     )

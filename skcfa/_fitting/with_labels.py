@@ -108,5 +108,5 @@ def _noisy_measurements(
     sensing = batch.sensing or transformer._sensing_for(batch.shapes[0])
     parts = transformer._measure(batch)
     rows = to_real(np.asarray(parts))
-    noise = transformer._stated_noise(sensing).sample(rows.shape, model.resumed_rng())
+    noise = transformer._stated_noise(sensing).sample(sensing, len(rows), model.resumed_rng())
     return replace(Batch.of(rows + noise, batch.shapes), measured=True, sensing=batch.sensing)

@@ -19,11 +19,17 @@ _LEAST_OFFSET = 0.1  # The gap between zero and the values, over their range, th
 _WEAK_CHANNEL = 0.2  # A channel's range, over the widest, below which it gets a gain of its own.
 
 
+def channel_gains(spans: Array) -> Array:
+    """Return a gain for each channel, given its range. It is 1, unless the channel is weak."""
+    is_weak = (spans < _WEAK_CHANNEL * spans.max()) & (spans > 0)
+    return np.where(is_weak, spans / (spans.max() or 1), 1)
+
+
 def with_image_units(
     batch: Batch,
     *,
     scale_only: bool = False,
-    allows_gains: Callable[[Array], bool] = lambda gains: True,
+    allows_gains: Callable[[], bool] = lambda: True,
 ) -> Batch:
     """Return the batch with units in which its images have a peak of about 1.
 
@@ -37,7 +43,7 @@ def with_image_units(
     scale_only : bool
         Only divide by the peak, for a model in which zero and every value must stay as they are.
     allows_gains : callable
-        Given a gain for each channel, tells whether the channels may be scaled apart by those.
+        Tells whether the channels may be scaled apart.
     """
     if scale_only:
         return replace(batch, units=Units(batch.peak or 1.0))
@@ -56,11 +62,9 @@ def with_image_units(
         batch = replace(batch, low=float(low.min()), high=float(high.max()), limits=(low, high))
 
     spans = high - low
-    gains = np.ones_like(low)
-    is_weak = (spans < _WEAK_CHANNEL * spans.max()) & (spans > 0)
-    if is_weak.any():
-        relative = np.where(is_weak, spans / spans.max(), 1)
-        gains = relative if allows_gains(relative) else gains
+    gains = channel_gains(spans)
+    if (gains != 1).any() and not allows_gains():
+        gains = np.ones_like(gains)
 
     offset = np.zeros_like(low)
     nearest_zero = np.clip(0, low, high)

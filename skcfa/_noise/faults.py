@@ -1,163 +1,203 @@
-"""Finding what is in the measurements but not of the image: outliers, bad detectors, an offset.
+"""Finding what is in the measurements but not of the image: an offset, and faulty measurements.
 
-Each is dealt with by leaving its directions out of the data term.
+Each is an unknown amount along a known direction d of the data. If smooth images and noise give the
+data a precision matrix P, that amount is ``dᵀ P y / dᵀ P d``, and it is a fault if chance cannot
+explain it. For one measurement this is its leave-one-out residual. A fault is dealt with by leaving
+its direction out of the data term.
 """
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 from scipy import ndimage
 
-from skcfa._noise.level import ignored_directions, ignored_part, white_noise
+from skcfa._noise.directions import eigenvectors_of
 from skcfa._priors.stationary import smooth
 from skcfa._runtime.geometry import row_dot
 from skcfa._runtime.types import Array
 from skcfa.sensing._coherence import coherence
 from skcfa.sensing._krylov import conjugate_gradients
 from skcfa.sensing._sensor import Sensor, without_mean
+from skcfa.sensing._subsets import LeavingOut
 
-# The z-scores at which a quick test calls for the full one, and at which the full one is passed.
-_OUTLIER_SCREEN = 4.5
-_OUTLYING = 7.0
-_OFFSET_SCREEN = 3.0
+# The z-scores that make an offset and an outlier evident. A set is tested once, and not once for
+# each image, so it can have the lower bar for both.
 _EVIDENT = 5.0
+_OUTLYING = 7.0
+# In a large problem P takes iterations, so it is applied only to data that pass these z-scores
+# with the identity in its place.
+_SUSPECT_OFFSET = 3.0
+_SUSPECT_OUTLIER = 4.5
+_STEPS = 24
+# The frequency, in cycles per pixel, above which the spectrum of a large image is taken to fall.
+_CORNER = 0.01
+_RIDGE = 0.0014  # The noise's variance there, over that spectrum's peak.
 _NEIGHBOURS = 33  # A measurement is compared with this many around it, which see the same block.
-# The fewest measurements among which each kind of fault is sought.
-_FEWEST_FOR_OUTLIERS = 24
-_FEWEST_FOR_OFFSET = 40
-# If more than this share or this number stand out, they are not outliers.
+_FEWEST_MEASUREMENTS = 24  # Among fewer, no fault can be told from the image.
+# If more than this share or this number stand out, they are not faults.
 _MOST_SHARE = 0.05
 _MOST_OUTLIERS = 256
 _ONE_PIXEL = 0.3  # A row mixes the pixels if it gives less than this share of its energy to one.
-# The frequency, in cycles per pixel, above which a smooth image's spectrum falls. A lower one takes
-# longer to solve for, but the test for an offset needs it.
-_CORNER = 0.06
-_BROAD_CORNER = 0.01
-_STEPS = 24  # Iterations of conjugate gradients in that test.
+
+#: Multiplies each image's row of whitened data by its precision matrix, up to a factor.
+Precision: TypeAlias = Callable[[Array], Array]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Fault:
-    """What to leave out of one image's measurements. It is false if that is nothing."""
+    """What to leave out of the measurements. It is false if that is nothing."""
 
     #: The faulty measurements, in the user's order.
-    indices: Array = field(default_factory=lambda: np.zeros(0, int))
+    indices: tuple[int, ...] = ()
     #: Whether they all share an unknown constant.
     offset: bool = False
 
     def __bool__(self) -> bool:
-        return bool(len(self.indices) or self.offset)
+        return bool(self.indices or self.offset)
+
+    def __or__(self, other: "Fault") -> "Fault":
+        return Fault(tuple(sorted({*self.indices, *other.indices})), self.offset or other.offset)
+
+    def left_out_of(self, sensor: Sensor) -> Sensor:
+        """Return the sensor made blind to this fault."""
+        return LeavingOut(sensor, np.array(self.indices, int), self.offset) if self else sensor
 
 
-def smooth_gram(data: Array, sensor: Sensor, corner: float = _CORNER) -> Array:
-    """Return ``A C Aᵀ data``, for a C whose spectrum falls as 1/f past a ``corner``."""
-    return sensor.forward((_CORNER / corner) ** 2 * smooth(sensor.adjoint(data), corner, 1))
+def smooth_precision(sensor: Sensor, corner: float, ridge: float, steps: int) -> Precision:
+    """Return ``(A C Aᵀ + ridge)⁻¹``, for a C whose spectrum falls as 1/f past a ``corner``."""
+    # The preconditioner suits the whole of A Aᵀ, which C scales down by about this much.
+    shift = np.full((1, 1), 0.05, np.float32)
+
+    def covariance(values: Array) -> Array:
+        return sensor.forward(smooth(sensor.adjoint(values), corner, 1)) + ridge * values
+
+    return lambda data: conjugate_gradients(
+        covariance, data, steps, 1e-3, lambda values: sensor.precondition(values, shift)
+    )
 
 
-def innovation(data: Array, sensor: Sensor, ridge: float = 0.05, steps: int = 12) -> Array:
-    """Return ``(A C Aᵀ + ridge)⁻¹ data``: in each entry, what the others fail to predict of it."""
-    return conjugate_gradients(lambda q: smooth_gram(q, sensor) + ridge * q, data, steps, 1e-2)
+def _precision(data: Array, sensor: Sensor) -> Precision:
+    """Return the precision of each image's likeliest power law or, if that is costly, of 1/f."""
+    directions = eigenvectors_of(sensor)
+    if directions is None:
+        return smooth_precision(sensor, _CORNER, _RIDGE, _STEPS)
+    variances = directions.variances.totals[0, 0][directions.likeliest(data)]
+    weights = variances.min(axis=1, keepdims=True) / variances
+    return lambda values: directions.expand(weights * directions.project(values))
 
 
-def _robust_std(sizes: Array) -> Array:
-    """Return a robust standard deviation for each row of magnitudes."""
-    return np.asarray(np.quantile(sizes, 0.8, axis=1, keepdims=True) / 1.28)
+def _robust_std(values: Array) -> Array:
+    """Return a standard deviation for each row that a few large values do not change."""
+    return np.asarray(np.quantile(np.abs(values), 0.8, axis=1, keepdims=True) / 1.28)
 
 
-def _z_scores(data: Array, sensor: Sensor, noise: Array | float, local: bool) -> Array:
-    """Return the size of each of the user's measurements, in robust standard deviations."""
-    sizes = np.abs(sensor.restore(data))
-    usual = np.maximum(_robust_std(sizes), noise)
-    if local:
-        usual = np.maximum(usual, ndimage.percentile_filter(sizes[0], 80, _NEIGHBOURS) / 1.28)
-    return np.asarray(sizes / (usual + 1e-4 * sensor.gain))
+def _offset_directions(sensor: Sensor) -> Array:
+    """Return the orthonormal directions that an offset adds and a brighter scene does not."""
+
+    def find() -> Array:
+        if sensor.offsets is None or sensor.n_measurements < _FEWEST_MEASUREMENTS:
+            return np.zeros((0, sensor.n_measurements), np.float32)
+        whole = sensor.prepare(sensor.offsets * sensor.gain)
+        rest = without_mean(whole, sensor)
+        is_distinct = (row_dot(rest, rest) > 1e-7 * row_dot(whole, whole))[:, 0]
+        return np.asarray(np.linalg.qr(rest[is_distinct].T)[0].T, np.float32)
+
+    return sensor.memo.get("offset directions", find)
 
 
-def _outliers_of(data: Array, sensor: Sensor, span: float, noise: Array) -> Array:
-    """Return the indices of the outliers in one image's measurements.
+def _find_offsets(data: Array, sensor: Sensor) -> tuple[Array, Array]:
+    """Tell which images have an offset, and return data without those offsets or any mean."""
+    data = without_mean(data, sensor)
+    directions = _offset_directions(sensor)
+    is_evident = np.zeros(len(data), bool)
+    if not len(directions):
+        return is_evident, data
+
+    def estimate(duals: Array) -> tuple[Array, Array]:
+        """Return the data less the offsets, and by how much that lowers ``yᵀ P y``."""
+        products = duals @ data[..., None]
+        sizes = np.linalg.pinv(duals @ directions.T) @ products
+        return data - np.sum(sizes * directions, axis=1), np.sum(sizes * products, axis=(1, 2))
+
+    suspects = np.arange(len(data))
+    if eigenvectors_of(sensor):
+        rest = data
+        for _ in range(2):  # An offset passes for noise, so the prior is fitted again without it.
+            precision = _precision(rest, sensor)
+            duals = [precision(np.broadcast_to(one, data.shape)) for one in directions]
+            rest, gains = estimate(np.stack(duals, axis=1))
+    else:
+        precision = _precision(data, sensor)
+        rest, gains = estimate(sensor.memo.get("offset duals", lambda: precision(directions)))
+        limits = _SUSPECT_OFFSET * _robust_std(rest)[:, 0] + 1e-3
+        suspects = suspects[np.linalg.norm(data - rest, axis=1) > limits]
+    if len(suspects):
+        chance = np.mean(rest[suspects] * precision(rest[suspects]), axis=1)
+        is_large = np.linalg.norm(data - rest, axis=1)[suspects] > 1e-3
+        is_evident[suspects] = is_large & (gains[suspects] > _EVIDENT**2 * len(directions) * chance)
+    return is_evident, np.where(is_evident[:, None], rest, data)
+
+
+def has_offset(data: Array, sensor: Sensor) -> Array:
+    """Tell for each image whether a constant, such as a dark level, is in all its measurements."""
+    return _find_offsets(data, sensor)[0]
+
+
+def _z_scores(values: Array, noise: Array | float) -> Array:
+    """Return the size of each of one image's values, over that of those around it."""
+    nearby = ndimage.percentile_filter(np.abs(values[0]), 80, _NEIGHBOURS) / 1.28
+    usual = np.maximum(np.maximum(_robust_std(values), nearby), noise)
+    return np.ravel(np.abs(values) / (usual + 1e-30))
+
+
+def _no_scene_explains(found: Array, data: Array, sensor: Sensor, span: float) -> Array:
+    """Tell which of the measurements that stand out in one image are beyond doubt faulty.
 
     No image makes a single incoherent measurement stand out. Through other sensings a star or a
-    grating can, so there a measurement is an outlier only if the others contradict it, or if it
-    would need pixels far outside the ``span``.
+    grating can, so there a measurement is faulty only if the others contradict it, or if it would
+    need pixels far outside the ``span``.
     """
-    gain = sensor.memo.get("innovation", lambda: innovation(white_noise(sensor), sensor).std())
-    scores = _z_scores(innovation(data, sensor), sensor, gain * noise, local=True)
-    found = np.flatnonzero(scores > _OUTLYING)
-    if not 0 < len(found) <= min(_MOST_SHARE * sensor.n_measurements, _MOST_OUTLIERS):
-        return found[:0]
-    impulses = np.zeros((len(found), sensor.n_measurements))
-    impulses[np.arange(len(found)), found] = sensor.restore(data)[0, found]
+    values = sensor.restore(data)
+    impulses = np.zeros((len(found), values.shape[1]))
+    impulses[np.arange(len(found)), found] = values[0, found]
     impulses = sensor.prepare(impulses)
     rows = sensor.adjoint(impulses).reshape(len(found), -1) ** 2
     if coherence(sensor).incoherent and rows.max(axis=1).sum() < _ONE_PIXEL * rows.sum():
         # A pattern that is all on, as Hadamard's first is, reads the mean, which can be anything.
         response = np.abs(sensor.restore(sensor.flat_response())[0])
-        usual = max(np.median(response), np.mean(sensor.gain))
-        return np.asarray(found[response[found] <= 5 * usual])
-    sure = np.abs(sensor.back_project(impulses)).max(axis=(1, 2, 3)) > 2 * span
-    if ignored_directions(sensor):
-        left = ignored_part(data, sensor)
-        # A sensing that is a little off leaves a little of each strong measurement.
-        much = np.abs(sensor.restore(left)) > 0.25 * np.abs(sensor.restore(data))
-        sure |= (much & (_z_scores(left, sensor, noise, local=True) > _OUTLYING))[0, found]
-    return np.asarray(found[sure])
+        return np.asarray(response[found] <= 5 * max(np.median(response), np.mean(sensor.gain)))
+    is_too_large = np.abs(sensor.back_project(impulses)).max(axis=(1, 2, 3)) > 2 * span
+    fitted = sensor.forward(sensor.adjoint(sensor.dual(data, 0.0, thorough=True)))
+    left = sensor.restore(data - fitted)
+    # A sensing that is a little off leaves a little of each strong measurement.
+    is_much = np.abs(left[0]) > 0.25 * np.abs(values[0])
+    is_contradicted = is_much & (_z_scores(left, 1e-4 * sensor.gain) > _OUTLYING)
+    return np.asarray(is_too_large | is_contradicted[found])
 
 
-def _outliers(data: Array, sensor: Sensor, span: float, noise: Array) -> dict[int, Array]:
-    """Return the indices of the outliers, for each image that may have some."""
-    if sensor.n_measurements < _FEWEST_FOR_OUTLIERS:
-        return {}
-    data = without_mean(data, sensor)
-    suspects = np.flatnonzero(
-        _z_scores(data, sensor, noise, local=False).max(axis=1) > _OUTLIER_SCREEN
-    )
-    return {int(i): _outliers_of(data[i : i + 1], sensor, span, noise[i]) for i in suspects}
+def are_few(count: int, sensor: Sensor) -> bool:
+    """Tell whether so many odd measurements could be faults, and not the nature of the data."""
+    return count <= min(_MOST_SHARE * sensor.n_measurements, _MOST_OUTLIERS)
 
 
-def has_offset(data: Array, sensor: Sensor) -> Array:
-    """Tell for each image whether a constant, such as a dark level, is in all its measurements.
-
-    It must explain far more of them than chance would.
-    """
-    evident = np.zeros(len(data), bool)
-    constants = sensor.offsets
-    if constants is None or sensor.n_measurements < _FEWEST_FOR_OFFSET:
-        return evident
-
-    def weigh(data: Array) -> Array:
-        """Apply the inverse covariance of a prior with broad shapes, as real objects have."""
-        ridge = np.full((1, 1), 0.05, np.float32)
-        return conjugate_gradients(
-            lambda q: smooth_gram(q, sensor, _BROAD_CORNER) + ridge * q,
-            data,
-            steps=_STEPS,
-            tolerance=1e-3,
-            precondition=lambda q: sensor.precondition(q, ridge),
-        )
-
-    def find_directions() -> tuple[Array, Array]:
-        """Return the unit directions that offsets add and brightness does not, and their duals."""
-        whole = sensor.prepare(constants * sensor.gain)
-        rest = without_mean(whole, sensor)
-        distinct = (row_dot(rest, rest) > 1e-7 * row_dot(whole, whole))[:, 0]
-        found = np.asarray(np.linalg.qr(rest[distinct].T)[0].T, np.float32)
-        return found, weigh(found) if len(found) else found
-
-    directions, duals = sensor.memo.get("offsets", find_directions)
-    if not len(directions):
-        return evident
-    varied = without_mean(data, sensor)
-    gram = duals @ directions.T
-    sizes = varied @ duals.T @ np.linalg.pinv(gram)
-    rest = varied - sizes @ directions
-    limits = _OFFSET_SCREEN * _robust_std(np.abs(rest))[:, 0] + 1e-3
-    for i in np.flatnonzero(np.linalg.norm(sizes, axis=1) > limits):
-        chance = np.mean(rest[i] * weigh(rest[i : i + 1]))
-        evident[i] = sizes[i] @ gram @ sizes[i] > _EVIDENT**2 * len(gram) * chance
-    return evident
+def _find_outliers(data: Array, sensor: Sensor, span: float, noise: Array, bar: float) -> Array:
+    """Return the indices of the faulty measurements of one image, whose z-scores pass a ``bar``."""
+    precision = _precision(data, sensor)
+    residuals = sensor.restore(precision(data))
+    # The noise that is known to be there sets a floor, as does the rounding of float32.
+    probe = np.random.RandomState(0).standard_normal(data.shape).astype(np.float32)
+    floor = precision(sensor.keep(probe)).std() * (noise + 1e-4 * sensor.gain)
+    found = np.flatnonzero(_z_scores(residuals, floor) > bar)
+    if not (len(found) and are_few(len(found), sensor)):
+        return found[:0]
+    return np.asarray(found[_no_scene_explains(found, data, sensor, span)])
 
 
-def find_faults(data: Array, sensor: Sensor, *, span: float, noise: Array) -> dict[int, Fault]:
+def find_faults(
+    data: Array, sensor: Sensor, *, span: float, noise: Array, is_mean: bool = False
+) -> dict[int, Fault]:
     """Return the fault of each image that has one, by the image's index.
 
     Parameters
@@ -170,14 +210,22 @@ def find_faults(data: Array, sensor: Sensor, *, span: float, noise: Array) -> di
         The widest range that an image's pixels can have.
     noise : ndarray of shape (n, 1) or (n, M)
         The standard deviation that the user's measurements are known to have, or 0.
+    is_mean : bool
+        Whether the data are the mean of a set, which is searched more keenly.
     """
-    outliers = _outliers(data, sensor, span, noise)
-    offsets = has_offset(data, sensor)
+    offsets, rest = _find_offsets(data, sensor)
+    values = sensor.restore(rest)
+    usual = np.maximum(_robust_std(values), noise) + 1e-4 * sensor.gain
+    is_suspect = is_mean | np.any(np.abs(values) > _SUSPECT_OUTLIER * usual, axis=1)
+    is_suspect &= sensor.n_measurements >= _FEWEST_MEASUREMENTS
+    bar = _EVIDENT if is_mean else _OUTLYING
     faults = {}
     for i, row in enumerate(sensor.restore(data) / (sensor.weights + 1e-30)):
         indices = sensor.sensing.faulty_measurements(row) if sensor.sensing else np.zeros(0, int)
-        if i in outliers:
-            indices = np.union1d(indices, outliers[i])
+        if is_suspect[i]:
+            outliers = _find_outliers(rest[i : i + 1], sensor, span, noise[i], bar)
+            indices = np.union1d(indices, outliers)
+        indices = np.setdiff1d(indices, sensor.ignored_measurements) if len(indices) else indices
         if len(indices) or offsets[i]:
-            faults[i] = Fault(indices, bool(offsets[i]))
+            faults[i] = Fault(tuple(indices.tolist()), bool(offsets[i]))
     return faults

@@ -15,6 +15,9 @@ _CONFIDENCE = 1.5  # Standard errors.
 FEWEST_HELD_OUT = 16
 _ENOUGH = 300  # The number that a solver holds out, as long as that is within these shares:
 _SHARES = (0.05, 0.1)
+_PROBED_VALUES = 4000
+_TRUSTED = 0.9  # Assuming a little less than a residual shows gives the best recovery.
+_ABSORBED = 0.38  # The greatest share of the errors that a close fit has taken into its image.
 
 
 def improves(new: Array, old: Array) -> Array:
@@ -37,14 +40,17 @@ class HeldOut:
     """A split of some whitened measurements. ``data`` and ``sensor`` are those that remain.
 
     A tenth is held out. With ``just_enough`` it may be fewer, which suits a solver that has to do
-    without them for most of its iterations.
+    without them for most of its iterations. ``like`` is another sensor with the same rows, whose
+    split is to be used.
     """
 
-    def __init__(self, data: Array, whole: Sensor, just_enough: bool = False) -> None:
+    def __init__(
+        self, data: Array, whole: Sensor, just_enough: bool = False, like: Sensor | None = None
+    ) -> None:
         if just_enough:
             self._kept, self._held, self.sensor = whole.memo.get("held out", lambda: _split(whole))
         else:
-            self._kept, self._held = hold_out(whole)
+            self._kept, self._held = hold_out(like or whole)
             self.sensor = SomeRows(whole, self._kept)
         self.whole = whole
         self._data = data
@@ -85,3 +91,27 @@ class HeldOut:
         data += noise * np.random.RandomState(0).standard_normal(data.shape)
         data[:, self._kept] = self.data
         return data
+
+
+def inconsistency(residual: Array, sensor: Sensor) -> Array:
+    """Return the size, ``(n, 1)``, of the errors that no image could explain, or 0 if none show.
+
+    Where measurements overlap, as the views of a scan do, they must agree with one another. An
+    inexact sensing breaks that. Its errors are smooth, so held-out measurements miss them.
+    """
+
+    def unexplained(values: Array) -> Array:
+        left = values - sensor.forward(sensor.adjoint(sensor.dual(values, 0.0, thorough=True)))
+        return row_dot(left, left)
+
+    def count_directions() -> float:
+        shape = -(-_PROBED_VALUES // sensor.n_measurements), sensor.n_measurements
+        noise = np.random.RandomState(0).standard_normal(shape).astype(np.float32)
+        return float(unexplained(sensor.keep(noise)).mean())
+
+    count = 0 if sensor.is_factored else sensor.memo.get("overlap", count_directions)
+    if count < FEWEST_HELD_OUT:
+        return np.zeros((len(residual), 1), np.float32)
+    # The fewer such directions there are, the more of their errors a fit absorbs into the image.
+    absorbed = _ABSORBED * (1 - count / sensor.n_measurements) ** 2
+    return np.asarray((_TRUSTED + absorbed) * np.sqrt(unexplained(residual) / count))

@@ -30,6 +30,9 @@ _SMALLEST_SIDE = 4
 _FEWEST_COMPONENTS = 2
 _MOST_COMPONENTS = 6
 _BAND_BLUR = 4.0
+# Channels are rotated if that brings the geometric mean of their variances below this share.
+_LEAST_COMPACTION = 0.8
+_LEAST_GAIN = 1e-4  # A channel with no noise is scaled as if it had this share of the noisiest's.
 
 
 def suits_network(shape: Shape) -> bool:
@@ -45,14 +48,34 @@ def _tiles(length: int) -> Iterator[tuple[slice, slice, slice]]:
         yield slice(first, stop + _HALO), slice(start - first, stop - first), slice(start, stop)
 
 
-def _principal_axes(images: Array) -> Array:
-    """Return each image's rotation of the channels, the weakest component first."""
+def _are_related(images: Array) -> Array:
+    """Tell whether each image's channels are correlated, as colours are and most stains are not.
+
+    A rotation of unrelated channels would only put the structure of each into all the others.
+    """
+    n, n_channels, h, w = images.shape
+    blocks = images[..., : h // 4 * 4, : w // 4 * 4].reshape(n, n_channels, h // 4, 4, w // 4, 4)
+    means = blocks.mean(axis=3).mean(axis=4, dtype=np.float64).reshape(n, n_channels, -1)
+    means -= means.mean(axis=2, keepdims=True)
+    means /= np.linalg.norm(means, axis=2, keepdims=True) + 1e-30
+    _, log_determinant = np.linalg.slogdet(means @ means.swapaxes(1, 2))
+    return np.asarray(log_determinant < n_channels * np.log(_LEAST_COMPACTION))
+
+
+def _principal_axes(images: Array, view: int) -> Array:
+    """Return each image's rotation of the channels, the weakest component first.
+
+    Channels that have little in common are left as they are in every other view.
+    """
     pixels = images.reshape(*images.shape[:2], -1).astype(np.float64)
     pixels -= pixels.mean(axis=2, keepdims=True)
     axes = np.linalg.eigh(pixels @ pixels.swapaxes(1, 2))[1].swapaxes(1, 2)
     # An eigenvector's sign is arbitrary, and must not flip when a solver perturbs the images.
     reference = 0.3 ** np.linspace(0, 2, images.shape[1])
-    return np.asarray(np.where(axes @ reference[:, None] < 0, -axes, axes))
+    axes = np.where(axes @ reference[:, None] < 0, -axes, axes)
+    if view % 2:
+        return axes
+    return np.where(_are_related(images)[:, None, None], axes, np.eye(images.shape[1]))
 
 
 def _temporal_axes(count: int, view: int) -> Array:
@@ -77,7 +100,7 @@ class View:
         _, channels, *sides = images.shape
         self._rotation = None
         if channels > 1:
-            axes = _temporal_axes(channels, number) if frames else _principal_axes(images)
+            axes = _temporal_axes(channels, number) if frames else _principal_axes(images, number)
             self._rotation = axes.astype(images.dtype)
         turn = 4 * mirror * (number // 2 + number // 4 + number // 8) if upright else number
         self._flips = np.s_[:, :: (-1) ** (turn // 2), :: (-1) ** (turn // 4)]
@@ -182,6 +205,13 @@ class NetworkDenoiser:
     def __call__(
         self, images: Array, sigma: Array, *, view: int = 0, channels: Channels = Channels.COLOURS
     ) -> Array:
+        if sigma.shape[1] > 1:  # The rotation of the channels needs the same noise in each.
+            by_channel = np.sqrt(np.mean(sigma**2, axis=(2, 3), keepdims=True)) + 1e-20
+            gains = np.maximum(by_channel / by_channel.max(axis=1, keepdims=True), _LEAST_GAIN)
+            return np.asarray(gains * self._denoise(images / gains, sigma / gains, view, channels))
+        return self._denoise(images, sigma, view, channels)
+
+    def _denoise(self, images: Array, sigma: Array, view: int, channels: Channels) -> Array:
         way = self.view(images, view, frames=channels is Channels.FRAMES)
         planes = way.planes(images)
         levels = way.levels(sigma)

@@ -18,6 +18,10 @@ class ValueRange:
     def __bool__(self) -> bool:
         return bool(np.isfinite(self.low).any() or np.isfinite(self.high).any())
 
+    def at_least(self, low: float | Array) -> "ValueRange":
+        """Return the range without what lies below ``low``."""
+        return ValueRange(np.maximum(self.low, low, dtype=np.float32), self.high)
+
     def project(self, images: Array) -> Array:
         return images.clip(self.low, self.high)
 

@@ -8,33 +8,34 @@ At first σ is large, and D fills in the broad shapes of what was not measured. 
 little and z has momentum, and both make it converge sooner.
 
 The method has no measure of its own error, so it holds some measurements out until its last
-iterations. The error in those includes the noise, and so bounds it. Smaller and smaller shares of
-that bound are then tried as the noise level, for as long as each predicts them better.
+iterations. They choose the level of noise among those that the likelihood finds plausible, and
+whether the image has a bound at zero.
 """
 
 import copy
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from skcfa._noise.held_out import HeldOut, improves
-from skcfa._noise.level import NoiseBound, noise_in_residual
+from skcfa._noise.estimate import with_law
+from skcfa._noise.held_out import FEWEST_HELD_OUT, HeldOut, improves, inconsistency
+from skcfa._noise.interval import plausible_levels
 from skcfa._noise.model import NoiseModel
 from skcfa._priors.protocols import Channels, Denoiser
 from skcfa._priors.value_range import ValueRange
 from skcfa._recovery.first_estimate import first_estimate
+from skcfa._recovery.non_negativity import bound_wins, seems_non_negative
 from skcfa._recovery.solution import Solution, has_diverged, sigma_factor
 from skcfa._runtime.geometry import image_std
 from skcfa._runtime.types import Array
 from skcfa.sensing._coherence import flat_gain, rate_of
 from skcfa.sensing._sensor import Projection, Sensor
 
-_USUAL_SHARE = 0.6  # The share of the bound that is assumed until the others are tried.
-# Each share that is tried, and the share that is assumed if it wins. A smaller one must win by more
-# than chance, because real errors are not white and are predicted too well. Zero is tried too:
-# through a blur, a little noise that is taken for none is magnified.
-_SHARES = ((1.0, 0.95), (0.5, 0.4), (0.0, 0.0))
-_CORRELATED = 2.0  # The factor by which noise that neighbours share can exceed the bound.
+_DISTINCT = 0.3  # Two levels of noise are both tried if they differ by this share of the highest.
+_MOST_MISSED = (
+    1.2  # The factor by which smooth errors of the sensing can exceed the held-out error.
+)
 # The last data step weighs the image this many times more. Exact measurements still hold after it,
 # and little noise gets back in.
 _LAST_SHIFT = 30
@@ -51,7 +52,7 @@ class _Schedule(NamedTuple):
     decay: float
     #: It applies only while measurements are held out. Later it would keep the image from settling.
     momentum: float
-    #: The number of iterations with which each share of the noise is tried.
+    #: The number of iterations with which each level of noise is tried.
     trial: int = 4
 
     def shortened(self, count: int) -> "_Schedule":
@@ -78,10 +79,100 @@ class _State(NamedTuple):
     dual: Array
 
 
+class _Trial(NamedTuple):
+    """Where some iterations got to, and the solution that they would end with."""
+
+    state: _State
+    solution: Solution
+
+    def give_way(self, wins: Array, rival: "_Trial") -> "_Trial":
+        """Return this trial, with a rival's rows for the images where that ``wins``."""
+        self.solution.put(wins, rival.solution.take(wins))
+        pairs = zip(self.state, rival.state, strict=True)
+        state = _State(*(np.where(wins[:, None, None, None], new, old) for old, new in pairs))
+        return _Trial(state, self.solution)
+
+
 def _channels_of(sensor: Sensor) -> Channels:
     if sensor.shape[0] <= _MOST_COLOURS:
         return Channels.COLOURS
     return Channels.BANDS if sensor.disperses else Channels.FRAMES
+
+
+@dataclass(frozen=True)
+class _Iterations:
+    """The iterations for some images. The level of noise and the bounds are passed to each."""
+
+    data: Array
+    sensor: Sensor
+    noise: NoiseModel
+    denoiser: Denoiser
+    schedule: _Schedule
+    prior_weight: tuple[float, float]
+    #: Each image's standard deviation, and ``NoiseModel.pixel_variances``.
+    std: Array
+    variances: Array
+
+    def levels(self, iteration: int, sigma: Array) -> tuple[Array, Array]:
+        """Return the denoiser's σ at each pixel, and the weight of the image against the data."""
+        share = float(np.append(self.schedule.held, self.schedule.whole)[iteration])
+        typical = sigma[..., None, None]
+        level = np.maximum(share * self.std, typical)
+        # Only the part of the level that is noise differs from pixel to pixel.
+        local = np.sqrt(level**2 + typical**2 * (self.variances - 1) + 1e-12)
+        # With few measurements the dual strengthens the prior, so the data must weigh more.
+        return local, float(rate_of(self.sensor).mean()) ** 0.5 * (sigma / level[..., 0, 0]) ** 2
+
+    def targets(self, images: Array, sigma: Array) -> Array:
+        """Return the data to fit, given the present estimates."""
+        return self.noise.unclipped(self.data, self.sensor, images, sigma)
+
+    def split(self, images: Array, sigma: Array) -> HeldOut:
+        """Return ``targets``, with some held out."""
+        return HeldOut(self.targets(images, sigma), self.sensor, just_enough=True)
+
+    def step(
+        self, state: _State, project: Projection, iteration: int, sigma: Array, bounds: ValueRange
+    ) -> _State:
+        """Return the state after one iteration."""
+        level, shift = self.levels(iteration, sigma)
+        if iteration < len(self.schedule.held):
+            ahead = state.image + self.schedule.momentum * (state.image - state.previous)
+            targets = self.split(state.image, sigma).data
+        else:
+            ahead = state.image
+            targets = self.targets(state.image, sigma)
+        noisy = state.dual + project(ahead - state.dual, targets, shift)
+        level = sigma_factor(self.prior_weight, iteration) * level
+        channels = _channels_of(self.sensor)
+        image = bounds.project(self.denoiser(noisy, level, view=iteration, channels=channels))
+        return _State(image, state.image, self.schedule.decay * (noisy - image))
+
+    def trial(self, state: _State, project: Projection, sigma: Array, bounds: ValueRange) -> _Trial:
+        """Run the last iterations in which measurements are held out, under some assumptions."""
+        n_held = len(self.schedule.held)
+        project = copy.copy(project)
+        for iteration in range(n_held - self.schedule.trial, n_held):
+            state = self.step(state, project, iteration, sigma, bounds)
+        _, shift = self.levels(n_held - 1, sigma)
+        mean = (state.image + state.previous) / 2
+        held = self.split(mean, sigma)
+        images = held.sensor.project(mean, held.data, shift)
+        return _Trial(state, Solution.of(images).judged(held, sigma))
+
+    def finish(self, state: _State, sigma: Array, bounds: ValueRange) -> Array:
+        """Run the iterations that use all the measurements, and return the images."""
+        schedule = self.schedule
+        end = len(schedule.held) + len(schedule.whole)
+        project = Projection(self.sensor)
+        mean = np.zeros_like(state.image)
+        for iteration in range(len(schedule.held), end):
+            state = self.step(state, project, iteration, sigma, bounds)
+            if iteration >= end - schedule.averaged:
+                mean += state.image / schedule.averaged
+        _, shift = self.levels(-1, sigma)
+        images = self.sensor.project(mean, self.targets(mean, sigma), _LAST_SHIFT * shift)
+        return bounds.project(images)
 
 
 def annealed_admm(
@@ -91,86 +182,59 @@ def annealed_admm(
     *,
     denoiser: Denoiser,
     bounds: ValueRange = ValueRange(),
+    zero: float | Array | None = None,
     prior_weight: tuple[float, float] = (1.0, 1.0),
     max_iter: int | None = None,
 ) -> Solution:
     """Recover images that share their sensing. The arguments are as in ``plug_and_play``."""
-    channels = _channels_of(sensor)
-    schedule = _BANDS if channels is Channels.BANDS else _USUAL
+    schedule = _BANDS if _channels_of(sensor) is Channels.BANDS else _USUAL
     schedule = schedule.shortened(max_iter) if max_iter else schedule
-    shares_of_std = np.append(schedule.held, schedule.whole).tolist()
-    n_held = len(schedule.held)
-    rate = float(rate_of(sensor).mean())
-
+    noise = with_law(noise, data, sensor)
     held = HeldOut(data, sensor, just_enough=True)
-    bound = NoiseBound(held, data, noise.sigma(data, sensor), noise.least_sigma(sensor))
-    if noise.level is None:
-        bound.lower(first_estimate(held.data, held.sensor, None))
-    start = first_estimate(held.data, held.sensor, bound.share(_USUAL_SHARE))
-    bound.lower(start)
+    interval = plausible_levels(noise, data, held)
+    if interval.is_wide.any():
+        interval = interval.below(held, first_estimate(held.data, held.sensor, interval.low))
+    start = first_estimate(held.data, held.sensor, interval.provisional())
+    interval = interval.below(held, start)
     # A start that predicts little, as a smooth one does of pure tones, is fainter than the image.
     std = np.maximum(image_std(start), held.error(start)[..., None, None] / flat_gain(sensor))
-
-    def levels(iteration: int, sigma: Array) -> tuple[Array, Array]:
-        """Return the denoiser's σ, and the weight of the image against the data."""
-        level = np.maximum(shares_of_std[iteration] * std, sigma[..., None, None])
-        # With few measurements the dual strengthens the prior, so the data must weigh more.
-        return level, rate**0.5 * (sigma / level[..., 0, 0]) ** 2
-
-    def step(state: _State, project: Projection, iteration: int, sigma: Array) -> _State:
-        level, shift = levels(iteration, sigma)
-        momentum = schedule.momentum if iteration < n_held else 0.0
-        ahead = state.image + momentum * (state.image - state.previous)
-        noisy = state.dual + project(ahead - state.dual, shift)
-        level = sigma_factor(prior_weight, iteration) * (noise.pixel_map * level)
-        image = bounds.project(denoiser(noisy, level, view=iteration, channels=channels))
-        return _State(image, state.image, schedule.decay * (noisy - image))
+    variances = noise.pixel_variances(data, sensor)
+    run = _Iterations(data, sensor, noise, denoiser, schedule, prior_weight, std, variances)
 
     # First, iterate without the held-out measurements.
     state = _State(start, start, 0 * start)
-    project = Projection(held.sensor, held.data)
-    for iteration in range(n_held - schedule.trial):
-        state = step(state, project, iteration, bound.share(_USUAL_SHARE))
-        bound.lower(state.image)
+    project = Projection(held.sensor)
+    for iteration in range(len(schedule.held) - schedule.trial):
+        sigma = interval.provisional()
+        state = run.step(state, project, iteration, sigma, bounds)
+        interval = interval.below(run.split(state.image, sigma), state.image)
 
-    def attempt(share: float) -> Array:
-        """Go on with a share of the bound. Stack the state on the images that it would end with."""
-        sigma = bound.share(share)
-        tried = state
-        own_project = copy.copy(project)
-        for iteration in range(n_held - schedule.trial, n_held):
-            tried = step(tried, own_project, iteration, sigma)
-        _, shift = levels(n_held - 1, sigma)
-        images = held.sensor.project((tried.image + tried.previous) / 2, held.data, shift)
-        return np.array([*tried, images])
-
-    # Then choose each image's noise level by them.
-    kept = attempt(_SHARES[0][0])
-    share = np.full((len(data), 1), _SHARES[0][1])
-    gaining = (bound.share(1.0) > bound.share(0.0))[:, 0] & bool(schedule.trial)
-    for tried_share, assumed_share in _SHARES[1:]:
-        if gaining.any():
-            rival = attempt(tried_share)
-            gaining &= improves(held.squared_errors(rival[-1]), held.squared_errors(kept[-1]))
-            kept[:, gaining] = rival[:, gaining]
-            share[gaining] = assumed_share
-    state = _State(*kept[:-1])
-    trial = kept[-1]
-    bound.lower(trial)
-    sigma = bound.share(share if schedule.trial else _USUAL_SHARE)
-    if noise.level is None and schedule.trial:
-        shown = noise_in_residual(data - sensor.forward(trial), sensor)
-        sigma = np.maximum(sigma, np.minimum(shown, bound.share(_CORRELATED)))
+    # Then let them choose each image's level of noise, and whether it has a bound at zero.
+    can_choose = schedule.trial and len(held) >= FEWEST_HELD_OUT
+    first, *others = interval.candidates() if can_choose else [interval.provisional()]
+    best = run.trial(state, project, first, bounds)
+    is_gaining = np.ones(len(data), bool)
+    for sigma in others:
+        is_gaining &= (np.abs(sigma - best.solution.sigma) > _DISTINCT * interval.high)[:, 0]
+        if is_gaining.any():
+            rival = run.trial(state, project, sigma, bounds)
+            is_gaining &= improves(rival.solution.squared_errors, best.solution.squared_errors)
+            best = best.give_way(is_gaining, rival)
+    sigma = best.solution.sigma
+    is_bounded = seems_non_negative(best.solution, zero)
+    if zero is not None and is_bounded.any():
+        rival = run.trial(state, project, sigma, bounds.at_least(zero))
+        is_bounded &= bound_wins(best.solution, rival.solution, zero)
+        best = best.give_way(is_bounded, rival)
+        bounds = bounds.at_least(np.where(is_bounded[:, None, None, None], zero, -np.inf))
 
     # Finish with all the measurements.
-    project = Projection(sensor, data)
-    mean = np.zeros_like(start)
-    for iteration in range(n_held, len(shares_of_std)):
-        state = step(state, project, iteration, sigma)
-        if iteration >= len(shares_of_std) - schedule.averaged:
-            mean += state.image / schedule.averaged
-    _, shift = levels(-1, sigma)
-    images = bounds.project(sensor.project(mean, data, _LAST_SHIFT * shift))
+    state, trial = best
+    if noise.levels is None and schedule.trial:
+        residual = run.targets(trial.images, sigma) - sensor.forward(trial.images)
+        missed = np.minimum(inconsistency(residual, sensor), _MOST_MISSED * trial.error)
+        sigma = np.maximum(sigma, missed)
+    images = run.finish(state, sigma, bounds)
     diverged = has_diverged(images, start)
-    images[diverged] = bounds.project(start[diverged])
-    return Solution.of(images)._replace(diverged=diverged).judged(held, trial, sigma)
+    images[diverged] = bounds.project(start)[diverged]
+    return trial._replace(images=images, diverged=diverged, sigma=sigma)

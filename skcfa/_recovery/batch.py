@@ -2,13 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from skcfa._noise.held_out import improves
-from skcfa._noise.model import DataTerm, NoiseModel
+from skcfa._noise.held_out import HeldOut, improves
 from skcfa._recovery.error_map import error_map
 from skcfa._recovery.measurements import Measurements
 from skcfa._recovery.report import blank_reports, diverged, report_on
@@ -88,6 +86,9 @@ def recover_batch(
     n_images = len(measurements)
     if not check:
         data, sensor = measurements.whiten()
+        if measurements.hold_out:
+            held = HeldOut(data, sensor)
+            data, sensor = held.data, held.sensor
         noise = measurements.noise.in_units(measurements.units)
         solution = first.solve(data, sensor, noise)
         reports = blank_reports(n_images)
@@ -141,11 +142,14 @@ def _run(
     data, sensor = measurements.whiten()
     found = _empty(len(data), sensor.shape, n_values)
     for term in measurements.data_terms(data, sensor, span):
-        noise = term.refined_noise(partial(_trial, candidate.solve, term))
+        noise = measurements.estimate_noise(term.data, term.sensor, term.places)
+        if measurements.hold_out:
+            held = HeldOut(term.data, term.sensor, like=sensor)
+            term = term._replace(data=held.data, sensor=held.sensor)
         solution = candidate.solve(term.data, term.sensor, noise)
         reports = report_on(solution, term, name=candidate.name, noise=noise, span=span)
         if return_std:
-            found.std[term.index] = error_map(
+            found.std[term.places] = error_map(
                 candidate.solve,
                 term.data,
                 term.sensor,
@@ -153,13 +157,8 @@ def _run(
                 images=solution.images,
                 reports=reports,
             )
-        found.images[term.index] = solution.images
-        found.reports[term.index] = reports
+        found.images[term.places] = solution.images
+        found.reports[term.places] = reports
         squared_errors = solution.squared_errors * np.mean(term.sensor.gain) ** 2
-        found.squared_errors[term.index, : squared_errors.shape[1]] = squared_errors
+        found.squared_errors[term.places, : squared_errors.shape[1]] = squared_errors
     return found
-
-
-def _trial(solve: Solver, term: DataTerm, noise: NoiseModel) -> tuple[Array, Array]:
-    solution = solve(term.data, term.sensor, noise)
-    return solution.images, solution.sigma

@@ -6,8 +6,6 @@ these errors are too small. They are scaled up by the ratio of the two recoverie
 out measurements.
 """
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import ndimage
 
@@ -52,7 +50,7 @@ def _one_map(
 ) -> Array:
     """Return ``error_map`` for one ``image`` and its ``report``."""
     level = float(np.nan_to_num(report["noise"]))
-    noise = replace(noise, level=level)
+    noise = NoiseModel(np.array([level]), noise.weights)
     sigma = level / np.mean(sensor.gain)
     truths = np.array([_move(image, turn, shift) for turn, shift in _MOVES])
     simulated = sensor.forward(truths)

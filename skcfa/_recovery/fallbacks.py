@@ -2,10 +2,9 @@
 
 from collections.abc import Callable
 
-import numpy as np
-
+from skcfa._noise.estimate import with_law
 from skcfa._noise.held_out import HeldOut
-from skcfa._noise.level import NoiseBound
+from skcfa._noise.interval import plausible_levels
 from skcfa._noise.model import NoiseModel
 from skcfa._priors.stationary import Stationary
 from skcfa._priors.total_variation import TotalVariation
@@ -17,7 +16,6 @@ from skcfa._runtime.geometry import image_std
 from skcfa._runtime.types import Array
 from skcfa.sensing._sensor import Sensor
 
-_NOISE_SHARE = 0.4  # The share of the held-out error that is taken to be noise.
 _PEAK = 4  # An image's peak, in its standard deviations.
 _SLOPE = 0.4  # The typical difference of neighbours in those units: the Laplace prior's scale.
 _VARIATION_STEPS = 800
@@ -34,13 +32,10 @@ def _estimate_twice(
     The first run's error bounds the noise for the second.
     """
     held = HeldOut(data, sensor, just_enough=True)
-    known = noise.sigma(data, sensor)
-    sigma = np.zeros((len(data), 1), np.float32) if known is None else known
-    trial = estimate(held.data, held.sensor, sigma)
-    bound = NoiseBound(held, data, known, noise.least_sigma(sensor))
-    bound.lower(trial)
-    sigma = bound.share(_NOISE_SHARE)
-    return Solution.of(estimate(data, sensor, sigma)).judged(held, trial, sigma)
+    interval = plausible_levels(with_law(noise, data, sensor), data, held)
+    trial = estimate(held.data, held.sensor, interval.low)
+    sigma = interval.below(held, trial).provisional()
+    return Solution.of(trial).judged(held, sigma)._replace(images=estimate(data, sensor, sigma))
 
 
 def adaptive_spectrum(

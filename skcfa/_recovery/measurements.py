@@ -1,31 +1,32 @@
-"""A batch of measurements with all that is known about them, and the rule for their units."""
+"""A batch of measurements with all that is known about them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import TypeAlias
 
 import numpy as np
 
-from skcfa._noise.faults import has_offset, innovation
-from skcfa._noise.held_out import HeldOut
-from skcfa._noise.model import DataTerm, NoiseModel
-from skcfa._priors.stationary import Stationary
+from skcfa._noise.converter import check_counts
+from skcfa._noise.data_term import DataTerm, data_terms
+from skcfa._noise.estimate import estimate_noise, law_of_set, needs_law
+from skcfa._noise.faults import has_offset
+from skcfa._noise.law import NoiseLaw
+from skcfa._noise.model import NoiseModel
+from skcfa._priors.stationary import Stationary, smooth
 from skcfa._runtime.geometry import row_dot, to_planar, to_rows
-from skcfa._runtime.types import Array, Shape
+from skcfa._runtime.types import Array, Index, Shape
 from skcfa._runtime.units import Units
 from skcfa.sensing._base import Sensing
 from skcfa.sensing._coherence import flat_gain
+from skcfa.sensing._krylov import conjugate_gradients
 from skcfa.sensing._sensor import Sensor, without_mean
 
+_CORNER = 0.06
 _RIDGE = 0.01
 _STEPS = 15
 # Ratios of the wide border's cost to the black border's. Above the first the black one is tried,
 # and below the second the wide one. A wider scene has more freedom, whether it needs it or not.
 _TIE = 0.995
 _CLEAR_LOSS = 3.0
-# The gap between zero and the first estimates, over their range, that is subtracted as an offset.
-# It is larger than for clean images, because the estimates have a narrower range than the images.
-_LEAST_OFFSET = 1.0
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class Measurements:
     units: Units = Units()
     #: In the user's units.
     noise: NoiseModel = NoiseModel()
-    #: Whether ``whiten`` hides a tenth of the measurements, so that ``score`` can predict them.
+    #: Whether a tenth of the measurements is hidden from the solver, for ``score`` to predict.
     hold_out: bool = False
     #: Where the image lies in the scene, if the sensing has been widened.
     frame: tuple[slice, ...] | None = None
@@ -52,35 +53,56 @@ class Measurements:
         """Return the measurements of some of the images."""
         return replace(self, rows=self.rows[index], sensing=self.sensing.take(index))
 
-    def whiten(self) -> tuple[Array, Sensor]:
-        """Return the whitened data that the solvers take, in our units, and their sensor."""
-        sensing = self.sensing
-        units = self.units
-        weights = self.noise.weights
-        rows = sensing.remove_drift(self.rows[:, : sensing.n_values])
-        if np.any(units.offset):
-            rows = rows - sensing.measure(
-                to_rows(units.restore(np.zeros((1, *sensing.planar_shape))))
+    def _scaled(self, rows: Array) -> Array:
+        """Divide rows of measurements by the scale of our units, and by their channels' gains."""
+        if not np.ndim(self.units.gains):
+            return rows / self.units.scale
+        channels = self.sensing.channel_of_each_measurement()
+        if channels is None:
+            raise ValueError(
+                "This sensing mixes channels that fit scaled apart. Call fit again, with it."
             )
-        if np.ndim(units.gains):
-            gains = gain_of_each_measurement(sensing, np.asarray(units.gains))
-            if gains is None:
-                raise ValueError(
-                    "This sensing mixes channels that fit scaled apart. Call fit again, with it."
-                )
-            rows = rows / gains
-        rows = rows / units.scale
-        sensor = sensing.sensor(weights)
-        data = sensor.prepare(rows if weights is None else rows * weights)
-        if not self.hold_out:
-            return data, sensor
-        held = HeldOut(data, sensor)
-        return held.data, held.sensor
+        return np.asarray(rows / np.ravel(self.units.gains)[channels] / self.units.scale)
+
+    @property
+    def values(self) -> Array:
+        """The measurements without any padding."""
+        return self.rows[:, : self.sensing.n_values]
+
+    def whiten(self) -> tuple[Array, Sensor]:
+        """Return the whitened data that the solvers take, in our units, and their sensor.
+
+        Both leave out any fault that ``fit`` found in all its measurements.
+        """
+        sensing = self.sensing
+        weights = self.noise.weights
+        rows = sensing.remove_drift(self.values)
+        if np.any(self.units.offset):
+            black = self.units.restore(np.zeros((1, *sensing.planar_shape)))
+            rows = rows - sensing.measure(to_rows(black))
+        rows = self._scaled(rows)
+        whole = sensing.sensor(weights)
+        fault = self.noise.usual_fault
+        sensor = whole.memo.get(fault, lambda: fault.left_out_of(whole)) if fault else whole
+        return sensor.prepare(rows if weights is None else rows * weights), sensor
+
+    def estimate_noise(self, data: Array, sensor: Sensor, index: Index = slice(None)) -> NoiseModel:
+        """Return the noise model of some of the images, given their whitened data and sensor."""
+        rows = self._scaled(self.values)[index, : data.shape[1]]
+        if self.noise.photons:
+            check_counts(np.delete(rows, sensor.ignored_measurements, axis=1))
+        return estimate_noise(self.noise.in_units(self.units), rows, data, sensor)
+
+    def law_of_set(self, data: Array, sensor: Sensor) -> NoiseLaw | None:
+        """Return the law that all the images follow, if a solver has any use for one."""
+        if not needs_law(self.noise, sensor):
+            return None
+        return law_of_set(self.noise, self._scaled(self.values), data, sensor)
 
     def data_terms(self, data: Array, sensor: Sensor, span: float = np.inf) -> Iterator[DataTerm]:
-        """Return ``NoiseModel.data_terms``, given the result of ``whiten``."""
+        """Return ``data_terms``, given the result of ``whiten``."""
         noise = self.noise.in_units(self.units)
-        return noise.data_terms(self.rows / self.units.scale, data, sensor, span)
+        return data_terms(noise, self._scaled(self.values), data, sensor, span)
 
     def repaired(self) -> tuple[Array, Sensor]:
         """Return ``whiten()``, with each fault replaced by what a smooth image predicts."""
@@ -88,7 +110,7 @@ class Measurements:
         for term in self.data_terms(data, sensor):
             if term.fault:
                 predicted = term.all_sensor.forward(Stationary().estimate(term.data, term.sensor))
-                data[term.index] = term.data + predicted - term.sensor.keep(predicted)
+                data[term.places] = term.data + predicted - term.sensor.keep(predicted)
         return data, sensor
 
     def widened(self) -> "Measurements":
@@ -113,7 +135,13 @@ class Measurements:
 
         def cost(sensor: Sensor) -> Array:
             varied = without_mean(sensor.prepare(rows) * np.float32(np.sqrt(variance)), sensor)
-            dual = innovation(varied, sensor, float(variance / sensor.gain**2), _STEPS)
+            ridge = float(variance / sensor.gain**2)
+            dual = conjugate_gradients(
+                lambda q: sensor.forward(smooth(sensor.adjoint(q), _CORNER, 1)) + ridge * q,
+                varied,
+                _STEPS,
+                1e-2,
+            )
             return np.asarray(row_dot(varied, dual)[:, 0] + 1e-30)
 
         ratio = cost(wider) / cost(black)
@@ -128,83 +156,3 @@ class Measurements:
             return scenes
         whole = to_rows(scenes).reshape(-1, *self.sensing.image_shape)
         return to_planar(whole[(slice(None), *self.frame)], shape)
-
-
-def gain_of_each_measurement(sensing: Sensing, gains: Array) -> Array | None:
-    """Return the gain of the channel that each measurement sees, or None if some see several."""
-    ratios = []
-    for probe in 1 + np.random.RandomState(0).random_sample((2, 1, *sensing.planar_shape)):
-        plain, scaled = (sensing.measure(to_rows(images)) for images in (probe, gains * probe))
-        ratios.append(np.divide(scaled, plain, out=np.ones_like(plain), where=plain != 0))
-    return ratios[0] if np.allclose(ratios[0], ratios[1], rtol=1e-3, atol=0) else None
-
-
-Whiten: TypeAlias = Callable[[Measurements], tuple[Array, Sensor]]
-
-
-def implied_range(
-    measurements: Measurements,
-    *,
-    tail: float = 0.005,
-    offset: float = 0.0,
-    whiten: Whiten = Measurements.whiten,
-    precise: bool = False,
-) -> tuple[float, float]:
-    """Return about the least and the greatest pixel of the images, from a smooth estimate.
-
-    Parameters
-    ----------
-    measurements, whiten
-        As in ``measurement_units``.
-    tail : float
-        The share of the pixels that may lie beyond each end.
-    offset : float
-        It is subtracted from the images while they are estimated, for precision.
-    precise : bool
-        Run the smooth estimate to convergence, which takes longer.
-    """
-    unit = float(np.abs(measurements.rows).max()) or 1.0
-    data, sensor = whiten(replace(measurements, units=Units(unit, offset)))
-    size = float(np.abs(data).max()) or 1.0
-    estimate = Stationary().estimate if precise else Stationary().rough
-    images = estimate(data / size, sensor).astype(np.float64)
-    low, high = np.quantile(images, [tail, 1 - tail]) * unit * size + offset
-    return float(low), float(high)
-
-
-def measurement_units(
-    measurements: Measurements,
-    value_range: tuple[float, float] | None = None,
-    *,
-    scale_only: bool = False,
-    whiten: Whiten = Measurements.whiten,
-) -> Units:
-    """Return units in which the measured images have a peak of about 1, above any offset.
-
-    Parameters
-    ----------
-    measurements : Measurements
-        Their own ``units`` are ignored.
-    value_range : (float, float), optional
-        The user's bounds. They set the peak if they are tight, and are refused if far off.
-    scale_only : bool
-        Subtract no offset.
-    whiten : callable
-        Replaces ``Measurements.whiten``, for example to repair faults first.
-    """
-    low, high = implied_range(measurements, whiten=whiten)
-    least, most = value_range or (-np.inf, np.inf)
-    if max(least - high, low - most, (high - low) - 4 * (most - least)) > 0.1 * (most - least):
-        raise ValueError(
-            f"The measurements imply pixels from about {low:.3g} to {high:.3g}, far outside "
-            f"value_range={value_range}. Give it in the sensing's units."
-        )
-    offset = float(np.clip(0, low, high))
-    if scale_only or abs(offset) <= _LEAST_OFFSET * (high - low):
-        offset = 0.0
-    else:
-        offset = float(np.clip(0, least, most)) or offset
-        low, high = implied_range(measurements, offset=offset, whiten=whiten)
-    peak = max(high - offset, offset - low, 1e-6 * abs(offset)) or 1.0
-    bound = max(most - offset, offset - least)
-    return Units(float(bound if bound < 3 * peak else peak), offset)

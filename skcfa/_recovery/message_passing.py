@@ -111,7 +111,8 @@ class MessagePassing:
             gain = coherence(self.sensor).noise_gain
             left = self._back_projected_residual(data, images)
             weights = gain / (power / scale + _EXACT) ** 2
-            found = image_mean(weights * left * residual) / image_mean(weights * gain)
+            average = self.sensor.channel_mean
+            found = average(weights * left * residual) / average(weights * gain)
             variance = np.maximum(variance + _NOISE_STEP * (found - variance), 0)
         return self._state(data, scale, variance, u)
 
@@ -121,7 +122,7 @@ class MessagePassing:
     def _local(self, values: Array) -> Array:
         sensor = self.sensor
         means = sensor.local_mean(values)
-        if sensor.part_size * sensor.csr >= _FEWEST_MEASUREMENTS or means[0].size == 1:
+        if sensor.part_size * sensor.csr >= _FEWEST_MEASUREMENTS or means[0, 0].size == 1:
             return means
         return blur(means, np.sqrt(_FEWEST_MEASUREMENTS / sensor.csr) / 3.5)
 
@@ -163,8 +164,8 @@ def message_passing(
     The solution's error is that of u, which has not been fitted to any measurement. See
     ``plug_and_play`` for the other arguments.
     """
-    solver = MessagePassing(sensor, schedule, knows_noise=noise.level is not None)
-    state = solver.start(data, start, noise.sigma(data, sensor))
+    solver = MessagePassing(sensor, schedule, knows_noise=noise.levels is not None)
+    state = solver.start(data, start, noise.stated_sigma(data, sensor))
     rate = coherence(sensor).rate
     rng = np.random.RandomState(0)
     solution = Solution.of(np.empty_like(start))._replace(squared_errors=np.zeros_like(data))
@@ -209,7 +210,7 @@ def message_passing(
         solution.images[active] = bounds.project(images)
         error = history[:, -min(count, 4) :].mean(axis=1)[:, None] * before.scale[..., 0, 0]
         solution.error[active] = np.sqrt(error)
-        solution.sigma[active] = np.sqrt(state.variance[..., 0, 0], dtype=np.float64)
+        solution.sigma[active] = np.sqrt(image_mean(state.variance)[..., 0, 0], dtype=np.float64)
         residual = sensor.forward(before.residual)
         total = sensor.csr * x[0].size * error
         solution.squared_errors[active] = residual**2 * (

@@ -1,19 +1,21 @@
 """Recovery with a denoiser as the prior. The sensing decides which solver runs."""
 
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import numpy as np
 
 from skcfa._noise.model import NoiseModel
+from skcfa._noise.posterior import PowerLawMixture
 from skcfa._priors.protocols import Denoiser, GaussianPrior
 from skcfa._priors.stationary import Stationary
 from skcfa._priors.value_range import ValueRange
 from skcfa._recovery.annealed_admm import annealed_admm
 from skcfa._recovery.message_passing import GUIDED, PROBED, USUAL, message_passing
+from skcfa._recovery.non_negativity import bound_wins, seems_non_negative
 from skcfa._recovery.solution import Solution, has_diverged
 from skcfa._runtime.geometry import image_mean, image_std
-from skcfa._runtime.types import Array
+from skcfa._runtime.types import Array, Index
 from skcfa.sensing._coherence import leaves_white_errors
 from skcfa.sensing._per_image import each_image
 from skcfa.sensing._sensor import Sensor
@@ -52,6 +54,7 @@ def plug_and_play(
     *,
     prior: Prior,
     bounds: ValueRange = ValueRange(),
+    zero: float | Array | None = None,
     prior_weight: tuple[float, float] = (1.0, 1.0),
     max_iter: int | None = None,
     tol: float = 0.0,
@@ -70,6 +73,8 @@ def plug_and_play(
         The denoiser, and any Gaussian model.
     bounds : ValueRange
         The range of the pixels.
+    zero : float or ndarray, optional
+        The user's zero in our units, which is then tried as a lower bound.
     prior_weight : (float, float)
         The prior's weight against the data, at first and at last. At 1 it is as it was trained.
     max_iter : int, optional
@@ -78,20 +83,38 @@ def plug_and_play(
         Message passing stops an image when an iteration moves it by less than this share of its
         standard deviation.
     """
-    settings: dict[str, Any] = {
-        "bounds": bounds,
-        "prior_weight": prior_weight,
-        "max_iter": max_iter,
-    }
     if not sensor.shared:
+        solve = partial(
+            plug_and_play,
+            prior=prior,
+            bounds=bounds,
+            zero=zero,
+            prior_weight=prior_weight,
+            max_iter=max_iter,
+            tol=tol,
+        )
         return Solution.join(
-            plug_and_play(row, own, noise, prior=prior, tol=tol, **settings)
-            for row, own in each_image(data, sensor)
+            solve(row, own, noise.take(slice(i, i + 1)))
+            for i, (row, own) in enumerate(each_image(data, sensor))
         )
 
+    if zero is not None and np.all(bounds.low >= zero):
+        zero = None
     estimate = None
     if prior.gaussian is not None and prior.gaussian.suits(sensor.shape):
         estimate = prior.gaussian.estimate(data, sensor)
+
+    def admm(some: Index) -> Solution:
+        return annealed_admm(
+            data[some],
+            sensor,
+            noise.take(some),
+            denoiser=prior.denoiser,
+            bounds=bounds,
+            zero=zero,
+            prior_weight=prior_weight,
+            max_iter=max_iter,
+        )
 
     if leaves_white_errors(sensor) and not prior.needs_admm:
         if estimate is not None and (sensor.n_measurements <= _FEW or max_iter):
@@ -100,27 +123,37 @@ def plug_and_play(
         else:
             start = Stationary().rough(data, sensor)
             schedule = PROBED if prior.trained_in_solver else USUAL
-        solution = message_passing(
-            data,
-            sensor,
-            noise,
-            denoiser=prior.denoiser,
-            start=start,
-            schedule=schedule,
-            tol=tol,
-            **settings,
-        )
-        failed = ~solution.converged | has_diverged(solution.images, start)
-        if failed.any():
-            again = annealed_admm(data[failed], sensor, noise, denoiser=prior.denoiser, **settings)
-            for whole, part in zip(solution, again, strict=True):
-                whole[failed] = part
-    else:
-        solution = annealed_admm(data, sensor, noise, denoiser=prior.denoiser, **settings)
 
-    if estimate is None:
+        def passing(some: Index, bounds: ValueRange) -> Solution:
+            return message_passing(
+                data[some],
+                sensor,
+                noise,
+                denoiser=prior.denoiser,
+                start=start[some],
+                schedule=schedule,
+                bounds=bounds,
+                prior_weight=prior_weight,
+                max_iter=max_iter,
+                tol=tol,
+            )
+
+        solution = passing(slice(None), bounds)
+        failed = ~solution.converged | has_diverged(solution.images, start)
+        failed |= noise.is_clipped  # Message passing cannot heed inequalities.
+        some = np.flatnonzero(~failed & seems_non_negative(solution, zero))
+        if zero is not None and len(some):
+            bounded = passing(some, bounds.at_least(zero))
+            wins = bounded.converged & bound_wins(solution.take(some), bounded, zero)
+            solution.put(some[wins], bounded.take(wins))
+        if failed.any():
+            solution.put(failed, admm(failed))
+    else:
+        solution = admm(slice(None))
+
+    if estimate is None or prior.gaussian is None:
         return solution
-    change = unmeasured_change(solution, bounds.project(estimate), sensor, noise)
+    change = change_to_blend(solution, prior.gaussian, bounds.project(estimate), sensor, noise)
     blend: float | Array = prior.blend
     if prior.blend_is_limit:
         # The more of their disagreement is the solver's own error, the more the Gaussian counts.
@@ -130,12 +163,17 @@ def plug_and_play(
     return solution._replace(images=bounds.project(solution.images + blend * change))
 
 
-def unmeasured_change(
-    solution: Solution, target: Array, sensor: Sensor, noise: NoiseModel
+def change_to_blend(
+    solution: Solution, gaussian: GaussianPrior, estimate: Array, sensor: Sensor, noise: NoiseModel
 ) -> Array:
-    """Return the change from a solution to a Gaussian's estimate that the sensor does not see."""
-    change = target - solution.images
+    """Return the change from a solution to a Gaussian's estimate, as far as that is to be trusted.
+
+    An estimate that takes the data as exact counts only in the directions that are not measured.
+    """
+    change = estimate - solution.images
+    if isinstance(gaussian, PowerLawMixture):
+        return np.asarray(change)
     change -= sensor.back_project(sensor.forward(change))
-    if noise.level is None:  # The estimate takes the data as exact, so it counts less in noise.
+    if noise.levels is None:  # It also counts less in noise that it was not validated in.
         change /= 1 + (solution.sigma[..., None, None] / image_std(change)) ** 4
     return np.asarray(change)

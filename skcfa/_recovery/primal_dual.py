@@ -49,7 +49,7 @@ def primal_dual(
         The range of the pixels.
     """
     step = _STEP * peak
-    project = Projection(sensor, data)
+    project = Projection(sensor)
     images = checked = start
     dual = prior.forward(0 * start)
     excess = 0 * start  # The dual variable of the bounds.
@@ -57,7 +57,7 @@ def primal_dual(
     for done in range(1, max_iter + 1):
         checkpoint()
         moved = images - step * (prior.adjoint(dual) + excess)
-        new = project(moved, np.reshape(weight / step, (-1, 1)))
+        new = project(moved, data, np.reshape(weight / step, (-1, 1)))
         ahead = 2 * new - images
         dual += _RELAXATION * (prior.project_dual(dual + prior.forward(dual_step * ahead)) - dual)
         if bounds:

@@ -5,15 +5,17 @@ from enum import IntFlag
 
 import numpy as np
 
+from skcfa._noise.data_term import DataTerm
 from skcfa._noise.held_out import FEWEST_HELD_OUT
-from skcfa._noise.level import blind_noise
-from skcfa._noise.model import DataTerm, NoiseModel
+from skcfa._noise.model import NoiseModel
+from skcfa._noise.tiles import tiles_of
 from skcfa._recovery.solution import Solution
 from skcfa._runtime.geometry import row_dot
 from skcfa._runtime.types import Array
 from skcfa._runtime.warn import name_samples, warn
 from skcfa.exceptions import RecoveryWarning
 from skcfa.sensing._base import Sensing
+from skcfa.sensing._coherence import magnifies
 from skcfa.sensing._sensor import without_mean
 
 #: The report on one image. What a solver does not measure is NaN.
@@ -36,6 +38,9 @@ _UNPREDICTED = 0.5  # The share of the measurements' variance that may go unpred
 _SCATTER = 2.2  # The standard deviation of that share by chance, times √M.
 _SURPRISE = 3.0  # The z-score at which a single image gets a warning.
 _CONTRADICTION = 4.0  # The weight of the part of the measurements that no image could explain.
+# Below either of these, too few measurements are the likeliest cause of a poor prediction.
+_FEW_MEASUREMENTS = 64
+_FEW_PER_PIXEL = 0.05
 
 
 class Flags(IntFlag):
@@ -45,20 +50,34 @@ class Flags(IntFlag):
     OUTLIERS = 2
     DIVERGED = 4
     UNSEEN_MEAN = 8
-    UNPREDICTED = 16
-    LAST_RESORT = 32
+    LAST_RESORT = 16
+    # Why an image would fail to predict its measurements. These count only if it does.
+    CONTRADICTED = 32
+    TOO_FEW = 64
+    NOISY = 128
+    UNRELATED = 256
+
+
+_IF_UNPREDICTED = Flags.CONTRADICTED | Flags.TOO_FEW | Flags.NOISY | Flags.UNRELATED
 
 
 _CAUSES = {
     Flags.OUT_OF_RANGE: "differ in brightness from the images of fit, and lie far outside their "
     "range, so a prior that assumes less was used. Give both in the same units",
     Flags.OUTLIERS: "have a few outliers (spikes, or faulty detectors) that the others do not "
-    "predict, which were left out. If there should be none, check {faults}",
+    "predict, which were left out",
     Flags.LAST_RESORT: "made the solver diverge, so total variation was used. Check the sensing",
     Flags.UNSEEN_MEAN: "have a mean that the sensing does not measure, so it is arbitrary. Add "
     "a pattern that is all ones, or set value_range",
-    Flags.UNPREDICTED: "do not predict the measurements that were held out, so the image may be of "
-    "nothing. Unless the measurements are too few or mostly noise, check {faults}",
+    Flags.CONTRADICTED: "do not predict their measurements, which contradict one another, so the "
+    "sensing is not as stated. Check {mistakes}",
+    Flags.TOO_FEW: "do not predict the measurements that were held out, most likely because those "
+    "are too few for such a scene. Take more, or fit a prior on images of its kind",
+    Flags.NOISY: "do not predict most of what was held out, most likely because the measurements "
+    "are mostly noise, or hold detail too fine for this sensing. Only their coarse shapes can be "
+    "trusted. If the detector is quiet, check {mistakes}",
+    Flags.UNRELATED: "do not predict any of the measurements that were held out. Unless those hold "
+    "only noise, they are not of this sensing: check {mistakes}",
 }
 
 
@@ -104,11 +123,26 @@ def report_on(
     unpredicted = np.where(are_few, np.minimum(unpredicted, variation), unpredicted)
     reports["snr"] = 10 * np.log10((power + 1e-30) / (unpredicted + 1e-10 * power + 1e-30))
 
-    contradiction = np.fmax(blind_noise(data, sensor)[:, 0] ** 2 - error**2, 0)
-    stated_variance = 0.0 if noise.level is None else sigma**2
+    # Rows that see no pixel should hold no more than the noise that is in the others' errors.
+    blind = data.take(sensor.blind_rows(), axis=1)
+    unexplained = np.mean(blind**2, axis=1) if blind.shape[1] >= FEWEST_HELD_OUT else 0.0
+    contradiction = np.fmax(unexplained - error**2, 0)
     count = sensor.n_measurements
-    unpredicted += count * (_CONTRADICTION * contradiction - stated_variance)
-    reports["z_score"] = (unpredicted / variation - _UNPREDICTED) * np.sqrt(count) / _SCATTER
+    scatter = _SCATTER / np.sqrt(count)
+    is_related = 1 - unpredicted / variation > _SURPRISE * scatter
+    # Noise is no surprise if it was stated, or if it lies on a picture that is plainly there.
+    is_pixels = bool(tiles_of(sensor)) and not magnifies(sensor)
+    is_known = (noise.levels is not None) | (is_pixels & is_related)
+    unpredicted += count * (_CONTRADICTION * contradiction - is_known * sigma**2)
+    reports["z_score"] = (unpredicted / variation - _UNPREDICTED) / scatter
+
+    is_contradicted = count * _CONTRADICTION * contradiction > _UNPREDICTED / 2 * variation
+    is_sparse = np.full(len(data), count < _FEW_MEASUREMENTS or sensor.csr < _FEW_PER_PIXEL)
+    reports["flags"] |= np.select(
+        [is_contradicted, is_sparse, is_related],
+        [Flags.CONTRADICTED, Flags.TOO_FEW, Flags.NOISY],
+        Flags.UNRELATED,
+    )
     return reports
 
 
@@ -127,11 +161,11 @@ def _unpredicted(z_scores: Array) -> Array:
 
 def warn_of_reports(reports: Array, sensing: Sensing) -> None:
     """Give one warning that lists each cause, with the images that it applies to."""
-    flags = reports["flags"] | Flags.UNPREDICTED * _unpredicted(reports["z_score"])
+    flags = reports["flags"] & ~(_IF_UNPREDICTED * ~_unpredicted(reports["z_score"]))
     found = []
     for flag, cause in _CAUSES.items():
         some = np.flatnonzero(flags & flag)
         if len(some):
             found.append(f"{len(some)} of {len(flags)} images {cause} ({name_samples(some)}).")
     if found:
-        warn(" ".join(found).format(faults=sensing.likely_mistakes()), RecoveryWarning)
+        warn(" ".join(found).format(mistakes=sensing.likely_mistakes()), RecoveryWarning)

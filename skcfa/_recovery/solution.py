@@ -8,7 +8,7 @@ import numpy as np
 from skcfa._noise.held_out import HeldOut
 from skcfa._noise.model import NoiseModel
 from skcfa._runtime.geometry import image_mean, image_std
-from skcfa._runtime.types import Array
+from skcfa._runtime.types import Array, Index
 from skcfa.sensing._sensor import Sensor
 
 # How far a result may lie from the first estimate, in that one's standard deviations.
@@ -52,13 +52,26 @@ class Solution(NamedTuple):
         """Return the solutions of several batches as one."""
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def judged(self, held: HeldOut, trial: Array, sigma: Array) -> "Solution":
-        """Add ``sigma``, and the errors of ``trial`` images that were made without ``held``."""
+    def take(self, index: Index) -> "Solution":
+        """Return the solution for some of the images."""
+        return Solution(*(part[index] for part in self))
+
+    def put(self, index: Index, other: "Solution") -> None:
+        """Replace the solution for some of the images by ``other``, in place."""
+        for whole, part in zip(self, other, strict=True):
+            whole[index] = part
+
+    def judged(self, held: HeldOut, sigma: Array) -> "Solution":
+        """Add the ``sigma`` that was assumed, and the images' errors in ``held``."""
         return self._replace(
-            error=held.error(trial), sigma=sigma, squared_errors=held.squared_errors(trial)
+            error=held.error(self.images),
+            sigma=sigma.copy(),
+            squared_errors=held.squared_errors(self.images),
         )
 
 
+#: What a solver is given: whitened measurements, their sensor and their noise model.
+Problem: TypeAlias = tuple[Array, Sensor, NoiseModel]
 #: A solver with its prior and settings bound: ``solve(data, sensor, noise)``. ``data`` holds the
 #: whitened measurements, ``(n, M)``, and ``noise`` is in our units.
 Solver: TypeAlias = Callable[[Array, Sensor, NoiseModel], Solution]

@@ -32,7 +32,6 @@ from skcfa.sensing._sensor import Sensor
 _SETTLING = 6
 _TEACHING = 12
 _MOST_COHORTS = 24  # For each part of a step.
-_SURVEYED_VALUES = 30_000
 _SCHEDULE = replace(USUAL, damping=0.8)
 
 
@@ -72,9 +71,9 @@ class _Cohort:
         self._left: list[int] = []  # The crops that this iteration has yet to denoise.
 
     def _start(self, data: Array, sensor: Sensor) -> tuple[MessagePassing, State]:
-        solver = MessagePassing(sensor, _SCHEDULE, knows_noise=self._noise.level is not None)
+        solver = MessagePassing(sensor, _SCHEDULE, knows_noise=self._noise.levels is not None)
         start = Stationary().rough(data, sensor)
-        return solver, solver.start(data, start, self._noise.sigma(data, sensor))
+        return solver, solver.start(data, start, self._noise.stated_sigma(data, sensor))
 
     def __call__(self, denoiser: Trainable, gradient: Weights | None) -> float:
         with np.errstate(over="ignore", invalid="ignore"):  # The trainer drops what diverges.
@@ -89,7 +88,7 @@ class _Cohort:
         crop = self._crops[self._left.pop()]
         solvers, states = zip(*self._runs, strict=True)
         noisy = np.concatenate([state.noisy[crop] for state in states])
-        levels = (s.level if s.level[0].size == 1 else s.level[crop] for s in states)
+        levels = (s.level if s.level[0, 0].size == 1 else s.level[crop] for s in states)
         level = np.concatenate(np.broadcast_arrays(*levels))
         seed = draw_seed(self._rng)
         risk = stein_loss(noisy, level, seed, self._bounds, denoiser, gradient)
@@ -103,27 +102,6 @@ class _Cohort:
             ]
         # The best denoiser's squared error is σ² times its slope, which is steadier than the loss.
         return float(np.log(np.fmax(np.mean(level**2 * risk.slopes, (1, 2, 3)), 1e-12)).mean())
-
-
-def find_noise(
-    denoiser: Trainable, bounds: ValueRange, data: Array, sensor: Sensor, guess: Array
-) -> float:
-    """Return the typical ``NoiseModel.level`` of data in which every pixel is measured.
-
-    A denoiser that is trained at a wrong level comes to confirm it. So the level is estimated once,
-    with a ``denoiser`` that has not been trained at any, and with the pixels' ``bounds``. The
-    search starts above ``guess``, which is ``(n, 1)``, because a level of zero also confirms
-    itself.
-    """
-    solver = MessagePassing(sensor, _SCHEDULE, knows_noise=False)
-    few = _SURVEYED_VALUES // data.shape[1] + 1
-    state = solver.start(
-        data[:few], sensor.back_project(data[:few]), 2 * guess[:few].astype(np.float32)
-    )
-    for seed in range(2 * _SETTLING):
-        risk = stein_loss(state.noisy, state.level, seed, bounds, denoiser, None)
-        state = solver.step(state, risk.images, solver.mean_slope(risk.slopes))
-    return float(np.sqrt(np.median(state.variance)) * sensor.gain)
 
 
 def minibatches_in_solver(

@@ -24,6 +24,9 @@ from skcfa._features.pyramid import Pyramid
 from skcfa._features.whitening import Whitening
 from skcfa._fitting.model import CompressiveModel, Model
 from skcfa._inputs.batch import Layout
+from skcfa._noise.faults import Fault
+from skcfa._noise.law import NoiseLaw
+from skcfa._noise.posterior import PowerLawMixture
 from skcfa._priors.background_level import WithBackground
 from skcfa._priors.edges import WithEdges
 from skcfa._priors.empirical import EmpiricalGaussian
@@ -69,7 +72,10 @@ SCHEMA = {
         "complete",
         "prior",
         "inferred_range",
+        "non_negative",
         "estimated_noise",
+        "noise_law",
+        "fault",
         "factors",
         "losses",
         "decoder",
@@ -91,6 +97,11 @@ SCHEMA = {
     "dictionary": Record(
         Dictionary, "filters", "pools", "positions", "used", "deep", "velocity", "history"
     ),
+    # The detector.
+    "noise law": Record(
+        NoiseLaw, "level", "low", "is_exact", "brightness", "slope", "clips_below", blur="kind"
+    ),
+    "fault": Record(Fault, "indices", "offset"),
     # Priors.
     "prior": Record(
         Prior,
@@ -107,6 +118,7 @@ SCHEMA = {
     "factors": Record(FactorDenoiser, "weights", "stride"),
     "spectra": Record(SpectralDenoiser),
     "power law": Record(Stationary),
+    "power laws": Record(PowerLawMixture, "shape", "chances"),
     "gaussian": Record(EmpiricalGaussian, *_GAUSSIAN),
     "decoder": Record(Decoder, "patterns", "weights"),
     "decoded": Record(Decoded, "gaussian", "decoder", "share"),

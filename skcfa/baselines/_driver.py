@@ -11,8 +11,9 @@ from skcfa._estimators.parameters import COUNT, NON_NEGATIVE
 from skcfa._inputs.complex_scenes import read_scenes
 from skcfa._noise.model import NoiseModel
 from skcfa._recovery.batch import Candidate, recover_batch
-from skcfa._recovery.measurements import Measurements, measurement_units
+from skcfa._recovery.measurements import Measurements
 from skcfa._recovery.solution import Solution
+from skcfa._recovery.units import measurement_units
 from skcfa._runtime.geometry import check_image_shape, to_rows
 from skcfa._runtime.types import Array, ImageShape
 from skcfa._runtime.workers import Workers

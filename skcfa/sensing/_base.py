@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from scipy.sparse.linalg import LinearOperator
 
 from skcfa._runtime.arrays import to_real
-from skcfa._runtime.geometry import planar_shape
+from skcfa._runtime.geometry import planar_shape, to_planar, to_rows
 from skcfa._runtime.memo import Memo
 from skcfa._runtime.types import Array, ImageShape, Index, Shape
 from skcfa.sensing._operator import OperatorSensor, RealParts, factor_operator
@@ -24,6 +24,12 @@ def read_mask(mask: ArrayLike, n_axes: tuple[int, ...]) -> Array:
     if np.ndim(mask) not in n_axes:
         raise ValueError(f"mask has shape {np.shape(mask)}, but must have the shape of one image.")
     return np.array(mask, bool)
+
+
+def layout_of_mask(mask: Array, shape: Shape) -> Array:
+    """Return ``Sensing.picture_layout`` for the pixels in a mask, in row-major order."""
+    places = np.where(mask.ravel(), np.cumsum(mask) - 1, -1)
+    return np.asarray(to_planar(places[None], shape)[0])
 
 
 def unknown_shape_error() -> ValueError:
@@ -145,6 +151,14 @@ class Sensing(LinearOperator):
         """Return the indices of one image's measurements that come from a faulty detector."""
         return np.zeros(0, int)
 
+    def picture_layout(self) -> Array | None:
+        """Return where each measurement lies, if they form a picture in which neighbours are alike.
+
+        The result has the shape ``(channels, h, w)``. It holds each measurement's index, and -1
+        where there is none. The noise is then estimated tile by tile, which tells more about it.
+        """
+        return None
+
     def widen(self) -> "tuple[Sensing, tuple[slice, ...]] | None":
         """Return the sensing of a larger scene and the image's place in it, if A sees that far.
 
@@ -155,8 +169,7 @@ class Sensing(LinearOperator):
     def likely_mistakes(self) -> str:
         """Return what a warning should tell the user to check if no image explains the data."""
         general = (
-            "the order of the measurements and of the pixels, any offset in the measurements, and "
-            "that this sensing took them"
+            "that this sensing took the measurements, their order, and the order of the pixels"
         )
         if not self.is_complex:
             return general
@@ -212,6 +225,30 @@ class Sensing(LinearOperator):
         """Return the measurements of flattened images, with complex ones as pairs of reals."""
         return to_real(self.forward(rows.reshape(len(rows), *self.image_shape)))
 
+    def channel_of_each_measurement(self) -> Array | None:
+        """Return the one channel that each measurement sees, ``(1, M)`` or a row for each image.
+
+        The result is None if some see several, or if the images have only one.
+        """
+
+        def find() -> Array | None:
+            shape = self.planar_shape
+            if shape[0] == 1:
+                return None
+            probes = 1 + np.random.RandomState(0).random_sample((2, 1, *shape))
+            numbers = np.arange(shape[0])[:, None, None]
+            plain, marked = (
+                np.array([self.measure(to_rows(factors * probe)) for probe in probes])
+                for factors in (1, numbers)
+            )
+            power = np.sum(plain**2, axis=0)
+            channels = np.rint(np.sum(marked * plain, axis=0) / (power + 1e-12 * power.mean()))
+            if np.linalg.norm(marked - channels * plain) > 1e-4 * np.linalg.norm(plain):
+                return None
+            return np.asarray(channels.clip(0, shape[0] - 1), int)
+
+        return self._memo.get("channels", find)
+
     def sensor(self, weights: Array | None = None) -> Sensor:
         """Return ``factor()``, computed once, with each measurement multiplied by any weight."""
         key = None if weights is None else weights.tobytes()
@@ -259,7 +296,7 @@ class Sensing(LinearOperator):
         """Return a copy that shares this sensing's arrays, and has an empty cache."""
         twin = object.__new__(type(self))
         twin.__dict__.update(self.__dict__)
-        twin._memo = Memo(4)
+        twin._memo = Memo(5)
         return twin
 
     def _make_sensor(self, weights: Array | None) -> Sensor:
@@ -272,6 +309,10 @@ class Sensing(LinearOperator):
             offsets = offsets * weights
         sensor.offsets = offsets
         sensor.sensing = self
+        channels = self.channel_of_each_measurement()
+        if channels is not None:
+            counts = np.bincount(channels[0], minlength=sensor.shape[0])
+            sensor.separates_channels = not np.ptp(counts)
         if self.n_detectors > 1 and isinstance(sensor, OperatorSensor):  # Its rows are unrotated.
             per_detector = self.shape[0] // self.n_detectors
             sensor.groups = np.arange(sensor.n_measurements) // 2 % per_detector

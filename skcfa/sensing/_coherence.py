@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft
 
 from skcfa._runtime.types import Array
-from skcfa.sensing._sensor import Sensor
+from skcfa.sensing._sensor import RIDGE, Sensor
 
 _PROBED_VALUES = 30_000
 _SMOOTH_BAND = 0.15  # The share of each axis's frequencies that a smooth image has.
@@ -85,6 +85,20 @@ def leaves_white_errors(sensor: Sensor) -> bool:
         return False
     found = coherence(sensor)
     return bool(found.incoherent and found.noise_gain.mean() < _MOST_NOISE_GAIN * rate)
+
+
+def magnification(sensor: Sensor) -> float:
+    """Return how much more an error grows in inverting the sensing than if its rows were alike.
+
+    A sensing whose rows are not known to be orthogonal is taken to magnify without limit.
+    """
+    energy = sensor.row_energy
+    return math.inf if energy is None else max(float(np.mean(1 / energy[energy > RIDGE])), 1.0)
+
+
+def magnifies(sensor: Sensor) -> bool:
+    """Tell whether the sensing is ill-conditioned, as a blur or a scan is."""
+    return magnification(sensor) >= 2
 
 
 def is_orthogonal(sensor: Sensor) -> bool:

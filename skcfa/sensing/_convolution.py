@@ -14,7 +14,7 @@ from skcfa._runtime.pickling import public_constructor
 from skcfa._runtime.types import Array, Shape
 from skcfa._runtime.warn import warn
 from skcfa.exceptions import InputWarning
-from skcfa.sensing._base import Sensing, read_mask
+from skcfa.sensing._base import Sensing, layout_of_mask, read_mask
 from skcfa.sensing._dense import DenseSensor
 from skcfa.sensing._operator import SMALL_OPERATOR
 from skcfa.sensing._sensor import Sensor
@@ -141,6 +141,9 @@ class ConvolutionSensing(Sensing):
         frames = np.zeros((len(measurements), self.mask.size), measurements.dtype)
         frames[:, self._kept] = measurements
         return _filter(frames.reshape(-1, *self.mask.shape), self._spectrum.conj(), self._grid)
+
+    def picture_layout(self) -> Array:
+        return layout_of_mask(self.mask, self.planar_shape)
 
     def factor(self) -> Sensor:
         matrices = _factors(self)

@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from skcfa._runtime.pickling import public_constructor
 from skcfa._runtime.types import Array, ImageShape
-from skcfa.sensing._base import Sensing, read_mask
+from skcfa.sensing._base import Sensing, layout_of_mask, read_mask
 from skcfa.sensing._operator import OperatorSensor
 from skcfa.sensing._sensor import Sensor
 
@@ -43,6 +43,9 @@ class MaskSensing(Sensing):
         images = np.zeros((len(measurements), self.mask.size), measurements.dtype)
         images[:, self._kept] = measurements
         return images.reshape(-1, *self.image_shape)
+
+    def picture_layout(self) -> Array:
+        return layout_of_mask(self.mask, self.planar_shape)
 
     def factor(self) -> Sensor:
         return OperatorSensor(self, self.planar_shape)

@@ -72,6 +72,7 @@ class PerImageSensor(Sensor):
         self.gain = (
             np.array([[sensor.gain] for sensor in sensors]) if sensors[1:] else sensors[0].gain
         )
+        self.sensing = None if sensors[1:] else sensors[0].sensing
         energies = [sensor.row_energy[None] for sensor in sensors if sensor.row_energy is not None]
         if len(energies) == len(sensors):
             energy = pad_rows(energies, self.n_measurements)
@@ -91,6 +92,10 @@ class PerImageSensor(Sensor):
 
     def prepare(self, measurements: Array) -> Array:
         rows = self._each(lambda s, y: s.prepare(y[:, : s.n_measurements]), measurements)
+        return pad_rows(rows, self.n_measurements)
+
+    def restore(self, data: Array) -> Array:
+        rows = self._each(lambda s, y: s.restore(y[:, : s.n_measurements]), data)
         return pad_rows(rows, self.n_measurements)
 
     def keep(self, data: Array) -> Array:

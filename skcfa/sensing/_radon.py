@@ -189,6 +189,10 @@ class RadonSensing(Sensing):
             return DenseSensor(self @ np.eye(self.shape[1]), self.planar_shape, gain)
         return _RadonSensor(self, self.planar_shape)
 
+    def picture_layout(self) -> Array:
+        """Lay the views end to end, as one signal: few views are too far apart to be alike."""
+        return np.arange(self.shape[0]).reshape(-1, len(self.angles)).T.reshape(1, 1, -1)
+
     def check_capture(self, measurements: Array) -> None:
         """Warn of raw counts, and of a transposed sinogram.
 

@@ -46,6 +46,11 @@ class Sensor(ABC):
     weights: float | Array = 1.0
     #: Orthonormal directions of the data that are left out, a row for each.
     left_out: Array | None = None
+    #: The user's measurements that are left out, and whether a constant in them all is.
+    ignored_measurements: Array = np.zeros(0, int)
+    ignores_offset = False
+    #: Whether each channel is measured apart from the others, and as many times.
+    separates_channels = False
     #: A label for each row, if rows with the same label must be held out together.
     groups: Array | None = None
 
@@ -86,7 +91,14 @@ class Sensor(ABC):
 
     def local_mean(self, images: Array) -> Array:
         """Average over each part of an image that is measured apart from the others."""
-        return image_mean(images)
+        return self.channel_mean(images)
+
+    def channel_mean(self, images: Array) -> Array:
+        """Average over each channel if they are measured apart, and otherwise over them all."""
+        if not self.separates_channels:
+            return image_mean(images)
+        means = image_mean(images.reshape(-1, 1, *images.shape[2:]))
+        return means.reshape(len(images), -1, 1, 1)
 
     def local_density(self, values: Array) -> Array:
         """Spread a value for each measurement evenly over the pixels of its part."""
@@ -166,7 +178,7 @@ class Sensor(ABC):
     @property
     def part_size(self) -> int:
         """The pixels in a part that is measured apart from the others."""
-        return math.prod(self.shape)
+        return math.prod(self.shape[self.separates_channels :])
 
     @property
     def column_energy(self) -> float | Array:
@@ -178,13 +190,12 @@ class Sensor(ABC):
 class Projection:
     """``Sensor.project`` for a solver's iterations: each solve starts from the one before."""
 
-    def __init__(self, sensor: Sensor, data: Array) -> None:
+    def __init__(self, sensor: Sensor) -> None:
         self._sensor = sensor
-        self._data = data
         self._dual: Array | None = None
 
-    def __call__(self, images: Array, shift: float | Array = 0.0) -> Array:
-        self._dual = self._sensor.dual(self._data - self._sensor.forward(images), shift, self._dual)
+    def __call__(self, images: Array, data: Array, shift: float | Array = 0.0) -> Array:
+        self._dual = self._sensor.dual(data - self._sensor.forward(images), shift, self._dual)
         return np.asarray(images + self._sensor.adjoint(self._dual))
 
 

@@ -17,6 +17,8 @@ class _Part(Sensor):
         self.disperses = whole.disperses
         self.shape = whole.shape
         self.gain = whole.gain
+        self.ignores_offset = whole.ignores_offset
+        self.separates_channels = whole.separates_channels
         self.n_measurements = count
 
     @property
@@ -51,6 +53,12 @@ class SomeRows(_Part):
     def adjoint(self, measurements: Array) -> Array:
         return self._whole.adjoint(self._pad(measurements))
 
+    def prepare(self, measurements: Array) -> Array:
+        return self._whole.prepare(measurements).take(self._rows, axis=1)
+
+    def restore(self, data: Array) -> Array:
+        return self._whole.restore(self._pad(data))
+
     def keep(self, data: Array) -> Array:
         return self._whole.keep(self._pad(data)).take(self._rows, axis=1)
 
@@ -82,7 +90,17 @@ class LeavingOut(_Part):
     left_out: Array
 
     def __init__(self, whole: Sensor, rows: Array, offset: bool) -> None:
+        if isinstance(whole, LeavingOut):
+            rows = np.union1d(rows, whole.ignored_measurements)
+            offset = offset or whole.ignores_offset
+            whole = whole._whole
         super().__init__(whole, whole.n_measurements)
+        self.ignored_measurements = rows
+        self.ignores_offset = offset
+        self.offsets = None if offset else whole.offsets
+        self.sensing = whole.sensing
+        self.groups = whole.groups
+        self.weights = whole.weights
         impulses = np.zeros((len(rows), whole.n_measurements))
         impulses[np.arange(len(rows)), rows] = 1
         if offset and whole.offsets is not None:
@@ -97,6 +115,9 @@ class LeavingOut(_Part):
 
     def adjoint(self, measurements: Array) -> Array:
         return self._whole.adjoint(self.keep(measurements))
+
+    def prepare(self, measurements: Array) -> Array:
+        return self.keep(self._whole.prepare(measurements))
 
     def restore(self, data: Array) -> Array:
         return self._whole.restore(data)

@@ -11,8 +11,8 @@ from internals import whitened
 from scipy import ndimage, signal
 
 from skcfa import CompressiveCFATransformer, recover
-from skcfa._noise.held_out import improves
-from skcfa._noise.level import noise_in_residual, rounding_noise
+from skcfa._noise.converter import rounding_noise
+from skcfa._noise.held_out import improves, inconsistency
 from skcfa.exceptions import RecoveryWarning
 from skcfa.sensing import BlockSensing, ConvolutionSensing, MaskSensing, RadonSensing, WalshSensing
 
@@ -101,7 +101,7 @@ def test_the_noise_that_no_image_could_give_is_measured():
     scanner, rng = RadonSensing((48, 48), np.arange(60) * 3.0), np.random.RandomState(0)
     y = scanner @ ndimage.gaussian_filter(rng.randn(48, 48), 3).ravel()
     exact, noisy = (
-        noise_in_residual(*whitened(row[None], scanner, (48, 48)))
+        inconsistency(*whitened(row[None], scanner, (48, 48)))
         for row in (y, y + 0.3 * rng.randn(len(y)))
     )
     assert noisy * 48**0.5 == pytest.approx(0.3, rel=0.2)

@@ -120,9 +120,9 @@ def test_projection_equals_the_dense_one(sensing):
     assert_allclose(sensor.restore(data), y, atol=1e-4)
     gram = A @ A.T + (0.1 + RIDGE) * sensor.gain**2 * np.eye(len(A))
     expected = x + np.linalg.solve(gram, (y - x @ A.T).T).T @ A
-    project = Projection(sensor, data)
+    project = Projection(sensor)
     for _ in range(1 if sensor.row_energy is not None else 4 + 8 * hasattr(sensing, "angles")):
-        found = project(to_planar(x, planar_shape(shape)), 0.1)
+        found = project(to_planar(x, planar_shape(shape)), data, 0.1)
     assert_allclose(found, to_planar(expected, planar_shape(shape)), atol=2e-3)
 
 

@@ -1,0 +1,202 @@
+"""The search for the law that makes the patches of a capture likeliest.
+
+A patch is a tile of a picture, or else a whole capture. Each gives a likelihood for every level of
+every kind of noise, and a law's likelihood is their product at the levels that it predicts. Costs
+and margins are log-likelihoods.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage, special
+
+from skcfa._noise.converter import variance_after_clipping
+from skcfa._noise.law import NoiseLaw, relative_variance
+from skcfa._noise.likelihood import LEVELS, STEP
+from skcfa._runtime.types import Array
+
+_STRAY = 1e-3  # The chance that a patch follows no law, as a caption or a margin does not.
+_MOST_PATCHES = 128  # More count only as so many, because their errors are not independent.
+_LOW_QUANTILE = 0.01
+
+# The variance may fall to zero this far below the darkest patch, over its distance from the mean.
+_DARK_GAPS = np.array([1.5, 0.43, 0.18, 0.075, 0.025, 0.0])
+_N_FALLING = 2  # So many of those slopes are also tried with the other sign.
+# What each departure from even, white noise costs. That of clipping is for all the values.
+_SLOPE_COST = 5.0
+_SHARING_COST = 4.0
+_CLIPPING_COST = 20.0
+_UNEVEN_COST = 10.0
+# The signal is taken not to lie far below the lower limit, so it clips no more than this share.
+_MOST_CLIPPED = 0.65
+
+# Texture can have the spectrum of noise, but its level varies from patch to patch, by about this
+# much in its logarithm. In a share of the patches it adds to real noise in the same way.
+_TEXTURE_SPREAD = 0.45
+_TEXTURED_SHARE = 0.3
+_TEXTURED_EXCESS = 0.4
+_SHARED_TEXTURE_MARGIN = 5.0  # Noise that neighbours share must beat texture by this much.
+_WHITE_TEXTURE_COST = 4.0  # Texture is seldom as fine as white noise.
+
+# An expected law holds unless another beats it by this much, and by this much more for each patch.
+_EXPECTED_MARGIN = 6.0
+_MARGIN_PER_PATCH = 0.3
+
+
+class Patches(NamedTuple):
+    """The evidence about one channel, in units in which its measurements have a spread of 1."""
+
+    #: ``(n_patches, n_kinds, n_levels)``, as from ``Variances.likelihood``.
+    likelihood: Array
+    #: ``(n_patches,)``: the mean of each, and its shares of values that pile up at the two ends.
+    brightness: Array
+    share_at_bottom: Array
+    share_at_top: Array
+
+    def after_clipping(self, clips_below: Array) -> Array:
+        """Return the share of the variance that clipping leaves each patch, for each hypothesis."""
+        below = np.multiply.outer(clips_below, np.minimum(self.share_at_bottom, _MOST_CLIPPED))
+        return variance_after_clipping(below + self.share_at_top)
+
+
+class Odds(NamedTuple):
+    """The prior odds that measurements have no noise, and that what looks like it is texture."""
+
+    exact: float
+    texture: float
+
+
+def _shapes(
+    patches: Patches, mean: float, least: float, zero: float | None
+) -> tuple[Array, Array, Array]:
+    """Return the slope of each law to try, whether it clips below, and its cost."""
+    slopes = np.zeros(1)
+    above_darkest = mean - patches.brightness.min()
+    if above_darkest > 1e-3:
+        rising = 1 / ((1 + _DARK_GAPS) * above_darkest)
+        slopes = np.r_[0, rising, -rising[: _N_FALLING * (zero is None)]]
+    costs = _SLOPE_COST * (slopes != 0)
+    if zero is not None:  # The noise of counts is not even, and most likely vanishes at zero.
+        slopes[0] = 1 / max(mean - zero, 1e-3)
+    piled_up = patches.share_at_bottom.mean()
+    if not piled_up:
+        return slopes, np.zeros(len(slopes), bool), costs
+    # Values pile up at the bottom if they are clipped there, or if the noise vanishes there.
+    return (
+        np.append(slopes, 1 / max(mean - least, 1e-3)),
+        np.append(np.ones(len(slopes), bool), False),
+        np.append(costs + _CLIPPING_COST * piled_up, _SLOPE_COST * (zero is None)),
+    )
+
+
+def _log_likelihood(likelihood: Array, variances: Array) -> Array:
+    """Return the log-likelihood of each level of each kind, ``(n_laws, n_kinds, n_levels)``.
+
+    ``variances``, ``(n_laws, n_patches)``, are what each law predicts at a level of 1.
+    """
+    stray = _STRAY * (len(likelihood) > 1)
+    logs = np.log(likelihood + stray * likelihood.max(axis=2, keepdims=True) + 1e-300)
+    # Rounding must not make a variance of zero a small positive one, which flat patches refute.
+    variances = variances * (variances > 1e-4 * variances.max(axis=1, keepdims=True))
+    shifts = np.round(0.5 * np.log(variances + 1e-30) / STEP).astype(int).clip(-len(LEVELS))
+    totals = np.zeros((len(variances), *logs.shape[1:]))
+    for shift in np.unique(shifts):
+        moved = logs.take(np.arange(len(LEVELS)) + shift, axis=2, mode="clip")
+        totals += np.tensordot(shifts == shift, moved, 1)
+    return totals * min(_MOST_PATCHES / len(logs), 1)
+
+
+def _of_noise(likelihood: Array) -> Array:
+    """Return the likelihood of each level of noise, if texture adds to it in some patches."""
+    excess = np.exp(-np.arange(1, 20) * STEP / _TEXTURED_EXCESS)
+    weights = np.r_[0 * excess, 1 - _TEXTURED_SHARE, _TEXTURED_SHARE * excess / excess.sum()]
+    return np.asarray(ndimage.correlate1d(likelihood, weights, mode="constant"))
+
+
+def _of_texture(likelihood: Array) -> Array:
+    """Return the likelihood of each typical level of texture, if there is no noise."""
+    return np.asarray(ndimage.gaussian_filter1d(likelihood, _TEXTURE_SPREAD / STEP, mode="nearest"))
+
+
+def _holds(expected: NoiseLaw, patches: Patches, best_score: float) -> bool:
+    """Tell whether a law explains the patches nearly as well as the best one does."""
+    if expected.kind >= patches.likelihood.shape[1]:
+        return False
+    variances = expected.variance(patches.brightness, least=0)
+    variances = variances * patches.after_clipping(expected.clips_below)
+    middle = len(LEVELS) // 2
+    scores = _log_likelihood(patches.likelihood, variances[None] / LEVELS[middle] ** 2)
+    margin = _EXPECTED_MARGIN + _MARGIN_PER_PATCH * min(len(variances), _MOST_PATCHES)
+    return bool(scores[0, expected.kind, middle] > best_score - margin)
+
+
+def _quantile(log_weights: Array, share: float) -> Array:
+    weights = special.softmax(log_weights)
+    return np.asarray(np.interp(share, np.cumsum(weights) - weights / 2, LEVELS) - LEVELS[0])
+
+
+def likeliest_law(
+    patches: Patches,
+    *,
+    mean: float,
+    least: float,
+    odds: Odds,
+    zero: float | None = None,
+    expected: NoiseLaw | None = None,
+) -> NoiseLaw:
+    """Return the law of one channel.
+
+    Parameters
+    ----------
+    patches : Patches
+        Of one image, or of a set.
+    mean, least : float
+        The mean and the least of all the channel's measurements.
+    odds : Odds
+        For the sensing.
+    zero : float, optional
+        If the measurements are known to be photon counts, what a count of zero would read.
+    expected : NoiseLaw, optional
+        A law to return unless the patches refute it.
+    """
+    slopes, clips_below, costs = _shapes(patches, mean, least, zero)
+    variances = relative_variance(slopes[:, None], patches.brightness - mean)
+    variances *= patches.after_clipping(clips_below)
+    scores, texture = (
+        _log_likelihood(assume(patches.likelihood), variances) - costs[:, None, None]
+        for assume in (_of_noise, _of_texture)
+    )
+    if len(patches.brightness) == 1:  # One patch cannot show that a level varies.
+        texture[:] = -np.inf
+        scores = scores[:, :1]
+    rival = texture[:, 1:].max(initial=-np.inf) + _SHARED_TEXTURE_MARGIN
+    is_shared = scores[:, 1:].max(axis=(0, 2)) > rival
+    scores[:, 1:] -= np.where(is_shared, _SHARING_COST, np.inf)[:, None]
+
+    if not odds.texture and texture[:, 0].max() > max(scores.max(), rival) + _UNEVEN_COST:
+        scores[:, 0] = texture[
+            :, 0
+        ]  # White noise whose level follows no law, as after flat-fielding.
+
+    posterior = scores + np.log(LEVELS * STEP)  # The prior is uniform in the level.
+    evidence = special.logsumexp(posterior, axis=2)
+    shape, kind = np.unravel_index(evidence.argmax(), evidence.shape)
+    if expected and _holds(expected, patches, scores[shape, kind].max()):
+        return expected
+
+    without_noise = max(
+        scores[0, 0, 0] + costs[0] + np.log(odds.exact + 1e-300),
+        texture[0, 0].max() - _WHITE_TEXTURE_COST + np.log(odds.texture + 1e-300),
+    )
+    exact_chance = special.expit(without_noise - evidence[shape, kind]) * (zero is None)
+    level = _quantile(posterior[shape, kind], 0.5)
+    low = np.minimum(_quantile(scores[shape, kind], _LOW_QUANTILE), level)
+    return NoiseLaw(
+        level=level,
+        low=low * (exact_chance < _LOW_QUANTILE),
+        is_exact=np.asarray(exact_chance > 0.5),
+        brightness=np.asarray(mean),
+        slope=np.asarray(slopes[shape]),
+        kind=np.asarray(kind),
+        clips_below=np.asarray(clips_below[shape]),
+    )
