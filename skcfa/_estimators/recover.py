@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -15,6 +15,8 @@ from skcfa._estimators.compressive import CompressiveCFATransformer
 from skcfa._estimators.parameters import COMMON, NOISE, SEQUENCE, is_same_value
 from skcfa._inputs.batch import Batch
 from skcfa._inputs.complex_scenes import Scenes, read_scenes
+from skcfa._noise.faults import Fault
+from skcfa._noise.law import NoiseLaw
 from skcfa._noise.model import NoiseModel
 from skcfa._priors.network import NetworkDenoiser, suits_network, untrained_denoiser
 from skcfa._priors.protocols import Denoiser
@@ -49,10 +51,21 @@ def _inner_shape(image_shape: ImageShape) -> ImageShape:
     return inner_shape(image_shape, axes=1 if is_recording else 3 if len(image_shape) == 4 else 0)
 
 
+class _Learned(NamedTuple):
+    """What was learned from some signals."""
+
+    prior: Prior
+    #: The units that the prior works in.
+    units: Units
+    #: As in ``NoiseModel``.
+    usual_law: NoiseLaw | None
+    usual_fault: Fault
+
+
 def _learn_from_signals(
     scenes: Scenes, levels: Array | None, value_range: tuple[float, float] | None, workers: Workers
-) -> tuple[Prior, Units]:
-    """Fit in situ on some signals. Return the chosen prior, and the units that it works in."""
+) -> _Learned:
+    """Fit in situ on some signals."""
     batch = scenes.batch
     sensing = scenes.sensing
     shape = batch.shapes[0]
@@ -71,7 +84,8 @@ def _learn_from_signals(
     rows = batch.rows(slice(None))
     model = transformer.fit(to_complex(rows) if sensing.is_complex else rows)._model
     assert model.prior
-    return replace(model.prior, trained_in_solver=False), model.units
+    prior = replace(model.prior, trained_in_solver=False)
+    return _Learned(prior, model.units, model.noise_law, model.fault)
 
 
 def _recover_one(
@@ -82,8 +96,7 @@ def _recover_one(
     photons: bool,
     is_complex: bool,
     value_range: tuple[float, float] | None,
-    prior: Prior | None,
-    units: Units | None,
+    learned: _Learned | None,
     wrap_denoiser: Callable[[Units], Denoiser] | None,
     return_std: bool,
 ) -> tuple[Array, Array]:
@@ -97,7 +110,7 @@ def _recover_one(
         Their standard deviations, if the user gave any.
     sensing, photons, is_complex, value_range, return_std
         What the user stated.
-    prior, units : Prior and Units, or None
+    learned : _Learned or None
         What was learned from signals. Otherwise the units come from this image alone.
     wrap_denoiser : callable or None
         Given those units, it returns the user's denoiser.
@@ -107,15 +120,17 @@ def _recover_one(
         if levels is None
         else NoiseModel.from_levels(levels, sensing, row[0])
     )
-    measurements = Measurements(row, sensing, noise=noise)
-    # The user's denoiser takes one level for all the channels, so they must share their scale.
-    units = units or measurement_units(
-        measurements.widened(), value_range, by_channel=not wrap_denoiser
-    )
-    prior = prior or Prior(wrap_denoiser(units) if wrap_denoiser else NetworkDenoiser.pretrained())
+    if learned:
+        prior, units, law, fault = learned
+        noise = replace(noise, usual_law=law, usual_fault=fault)
+    else:
+        # The user's denoiser takes one level for all the channels, so they must share their scale.
+        wide = Measurements(row, sensing, noise=noise).widened()
+        units = measurement_units(wide, value_range, by_channel=not wrap_denoiser)
+        prior = Prior(wrap_denoiser(units) if wrap_denoiser else NetworkDenoiser.pretrained())
     bounds = bounds_in(units, value_range)
     found = recover_batch(
-        replace(measurements, units=units),
+        Measurements(row, sensing, units, noise),
         denoiser_candidates(
             prior,
             sensing.planar_shape,
@@ -247,19 +262,18 @@ def recover(
         "Pass fewer at a time, or lower n_jobs.",
     )
 
-    prior = units = wrap_denoiser = None
+    learned = wrap_denoiser = None
     if denoiser is not None:
         wrap_denoiser = partial(UserDenoiser, denoiser, image_shape=shape, n_parts=scenes.n_parts)
     elif not suits_network(scenes.sensing.planar_shape):
-        prior, units = _learn_from_signals(scenes, levels, value_range, workers)
+        learned = _learn_from_signals(scenes, levels, value_range, workers)
     recover_one = partial(
         _recover_one,
         sensing=scenes.sensing,
         photons=photons,
         is_complex=scenes.is_complex,
         value_range=value_range,
-        prior=prior,
-        units=units,
+        learned=learned,
         wrap_denoiser=wrap_denoiser,
         return_std=return_std,
     )

@@ -70,7 +70,6 @@ _CHECKS = (0.25, 0.5, 0.75, 1.0)
 _CHECKS_IN_SOLVER = (0.25, 1.0)
 _CHECKS_IN_STREAM = (1.0,)
 _LEAST_GAIN = 0.2  # dB
-_FAINTEST_NOISE = 0.25  # A share of the held-out error. Less noise would change no prediction.
 _UPDATES_PER_TURN = 15  # Updates of the paper's filters between two recoveries.
 
 
@@ -240,8 +239,7 @@ def _learn(
     adopt(estimator, model, best)
     model.n_chosen_on = n_seen
     if validation.noise.levels is None:
-        found = math.sqrt(np.mean(best.solution.sigma**2))
-        sigma = max(found, _FAINTEST_NOISE * float(validation.errors(best.solution.images).std()))
+        sigma = math.sqrt(np.mean(best.solution.sigma**2))
         model.estimated_noise = sigma * float(np.mean(validation.sensor.gain)) * model.units.scale
     recoveries = Batch.from_planar(best.solution.images)
     update_dictionary(

@@ -18,6 +18,7 @@ from skcfa.sensing._sensor import Sensor, without_mean
 # The prior odds of no noise when every pixel is measured, and what is added when few are.
 _LEAST_ODDS = 0.02
 _UNDERSAMPLED_ODDS = 10.0
+_FEW_MEASUREMENTS = 160
 _CONFIRMED = 0.2  # A level is confirmed if the least plausible one is above this share of it.
 
 
@@ -73,12 +74,11 @@ def _odds(sensor: Sensor) -> Odds:
     """Return the odds of exact measurements through a sensing.
 
     Detail that is undersampled looks like noise, and to remove it does as much harm as to keep real
-    noise. But where the sensing would magnify noise, to keep it does far more.
+    noise. Very few measurements often look noisy by chance, and none can be spared to show it.
     """
-    if magnifies(sensor):
-        return Odds(exact=0.0, texture=0.0)
     undersampled = _UNDERSAMPLED_ODDS * max(0.99 - float(rate_of(sensor).mean()), 0)
-    return Odds(exact=_LEAST_ODDS + undersampled, texture=undersampled)
+    caution = max(_FEW_MEASUREMENTS / sensor.n_measurements, 1) ** 2
+    return Odds(exact=caution * (_LEAST_ODDS + undersampled), texture=undersampled)
 
 
 def _channel_law(

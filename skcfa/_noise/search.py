@@ -8,6 +8,7 @@ and margins are log-likelihoods.
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage, special
 
 from skcfa._noise.converter import variance_after_clipping
@@ -98,12 +99,11 @@ def _log_likelihood(likelihood: Array, variances: Array) -> Array:
     logs = np.log(likelihood + stray * likelihood.max(axis=2, keepdims=True) + 1e-300)
     # Rounding must not make a variance of zero a small positive one, which flat patches refute.
     variances = variances * (variances > 1e-4 * variances.max(axis=1, keepdims=True))
-    shifts = np.round(0.5 * np.log(variances + 1e-30) / STEP).astype(int).clip(-len(LEVELS))
-    totals = np.zeros((len(variances), *logs.shape[1:]))
-    for shift in np.unique(shifts):
-        moved = logs.take(np.arange(len(LEVELS)) + shift, axis=2, mode="clip")
-        totals += np.tensordot(shifts == shift, moved, 1)
-    return totals * min(_MOST_PATCHES / len(logs), 1)
+    count = len(LEVELS)
+    shifts = np.round(0.5 * np.log(variances + 1e-30) / STEP).astype(int).clip(-count, count)
+    extended = logs.astype(np.float32).take(np.arange(-count, 2 * count), axis=2, mode="clip")
+    shifted = sliding_window_view(extended, count, axis=2)[np.arange(len(logs)), :, count + shifts]
+    return np.asarray(shifted.sum(axis=1, dtype=np.float64) * min(_MOST_PATCHES / len(logs), 1))
 
 
 def _of_noise(likelihood: Array) -> Array:

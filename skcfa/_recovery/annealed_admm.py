@@ -13,14 +13,16 @@ whether the image has a bound at zero.
 """
 
 import copy
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from skcfa._noise.estimate import with_law
 from skcfa._noise.held_out import FEWEST_HELD_OUT, HeldOut, improves, inconsistency
-from skcfa._noise.interval import plausible_levels
+from skcfa._noise.interval import Interval, plausible_levels
 from skcfa._noise.model import NoiseModel
 from skcfa._priors.protocols import Channels, Denoiser
 from skcfa._priors.value_range import ValueRange
@@ -32,7 +34,7 @@ from skcfa._runtime.types import Array
 from skcfa.sensing._coherence import flat_gain, rate_of
 from skcfa.sensing._sensor import Projection, Sensor
 
-_DISTINCT = 0.3  # Two levels of noise are both tried if they differ by this share of the highest.
+_DISTINCT = 0.2  # Two levels of noise are both tried if they differ by this share of the highest.
 _MOST_MISSED = (
     1.2  # The factor by which smooth errors of the sensing can exceed the held-out error.
 )
@@ -175,6 +177,25 @@ class _Iterations:
         return bounds.project(images)
 
 
+def _best_level(trial: Callable[[Array], _Trial], interval: Interval) -> _Trial:
+    """Run trials at plausible levels of noise. A later one must predict clearly better."""
+    best = trial(interval.first)
+
+    def challenge(sigma: Array, is_wanted: Array | bool = True) -> Array:
+        nonlocal best
+        wins = is_wanted & (np.abs(sigma - best.solution.sigma) > _DISTINCT * interval.high)[:, 0]
+        if wins.any():
+            rival = trial(sigma)
+            wins &= improves(rival.solution.squared_errors, best.solution.squared_errors)
+            best = best.give_way(wins, rival)
+        return np.asarray(wins)
+
+    challenge(interval.high)
+    has_fallen = challenge(interval.step_down(best.solution.sigma))
+    challenge(interval.low, has_fallen)
+    return best
+
+
 def annealed_admm(
     data: Array,
     sensor: Sensor,
@@ -192,9 +213,9 @@ def annealed_admm(
     noise = with_law(noise, data, sensor)
     held = HeldOut(data, sensor, just_enough=True)
     interval = plausible_levels(noise, data, held)
-    if interval.is_wide.any():
+    if np.any(interval.low < interval.step_down(interval.preferred)):
         interval = interval.below(held, first_estimate(held.data, held.sensor, interval.low))
-    start = first_estimate(held.data, held.sensor, interval.provisional())
+    start = first_estimate(held.data, held.sensor, interval.provisional)
     interval = interval.below(held, start)
     # A start that predicts little, as a smooth one does of pure tones, is fainter than the image.
     std = np.maximum(image_std(start), held.error(start)[..., None, None] / flat_gain(sensor))
@@ -205,21 +226,15 @@ def annealed_admm(
     state = _State(start, start, 0 * start)
     project = Projection(held.sensor)
     for iteration in range(len(schedule.held) - schedule.trial):
-        sigma = interval.provisional()
+        sigma = interval.provisional
         state = run.step(state, project, iteration, sigma, bounds)
         interval = interval.below(run.split(state.image, sigma), state.image)
 
     # Then let them choose each image's level of noise, and whether it has a bound at zero.
-    can_choose = schedule.trial and len(held) >= FEWEST_HELD_OUT
-    first, *others = interval.candidates() if can_choose else [interval.provisional()]
-    best = run.trial(state, project, first, bounds)
-    is_gaining = np.ones(len(data), bool)
-    for sigma in others:
-        is_gaining &= (np.abs(sigma - best.solution.sigma) > _DISTINCT * interval.high)[:, 0]
-        if is_gaining.any():
-            rival = run.trial(state, project, sigma, bounds)
-            is_gaining &= improves(rival.solution.squared_errors, best.solution.squared_errors)
-            best = best.give_way(is_gaining, rival)
+    if schedule.trial and len(held) >= FEWEST_HELD_OUT:
+        best = _best_level(partial(run.trial, state, project, bounds=bounds), interval)
+    else:
+        best = run.trial(state, project, interval.provisional, bounds)
     sigma = best.solution.sigma
     is_bounded = seems_non_negative(best.solution, zero)
     if zero is not None and is_bounded.any():

@@ -34,7 +34,7 @@ def _estimate_twice(
     held = HeldOut(data, sensor, just_enough=True)
     interval = plausible_levels(with_law(noise, data, sensor), data, held)
     trial = estimate(held.data, held.sensor, interval.low)
-    sigma = interval.below(held, trial).provisional()
+    sigma = interval.below(held, trial).provisional
     return Solution.of(trial).judged(held, sigma)._replace(images=estimate(data, sensor, sigma))
 
 

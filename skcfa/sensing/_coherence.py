@@ -7,12 +7,13 @@ import numpy as np
 from scipy import fft
 
 from skcfa._runtime.types import Array
-from skcfa.sensing._sensor import RIDGE, Sensor
+from skcfa.sensing._sensor import Sensor
 
 _PROBED_VALUES = 30_000
 _SMOOTH_BAND = 0.15  # The share of each axis's frequencies that a smooth image has.
 _MOST_RATE = 0.7  # Above this, message passing cannot tell noise from its own error.
 _MOST_NOISE_GAIN = 8  # Above this, inverting the sensing magnifies its noise too much.
+_ILL_CONDITIONED = 2.0
 
 
 class Coherence(NamedTuple):
@@ -87,18 +88,9 @@ def leaves_white_errors(sensor: Sensor) -> bool:
     return bool(found.incoherent and found.noise_gain.mean() < _MOST_NOISE_GAIN * rate)
 
 
-def magnification(sensor: Sensor) -> float:
-    """Return how much more an error grows in inverting the sensing than if its rows were alike.
-
-    A sensing whose rows are not known to be orthogonal is taken to magnify without limit.
-    """
-    energy = sensor.row_energy
-    return math.inf if energy is None else max(float(np.mean(1 / energy[energy > RIDGE])), 1.0)
-
-
 def magnifies(sensor: Sensor) -> bool:
     """Tell whether the sensing is ill-conditioned, as a blur or a scan is."""
-    return magnification(sensor) >= 2
+    return sensor.magnification >= _ILL_CONDITIONED
 
 
 def is_orthogonal(sensor: Sensor) -> bool:

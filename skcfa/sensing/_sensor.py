@@ -176,6 +176,15 @@ class Sensor(ABC):
         return self.n_measurements / math.prod(self.shape)
 
     @property
+    def magnification(self) -> float:
+        """The power that inverting A gives an error, over what it would with rows of one norm.
+
+        It is infinite if the rows are not known to be orthogonal.
+        """
+        energy = self.row_energy
+        return math.inf if energy is None else max(float(np.mean(1 / energy[energy > RIDGE])), 1.0)
+
+    @property
     def part_size(self) -> int:
         """The pixels in a part that is measured apart from the others."""
         return math.prod(self.shape[self.separates_channels :])

@@ -29,6 +29,10 @@ class _Part(Sensor):
         return self._whole.local_mean(images)
 
     @property
+    def magnification(self) -> float:
+        return self._whole.magnification
+
+    @property
     def part_size(self) -> int:
         return self._whole.part_size
 

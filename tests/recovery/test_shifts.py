@@ -180,11 +180,8 @@ def test_a_weak_channel_is_coded_as_well_as_a_strong_one(small):
 
 @pytest.mark.parametrize(("width", "noise"), [(0, 0.1), (1, 0.005)])
 @pytest.mark.slow
-def test_unknown_noise_is_found_through_a_blur_or_no_sensing_at_all(case, width, noise, request):
+def test_unknown_noise_is_found_through_a_blur_or_no_sensing_at_all(case, width, noise):
     training, new, _, _ = case
-    if width and new.ndim == 2:
-        reason = "Faint noise on blurred signals is judged too low, which costs about 2 dB."
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
     A = blurring(new.shape[1:], width)
     draws = [np.random.RandomState(seed).randn(8, 196) for seed in range(4)]
     new = np.concatenate([new] * len(draws))
