@@ -105,7 +105,7 @@ def _channel_law(
         least=float(values.min()) / unit,
         odds=_odds(first.sensor),
         zero=None if zero is None else zero / unit,
-        expected=expected and expected.scaled(1 / unit),
+        expected=expected and expected.at(mean).scaled(1 / unit),
     )
     return law.scaled(unit)
 
@@ -124,7 +124,12 @@ def law_of(captures: Sequence[Capture], *, photons: bool, usual: NoiseLaw | None
         _channel_law(captures, channel, photons, usual.take((0, i)) if usual and applies else None)
         for i, channel in enumerate(channels)
     ]
-    if not (n_channels and magnifies(sensor)) or all(law.low == law.level > 0 for law in laws):
+    if all(law.low == law.level > 0 for law in laws):  # Counted photons leave no doubt.
+        return laws
+    if not n_channels and not magnifies(sensor) and _odds(sensor).texture:
+        # Without tiles, detail that is undersampled can look exactly like noise.
+        return [law._replace(low=0 * law.low) for law in laws]
+    if not (n_channels and magnifies(sensor)):
         return laws
 
     # Tiles know nothing of the sensing, so they take what a blur leaves of texture for noise. Their

@@ -13,7 +13,14 @@ import numpy as np
 from scipy import fft, linalg
 
 from skcfa._kernels.matrix import Matrix
-from skcfa._noise.likelihood import RATIOS, Variances, decorrelate, power_law_table, power_laws
+from skcfa._noise.likelihood import (
+    RATIOS,
+    Variances,
+    decorrelate,
+    power_law_costs,
+    power_law_table,
+    power_laws,
+)
 from skcfa._runtime.blas import one_blas_thread
 from skcfa._runtime.types import Array
 from skcfa.sensing._sensor import Sensor, without_mean
@@ -89,6 +96,7 @@ def _find_eigenvectors(sensor: Sensor) -> Eigenvectors | None:
         signal=(power_law_table(sensor.shape) @ patterns.T**2)[None],
         noise=np.ones((1, 1, count), np.float32),
         counts=np.ones(count),
+        costs=power_law_costs(sensor.shape),
     )
     return Eigenvectors(variances, Matrix(basis), Matrix(basis.T))
 

@@ -15,6 +15,7 @@ from skcfa.sensing._coherence import coherence, leaves_white_errors
 from skcfa.sensing._sensor import Sensor
 
 _FEWEST_CAPTURES = 8  # A measurement may be the same in fewer captures by chance.
+_MOST_ROUNDS = 4
 
 
 def _is_picture(sensor: Sensor) -> bool:
@@ -111,7 +112,13 @@ def fault_of_set(rows: Array, data: Array, sensor: Sensor) -> Fault:
         law = law_of_set(NoiseModel(), rows[few], data[few], sensor)
         if coherence(sensor).incoherent or _breaks_ties(law.low, rows[:1]).all():
             fault = Fault(tuple(stuck.tolist()))
-    blind = fault.left_out_of(sensor)
-    mean = blind.keep(data.mean(axis=0, keepdims=True, dtype=np.float64).astype(np.float32))
-    found = find_faults(mean, blind, span=np.inf, noise=np.zeros((1, 1)), is_mean=True)
-    return fault | found.get(0, Fault())
+    mean = data.mean(axis=0, keepdims=True, dtype=np.float64).astype(np.float32)
+    for _ in range(_MOST_ROUNDS):  # Each fault passes for noise, and so may hide a smaller one.
+        blind = fault.left_out_of(sensor)
+        found = find_faults(
+            blind.keep(mean), blind, span=np.inf, noise=np.zeros((1, 1)), is_mean=True
+        )
+        if not found:
+            break
+        fault |= found[0]
+    return fault

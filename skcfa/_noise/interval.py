@@ -12,7 +12,8 @@ from skcfa.sensing._coherence import magnifies
 # No real blur or scan is known exactly. Where inverting the sensing would magnify its errors, they
 # count as noise, up to this many times the detector's own.
 _MOST_ALLOWANCE = 2.5
-_NOISE_SHARE = 0.95  # At most this share of a held-out error is noise.
+_CHANCE = 1.5  # This over √n is the share by which n held-out errors may be small by chance.
+_NOISE_SHARE = 0.9  # At most this share of a held-out error is noise.
 _PROVISIONAL_SHARE = 0.6  # This share is assumed while the images are still rough.
 _STEP_DOWN = 0.42  # The ratio between two levels that are tried in turn.
 
@@ -50,7 +51,8 @@ class Interval(NamedTuple):
         """Return the interval once some images' errors in held-out measurements are known."""
         if len(held) < FEWEST_HELD_OUT:
             return self
-        return self._replace(error=np.minimum(self.error, held.error(images), dtype=np.float32))
+        error = held.error(images) * (1 + _CHANCE / len(held) ** 0.5)
+        return self._replace(error=np.minimum(self.error, error, dtype=np.float32))
 
 
 def plausible_levels(noise: NoiseModel, data: Array, held: HeldOut) -> Interval:

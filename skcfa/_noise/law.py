@@ -67,6 +67,17 @@ class NoiseLaw(NamedTuple):
             slope=self.slope / factor,
         )
 
+    def at(self, brightness: float) -> "NoiseLaw":
+        """Return the same law of one channel, written about another mean brightness."""
+        line = max(1 + abs(self.slope) * (brightness - self.brightness), _LEAST_VARIANCE)
+        factor = np.sqrt(line) ** np.sign(self.slope)
+        return self._replace(
+            level=self.level * factor,
+            low=self.low * factor,
+            brightness=np.asarray(brightness),
+            slope=self.slope / line,
+        )
+
     def variance(self, brightness: Array, least: float = _LEAST_VARIANCE) -> Array:
         """Return the variance at each ``brightness``, whose first axes are those of the fields.
 

@@ -20,6 +20,9 @@ from skcfa._runtime.types import Array, Shape
 # A power law is (1 + f² / corner²) ** -order, with f in cycles per pixel.
 _CORNERS = (0.02, 0.06, 0.2)
 _ORDERS = (0.5, 1.0, 1.5, 2.5, 4.0)
+# A corner costs this much for each factor of e by which it exceeds so many cycles in the frame.
+_CORNER_COST = 3.0
+_USUAL_CYCLES = 3.0
 # Where channels vary together, their differences have this share of the power of their mean.
 _CHANNEL_SHARE = 0.02
 #: The values of σ² / τ² that are tried, with the greatest λ scaled to 1. The first stands for 0.
@@ -45,6 +48,17 @@ def power_laws(shape: Shape) -> Iterator[Array]:
     for share, corner, order in product(shares, _CORNERS, _ORDERS):
         coupling = np.where(np.arange(shape[0]), share, 1).astype(np.float32)
         yield coupling[:, None, None] * (1 + squares / corner**2) ** -order
+
+
+def power_law_costs(shape: Shape) -> Array:
+    """Return how unlikely each of ``power_laws`` is for a whole image, as a log-likelihood.
+
+    Most scenes have parts that fill much of the frame, so their spectra fall from the lowest
+    frequencies on.
+    """
+    cycles = np.repeat(_CORNERS, len(_ORDERS)) * max(shape[1:])
+    costs = _CORNER_COST * np.log(np.maximum(cycles / _USUAL_CYCLES, 1))
+    return np.tile(costs, 2 if shape[0] > 1 else 1)
 
 
 def power_law_table(shape: Shape) -> Array:
@@ -106,6 +120,8 @@ class Variances:
     noise: Array
     #: ``(m,)``: the number of independent values that each entry stands for.
     counts: Array
+    #: ``(n_laws,)``: the negative logarithm of each power law's prior chance, up to a constant.
+    costs: Array | float = 0.0
 
     @cached_property
     def totals(self) -> Array:
@@ -130,7 +146,8 @@ class Variances:
         scales = per_patch(power.astype(np.float32), weights) + 1e-20
         fits = -0.5 * (np.float32(self.counts.sum()) * np.log(scales) + log_determinants)
         shape = (*power.shape[:2], *self.totals.shape[1:4])
-        return scales.reshape(shape), fits.reshape(shape)
+        costs = np.reshape(self.costs, (-1, 1)).astype(np.float32)
+        return scales.reshape(shape), fits.reshape(shape) - costs
 
     def likelihood(self, power: Array) -> Array:
         """Return the likelihood of each of ``LEVELS``, ``(n, patches, n_kinds, n_levels)``.

@@ -19,6 +19,7 @@ from skcfa._runtime.types import Array
 _STRAY = 1e-3  # The chance that a patch follows no law, as a caption or a margin does not.
 _MOST_PATCHES = 128  # More count only as so many, because their errors are not independent.
 _LOW_QUANTILE = 0.01
+_NEGLIGIBLE = 2e-3  # A lower level, over the spread, counts only if it is evident.
 
 # The variance may fall to zero this far below the darkest patch, over its distance from the mean.
 _DARK_GAPS = np.array([1.5, 0.43, 0.18, 0.075, 0.025, 0.0])
@@ -40,7 +41,7 @@ _SHARED_TEXTURE_MARGIN = 5.0  # Noise that neighbours share must beat texture by
 _WHITE_TEXTURE_COST = 4.0  # Texture is seldom as fine as white noise.
 
 # An expected law holds unless another beats it by this much, and by this much more for each patch.
-_EXPECTED_MARGIN = 6.0
+_EXPECTED_MARGIN = 4.0
 _MARGIN_PER_PATCH = 0.3
 
 
@@ -118,6 +119,26 @@ def _of_texture(likelihood: Array) -> Array:
     return np.asarray(ndimage.gaussian_filter1d(likelihood, _TEXTURE_SPREAD / STEP, mode="nearest"))
 
 
+def _scores_beside_texture(
+    patches: Patches, variances: Array, costs: Array, odds: Odds
+) -> tuple[Array, float]:
+    """Return ``_log_likelihood`` less each law's costs, and the best score of white texture alone.
+
+    A kind of shared noise gets no score unless its level is more even than texture's would be.
+    """
+    scores, texture = (
+        _log_likelihood(assume(patches.likelihood), variances) - costs[:, None, None]
+        for assume in (_of_noise, _of_texture)
+    )
+    rival = texture[:, 1:].max(initial=-np.inf) + _SHARED_TEXTURE_MARGIN
+    is_shared = scores[:, 1:].max(axis=(0, 2)) > rival
+    scores[:, 1:] -= np.where(is_shared, _SHARING_COST, np.inf)[:, None]
+    # Texture is white only where it is undersampled. Otherwise that is noise of an uneven level.
+    if not odds.texture and texture[:, 0].max() > max(scores.max(), rival) + _UNEVEN_COST:
+        scores[:, 0] = texture[:, 0]
+    return scores, float(texture[0, 0].max()) - _WHITE_TEXTURE_COST
+
+
 def _holds(expected: NoiseLaw, patches: Patches, best_score: float) -> bool:
     """Tell whether a law explains the patches nearly as well as the best one does."""
     if expected.kind >= patches.likelihood.shape[1]:
@@ -162,21 +183,11 @@ def likeliest_law(
     slopes, clips_below, costs = _shapes(patches, mean, least, zero)
     variances = relative_variance(slopes[:, None], patches.brightness - mean)
     variances *= patches.after_clipping(clips_below)
-    scores, texture = (
-        _log_likelihood(assume(patches.likelihood), variances) - costs[:, None, None]
-        for assume in (_of_noise, _of_texture)
-    )
-    if len(patches.brightness) == 1:  # One patch cannot show that a level varies.
-        texture[:] = -np.inf
-        scores = scores[:, :1]
-    rival = texture[:, 1:].max(initial=-np.inf) + _SHARED_TEXTURE_MARGIN
-    is_shared = scores[:, 1:].max(axis=(0, 2)) > rival
-    scores[:, 1:] -= np.where(is_shared, _SHARING_COST, np.inf)[:, None]
-
-    if not odds.texture and texture[:, 0].max() > max(scores.max(), rival) + _UNEVEN_COST:
-        scores[:, 0] = texture[
-            :, 0
-        ]  # White noise whose level follows no law, as after flat-fielding.
+    if len(patches.brightness) > 1:
+        scores, as_texture = _scores_beside_texture(patches, variances, costs, odds)
+    else:  # One patch cannot show that a level varies.
+        scores = _log_likelihood(patches.likelihood[:, :1], variances) - costs[:, None, None]
+        as_texture = -np.inf
 
     posterior = scores + np.log(LEVELS * STEP)  # The prior is uniform in the level.
     evidence = special.logsumexp(posterior, axis=2)
@@ -186,10 +197,11 @@ def likeliest_law(
 
     without_noise = max(
         scores[0, 0, 0] + costs[0] + np.log(odds.exact + 1e-300),
-        texture[0, 0].max() - _WHITE_TEXTURE_COST + np.log(odds.texture + 1e-300),
+        as_texture + np.log(odds.texture + 1e-300),
     )
     exact_chance = special.expit(without_noise - evidence[shape, kind]) * (zero is None)
     level = _quantile(posterior[shape, kind], 0.5)
+    level = level * (level > _NEGLIGIBLE or exact_chance < 0.5)
     low = np.minimum(_quantile(scores[shape, kind], _LOW_QUANTILE), level)
     return NoiseLaw(
         level=level,

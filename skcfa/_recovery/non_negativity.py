@@ -11,6 +11,7 @@ from skcfa._runtime.types import Array
 # less than this share of its positive part. All three are root mean squares.
 _LEAST_DIP = 0.1
 _MOST_DIP = 0.35
+_SHALLOW_DIP = 0.1  # Below this share of the positive part, it may be nothing but error.
 
 
 def _size_above(images: Array) -> Array:
@@ -29,9 +30,10 @@ def seems_non_negative(free: Solution, zero: float | Array | None) -> Array:
 def bound_wins(free: Solution, bounded: Solution, zero: float | Array) -> Array:
     """Tell for which images the solution with the bound is to be kept.
 
-    Dips that the error alone explains give way unless the bound predicts clearly worse. Deeper ones
+    Dips that error alone may explain give way unless the bound predicts clearly worse. Deeper ones
     do only if it predicts clearly better.
     """
-    is_shallow = _size_above(zero - free.images) < free.error[:, 0]
+    shallow = np.minimum(free.error[:, 0], _SHALLOW_DIP * _size_above(free.images - zero))
+    is_shallow = _size_above(zero - free.images) < shallow
     is_worse = improves(free.squared_errors, bounded.squared_errors)
     return np.where(is_shallow, ~is_worse, improves(bounded.squared_errors, free.squared_errors))
