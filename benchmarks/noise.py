@@ -28,7 +28,7 @@ def read_noise(y):
 
 
 def photon_counter(y):
-    """The truth is the whole counts. The default gets them with read noise, which hides the step."""
+    """The truth is whole counts. The default gets them with read noise, which hides the step."""
     photon = (NOISE * y.std()) ** 2 / y.mean()
     counts = photon * rng.poisson(np.maximum(y, 0) / photon)
     return counts + 0.1 * photon * rng.standard_normal(len(y)), counts, "poisson"

@@ -6,8 +6,8 @@ import sys
 
 from common import ROOT, SCRATCH, arguments, timed
 
-SCRIPTS = """speed search events features hundred_digits in_situ set11 kinds instruments scanners noise
-patterns speed_coding speed_learning"""
+SCRIPTS = """speed search events features hundred_digits in_situ set11 kinds instruments scanners
+noise patterns speed_coding speed_learning"""
 
 (data, options), kept = arguments(__doc__, full=0), SCRATCH / "kept"
 kept.mkdir(exist_ok=True)

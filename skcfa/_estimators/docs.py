@@ -19,8 +19,9 @@ value_range : (float, float), None or "auto", default="auto"
     Bounds on the pixels. "auto" uses the range of any clean training images, but drops it for an
     image whose measurements contradict it.
 noise : float, array-like, "auto" or "poisson", default="auto"
-    The standard deviation of the measurements, in their units, or of each of an image's M;
-    "poisson" is for photon counts. ``measure`` adds none.""",
+    "auto" estimates the detector's noise: see :doc:`/guide/noise`. Or give the standard deviation
+    of the measurements, in their units, or of each of an image's M, or state with "poisson" that
+    they are photon counts. ``measure`` adds none.""",
     "max_iter": """max_iter : int, default=100
     How long to learn. One iteration is an update of the ℓ1 filters, or a few training steps of the
     factor model. It is also the most iterations of ℓ1 coding for an image.""",

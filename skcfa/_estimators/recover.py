@@ -191,10 +191,11 @@ def recover(
         ``(h, w)``, ``(h, w, channels)`` or ``(length,)``. It is needed where the sensing does not
         know it, unless a matrix's images are square and grey.
     noise : float, array-like, "auto" or "poisson", default="auto"
-        The standard deviation of the measurements, in their units, or of each one, in their
-        shape; "poisson" is for photon counts.
+        "auto" estimates the detector's noise: see :doc:`/guide/noise`. Or give the standard
+        deviation of the measurements, in their units, or of each one, in their shape, or state with
+        "poisson" that they are photon counts.
     value_range : (float, float), optional
-        Bounds on the pixels, such as ``(0, np.inf)``.
+        Bounds on the pixels, such as ``(0, 1)``. A bound at zero is tried in any case.
     denoiser : callable, optional
         A prior of your own, such as BM3D. ``denoiser(image, sigma)`` must return ``image`` without
         white noise of standard deviation ``sigma``. It gets one image at a time, in your units and
@@ -319,8 +320,8 @@ def denoise(image: ArrayLike, noise: float | str | ArrayLike = "auto") -> Array:
     noise : float, array-like, "auto" or "poisson", default="auto"
         The noise's standard deviation, in the image's units: one number, or one for each channel
         or each value. That takes a single pass of the denoiser, so this function can be the prior
-        of another solver. With "auto" the level is estimated, and "poisson" is for photon counts.
-        Those two run :func:`recover` on all the pixels, which takes far longer.
+        of another solver. "auto" estimates the noise, and "poisson" states that the values are
+        photon counts. Those two run :func:`recover` on all the pixels, which takes far longer.
 
     Returns
     -------

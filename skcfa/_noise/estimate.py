@@ -115,9 +115,7 @@ def fault_of_set(rows: Array, data: Array, sensor: Sensor) -> Fault:
     mean = data.mean(axis=0, keepdims=True, dtype=np.float64).astype(np.float32)
     for _ in range(_MOST_ROUNDS):  # Each fault passes for noise, and so may hide a smaller one.
         blind = fault.left_out_of(sensor)
-        found = find_faults(
-            blind.keep(mean), blind, span=np.inf, noise=np.zeros((1, 1)), is_mean=True
-        )
+        found = find_faults(blind.keep(mean), blind, is_mean=True)
         if not found:
             break
         fault |= found[0]

@@ -34,6 +34,7 @@ _STEPS = 24
 # The frequency, in cycles per pixel, above which the spectrum of a large image is taken to fall.
 _CORNER = 0.01
 _RIDGE = 0.0014  # The noise's variance there, over that spectrum's peak.
+_SHIFT = 0.05  # The same over a typical value of A C Aᵀ, for the preconditioner.
 _NEIGHBOURS = 33  # A measurement is compared with this many around it, which see the same block.
 _FEWEST_MEASUREMENTS = 24  # Among fewer, no fault can be told from the image.
 # If more than this share or this number stand out, they are not faults.
@@ -65,27 +66,21 @@ class Fault:
         return LeavingOut(sensor, np.array(self.indices, int), self.offset) if self else sensor
 
 
-def smooth_precision(sensor: Sensor, corner: float, ridge: float, steps: int) -> Precision:
-    """Return ``(A C Aᵀ + ridge)⁻¹``, for a C whose spectrum falls as 1/f past a ``corner``."""
-    # The preconditioner suits the whole of A Aᵀ, which C scales down by about this much.
-    shift = np.full((1, 1), 0.05, np.float32)
-
-    def covariance(values: Array) -> Array:
-        return sensor.forward(smooth(sensor.adjoint(values), corner, 1)) + ridge * values
-
-    return lambda data: conjugate_gradients(
-        covariance, data, steps, 1e-3, lambda values: sensor.precondition(values, shift)
-    )
-
-
 def _precision(data: Array, sensor: Sensor) -> Precision:
     """Return the precision of each image's likeliest power law or, if that is costly, of 1/f."""
     directions = eigenvectors_of(sensor)
-    if directions is None:
-        return smooth_precision(sensor, _CORNER, _RIDGE, _STEPS)
-    variances = directions.variances.totals[0, 0][directions.likeliest(data)]
-    weights = variances.min(axis=1, keepdims=True) / variances
-    return lambda values: directions.expand(weights * directions.project(values))
+    if directions:
+        variances = directions.variances.totals[0, 0][directions.likeliest(data)]
+        weights = variances.min(axis=1, keepdims=True) / variances
+        return lambda values: directions.expand(weights * directions.project(values))
+
+    def covariance(values: Array) -> Array:
+        return sensor.forward(smooth(sensor.adjoint(values), _CORNER, 1)) + _RIDGE * values
+
+    def precondition(values: Array) -> Array:
+        return sensor.precondition(values, np.full((1, 1), _SHIFT, np.float32))
+
+    return lambda values: conjugate_gradients(covariance, values, _STEPS, 1e-3, precondition)
 
 
 def _robust_std(values: Array) -> Array:
@@ -196,7 +191,12 @@ def _find_outliers(data: Array, sensor: Sensor, span: float, noise: Array, bar: 
 
 
 def find_faults(
-    data: Array, sensor: Sensor, *, span: float, noise: Array, is_mean: bool = False
+    data: Array,
+    sensor: Sensor,
+    *,
+    span: float = np.inf,
+    noise: Array | float = 0.0,
+    is_mean: bool = False,
 ) -> dict[int, Fault]:
     """Return the fault of each image that has one, by the image's index.
 
@@ -208,7 +208,7 @@ def find_faults(
         The sensing that the images share.
     span : float
         The widest range that an image's pixels can have.
-    noise : ndarray of shape (n, 1) or (n, M)
+    noise : float, or ndarray of shape (n, 1) or (n, M)
         The standard deviation that the user's measurements are known to have, or 0.
     is_mean : bool
         Whether the data are the mean of a set, which is searched more keenly.
@@ -218,12 +218,13 @@ def find_faults(
     usual = np.maximum(_robust_std(values), noise) + 1e-4 * sensor.gain
     is_suspect = is_mean | np.any(np.abs(values) > _SUSPECT_OUTLIER * usual, axis=1)
     is_suspect &= sensor.n_measurements >= _FEWEST_MEASUREMENTS
+    floors = np.broadcast_to(noise, values.shape)
     bar = _EVIDENT if is_mean else _OUTLYING
     faults = {}
     for i, row in enumerate(sensor.restore(data) / (sensor.weights + 1e-30)):
         indices = sensor.sensing.faulty_measurements(row) if sensor.sensing else np.zeros(0, int)
         if is_suspect[i]:
-            outliers = _find_outliers(rest[i : i + 1], sensor, span, noise[i], bar)
+            outliers = _find_outliers(rest[i : i + 1], sensor, span, floors[i], bar)
             indices = np.union1d(indices, outliers)
         indices = np.setdiff1d(indices, sensor.ignored_measurements) if len(indices) else indices
         if len(indices) or offsets[i]:

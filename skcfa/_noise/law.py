@@ -69,7 +69,7 @@ class NoiseLaw(NamedTuple):
 
     def at(self, brightness: float) -> "NoiseLaw":
         """Return the same law of one channel, written about another mean brightness."""
-        line = max(1 + abs(self.slope) * (brightness - self.brightness), _LEAST_VARIANCE)
+        line = np.maximum(1 + np.abs(self.slope) * (brightness - self.brightness), _LEAST_VARIANCE)
         factor = np.sqrt(line) ** np.sign(self.slope)
         return self._replace(
             level=self.level * factor,

@@ -14,7 +14,7 @@ whether the image has a bound at zero.
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -35,9 +35,8 @@ from skcfa.sensing._coherence import flat_gain, rate_of
 from skcfa.sensing._sensor import Projection, Sensor
 
 _DISTINCT = 0.2  # Two levels of noise are both tried if they differ by this share of the highest.
-_MOST_MISSED = (
-    1.2  # The factor by which smooth errors of the sensing can exceed the held-out error.
-)
+# The factor by which smooth errors of the sensing can exceed the held-out error.
+_MOST_MISSED = 1.33
 # The last data step weighs the image this many times more. Exact measurements still hold after it,
 # and little noise gets back in.
 _LAST_SHIFT = 30
@@ -248,6 +247,9 @@ def annealed_admm(
     if noise.levels is None and schedule.trial:
         residual = run.targets(trial.images, sigma) - sensor.forward(trial.images)
         missed = np.minimum(inconsistency(residual, sensor), _MOST_MISSED * trial.error)
+        # What this adds to the noise does not follow the detector's law.
+        share = (sigma / (np.maximum(sigma, missed) + 1e-30))[..., None, None]
+        run = replace(run, variances=1 + share * (variances - 1))
         sigma = np.maximum(sigma, missed)
     images = run.finish(state, sigma, bounds)
     diverged = has_diverged(images, start)

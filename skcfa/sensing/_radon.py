@@ -237,8 +237,7 @@ class RadonSensing(Sensing):
     def likely_mistakes(self) -> str:
         return (
             "center, that the angles are in degrees and in the order of the views, that the "
-            "sinogram is (bins, angles), and that it is the negative logarithm of the counts, with "
-            "no offset"
+            "sinogram is (bins, angles), and that it is the negative logarithm of the counts"
         )
 
 
