@@ -1,6 +1,6 @@
 """From captures to the law of their noise: cutting them into patches, and pooling those."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ from skcfa.sensing._sensor import Sensor, without_mean
 _LEAST_ODDS = 0.02
 _UNDERSAMPLED_ODDS = 10.0
 _FEW_MEASUREMENTS = 160
+_SHARED_BY_CHANNELS = 1.3  # Chance and texture can raise the level of their mean by this much.
 _CONFIRMED = 0.2  # A level is confirmed if the least plausible one is above this share of it.
 
 
@@ -46,6 +47,18 @@ class Capture(NamedTuple):
         if channel is None:
             return self.values
         return np.asarray(self.values[tiles_of(self.sensor)[channel].places].ravel())
+
+    def mean_of_channels(self) -> "Capture | None":
+        """Return the capture with the channels' mean in the first, if all have the same pixels."""
+        layout = self.sensor.sensing.picture_layout() if self.sensor.sensing else None
+        if layout is None or len(layout) == 1 or np.any((layout < 0) != (layout[0] < 0)):
+            return None
+        places = layout[:, layout[0] >= 0]
+        row = self.row.copy()
+        values = self.values.copy()
+        for part in row[0], values:
+            part[places[0]] = part[places].mean(axis=0)
+        return Capture(row, self.sensor.prepare(values[None]), self.sensor)
 
     def patches(self, channel: int | None, unit: float) -> Patches:
         """Return the tiles of a channel, or the whole capture as one patch, over a ``unit``."""
@@ -110,6 +123,47 @@ def _channel_law(
     return law.scaled(unit)
 
 
+def _overall(levels: Iterable[Array]) -> float:
+    return float(np.sqrt(np.mean(np.square(list(levels))))) + 1e-30
+
+
+def _as_confirmed(
+    laws: list[NoiseLaw], captures: Sequence[Capture], photons: bool
+) -> list[NoiseLaw]:
+    """Return the laws of some tiles, with the level that the whole captures show.
+
+    Tiles know nothing of the sensing, so they can take what a blur leaves of texture for noise.
+    """
+    whole = _channel_law(captures, None, photons, None)
+    is_confirmed = whole.low > _CONFIRMED * whole.level
+    low = np.clip(is_confirmed * _overall(law.low for law in laws), whole.low, whole.level)
+    overall = _overall(law.level for law in laws)
+    shares = [(law.level + 1e-30) / overall for law in laws]
+    return [
+        law._replace(
+            level=share * whole.level, low=share * low, is_exact=whole.is_exact, kind=whole.kind
+        )
+        for law, share in zip(laws, shares, strict=True)
+    ]
+
+
+def _with_shared_noise(laws: list[NoiseLaw], captures: Sequence[Capture]) -> list[NoiseLaw]:
+    """Raise the channels' levels if they share their noise, as in a grey frame saved in colour.
+
+    The denoiser works on the mean of related channels, in which shared noise does not average out.
+    """
+    means = [capture.mean_of_channels() for capture in captures]
+    if not (all(means) and all(law.low for law in laws)):
+        return laws
+    found = _channel_law([mean for mean in means if mean], 0, False, None).level
+    factor = min(
+        float(found) * len(laws) ** 0.5 / _overall(law.level for law in laws), len(laws) ** 0.5
+    )
+    if factor < _SHARED_BY_CHANNELS:
+        return laws
+    return [law._replace(level=factor * law.level, low=factor * law.low) for law in laws]
+
+
 def law_of(captures: Sequence[Capture], *, photons: bool, usual: NoiseLaw | None) -> list[NoiseLaw]:
     """Return, for each channel, the law that all of some captures follow.
 
@@ -126,23 +180,9 @@ def law_of(captures: Sequence[Capture], *, photons: bool, usual: NoiseLaw | None
     ]
     if all(law.low == law.level > 0 for law in laws):  # Counted photons leave no doubt.
         return laws
-    if not n_channels and not magnifies(sensor) and _odds(sensor).texture:
+    if magnifies(sensor):
+        return _as_confirmed(laws, captures, photons) if n_channels else laws
+    if not n_channels and _odds(sensor).texture:
         # Without tiles, detail that is undersampled can look exactly like noise.
         return [law._replace(low=0 * law.low) for law in laws]
-    if not (n_channels and magnifies(sensor)):
-        return laws
-
-    # Tiles know nothing of the sensing, so they take what a blur leaves of texture for noise. Their
-    # levels count only as far as the whole capture, with its sensing, confirms them.
-    whole = _channel_law(captures, None, photons, None)
-    overall = np.sqrt(np.mean([law.level**2 for law in laws])) + 1e-30
-    is_confirmed = whole.low > _CONFIRMED * whole.level
-    tiles_low = np.sqrt(np.mean([law.low**2 for law in laws]))
-    low = np.clip(tiles_low * is_confirmed, whole.low, whole.level)
-    shares = [(law.level + 1e-30) / overall for law in laws]
-    return [
-        law._replace(
-            level=share * whole.level, low=share * low, is_exact=whole.is_exact, kind=whole.kind
-        )
-        for law, share in zip(laws, shares, strict=True)
-    ]
+    return laws if applies else _with_shared_noise(laws, captures)

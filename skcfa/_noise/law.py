@@ -17,7 +17,7 @@ def relative_variance(slope: Array, excess: Array) -> Array:
     The variance is then the reciprocal of a line.
     """
     line = np.maximum(1 + np.abs(slope) * excess, 0)
-    return np.where(slope < 0, 1 / np.maximum(line, _LEAST_VARIANCE), line)
+    return np.asarray(np.where(slope < 0, 1 / np.maximum(line, _LEAST_VARIANCE), line))
 
 
 class NoiseLaw(NamedTuple):

@@ -101,12 +101,10 @@ def report_on(
     """
     data = term.data
     sensor = term.sensor
-    error = solution.error[:, 0]
-    sigma = solution.sigma[:, 0]
     reports = blank_reports(len(data))
     reports["prior"] = name
-    reports["error"] = error
-    reports["noise"] = sigma * np.mean(sensor.gain)
+    reports["error"] = solution.error[:, 0]
+    reports["noise"] = solution.sigma[:, 0] * np.mean(sensor.gain)
     reports["offset"] = term.offset(solution.images)
 
     sees_mean = np.sum(term.all_sensor.flat_response() ** 2) >= 1e-4 * math.prod(sensor.shape)
@@ -123,27 +121,43 @@ def report_on(
     unpredicted = np.where(are_few, np.minimum(unpredicted, variation), unpredicted)
     reports["snr"] = 10 * np.log10((power + 1e-30) / (unpredicted + 1e-10 * power + 1e-30))
 
-    # Rows that see no pixel should hold no more than the noise that is in the others' errors.
-    blind = data.take(sensor.blind_rows(), axis=1)
-    unexplained = np.mean(blind**2, axis=1) if blind.shape[1] >= FEWEST_HELD_OUT else 0.0
-    contradiction = np.fmax(unexplained - error**2, 0)
+    reports["z_score"], causes = _judge_prediction(
+        solution, term, unpredicted / variation, variation, is_stated=noise.levels is not None
+    )
+    reports["flags"] |= causes
+    return reports
+
+
+def _judge_prediction(
+    solution: Solution, term: DataTerm, unpredicted: Array, variation: Array, *, is_stated: bool
+) -> tuple[Array, Array]:
+    """Return each image's ``z_score``, and the flag of the likeliest cause should that be high.
+
+    ``unpredicted`` is the share of the data's ``variation``, their sum of squares about a flat
+    image's, that the solution fails to predict. ``is_stated`` says that the user gave the noise.
+    """
+    sensor = term.sensor
     count = sensor.n_measurements
     scatter = _SCATTER / np.sqrt(count)
-    is_related = 1 - unpredicted / variation > _SURPRISE * scatter
+    is_related = 1 - unpredicted > _SURPRISE * scatter
+
+    # Rows that see no pixel should hold no more than the noise that is in the others' errors.
+    blind = term.data.take(sensor.blind_rows(), axis=1)
+    unexplained = np.mean(blind**2, axis=1) if blind.shape[1] >= FEWEST_HELD_OUT else 0.0
+    excess = np.fmax(unexplained - solution.error[:, 0] ** 2, 0)
+    contradicted = _CONTRADICTION * count * excess / variation
+
     # Noise is no surprise if it was stated, or if it lies on a picture that is plainly there.
     is_pixels = bool(tiles_of(sensor)) and not magnifies(sensor)
-    is_known = (noise.levels is not None) | (is_pixels & is_related)
-    unpredicted += count * (_CONTRADICTION * contradiction - is_known * sigma**2)
-    reports["z_score"] = (unpredicted / variation - _UNPREDICTED) / scatter
+    excused = (is_stated | (is_pixels & is_related)) * count * solution.sigma[:, 0] ** 2 / variation
 
-    is_contradicted = count * _CONTRADICTION * contradiction > _UNPREDICTED / 2 * variation
-    is_sparse = np.full(len(data), count < _FEW_MEASUREMENTS or sensor.csr < _FEW_PER_PIXEL)
-    reports["flags"] |= np.select(
-        [is_contradicted, is_sparse, is_related],
+    is_sparse = count < _FEW_MEASUREMENTS or sensor.csr < _FEW_PER_PIXEL
+    causes = np.select(
+        [contradicted > _UNPREDICTED / 2, np.full(len(variation), is_sparse), is_related],
         [Flags.CONTRADICTED, Flags.TOO_FEW, Flags.NOISY],
         Flags.UNRELATED,
     )
-    return reports
+    return (unpredicted + contradicted - excused - _UNPREDICTED) / scatter, causes
 
 
 def _unpredicted(z_scores: Array) -> Array:

@@ -22,17 +22,6 @@ _FAR_OFF = 8.0  # A channel's mean, in standard deviations, that calls for an of
 Whiten: TypeAlias = Callable[[Measurements], tuple[Array, Sensor]]
 
 
-def _smooth_estimates(
-    measurements: Measurements, units: Units, whiten: Whiten, precise: bool = False
-) -> Array:
-    """Return smooth estimates of the images, without the offset and the gains of some units."""
-    unit = float(np.abs(measurements.rows).max()) or 1.0
-    data, sensor = whiten(replace(measurements, units=replace(units, scale=unit)))
-    size = float(np.abs(data).max()) or 1.0
-    estimate = Stationary().estimate if precise else Stationary().rough
-    return estimate(data / size, sensor).astype(np.float64) * unit * size
-
-
 def implied_range(
     measurements: Measurements,
     *,
@@ -54,9 +43,12 @@ def implied_range(
     precise : bool
         Run the smooth estimate to convergence, which takes longer.
     """
-    low, high = np.quantile(
-        _smooth_estimates(measurements, units, whiten, precise), [tail, 1 - tail]
-    )
+    unit = float(np.abs(measurements.rows).max()) or 1.0
+    data, sensor = whiten(replace(measurements, units=replace(units, scale=unit)))
+    size = float(np.abs(data).max()) or 1.0
+    estimate = Stationary().estimate if precise else Stationary().rough
+    images = estimate(data / size, sensor).astype(np.float64)
+    low, high = np.quantile(images, [tail, 1 - tail]) * unit * size
     return float(low), float(high)
 
 
@@ -77,9 +69,8 @@ def _channel_units(measurements: Measurements) -> Units | None:
         levels = row_dot(rows, response) / (row_dot(response, response) + 1e-300)
         varied = own * rows - np.median(levels) * response
         means[c] = np.median(levels)
-        spreads[c] = np.sqrt(
-            row_dot(varied, varied).mean() / (np.mean(row_dot(own * grain, grain)) + 1e-300)
-        )
+        row_power = row_dot(own * grain, grain).mean() + 1e-300
+        spreads[c] = np.sqrt(row_dot(varied, varied).mean() / row_power)
     spreads[spreads < 1e-6 * np.abs(means)] = 0
     gains = channel_gains(spreads)
     if (gains == 1).all() and np.ptp(means) <= _FAR_OFF * spreads.max():

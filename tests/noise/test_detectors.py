@@ -129,6 +129,18 @@ def test_each_channel_has_its_own_scale_and_noise(stated):
         assert decibels(truth[..., c], together[..., c]) > decibels(truth[..., c], alone) - 1.5
 
 
+def test_a_grey_frame_saved_in_colour_gives_what_the_grey_one_does():
+    frame = CELLS + 0.06 * white(CELLS.shape)
+    in_colour = denoise(np.dstack([frame] * 3))[..., 1]
+    assert decibels(CELLS, in_colour) > decibels(CELLS, denoise(frame)) - 0.7
+
+
+def test_a_drawing_through_a_mask_is_exact():
+    drawing = 1.0 * (FLOWER > 0.5)
+    seen = white(drawing.shape) < 0
+    assert_allclose(recover(drawing[seen], MaskSensing(seen))[seen], drawing[seen], atol=0.01)
+
+
 def test_channels_of_a_recording_may_have_any_units():
     signals = ndimage.gaussian_filter1d(white((30, 64, 2)), 3, axis=1)
     A = np.kron(white((28, 64), 1), np.eye(2))
