@@ -52,6 +52,7 @@ from skcfa._inputs.crops import draw_seed
 from skcfa._inputs.measurements import read_noise_levels
 from skcfa._inputs.read import read_batch
 from skcfa._inputs.units import warn_of_other_units
+from skcfa._noise.faults import Fault
 from skcfa._noise.held_out import HeldOut
 from skcfa._noise.model import NoiseModel, typical_level
 from skcfa._priors.value_range import ValueRange, bounds_in
@@ -345,7 +346,14 @@ class CompressiveCFATransformer(ConvolutionalTransformer[CompressiveModel]):
                 f"In situ, partial_fit needs images of shape {self.image_shape_}. Crop them."
             )
         if "sensing" in self._changed() or (model.complete and not self._is_complete):
-            model = replace(model, sensing=self._sensing_for(image_shape), complete=False)
+            # What was found about the old detector does not hold for this one.
+            model = replace(
+                model,
+                sensing=self._sensing_for(image_shape),
+                complete=False,
+                noise_law=None,
+                fault=Fault(),
+            )
         update = update_in_situ if model.in_situ else update_on_images
         update(self, model, batch, model.resumed_rng())
         self._commit(model)

@@ -17,7 +17,7 @@ input : {"images", "measurements"}, default="images"
     switched after ``fit``.
 value_range : (float, float), None or "auto", default="auto"
     Bounds on the pixels. "auto" uses the range of any clean training images, but drops it for an
-    image whose measurements contradict it.
+    image whose measurements contradict it. A bound at zero is tried in any case.
 noise : float, array-like, "auto" or "poisson", default="auto"
     "auto" estimates the detector's noise: see :doc:`/guide/noise`. Or give the standard deviation
     of the measurements, in their units, or of each of an image's M, or state with "poisson" that

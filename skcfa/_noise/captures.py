@@ -18,7 +18,7 @@ from skcfa.sensing._sensor import Sensor, without_mean
 # The prior odds of no noise when every pixel is measured, and what is added when few are.
 _LEAST_ODDS = 0.02
 _UNDERSAMPLED_ODDS = 10.0
-_FEW_MEASUREMENTS = 160
+_FEW_MEASUREMENTS = 160  # With fewer, too few are held out to judge a level by.
 _SHARED_BY_CHANNELS = 1.3  # Chance and texture can raise the level of their mean by this much.
 _CONFIRMED = 0.2  # A level is confirmed if the least plausible one is above this share of it.
 
@@ -128,13 +128,13 @@ def _overall(levels: Iterable[Array]) -> float:
 
 
 def _as_confirmed(
-    laws: list[NoiseLaw], captures: Sequence[Capture], photons: bool
+    laws: list[NoiseLaw], captures: Sequence[Capture], photons: bool, expected: NoiseLaw | None
 ) -> list[NoiseLaw]:
     """Return the laws of some tiles, with the level that the whole captures show.
 
     Tiles know nothing of the sensing, so they can take what a blur leaves of texture for noise.
     """
-    whole = _channel_law(captures, None, photons, None)
+    whole = _channel_law(captures, None, photons, expected)
     is_confirmed = whole.low > _CONFIRMED * whole.level
     low = np.clip(is_confirmed * _overall(law.low for law in laws), whole.low, whole.level)
     overall = _overall(law.level for law in laws)
@@ -156,9 +156,7 @@ def _with_shared_noise(laws: list[NoiseLaw], captures: Sequence[Capture]) -> lis
     if not (all(means) and all(law.low for law in laws)):
         return laws
     found = _channel_law([mean for mean in means if mean], 0, False, None).level
-    factor = min(
-        float(found) * len(laws) ** 0.5 / _overall(law.level for law in laws), len(laws) ** 0.5
-    )
+    factor = len(laws) ** 0.5 * min(float(found) / _overall(law.level for law in laws), 1)
     if factor < _SHARED_BY_CHANNELS:
         return laws
     return [law._replace(level=factor * law.level, low=factor * law.low) for law in laws]
@@ -173,16 +171,17 @@ def law_of(captures: Sequence[Capture], *, photons: bool, usual: NoiseLaw | None
     n_channels = len(tiles_of(sensor))
     captures = [capture for capture in captures if len(tiles_of(capture.sensor)) == n_channels]
     channels: Sequence[int | None] = range(n_channels) or [None]
-    applies = usual is not None and usual.level.shape[1] == len(channels)
-    laws = [
-        _channel_law(captures, channel, photons, usual.take((0, i)) if usual and applies else None)
-        for i, channel in enumerate(channels)
-    ]
+    expected: list[NoiseLaw | None] = [None] * len(channels)
+    if usual and usual.level.shape[1] == len(channels):
+        expected = [usual.take((0, i)) for i in range(len(channels))]
+    pairs = zip(channels, expected, strict=True)
+    laws = [_channel_law(captures, channel, photons, law) for channel, law in pairs]
     if all(law.low == law.level > 0 for law in laws):  # Counted photons leave no doubt.
         return laws
     if magnifies(sensor):
-        return _as_confirmed(laws, captures, photons) if n_channels else laws
+        of_whole = expected[0] if n_channels == 1 else None
+        return _as_confirmed(laws, captures, photons, of_whole) if n_channels else laws
     if not n_channels and _odds(sensor).texture:
         # Without tiles, detail that is undersampled can look exactly like noise.
         return [law._replace(low=0 * law.low) for law in laws]
-    return laws if applies else _with_shared_noise(laws, captures)
+    return _with_shared_noise(laws, captures)

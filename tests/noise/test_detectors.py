@@ -202,6 +202,17 @@ def test_a_fault_of_all_captures_is_found_in_fit_and_is_stored(spoil, small):
     assert quality(spoil(Y)) > quality(Y) - 1
 
 
+def test_a_stuck_pixel_is_left_out_but_not_of_another_sensing():
+    frames = FLOWER.reshape(4, 32, 4, 32).swapaxes(1, 2).reshape(16, 32, 32)
+    Y = (frames + 0.03 * white(frames.shape)).reshape(16, -1)
+    Y[:, 100] = 3
+    cfa = in_situ(MaskSensing(np.ones((32, 32), bool)), Y, (32, 32))
+    assert cfa.reconstruct(Y[:2]).max() < 1.1
+    Y[:, 100] = np.linspace(1.5, 2, 16)
+    cfa.set_params(sensing=MaskSensing(np.arange(1024).reshape(32, 32) > 0))
+    assert cfa.partial_fit(Y[:, :-1]).reconstruct(Y[:2, :-1]).max() > 1.3
+
+
 @pytest.fixture(scope="module")
 def tiles():
     return FLOWER.reshape(16, 8, 16, 8).swapaxes(1, 2).reshape(-1, 8, 8)[::2]
