@@ -159,7 +159,8 @@ def _with_shared_noise(laws: list[NoiseLaw], captures: Sequence[Capture]) -> lis
     factor = len(laws) ** 0.5 * min(float(found) / _overall(law.level for law in laws), 1)
     if factor < _SHARED_BY_CHANNELS:
         return laws
-    return [law._replace(level=factor * law.level, low=factor * law.low) for law in laws]
+    # One channel then predicts another's noise, so held-out measurements must not lower the level.
+    return [law._replace(level=factor * law.level, low=factor * law.level) for law in laws]
 
 
 def law_of(captures: Sequence[Capture], *, photons: bool, usual: NoiseLaw | None) -> list[NoiseLaw]:

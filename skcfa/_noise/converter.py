@@ -43,7 +43,9 @@ def pile_ups(rows: Array) -> Array:
         is_top = values == top
         n_top = is_top.sum(axis=1, keepdims=True)
         n_inner = np.sum(values >= inner, axis=1, keepdims=True) - n_top
-        return np.asarray(is_top & (n_top >= np.maximum(n_inner, _INNER_LEVELS)))
+        return np.asarray(
+            is_top & np.isfinite(inner) & (n_top >= np.maximum(n_inner, _INNER_LEVELS))
+        )
 
     return np.subtract(at_maximum(rows), at_maximum(-rows), dtype=np.int8)
 

@@ -61,6 +61,8 @@ def plausible_levels(noise: NoiseModel, data: Array, held: HeldOut) -> Interval:
     unbounded = np.full_like(low, np.inf)
     if noise.levels is not None or noise.law is None:
         return Interval(low, level, level, unbounded)
+    # Noise that neighbours share predicts itself, so held-out measurements say nothing of it.
+    low = np.where(noise.law.kind.any(axis=1, keepdims=True), level, low)
     is_exact = noise.law.is_exact.all(axis=1, keepdims=True)
     if len(held) < FEWEST_HELD_OUT or not magnifies(held.whole):
         return Interval(low, np.where(is_exact, low, level), level, unbounded)

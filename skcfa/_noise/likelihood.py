@@ -20,9 +20,10 @@ from skcfa._runtime.types import Array, Shape
 # A power law is (1 + f² / corner²) ** -order, with f in cycles per pixel.
 _CORNERS = (0.02, 0.06, 0.2)
 _ORDERS = (0.5, 1.0, 1.5, 2.5, 4.0)
-# A corner costs this much for each factor of e by which it exceeds so many cycles in the frame.
+# A corner costs up to this much, as it rises from so many cycles in the frame to e times as many.
 _CORNER_COST = 3.0
 _USUAL_CYCLES = 3.0
+_SHALLOW_COST = 2.0  # For an order below 1.
 # Where channels vary together, their differences have this share of the power of their mean.
 _CHANNEL_SHARE = 0.02
 #: The values of σ² / τ² that are tried, with the greatest λ scaled to 1. The first stands for 0.
@@ -54,10 +55,11 @@ def power_law_costs(shape: Shape) -> Array:
     """Return how unlikely each of ``power_laws`` is for a whole image, as a log-likelihood.
 
     Most scenes have parts that fill much of the frame, so their spectra fall from the lowest
-    frequencies on.
+    frequencies on, and steeply.
     """
     cycles = np.repeat(_CORNERS, len(_ORDERS)) * max(shape[1:])
-    costs = _CORNER_COST * np.log(np.maximum(cycles / _USUAL_CYCLES, 1))
+    costs = np.clip(_CORNER_COST * np.log(cycles / _USUAL_CYCLES), 0, _CORNER_COST)
+    costs += _SHALLOW_COST * np.tile(np.less(_ORDERS, 1), len(_CORNERS))
     return np.tile(costs, 2 if shape[0] > 1 else 1)
 
 

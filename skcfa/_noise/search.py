@@ -38,7 +38,7 @@ _TEXTURE_SPREAD = 0.45
 _TEXTURED_SHARE = 0.3
 _TEXTURED_EXCESS = 0.4
 _SHARED_TEXTURE_MARGIN = 5.0  # Noise that neighbours share must beat texture by this much.
-_WHITE_TEXTURE_COST = 4.0  # Texture is seldom as fine as white noise.
+_WHITE_TEXTURE_COST = 2.0  # Texture is seldom as fine as white noise.
 
 # An expected law holds unless another beats it by this much, and by this much more for each patch.
 _EXPECTED_MARGIN = 4.0
