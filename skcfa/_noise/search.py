@@ -14,6 +14,7 @@ from scipy import ndimage, special
 from skcfa._noise.converter import variance_after_clipping
 from skcfa._noise.law import NoiseLaw, relative_variance
 from skcfa._noise.likelihood import LEVELS, STEP
+from skcfa._noise.tiles import N_TEXTURE_KINDS
 from skcfa._runtime.types import Array
 
 _STRAY = 1e-3  # The chance that a patch follows no law, as a caption or a margin does not.
@@ -37,7 +38,7 @@ _MOST_CLIPPED = 0.65
 _TEXTURE_SPREAD = 0.45
 _TEXTURED_SHARE = 0.3
 _TEXTURED_EXCESS = 0.4
-_SHARED_TEXTURE_MARGIN = 5.0  # Noise that neighbours share must beat texture by this much.
+_SHARED_TEXTURE_MARGIN = 12.0  # Noise that neighbours share must beat texture by this much.
 _WHITE_TEXTURE_COST = 2.0  # Texture is seldom as fine as white noise.
 
 # An expected law holds unless another beats it by this much, and by this much more for each patch.
@@ -130,11 +131,12 @@ def _scores_beside_texture(
         _log_likelihood(assume(patches.likelihood), variances) - costs[:, None, None]
         for assume in (_of_noise, _of_texture)
     )
-    rival = texture[:, 1:].max(initial=-np.inf) + _SHARED_TEXTURE_MARGIN
-    is_shared = scores[:, 1:].max(axis=(0, 2)) > rival
+    as_shared = texture[:, 1:].max(initial=-np.inf)
+    is_shared = scores[:, 1:].max(axis=(0, 2)) > as_shared + _SHARED_TEXTURE_MARGIN
+    is_shared[-N_TEXTURE_KINDS:] = False
     scores[:, 1:] -= np.where(is_shared, _SHARING_COST, np.inf)[:, None]
     # Texture is white only where it is undersampled. Otherwise that is noise of an uneven level.
-    if not odds.texture and texture[:, 0].max() > max(scores.max(), rival) + _UNEVEN_COST:
+    if not odds.texture and texture[:, 0].max() > max(scores.max(), as_shared) + _UNEVEN_COST:
         scores[:, 0] = texture[:, 0]
     return scores, float(texture[0, 0].max()) - _WHITE_TEXTURE_COST
 

@@ -27,10 +27,16 @@ _MOST_BASIS_VALUES = 2**23  # This bounds the memory for the wide tiles of a spa
 #: The kinds of noise: white, or blurred by a Gaussian with these vertical and horizontal widths.
 BLURS = (
     (0, 0),
-    *((width, width) for width in (0.35, 0.45, 0.55, 0.65, 0.77, 0.9, 1.1)),
-    *((0, width) for width in (0.35, 0.6)),
-    *((width, 0) for width in (0.35, 0.6)),
+    *((width, width) for width in (0.35, 0.45, 0.55, 0.65, 0.77, 0.9)),
+    (0, 0.35),
+    (0.35, 0),
+    # Streaks and coarse grain.
+    (0, 0.6),
+    (0.6, 0),
+    (1.1, 1.1),
 )
+#: The last so many are far more often texture, so they are tried only as that.
+N_TEXTURE_KINDS = 3
 _WHITE_SHARE = 0.002  # The share of a blurred noise's power at low frequencies that stays white.
 # Noise is as hard to remove as white noise with its power at this frequency, in cycles per pixel.
 _TELLING_FREQUENCY = 0.15
