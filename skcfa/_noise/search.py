@@ -25,9 +25,10 @@ _NEGLIGIBLE = 2e-3  # A lower level, over the spread, counts only if it is evide
 # The variance may fall to zero this far below the darkest patch, over its distance from the mean.
 _DARK_GAPS = np.array([1.5, 0.43, 0.18, 0.075, 0.025, 0.0])
 _N_FALLING = 2  # So many of those slopes are also tried with the other sign.
-# What each departure from even, white noise costs. That of clipping is for all the values.
+# What each departure from even, white noise costs. That of sharing is for each patch, as detail
+# that is the same everywhere gains a little in each. That of clipping is for all the values.
 _SLOPE_COST = 5.0
-_SHARING_COST = 4.0
+_SHARING_COST = 0.6
 _CLIPPING_COST = 20.0
 _UNEVEN_COST = 10.0
 # The signal is taken not to lie far below the lower limit, so it clips no more than this share.
@@ -112,7 +113,8 @@ def _of_noise(likelihood: Array) -> Array:
     """Return the likelihood of each level of noise, if texture adds to it in some patches."""
     excess = np.exp(-np.arange(1, 20) * STEP / _TEXTURED_EXCESS)
     weights = np.r_[0 * excess, 1 - _TEXTURED_SHARE, _TEXTURED_SHARE * excess / excess.sum()]
-    return np.asarray(ndimage.correlate1d(likelihood, weights, mode="constant"))
+    # Chance excess would pass for texture too, and lower the level by a step. The origin undoes it.
+    return np.asarray(ndimage.correlate1d(likelihood, weights, mode="nearest", origin=1))
 
 
 def _of_texture(likelihood: Array) -> Array:
@@ -134,7 +136,8 @@ def _scores_beside_texture(
     as_shared = texture[:, 1:].max(initial=-np.inf)
     is_shared = scores[:, 1:].max(axis=(0, 2)) > as_shared + _SHARED_TEXTURE_MARGIN
     is_shared[-N_TEXTURE_KINDS:] = False
-    scores[:, 1:] -= np.where(is_shared, _SHARING_COST, np.inf)[:, None]
+    cost = _SHARING_COST * min(len(patches.brightness), _MOST_PATCHES)
+    scores[:, 1:] -= np.where(is_shared, cost, np.inf)[:, None]
     # Texture is white only where it is undersampled. Otherwise that is noise of an uneven level.
     if not odds.texture and texture[:, 0].max() > max(scores.max(), as_shared) + _UNEVEN_COST:
         scores[:, 0] = texture[:, 0]
