@@ -85,8 +85,9 @@ def test_the_unrolled_solver_opens_as_the_learned_prior():
 def test_the_schema_stores_every_field_that_a_class_needs(kind):
     record = SCHEMA[kind]
     parameters = inspect.signature(record.cls).parameters
-    # One only decides a warning at the end of fit, and the other is set anew for each call.
-    assert set(record.attributes.values()) == set(parameters) - {"all_codes_zero", "sparsity"}
+    # all_codes_zero only decides a warning in fit. A pyramid's sparsity is set anew for each call.
+    unstored = {"all_codes_zero"} | ({"sparsity"} if record.cls.__name__ == "Pyramid" else set())
+    assert set(record.attributes.values()) == set(parameters) - unstored
 
 
 class Public(pickle.Unpickler):
