@@ -6,7 +6,8 @@ from scipy import special
 from skcfa._runtime.types import Array
 
 _FEWEST_LEVELS = 32  # Measurements that take fewer values may well be exact.
-_INNER_LEVELS = 3  # Values pile up at an end if it holds as many as so many levels next to it.
+# An extreme value is a pile-up if it occurs as often as this many neighbouring values together.
+_INNER_LEVELS = 3
 
 
 def steps(rows: Array) -> tuple[Array, Array]:

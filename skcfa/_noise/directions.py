@@ -121,6 +121,7 @@ def _group_rows(sensor: Sensor) -> RowGroups:
     typical = next(islice(power_laws(sensor.shape), 2, None))
     seen = sum(measure_draw(typical)[0] ** 2 for _ in range(_SORTING_PROBES))
     octaves = np.floor(np.log2(seen / (np.max(seen) + 1e-30) + _FAINTEST))
+    # A measurement is in use unless the sensor zeroes it in a probe that is nowhere near zero.
     probe = rng.uniform(1, 2, (1, sensor.n_measurements)) * rng.choice(
         [-1, 1], sensor.n_measurements
     )

@@ -15,7 +15,7 @@ from skcfa.sensing._coherence import coherence, leaves_white_errors
 from skcfa.sensing._sensor import Sensor
 
 _FEWEST_CAPTURES = 8  # A measurement may be the same in fewer captures by chance.
-_MOST_ROUNDS = 4
+_MOST_ROUNDS = 4  # The search for faults is repeated at most this many times.
 
 
 def _is_picture(sensor: Sensor) -> bool:

@@ -20,7 +20,8 @@ from skcfa._runtime.types import Array, Shape
 # A power law is (1 + f² / corner²) ** -order, with f in cycles per pixel.
 _CORNERS = (0.02, 0.06, 0.2)
 _ORDERS = (0.5, 1.0, 1.5, 2.5, 4.0)
-# A corner costs up to this much, as it rises from so many cycles in the frame to e times as many.
+# The largest penalty on the log-likelihood of a high corner. The penalty starts at _USUAL_CYCLES
+# cycles across the frame, and grows with the logarithm of the corner.
 _CORNER_COST = 3.0
 _USUAL_CYCLES = 3.0
 _SHALLOW_COST = 2.0  # For an order below 1.

@@ -170,8 +170,9 @@ class NoiseModel:
         return low, likeliest
 
     def pixel_variances(self, data: Array, sensor: Sensor) -> Array:
-        """Return the noise's variance at each pixel of some estimates, over that of the level.
+        """Return the noise's variance at each pixel, as a multiple of the image's overall variance.
 
+        If the noise depends on brightness, the brightness is read from the whitened ``data``.
         The result has four axes, which broadcast to the images.
         """
         if self.levels is not None:

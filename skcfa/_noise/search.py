@@ -19,18 +19,20 @@ from skcfa._runtime.types import Array
 
 _STRAY = 1e-3  # The chance that a patch follows no law, as a caption or a margin does not.
 _MOST_PATCHES = 128  # More count only as so many, because their errors are not independent.
-_LOW_QUANTILE = 0.01
-_NEGLIGIBLE = 2e-3  # A lower level, over the spread, counts only if it is evident.
+_LOW_QUANTILE = 0.01  # The posterior quantile that is the lower end of the interval of levels.
+# A level below this share of the data's spread is set to zero if the data are probably exact.
+_NEGLIGIBLE = 2e-3
 
 # The variance may fall to zero this far below the darkest patch, over its distance from the mean.
 _DARK_GAPS = np.array([1.5, 0.43, 0.18, 0.075, 0.025, 0.0])
 _N_FALLING = 2  # So many of those slopes are also tried with the other sign.
-# What each departure from even, white noise costs. That of sharing is for each patch, as detail
-# that is the same everywhere gains a little in each. That of clipping is for all the values.
+# Penalties on the log-likelihood of each departure from white noise of one level. The penalty for
+# noise that neighbours share is charged per patch, because uniform detail fits such noise slightly
+# better in every patch. The penalty for clipping is charged once for all the values.
 _SLOPE_COST = 5.0
 _SHARING_COST = 0.6
 _CLIPPING_COST = 20.0
-_UNEVEN_COST = 10.0
+_UNEVEN_COST = 10.0  # For white noise whose level differs from patch to patch.
 # The signal is taken not to lie far below the lower limit, so it clips no more than this share.
 _MOST_CLIPPED = 0.65
 
@@ -113,7 +115,8 @@ def _of_noise(likelihood: Array) -> Array:
     """Return the likelihood of each level of noise, if texture adds to it in some patches."""
     excess = np.exp(-np.arange(1, 20) * STEP / _TEXTURED_EXCESS)
     weights = np.r_[0 * excess, 1 - _TEXTURED_SHARE, _TEXTURED_SHARE * excess / excess.sum()]
-    # Chance excess would pass for texture too, and lower the level by a step. The origin undoes it.
+    # Patches that exceed the level by chance also pass for texture, which biases the estimate down
+    # by one step of the grid. Shifting the filter with ``origin=1`` removes that bias.
     return np.asarray(ndimage.correlate1d(likelihood, weights, mode="nearest", origin=1))
 
 

@@ -35,7 +35,7 @@ BLURS = (
     (0.6, 0),
     (1.1, 1.1),
 )
-#: The last so many are far more often texture, so they are tried only as that.
+#: How many entries at the end of that table are tried only as texture, which they usually are.
 N_TEXTURE_KINDS = 3
 _WHITE_SHARE = 0.002  # The share of a blurred noise's power at low frequencies that stays white.
 # Noise is as hard to remove as white noise with its power at this frequency, in cycles per pixel.

@@ -20,6 +20,8 @@ from skcfa.sensing._coherence import flat_gain
 from skcfa.sensing._krylov import conjugate_gradients
 from skcfa.sensing._sensor import Sensor, without_mean
 
+# Borders are compared under a smooth prior. Its spectrum falls above _CORNER, in cycles per pixel,
+# and _RIDGE is the variance of the noise relative to the peak of that spectrum.
 _CORNER = 0.06
 _RIDGE = 0.01
 _STEPS = 15
@@ -100,7 +102,7 @@ class Measurements:
         return law_of_set(self.noise, self._scaled(self.values), data, sensor)
 
     def data_terms(self, data: Array, sensor: Sensor, span: float = np.inf) -> Iterator[DataTerm]:
-        """Return ``data_terms``, given the result of ``whiten``."""
+        """Group the whitened images for the solvers, with each image that has a fault alone."""
         noise = self.noise.in_units(self.units)
         return data_terms(noise, self._scaled(self.values), data, sensor, span)
 

@@ -13,7 +13,7 @@ _PROBED_VALUES = 30_000
 _SMOOTH_BAND = 0.15  # The share of each axis's frequencies that a smooth image has.
 _MOST_RATE = 0.7  # Above this, message passing cannot tell noise from its own error.
 _MOST_NOISE_GAIN = 8  # Above this, inverting the sensing magnifies its noise too much.
-_ILL_CONDITIONED = 2.0
+_ILL_CONDITIONED = 2.0  # From this magnification of noise on, a sensing counts as ill-conditioned.
 
 
 class Coherence(NamedTuple):
